@@ -1,0 +1,1 @@
+"""Six-port calibration and measurement, as pure functions on arrays."""

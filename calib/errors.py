@@ -1,0 +1,9 @@
+"""The two ways in which calibration says no."""
+
+
+class InputError(ValueError):
+    """A file or argument cannot be used. The message names the place and the cause."""
+
+
+class CalibrationError(RuntimeError):
+    """The data do not give a calibration that can be trusted. The message names the culprit."""

@@ -1,0 +1,48 @@
+"""The `sixport` executable. Each subcommand is the `command` of the module of its name."""
+
+import importlib
+import os
+from typing import Any
+
+import click
+
+from daemon.cli.exits import BadInput, Failed
+
+COMMANDS = ("demo", "run", "ctl", "watch", "sim", "probe", "record", "calibrate", "apply", "report", "schema")
+
+
+class LazyGroup(click.Group):
+    """Imports only the subcommand that runs, which keeps the daemon's memory small."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = importlib.import_module(f"daemon.cli.{cmd_name}").command
+        return command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        from calib.errors import CalibrationError, InputError
+
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            raise BadInput(str(error)) from error
+        except BrokenPipeError:
+            raise  # click ends quietly on `sixport ... | head`
+        except (CalibrationError, OSError) as error:
+            raise Failed(str(error)) from error
+
+
+@click.group(cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.version_option(package_name="sixport-daemon")
+def sixport() -> None:
+    """Calibrate a six-port reflectometer and publish its reflection coefficient."""
+
+
+def main() -> None:
+    # The matrices are tiny: a BLAS thread pool only costs memory and time. Must precede numpy's import.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    sixport(prog_name="sixport")

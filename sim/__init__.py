@@ -1,0 +1,1 @@
+"""A simulated six-port board: its physics, and its end of the wire."""
