@@ -1,0 +1,51 @@
+"""What every board driver offers, and the ways in which it fails."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from hw.protocol import Identity, Sample
+
+
+class BoardError(Exception):
+    """The board gave no reading."""
+
+
+class LinkError(BoardError):
+    """The board cannot be reached. Close the driver, and open it again later."""
+
+
+class Refused(BoardError):
+    """The board declined this request. The link is sound."""
+
+
+@dataclass(slots=True)
+class Counters:
+    """Trouble that the driver has met since the port was opened."""
+
+    retries: int = 0
+    timeouts: int = 0
+    bad_lines: int = 0
+    stale_replies: int = 0
+
+
+class Driver(Protocol):
+    """One open board, for use by one thread."""
+
+    @property
+    def identity(self) -> Identity: ...
+
+    @property
+    def counters(self) -> Counters: ...
+
+    def measure(
+        self,
+        freq_hz: int,
+        load: str = "dut",
+        *,
+        level: int | None = None,
+        step: bool = False,
+        average: int = 1,
+    ) -> Sample:
+        """A reading taken after this call began, by default at the board's operating level."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,160 @@
+"""Version 1 of the serial protocol, for both ends of the wire: bytes in, messages out, and no I/O."""
+
+import re
+from binascii import crc_hqx
+from dataclasses import dataclass
+
+VERSION = 1
+MAX_LINE = 1024  # bytes, with the line's end
+SEQUENCES = 65536
+BITS_PER_BYTE = 10  # with the start and the stop bit
+
+CLIPPED = 0x0F  # one bit for each detector
+UNLOCKED = 0x10
+
+_FRAME = re.compile(rb"((\d{1,5}) ([^\r\n]*))\*([0-9A-F]{4})\r?")
+_SAMPLE = re.compile(rb"OK" + rb" +([-+]?\d{1,19})" * 4 + rb" +(-|[-+]?\d{1,9}) +(?:0x)?([0-9A-Fa-f]{1,8}) *")
+_MEASURE = re.compile(rb"MEAS (\d{1,19}) ([!-~]+) (\d{1,9}) ([01]) (\d{1,9})")
+
+
+class ProtocolError(ValueError):
+    """A line arrived intact, but does not say what the protocol requires."""
+
+
+@dataclass(frozen=True, slots=True)
+class Identity:
+    """What a board is and can do. `level` is the source level to operate at; 0 is the strongest."""
+
+    serial: str | None
+    firmware: str
+    fmin_hz: int
+    fmax_hz: int
+    levels: int
+    level: int
+    has_step: bool
+    loads: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """One reading. The fourth detector is the reference; `flags` holds CLIPPED and UNLOCKED."""
+
+    volts: tuple[float, ...]
+    temp_c: float | None
+    flags: int
+
+
+@dataclass(frozen=True, slots=True)
+class Measure:
+    """A MEAS request: the whole state of the board for one reading."""
+
+    freq_hz: int
+    load: str
+    level: int
+    step: bool
+    average: int
+
+
+class LineBuffer:
+    """Cuts a stream into lines, and holds at most MAX_LINE bytes however long a line goes on."""
+
+    def __init__(self) -> None:
+        self._partial = b""
+
+    def feed(self, data: bytes) -> list[bytes]:
+        """The lines that `data` completes. An overlong one is cut to MAX_LINE, a length no parser takes."""
+        *lines, partial = (self._partial + data).split(b"\n")
+        self._partial = partial[:MAX_LINE]
+        return [line[:MAX_LINE] for line in lines]
+
+
+def crc(body: bytes) -> int:
+    """CRC-16/CCITT-FALSE."""
+    return crc_hqx(body, 0xFFFF)
+
+
+def frame(seq: int, message: bytes) -> bytes:
+    body = b"%d %b" % (seq, message)
+    return b"%b*%04X\n" % (body, crc(body))
+
+
+def unframe(line: bytes) -> tuple[int, bytes] | None:
+    """The sequence number and message of a line without its LF, or None if it is not an intact frame."""
+    match = _FRAME.fullmatch(line) if len(line) < MAX_LINE else None
+    if match is None or crc(match[1]) != int(match[4], 16) or int(match[2]) >= SEQUENCES:
+        return None
+    return int(match[2]), match[3]
+
+
+def printable(data: bytes) -> str:
+    """A board's bytes as text that is safe in a log or on a terminal."""
+    return re.sub(rb"[^ -~]", b"?", data).decode()
+
+
+def encode_measure(request: Measure) -> bytes:
+    text = f"MEAS {request.freq_hz:.0f} {request.load} {request.level} {request.step:d} {request.average}"
+    return text.encode()
+
+
+def decode_measure(message: bytes) -> Measure:
+    match = _MEASURE.fullmatch(message)
+    if match is None:
+        raise ProtocolError("expected MEAS freq_hz load level step n")
+    return Measure(int(match[1]), match[2].decode(), int(match[3]), match[4] == b"1", int(match[5]))
+
+
+def encode_sample(sample: Sample, lsb_nv: float) -> bytes:
+    c1, c2, c3, c4 = (round(volts * 1e9 / lsb_nv) for volts in sample.volts)
+    temp = b"-" if sample.temp_c is None else b"%d" % round(sample.temp_c * 100)
+    return b"OK %d %d %d %d %b %X" % (c1, c2, c3, c4, temp, sample.flags)
+
+
+def decode_sample(message: bytes, lsb_nv: float) -> Sample:
+    match = _SAMPLE.fullmatch(message)
+    if match is None:
+        raise ProtocolError(f"expected OK c1 c2 c3 c4 temp flags, not {printable(message[:80])!r}")
+    *counts, temp, flags = match.groups()
+    volts = tuple([int(count) * lsb_nv / 1e9 for count in counts])
+    return Sample(volts, None if temp == b"-" else int(temp) / 100, int(flags, 16))
+
+
+def encode_identity(identity: Identity, lsb_nv: int) -> bytes:
+    return (
+        f"OK proto={VERSION} serial={identity.serial} fw={identity.firmware} lsb_nv={lsb_nv} "
+        f"fmin={identity.fmin_hz} fmax={identity.fmax_hz} levels={identity.levels} level={identity.level} "
+        f"step={identity.has_step:d} loads={','.join(identity.loads)}"
+    ).encode()
+
+
+def decode_identity(message: bytes) -> tuple[Identity, float]:
+    """The identity in a reply to ID, and the nanovolts of one count."""
+    keys = dict(word.split("=", 1) for word in printable(message).split() if "=" in word)
+    if (version := _whole(keys, "proto")) != VERSION:
+        raise ProtocolError(f"it speaks protocol {version}, and this version of sixport only {VERSION}")
+    identity = Identity(
+        serial=keys.get("serial") or None,
+        firmware=keys.get("fw", ""),
+        fmin_hz=_whole(keys, "fmin"),
+        fmax_hz=_whole(keys, "fmax"),
+        levels=_whole(keys, "levels", "1"),
+        level=_whole(keys, "level", "0"),
+        has_step=_whole(keys, "step", "0") == 1,
+        loads=tuple(dict.fromkeys(filter(None, keys.get("loads", "dut").split(",")))),
+    )
+    lsb_nv = keys.get("lsb_nv", "")
+    if not re.fullmatch(r"\d{1,12}(\.\d{1,12})?", lsb_nv) or float(lsb_nv) == 0:
+        raise ProtocolError("its ID needs lsb_nv, a number above 0")
+    if identity.fmin_hz > identity.fmax_hz:
+        raise ProtocolError("its ID has fmin above fmax")
+    if identity.level >= identity.levels:
+        raise ProtocolError("its ID needs a level below levels")
+    if "dut" not in identity.loads:
+        raise ProtocolError("its ID lacks dut among the loads")
+    return identity, float(lsb_nv)
+
+
+def _whole(keys: dict[str, str], key: str, default: str = "") -> int:
+    text = keys.get(key, default)
+    if not text.isdigit():
+        raise ProtocolError(f"its ID needs {key}, a whole number")
+    return int(text)

@@ -1,0 +1,137 @@
+"""A whole simulated board: source, switch, junction, detectors and ADC."""
+
+import json
+import math
+import random
+from collections.abc import Sequence
+from pathlib import Path
+
+from hw.protocol import UNLOCKED, Identity, Sample
+from sim import loads
+from sim.config import BoardConfig
+from sim.detector import Detector
+from sim.junction import FMAX_HZ, FMIN_HZ, Junction
+from sim.touchstone import write_s1p
+
+_MAX_AVERAGE = 65535
+_NOISE_AVERAGE = 16  # the averaging at which the settings state the noise
+_STRONGEST_MW = 0.75
+_LEVEL_DB = 2.15
+_OPERATING_LEVEL = 2
+_STEP_DB = 3.1
+_UNLOCKED_DETUNING = 0.97
+_KIT_GRID_HZ = 10_000_000
+
+
+class Unsupported(ValueError):
+    """The board cannot do what is asked. `word` names the argument at fault."""
+
+    def __init__(self, word: str, text: str) -> None:
+        super().__init__(text)
+        self.word = word
+
+
+class Board:
+    """The public attributes may be set from any thread; each takes effect with the next reading."""
+
+    def __init__(self, config: BoardConfig | None = None) -> None:
+        self.config = config = config or BoardConfig()
+        self.serial = config.serial
+        self.dut: complex | loads.Load = loads.device(config.dut)
+        self.temp_c = config.temp_c
+        self.gains: Sequence[float] = [1.0] * 4
+        self.source_on = True
+        self.unlocked = False
+        self.stuck: dict[str, str] = {}
+
+        parts = random.Random(f"parts {config.seed}")
+        self._noise = random.Random(f"noise {config.seed}")
+        self._junction = Junction(parts)
+        self._detectors = [Detector(index, config, parts) for index in range(4)]
+        self._bank = loads.bank(config, parts)
+        self._loads = ("dut", "dark", *self._bank) if config.loads == "full" else ("dut",)
+        self._level = min(_OPERATING_LEVEL, config.levels - 1)
+        self._source_mw = [
+            _STRONGEST_MW * 10 ** (-(level + parts.uniform(-0.1, 0.1)) * _LEVEL_DB / 10)
+            for level in range(config.levels)
+        ]
+
+    @property
+    def identity(self) -> Identity:
+        config = self.config
+        return Identity(
+            self.serial, "sim", FMIN_HZ, FMAX_HZ, config.levels, self._level, config.has_step, self._loads
+        )
+
+    def true_gamma(self, load: str, freq_hz: float) -> complex:
+        """Of the device, at the connector; of an internal load, at the switch."""
+        value = self.dut if load == "dut" else self._bank[load]
+        return complex(value(freq_hz) if callable(value) else value)
+
+    def powers(self, freq_hz: float, gamma: complex) -> tuple[float, ...]:
+        """Milliwatts reaching the four detectors at the operating level, for this Γ at the switch."""
+        return tuple(self._source_mw[self._level] * power for power in self._junction.powers(freq_hz, gamma))
+
+    def measure(
+        self,
+        freq_hz: float,
+        load: str = "dut",
+        *,
+        level: int | None = None,
+        step: bool = False,
+        average: int = 16,
+    ) -> Sample:
+        level = self._level if level is None else level
+        self._check(freq_hz, load, level, step, average)
+        config, gauss, temp_c, unlocked = self.config, self._noise.gauss, self.temp_c, self.unlocked
+        scatter = math.sqrt(_NOISE_AVERAGE / average)
+        source_mw = self._source_mw[level] * math.exp(gauss(0, config.jitter * scatter))
+        if step:
+            source_mw *= 10 ** (-_STEP_DB / 10)
+        powers = self._relative_powers(freq_hz * _UNLOCKED_DETUNING if unlocked else freq_hz, load)
+        analog = [
+            detector.volts(source_mw * power * gain * math.exp(gauss(0, config.noise * scatter)), temp_c)
+            + gauss(0, config.noise_v * scatter)
+            for detector, power, gain in zip(self._detectors, powers, self.gains, strict=True)
+        ]
+        limit, lsb_nv = config.adc_range_v, config.lsb_nv
+        clipped = sum(1 << bit for bit, volts in enumerate(analog) if abs(volts) >= limit)
+        counts = [round(max(-limit, min(volts, limit)) * 1e9 / lsb_nv) for volts in analog]
+        return Sample(
+            tuple([count * lsb_nv / 1e9 for count in counts]), temp_c, clipped | UNLOCKED * unlocked
+        )
+
+    def _check(self, freq_hz: float, load: str, level: int, step: bool, average: int) -> None:
+        if not FMIN_HZ <= freq_hz <= FMAX_HZ:
+            raise Unsupported("freq", f"outside {FMIN_HZ} to {FMAX_HZ} Hz")
+        if load not in self._loads:
+            raise Unsupported("load", "no such load")
+        if not 0 <= level < self.config.levels:
+            raise Unsupported("level", "no such level")
+        if step and not self.config.has_step:
+            raise Unsupported("step", "no step attenuator")
+        if not 1 <= average <= _MAX_AVERAGE:
+            raise Unsupported("average", f"outside 1 to {_MAX_AVERAGE}")
+
+    def _relative_powers(self, freq_hz: float, load: str) -> list[float]:
+        load = self.stuck.get(load, load)
+        if load == "dark" or not self.source_on:
+            return [0.0] * 4
+        gamma = self.true_gamma(load, freq_hz)
+        if load == "dut" and self.config.path:
+            gamma = loads.through(self.config.path, freq_hz, gamma)
+        return self._junction.powers(freq_hz, gamma)
+
+    def write_kit(self, folder: Path) -> Path:
+        """Writes the kit that describes the internal loads exactly, and returns its path."""
+        folder.mkdir(parents=True, exist_ok=True)
+        sections = ["z0 = 50"]
+        grid = range(FMIN_HZ, FMAX_HZ + 1, _KIT_GRID_HZ)
+        for name in (*loads.STANDARDS, loads.VERIFICATION):
+            write_s1p(folder / f"{name}.s1p", ((freq_hz, self.true_gamma(name, freq_hz)) for freq_hz in grid))
+            table = "standards" if name in loads.STANDARDS else "verify"
+            sections.append(f'[{table}.{name}]\ntouchstone = "{name}.s1p"')
+        sections.append(f'[ring]\nloads = {json.dumps(loads.RING)}\nsense = "clockwise"\n')
+        kit = folder / "kit.toml"
+        kit.write_text("\n\n".join(sections))
+        return kit

@@ -1,0 +1,79 @@
+"""The settings of a simulated board."""
+
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class PathConfig(_Section):
+    """What lies between the switch and the connector. Loss and delay are one way."""
+
+    loss_db: float = Field(0.8, ge=0, le=60)
+    delay_ps: float = Field(180, ge=0, le=1e6)
+    mismatch: float = Field(0.08, ge=0, le=0.3)
+
+
+class ResonatorConfig(_Section):
+    freq_hz: float = Field(2.4e9, ge=1e6, le=1e12)
+    q: float = Field(20, gt=0, le=1e9)
+    coupling: float = Field(0.8, gt=0, le=1e3)
+    drift: float = Field(0.005, ge=0, le=0.5)
+    period_s: float = Field(60, ge=1e-3)
+
+
+class DutConfig(_Section):
+    gamma: tuple[float, float] | None = None
+    resonator: ResonatorConfig | None = None
+    touchstone: Path | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if sum(value is not None for _, value in self) != 1:
+            raise ValueError("give exactly one of gamma, resonator and touchstone")
+        if self.gamma and abs(complex(*self.gamma)) > 2:
+            raise ValueError("the magnitude of gamma may be at most 2")
+        return self
+
+
+class LinesConfig(_Section):
+    freq_hz: int = Field(2_400_000_000, ge=1_300_000_000, le=3_000_000_000)
+    columns: tuple[Literal["v1", "v2", "v3", "v4"], ...] = Field(("v1", "v2", "v3", "v4"), min_length=1)
+    separator: str = Field(",", min_length=1, max_length=8)
+    labels: bool = False
+    query: str | None = Field(None, min_length=1, max_length=64)
+    period_s: float = Field(0.002, ge=1e-4, le=3600)
+    average: int = Field(1, ge=1)
+
+
+class BoardConfig(_Section):
+    version: Literal[1] = 1
+    seed: int = 0
+    serial: str = Field("SIM1", pattern=r"^[A-Za-z0-9_.-]{1,64}$")
+    loads: Literal["full", "bare"] = "full"
+    standards: Literal["near_ideal", "offset"] = "near_ideal"
+    ring_spread: float = Field(0.02, ge=0, le=0.5)
+    levels: int = Field(14, ge=1, le=64)
+    has_step: bool = True
+    path: PathConfig | None = None
+    dut: DutConfig = DutConfig(gamma=(0.3, -0.2))
+
+    law: Literal["diode", "square", "log"] = "diode"
+    polarity: Literal["positive", "negative"] = "positive"
+    temp_c: float = Field(25, ge=-55, le=150)
+    offset_v: float = Field(0.0015, ge=0, le=1)
+    noise: float = Field(0.001, ge=0, le=0.5)
+    noise_v: float = Field(5e-6, ge=0, le=1)
+    jitter: float = Field(0.002, ge=0, le=0.5)
+    lsb_nv: int = Field(1000, ge=1, le=10**9)
+    adc_range_v: float = Field(2.5, gt=0, le=100)
+
+    protocol: Literal["native", "lines"] = "native"
+    lines: LinesConfig = LinesConfig()
+    baud: int = Field(0, ge=0)
+    settle_s: float = Field(0, ge=0, le=60)
+    conversion_s: float = Field(0, ge=0, le=1)

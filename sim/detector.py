@@ -1,0 +1,59 @@
+"""Power detectors: from milliwatts and temperature to volts."""
+
+import math
+import random
+
+from sim.config import BoardConfig
+
+_BOLTZMANN_V_PER_K = 8.617333e-5
+_ZERO_C_IN_K = 273.15
+_PEAK_V2_PER_MW = 0.1  # in 50 Ω
+
+_SQUARE_V_PER_MW = 0.5
+_LOG_V_PER_DB = -0.025
+_LOG_INTERCEPT_DBM = 20.0
+_LOG_FLOOR_MW = 1e-7
+
+# No two detectors warm alike, which is why a ratio of powers does not cancel temperature.
+_SENSITIVITY_PER_K = (4e-4, -4e-4, 2e-4, -1e-4)
+
+
+def _log_bessel_i0(x: float) -> float:
+    if x > 15:
+        t = 1 / (8 * x)
+        return x + math.log((1 + t * (1 + t * (4.5 + t * (37.5 + t * 459.375)))) / math.sqrt(2 * math.pi * x))
+    quarter_square = x * x / 4
+    total = term = quarter_square
+    k = 1
+    while term > 1e-9 * total:
+        k += 1
+        term *= quarter_square / (k * k)
+        total += term
+    return math.log1p(total)
+
+
+class Detector:
+    def __init__(self, index: int, config: BoardConfig, rng: random.Random) -> None:
+        self._law = config.law
+        self._sign = 1 if config.polarity == "positive" else -1
+        self._ideality = rng.uniform(1.05, 1.15)
+        self._offset_v = config.offset_v * rng.uniform(0.5, 1) * rng.choice((-1, 1))
+        self._sensitivity_per_k = _SENSITIVITY_PER_K[index]
+
+    def volts(self, power_mw: float, temp_c: float) -> float:
+        power_mw *= 1 + self._sensitivity_per_k * (temp_c - 25)
+        if self._law == "diode":
+            volts = self._rectified(power_mw, temp_c)
+        elif self._law == "square":
+            volts = _SQUARE_V_PER_MW * power_mw
+        else:
+            volts = _LOG_V_PER_DB * (10 * math.log10(power_mw + _LOG_FLOOR_MW) - _LOG_INTERCEPT_DBM)
+        return self._sign * volts + self._offset_v
+
+    def _rectified(self, power_mw: float, temp_c: float) -> float:
+        """An unloaded diode passes no mean current, so V = nVt·ln I0(peak / nVt).
+
+        That is square-law well below nVt, and follows the peak well above it.
+        """
+        thermal_v = self._ideality * _BOLTZMANN_V_PER_K * (temp_c + _ZERO_C_IN_K)
+        return thermal_v * _log_bessel_i0(math.sqrt(_PEAK_V2_PER_MW * power_mw) / thermal_v)

@@ -1,0 +1,53 @@
+"""The linear six-port junction: from Γ at the switch to the power at each detector."""
+
+import cmath
+import math
+import random
+from functools import lru_cache
+
+FMIN_HZ = 1_300_000_000
+FMAX_HZ = 3_000_000_000
+_CENTRE_HZ = (FMIN_HZ + FMAX_HZ) / 2
+_FLAT_HZ = 2.5e9
+
+# One row a detector: |q| in mid-band, its growth to the band's edges, arg q at _FLAT_HZ in degrees, and
+# degrees per GHz. At _FLAT_HZ, q1, q2 and q4 line up with the origin, so that on a ring of loads P1 against
+# P2 is the flat ellipse of doi:10.1109/19.799649, figure 2. q4 is far away: the reference sees little of Γ.
+_Q_POINTS = ((1.5, 0.30, 0, 0), (1.6, 0.25, 179, 70), (1.55, 0.35, 270, 45), (14.0, -0.25, 2, 110))
+_COMMON_DEG_PER_GHZ = -55
+_SOURCE_MATCH = 0.06
+_SOURCE_DELAY_S = 0.3e-9
+_EDGE_LOSS = 0.35
+
+
+class Junction:
+    def __init__(self, rng: random.Random) -> None:
+        self._turn_deg = rng.uniform(0, 360)
+        self._sizes = [rng.uniform(0.97, 1.03) for _ in _Q_POINTS]
+        self._couplings = [rng.uniform(0.85, 1.15) for _ in _Q_POINTS]
+        self.q_points = lru_cache(maxsize=4096)(self._q_points)
+
+    def _q_points(self, freq_hz: float) -> tuple[complex, ...]:
+        """For each detector, the Γ at which it reads nothing."""
+        ghz = (freq_hz - _FLAT_HZ) / 1e9
+        return tuple(
+            cmath.rect(
+                size * radius * (1 + growth * _edge(freq_hz)),
+                math.radians(self._turn_deg + angle + (slope + _COMMON_DEG_PER_GHZ) * ghz),
+            )
+            for size, (radius, growth, angle, slope) in zip(self._sizes, _Q_POINTS, strict=True)
+        )
+
+    def powers(self, freq_hz: float, gamma: complex) -> list[float]:
+        """Relative to the source: near 1 for a matched load in mid-band."""
+        source_match = cmath.rect(_SOURCE_MATCH, -2 * math.pi * freq_hz * _SOURCE_DELAY_S)
+        incident = (1 - _EDGE_LOSS * _edge(freq_hz)) / abs(1 - source_match * gamma) ** 2
+        return [
+            incident * coupling * abs(1 - gamma / q) ** 2
+            for coupling, q in zip(self._couplings, self.q_points(freq_hz), strict=True)
+        ]
+
+
+def _edge(freq_hz: float) -> float:
+    """0 in the middle of the band, and 1 at either end."""
+    return ((freq_hz - _CENTRE_HZ) / (FMAX_HZ - _CENTRE_HZ)) ** 2
