@@ -1,0 +1,80 @@
+"""Capture files: the readings of known and unknown loads from which a calibration is solved."""
+
+import csv
+import io
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calib import Capture
+from calib.errors import InputError
+from calib.formats.atomic import write_atomically
+from calib.formats.names import load_name
+from calib.formats.table import Table
+from calib.formats.text import MAX_BYTES
+
+FORMAT_VERSION = 1
+_STEP_WORDS = {"true": True, "yes": True, "in": True, "false": False, "no": False, "out": False}
+_FORMULA_STARTS = ("=", "+", "-", "@", "'")
+
+
+def _step(table: Table, row: list[str]) -> bool:
+    word = table.text(row, "step").lower()
+    step = _STEP_WORDS[word] if word in _STEP_WORDS else table.whole_number(row, "step", 0)
+    if step > 1:
+        raise table.error(f"step is {word!r}: it is 1 with the attenuator in, else 0")
+    return bool(step)
+
+
+def _parse_row(table: Table, row: list[str]) -> tuple[Any, ...]:
+    if (version := table.whole_number(row, "format", 1)) > FORMAT_VERSION:
+        raise table.error(f"format {version} is from a newer release of sixport")
+    load, values = load_name(table.text(row, "load").removeprefix("'")), table.detectors(row)
+    if not load:
+        raise table.error("the load has no name")
+    if not all(map(math.isfinite, values)):
+        raise table.error("a detector's value is missing or not finite")
+    level = table.whole_number(row, "level", -1)
+    temp_c, flags = table.number(row, "temp_c"), table.whole_number(row, "flags", 0)
+    return table.frequency(row), load, values, level, _step(table, row), temp_c, flags
+
+
+def read_capture(path: Path | str) -> Capture:
+    table = Table(path, MAX_BYTES)
+    if "load" not in table:
+        raise table.error("the header has no load column")
+    rows = [_parse_row(table, row) for row in table]
+    if not rows:
+        raise InputError(f"{path}: there are no rows below the header")
+    freq_hz, load, values, level, step, temp_c, flags = map(np.array, zip(*rows, strict=True))
+    # Rows with no level are all at one level, which need not be any of those that are numbered.
+    level[level < 0] = level.max() + 1
+    return Capture(
+        freq_hz, load, values, linear=table.linear, level=level, step=step, temp_c=temp_c, flags=flags
+    )
+
+
+def write_capture(capture: Capture, path: Path | str) -> None:
+    rows = len(capture.load)
+
+    def listed(column: Any) -> list[Any]:
+        cells = [math.nan] * rows if column is None else np.asarray(column, dtype=float).tolist()
+        return ["" if math.isnan(cell) else int(cell) if cell.is_integer() else cell for cell in cells]
+
+    letter = "p" if capture.linear else "v"
+    columns = {
+        "freq_hz": listed(capture.freq_hz),
+        # A spreadsheet would run a name that starts like a formula.
+        "load": [f"'{name}" if name.startswith(_FORMULA_STARTS) else name for name in map(str, capture.load)],
+        "level": listed(capture.level),
+        "step": listed(capture.step),
+        **{f"{letter}{index + 1}": listed(capture.values[:, index]) for index in range(4)},
+        "temp_c": listed(capture.temp_c),
+        "flags": listed(capture.flags),
+        "format": [FORMAT_VERSION] * rows,
+    }
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([list(columns), *zip(*columns.values(), strict=True)])
+    write_atomically(path, text.getvalue().encode())

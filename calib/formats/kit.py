@@ -1,0 +1,125 @@
+"""Kit files: what the standards are, which loads only verify, and which form the ring."""
+
+import hashlib
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from calib import Constant, Kit, Ring, Standard
+from calib.errors import InputError
+from calib.formats.names import load_name
+from calib.formats.toml import explain, read_toml
+from calib.formats.touchstone import read_touchstone
+from calib.standards import Modelled, Tabulated
+
+# The multipliers that data sheets use.
+_FARADS = {"c0": 1e-15, "c1": 1e-27, "c2": 1e-36, "c3": 1e-45}
+_HENRIES = {"l0": 1e-12, "l1": 1e-24, "l2": 1e-33, "l3": 1e-42}
+_LOOKS_LIKE_SI = 1e-9
+_Folded = BeforeValidator(lambda value: load_name(value) if isinstance(value, str) else value)
+_Kind = Literal["open", "short", "load"]
+_KIND_BY_NAME: dict[str, _Kind] = {"open": "open", "short": "short", "load": "load", "match": "load"}
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+class _Load(_Section):
+    touchstone: str | None = None
+    gamma: tuple[float, float] | None = None
+    u95: float = Field(0, ge=0, le=1)
+    type: Annotated[_Kind | None, _Folded] = None
+    delay_ps: float = Field(0, ge=-1e6, le=1e6)
+    loss_gohm_s: float = Field(0, ge=0, le=1e4)
+    offset_z0: float | None = Field(None, gt=0)
+    r: float | None = Field(None, ge=0)
+    c0: float = 0
+    c1: float = 0
+    c2: float = 0
+    c3: float = 0
+    l0: float = 0
+    l1: float = 0
+    l2: float = 0
+    l3: float = 0
+
+    @model_validator(mode="after")
+    def _one_definition(self) -> Self:
+        modelled = bool(self.model_fields_set - {"touchstone", "gamma", "u95"})
+        if modelled + (self.touchstone is not None) + (self.gamma is not None) != 1:
+            raise ValueError("give exactly one of touchstone, gamma, or a coefficient model")
+        if self.gamma and abs(complex(*self.gamma)) > 2:
+            raise ValueError("gamma is [re, im], and this is far outside the Smith chart")
+        for key, unit in {"delay_ps": 1e-12, **_FARADS, **_HENRIES}.items():
+            if 0 < abs(getattr(self, key)) < _LOOKS_LIKE_SI:
+                raise ValueError(f"{key} is in units of {unit:g}, as on a data sheet")
+        return self
+
+    def standard(self, name: str, path: Path, z0: float) -> Standard:
+        if self.gamma is not None:
+            return Constant(complex(*self.gamma), self.u95)
+        if self.touchstone is not None:
+            return read_touchstone(path.parent / self.touchstone.replace("\\", "/"), z0, self.u95)
+        kind = self.type or _KIND_BY_NAME.get(name)
+        if kind is None:
+            raise InputError(f'{path}: {name} needs type = "open", "short" or "load"')
+        units, foreign = (_FARADS, {*_HENRIES, "r"}) if kind == "open" else (_HENRIES, set(_FARADS))
+        if misplaced := sorted(self.model_fields_set & foreign):
+            raise InputError(f"{path}: {name} is of type {kind}, which has no {misplaced[0]}")
+        return Modelled(
+            kind,
+            tuple(getattr(self, key) * unit for key, unit in units.items()),
+            resistance=self.r if self.r is not None else z0 * (kind == "load"),
+            delay=self.delay_ps * 1e-12,
+            loss=self.loss_gohm_s * 1e9,
+            offset_z0=self.offset_z0 or z0,
+            z0=z0,
+            u95=self.u95,
+        )
+
+
+class _Ring(_Section):
+    loads: list[Annotated[str, _Folded]] = Field(min_length=5, max_length=256)
+    sense: Annotated[Literal["clockwise", "counterclockwise", "anticlockwise"], _Folded] = "clockwise"
+
+
+class _KitFile(_Section):
+    version: Literal[1] = 1
+    z0: float = Field(50, gt=0)
+    standards: dict[str, _Load] = Field(min_length=3, max_length=256)
+    verify: dict[str, _Load] = Field({}, max_length=256)
+    ring: _Ring | None = None
+
+    @model_validator(mode="after")
+    def _distinct_names(self) -> Self:
+        names = Counter(
+            map(load_name, [*self.standards, *self.verify, *(self.ring.loads if self.ring else ())])
+        )
+        if twice := [name for name, count in names.items() if count > 1]:
+            raise ValueError(f"the load {twice[0]} is named twice")
+        if reserved := sorted({"dark", "dut"} & set(names)):
+            raise ValueError(f"{reserved[0]} cannot be a load of the kit")
+        return self
+
+
+def read_kit(path: Path | str) -> Kit:
+    """The digest is of the values, those in Touchstone files too, so saving a file anew does not change it."""
+    try:
+        parsed = _KitFile.model_validate(read_toml(path))
+    except ValidationError as error:
+        raise InputError(explain(error, str(path))) from None
+    standards, verify = (
+        {
+            load_name(name): load.standard(load_name(name), Path(path), parsed.z0)
+            for name, load in group.items()
+        }
+        for group in (parsed.standards, parsed.verify)
+    )
+    digest = hashlib.sha256(parsed.model_dump_json(exclude_defaults=True).encode())
+    for standard in (*standards.values(), *verify.values()):
+        if isinstance(standard, Tabulated):
+            digest.update(standard.freq_hz.tobytes() + standard.gamma.astype("<c8").tobytes())
+    ring = parsed.ring and Ring(tuple(parsed.ring.loads), clockwise=parsed.ring.sense == "clockwise")
+    return Kit(standards, verify=verify, ring=ring, z0=parsed.z0, digest=digest.hexdigest())

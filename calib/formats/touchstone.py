@@ -1,0 +1,155 @@
+"""Touchstone 1 and 2: reads S11 of a one- or two-port file, and writes one-port files."""
+
+import cmath
+import math
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calib import Measurement
+from calib.errors import InputError
+from calib.formats.text import read_lines
+from calib.standards import Tabulated, renormalized
+
+_UNITS = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+_NOISE_COLUMNS = 5
+_LARGEST_DB = 200
+
+
+def _number(word: str) -> float:
+    try:
+        value = float(word.replace(",", ".").replace("−", "-").replace("_", "?"))
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise ValueError(f"{word[:40]!r} is not a number")
+    return value
+
+
+@dataclass
+class _Parser:
+    """Takes a line at a time. The defaults are those of a file with no option line."""
+
+    ports: int
+    unit: float = 1e9
+    form: str = "ma"
+    z0: float = 50.0
+    has_options: bool = False
+    section: str = "network data"
+    triangular: bool = False
+    promised: int | None = None
+    pending: list[float] = field(default_factory=list)
+    points: dict[float, complex] = field(default_factory=dict)
+
+    def feed(self, line: str) -> None:
+        if keyword := re.match(r"\[(.*?)\](.*)", line):
+            self._keyword(" ".join(keyword[1].split()), keyword[2].split())
+        elif line.startswith("#"):
+            self._options(line[1:].split())
+        elif self.section == "reference":
+            self._keyword("reference", line.split())
+        elif self.section == "network data":
+            self._data([_number(word) for word in line.split()])
+
+    def _options(self, words: list[str]) -> None:
+        if self.has_options:  # the specification has later option lines ignored
+            return
+        if self.points:
+            raise ValueError("the option line must come before the data")
+        self.has_options = True
+        while words:
+            word = words.pop(0)
+            if word in _UNITS:
+                self.unit = _UNITS[word]
+            elif word in ("ri", "ma", "db"):
+                self.form = word
+            elif word == "r" and words:
+                self.z0 = _number(words.pop(0))
+            elif word != "s":
+                raise ValueError(
+                    f"the option {word[:40]!r} is not supported: save S-parameters as RI, MA or DB"
+                )
+
+    def _keyword(self, name: str, words: list[str]) -> None:
+        self.section = name
+        if not words:
+            return
+        if name == "number of ports":
+            self.ports = int(_number(words[0]))
+        elif name == "number of frequencies":
+            self.promised = int(_number(words[0]))
+        elif name == "matrix format":
+            self.triangular = words[0] != "full"
+        elif name == "reference":
+            self.z0, self.section = _number(words[0]), "other ports' references"
+
+    def _data(self, numbers: list[float]) -> None:
+        if self.ports not in (1, 2):
+            raise ValueError(f"a standard has one port, or two, but this file has {self.ports}")
+        width = 3 if self.ports == 1 else 7 if self.triangular else 9
+        goes_back = bool(self.points) and not self.pending and numbers[0] <= next(reversed(self.points))
+        if goes_back and self.ports == 2 and len(numbers) == _NOISE_COLUMNS:
+            self.section = "noise data"
+            return
+        if goes_back:
+            raise ValueError("the frequencies must rise")
+        self.pending += numbers
+        # Some analysers add further pairs to each line of a one-port file.
+        if len(self.pending) >= width and len(self.pending) % 2:
+            self.points[self.pending[0]] = self._value(*self.pending[1:3])
+            self.pending = []
+        elif self.ports == 1 or len(self.pending) > width:
+            raise ValueError(f"{len(self.pending)} numbers where a frequency and its values make {width}")
+
+    def _value(self, first: float, second: float) -> complex:
+        if self.form == "ri":
+            return complex(first, second)
+        if self.form == "ma" and first < 0:
+            raise ValueError("a negative magnitude: does the option line give the right format?")
+        magnitude = first if self.form == "ma" else 10 ** (min(first, _LARGEST_DB) / 20)
+        return cmath.rect(magnitude, math.radians(second))
+
+
+def read_touchstone(path: Path | str, z0: float = 50.0, u95: float = 0.0) -> Tabulated:
+    """S11, renormalized to `z0`."""
+    suffix = re.fullmatch(r"\.s(\d+)p", Path(path).suffix.lower())
+    parser = _Parser(ports=int(suffix[1]) if suffix else 1)
+    for number, text in enumerate(read_lines(path), 1):
+        try:
+            if line := text.partition("!")[0].strip().lower():
+                parser.feed(line)
+        except ValueError as error:
+            raise InputError(f"{path}, line {number}: {error}") from None
+    if not parser.points or parser.pending or parser.promised not in (None, len(parser.points)):
+        raise InputError(f"{path}: the data are missing or cut short, after {len(parser.points)} frequencies")
+    if parser.z0 <= 0:
+        raise InputError(f"{path}: the reference impedance must be positive")
+    return Tabulated(
+        str(path),
+        np.round(np.array(list(parser.points)) * parser.unit),
+        np.array([renormalized(gamma, parser.z0, z0) for gamma in parser.points.values()]),
+        u95,
+    )
+
+
+class TouchstoneWriter:
+    """Turns blocks of results into the lines of a one-port file."""
+
+    def __init__(self, z0: float) -> None:
+        self.header = f"! sixport\n# Hz S RI R {z0:g}\n"
+        self._last_hz = 0
+
+    def lines(self, freq_hz: NDArray[np.int64], result: Measurement) -> str:
+        lines = []
+        for freq, gamma, u95, quality in zip(freq_hz, result.gamma, result.u95, result.quality, strict=True):
+            if freq <= self._last_hz:
+                raise InputError(
+                    f"Touchstone needs rising frequencies, but {freq} Hz follows {self._last_hz} Hz: write a .csv"
+                )
+            self._last_hz = freq
+            data = f"{freq} {gamma.real:.10g} {gamma.imag:.10g} ! u95={u95:.4g}"
+            lines.append(f"{data if cmath.isfinite(gamma) else f'! {freq} no result'} quality={quality}\n")
+        return "".join(lines)

@@ -1,0 +1,45 @@
+"""`sixport apply`: turns a file of readings into Γ."""
+
+import sys
+from contextlib import nullcontext
+from pathlib import Path
+
+import click
+import numpy as np
+
+from calib.formats import calibration as calibration_file
+from calib.formats.atomic import replacing
+from calib.formats.readings import RESULTS_HEADER, read_blocks, result_lines
+from calib.formats.touchstone import TouchstoneWriter
+from daemon.cli.exits import PARTIAL
+from daemon.cli.files import FILE, protect_inputs
+
+
+@click.command()
+@click.argument("cal", type=FILE)
+@click.argument("readings", type=FILE)
+@click.option(
+    "-o", "--output", type=FILE, help="A .csv, or an .s1p for Touchstone.  [default: CSV on stdout]"
+)
+def command(cal: Path, readings: Path, output: Path | None) -> None:
+    """Apply a calibration to a file of readings."""
+    protect_inputs(output, cal, readings)
+    calibration = calibration_file.load(cal)
+    touchstone = TouchstoneWriter(calibration.z0) if output and output.suffix.lower() == ".s1p" else None
+    rows = empty = flagged = 0
+    with replacing(output) if output else nullcontext(sys.stdout.buffer) as stream:
+        for block in read_blocks(readings):
+            result = calibration.measure(block.freq_hz, block.values, linear=block.linear, flags=block.flags)
+            if rows == 0:
+                stream.write((touchstone.header if touchstone else RESULTS_HEADER).encode())
+            stream.write((touchstone.lines if touchstone else result_lines)(block.freq_hz, result).encode())
+            known = np.isfinite(result.gamma)
+            rows += len(known)
+            empty += int(np.count_nonzero(~known))
+            flagged += int(np.count_nonzero(result.quality[known]))
+    if empty or flagged:
+        click.echo(
+            f"Of {rows} rows, {empty} have no result and {flagged} more are flagged: see quality.", err=True
+        )
+    if empty:
+        raise click.exceptions.Exit(PARTIAL)

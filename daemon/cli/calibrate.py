@@ -1,0 +1,50 @@
+"""`sixport calibrate`: solves a capture offline."""
+
+from pathlib import Path
+from typing import Literal
+
+import click
+
+from calib import IDEAL_KIT, calibrate
+from calib.formats import calibration as calibration_file
+from calib.formats.capture import read_capture
+from calib.formats.kit import read_kit
+from daemon.cli.exits import PARTIAL
+from daemon.cli.files import FILE, protect_inputs
+
+
+@click.command()
+@click.argument("capture", type=FILE)
+@click.option("--kit", type=FILE, help="The standards and the ring.  [default: ideal open, short and match]")
+@click.option("--method", type=click.Choice(["joint", "paper"]), default="joint", help="How to fit.")
+@click.option("--serial", help="The board's serial, so that a daemon applies this to no other board.")
+@click.option(
+    "--linearization", type=FILE, help="For a capture with no sweep: the calibration to take it from."
+)
+@click.option("-o", "--output", type=FILE, required=True, help="The calibration file to write.")
+def command(
+    capture: Path,
+    kit: Path | None,
+    method: Literal["joint", "paper"],
+    serial: str | None,
+    linearization: Path | None,
+    output: Path,
+) -> None:
+    """Solve a calibration from a capture file."""
+    protect_inputs(output, capture, kit)
+    result = calibrate(
+        read_capture(capture),
+        read_kit(kit) if kit else IDEAL_KIT,
+        method=method,
+        linearization=calibration_file.load(linearization).linearization if linearization else None,
+        board_serial=serial,
+    )
+    calibration_file.save(result, output)
+    for warning in result.warnings:
+        click.echo(f"Warning: {warning}", err=True)
+    for freq_hz, cause in result.failures.items():
+        click.echo(f"{freq_hz} Hz failed: {cause}", err=True)
+    solved = len(result.frequencies)
+    click.echo(f"Wrote {output}: {solved} of {solved + len(result.failures)} frequencies.", err=True)
+    if result.failures:
+        raise click.exceptions.Exit(PARTIAL)
