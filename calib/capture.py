@@ -1,0 +1,48 @@
+"""The readings from which a calibration is solved."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calib.errors import InputError
+
+DARK = "dark"
+_COLUMNS = {"freq_hz": float, "load": str, "level": int, "step": bool, "temp_c": float, "flags": int}
+
+
+@dataclass(frozen=True, eq=False)
+class Capture:
+    """One row per reading. `values` is (n, 4): volts, or powers if `linear`. Detector 4 is the reference.
+
+    `flags` are the board's: bits 0–3, that detector clipped; bit 4, source not locked.
+    """
+
+    freq_hz: NDArray[Any]
+    load: NDArray[Any]
+    values: NDArray[np.float64]
+    _: KW_ONLY
+    linear: bool = False
+    level: NDArray[Any] | None = None
+    step: NDArray[Any] | None = None
+    temp_c: NDArray[Any] | None = None
+    flags: NDArray[Any] | None = None
+
+    def __post_init__(self) -> None:
+        values = np.asarray(self.values, dtype=float)
+        if values.ndim != 2 or values.shape[1] != 4 or not len(values):
+            raise InputError(f"a capture needs rows of four detector values, not an array of {values.shape}")
+        if not np.isfinite(values).all():
+            raise InputError("a detector's value in the capture is not finite")
+        object.__setattr__(self, "values", values)
+        for name, kind in _COLUMNS.items():
+            if (given := getattr(self, name)) is None:
+                continue
+            column: NDArray[Any] = np.asarray(given, dtype=kind)
+            if column.shape not in ((), (len(values),)):
+                raise InputError(f"the capture has {len(values)} rows, but {column.size} of {name}")
+            object.__setattr__(self, name, np.broadcast_to(column, len(values)))
+        if not ((self.freq_hz >= 0) & (self.freq_hz < 2**53)).all():
+            raise InputError("a frequency in the capture is negative or not finite")
+        object.__setattr__(self, "freq_hz", np.rint(self.freq_hz).astype(np.int64))
