@@ -105,7 +105,7 @@ class _KitFile(_Section):
 
 
 def read_kit(path: Path | str) -> Kit:
-    """The digest is of the values, those in Touchstone files too, so saving a file anew does not change it."""
+    """The digest is of the values, in Touchstone files too, so saving a file anew does not change it."""
     try:
         parsed = _KitFile.model_validate(read_toml(path))
     except ValidationError as error:
@@ -121,5 +121,5 @@ def read_kit(path: Path | str) -> Kit:
     for standard in (*standards.values(), *verify.values()):
         if isinstance(standard, Tabulated):
             digest.update(standard.freq_hz.tobytes() + standard.gamma.astype("<c8").tobytes())
-    ring = parsed.ring and Ring(tuple(parsed.ring.loads), clockwise=parsed.ring.sense == "clockwise")
+    ring = Ring(tuple(parsed.ring.loads), parsed.ring.sense == "clockwise") if parsed.ring else None
     return Kit(standards, verify=verify, ring=ring, z0=parsed.z0, digest=digest.hexdigest())

@@ -55,7 +55,8 @@ class Table:
         return InputError(f"{self.path}, line {self.line}: {cause}")
 
     def _find_header(self) -> tuple[str, list[str]]:
-        for self.line, text in enumerate(islice(self._lines, MAX_TITLE_LINES), 1):
+        for text in islice(self._lines, MAX_TITLE_LINES):
+            self.line += 1
             for separator in _SEPARATORS:
                 names = [_column_name(cell) for cell in next(csv.reader([text], delimiter=separator), [])]
                 if "freq_hz" in names and sum(map(bool, names)) > 1:
@@ -71,7 +72,7 @@ class Table:
         try:
             for row in rows:
                 self.line = header_line + rows.line_num
-                if not "".join(row).strip() or row[0].startswith("#") and row[0].lower() not in _NOTHING:
+                if not "".join(row).strip() or (row[0].startswith("#") and row[0].lower() not in _NOTHING):
                     continue
                 if len(row) < needed or "".join(row[width:]).strip():
                     raise self.error(f"{len(row)} fields where the header has {width}")

@@ -147,7 +147,7 @@ class TouchstoneWriter:
         for freq, gamma, u95, quality in zip(freq_hz, result.gamma, result.u95, result.quality, strict=True):
             if freq <= self._last_hz:
                 raise InputError(
-                    f"Touchstone needs rising frequencies, but {freq} Hz follows {self._last_hz} Hz: write a .csv"
+                    f"{freq} Hz follows {self._last_hz} Hz, but in Touchstone they must rise: write a .csv"
                 )
             self._last_hz = freq
             data = f"{freq} {gamma.real:.10g} {gamma.imag:.10g} ! u95={u95:.4g}"

@@ -1,0 +1,115 @@
+"""The real daemon's speed, memory and load, against the simulator on a pty and a local broker."""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import psutil
+
+from bench.drift import calibrate_once
+from bench.figures import show
+from hw.protocol import BITS_PER_BYTE
+from sim import Board, BoardConfig
+from tests.support.plant import wait_for
+from tests.support.rig import Rig
+
+_BAUD = 115200
+_WINDOW_S = 8.0
+_FLAT_OUT = {"frequencies_hz": [1.8e9], "interval_s": 0}
+_OUTAGES = 10
+
+
+def _rate(rig: Rig) -> float:
+    wait_for(rig.polls(100))
+    count, began = rig.server.requests, time.monotonic()
+    time.sleep(_WINDOW_S)
+    return float((rig.server.requests - count) / (time.monotonic() - began))
+
+
+def _resident_mb(rig: Rig) -> float:
+    return psutil.Process(rig.daemon.pid).memory_info().rss / 1e6
+
+
+def _throttled(folder: Path, stored: Path) -> None:
+    with Rig(folder, stored, Board(BoardConfig(baud=_BAUD))) as rig:
+        rig.start(measure=_FLAT_OUT)
+        rate = _rate(rig)
+        # The sequence number starts at random; five digits is the common case, and four the least favourable.
+        counts = " ".join(str(round(volts * 1e6)) for volts in rig.board.measure(1.8e9).volts)
+        exchange = f"9999 MEAS 1800000000 dut 2 0 16*FFFF\n9999 OK {counts} 2500 0*FFFF\n"
+        share = rate / (_BAUD / BITS_PER_BYTE / len(exchange))
+        show("share of what 115200 baud allows", f"{share:.0%}, {rate:.0f}/s", "≥ 90 %", share >= 0.9)
+
+
+def _unthrottled(folder: Path, stored: Path) -> None:
+    with Rig(folder, stored) as rig:
+        rig.mqtt.close()  # a listener in this process would slow the simulator
+        command = [sys.executable, "-m", "bench.bare_loop", rig.server.port, str(rig.broker.port)]
+        with subprocess.Popen(command) as bare_loop:
+            try:
+                bare = _rate(rig)
+            finally:
+                bare_loop.kill()
+        rig.daemon.start(measure=_FLAT_OUT)
+        rate = _rate(rig)
+        show("unthrottled: bare loop", f"{bare:.0f}/s")
+        show("unthrottled: daemon", f"{rate:.0f}/s, {rate / bare:.0%}", "≥ 50 % of bare", rate >= bare / 2)
+        spooled = rig.listen().state("health")["spool"]["stored"]
+        show("unthrottled: readings that fell behind, into the spool", f"{spooled}")
+
+
+def _at_rest(folder: Path, stored: Path) -> None:
+    with Rig(folder, stored) as rig:
+        mqtt = rig.start(measure={"frequencies_hz": [1.8e9], "interval_s": 1}, mqtt={"health_interval_s": 10})
+        mqtt.ok("recalibrate", linearize=True)
+        process = psutil.Process(rig.daemon.pid)
+        load = process.cpu_percent(interval=30)
+        show("load at one reading a second", f"{load:.1f} % of a core", "< 1 %", load < 1)
+        resident = _resident_mb(rig)
+        show("resident after a recalibration", f"{resident:.1f} MB", "≤ 65 MB", resident <= 65)
+
+
+def _soak(folder: Path, stored: Path, readings: int) -> None:
+    with Rig(folder, stored) as rig:
+        rig.mqtt.close()
+        cable, sizes = rig.cable(), []
+        rig.daemon.start(measure=_FLAT_OUT)
+        for _ in range(_OUTAGES):
+            cable.cut()
+            wait_for(rig.polls(readings // _OUTAGES // 10))
+            cable.accepting = True
+            for _ in range(9):
+                wait_for(rig.polls(readings // _OUTAGES // 10))
+            sizes.append(_resident_mb(rig))
+        growth = sizes[-1] - sizes[1]
+        show(
+            f"resident over {readings:,} readings, {_OUTAGES} outages",
+            f"{max(sizes):.1f} MB",
+            "≤ 65 MB",
+            max(sizes) <= 65,
+        )
+        show("growth from the second outage to the last", f"{growth:+.1f} MB", "< 1 MB", growth < 1)
+        dropped = rig.listen().state("health")["spool"]["dropped"]
+        show("readings dropped", f"{dropped}", "0", dropped == 0)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--readings", type=int, default=1_000_000, help="length of the memory run; 0 skips it"
+    )
+    readings = parser.parse_args().readings
+    print("Daemon")
+    with tempfile.TemporaryDirectory() as scratch:
+        stored = calibrate_once(Path(scratch, "first"))
+        for part in (_throttled, _unthrottled, _at_rest):
+            part(Path(tempfile.mkdtemp(dir=scratch)), stored)
+        if readings:
+            _soak(Path(tempfile.mkdtemp(dir=scratch)), stored, readings)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,35 @@
+"""Named conditions, logged and published when they change and at no other time."""
+
+import logging
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from daemon.clock import Clock, rfc3339
+
+log = logging.getLogger(__name__)
+
+BUILT_IN = ("board", "calibration", "client_id", "drift", "spool", "storage", "verify")
+
+
+class Alarms:
+    def __init__(self, retain: Callable[[str, Mapping[str, Any]], None], clock: Clock) -> None:
+        self._retain = retain
+        self._clock = clock
+        self._causes: dict[str, str | None] = {}
+
+    @property
+    def active(self) -> list[str]:
+        return sorted(name for name, cause in self._causes.items() if cause)
+
+    def set(self, name: str, cause: str | None) -> None:
+        """None clears it. The first call always publishes, to replace what an earlier run left retained."""
+        if name in self._causes and cause == self._causes[name]:
+            return
+        if cause:
+            log.warning("alarm %s: %s", name, cause)
+        elif self._causes.get(name):
+            log.info("alarm %s has cleared", name)
+        self._causes[name] = cause
+        self._retain(
+            f"alarm/{name}", {"active": bool(cause), "cause": cause, "time": rfc3339(self._clock.wall())}
+        )

@@ -1,0 +1,34 @@
+"""Readings as lines of text for a terminal."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from calib import Quality
+
+HEADER = f"{'time (UTC)':<12} {'MHz':>9} {'Γ':>17} {'u95':>7} {'RL dB':>6} {'VSWR':>6}"
+
+
+def printable(text: object) -> str:
+    """What comes off the broker must not be able to drive the terminal."""
+    return "".join(character if character.isprintable() else "?" for character in str(text))
+
+
+def _number(value: float | None, width: int, decimals: int) -> str:
+    return f"{'-':>{width}}" if value is None else f"{value:{width}.{decimals}f}"
+
+
+def gamma_text(gamma: complex) -> str:
+    return f"{gamma.real:+.4f} {gamma.imag:+.4f}j"
+
+
+def quality_text(quality: int) -> str:
+    return ",".join(str(flag.name).lower() for flag in Quality if quality & flag) or "good"
+
+
+def reading_text(reading: Mapping[str, Any]) -> str:
+    gamma = "-" if reading["re"] is None else gamma_text(complex(reading["re"], reading["im"]))
+    return (
+        f"{reading['time'][11:23]:<12} {reading['freq_hz'] / 1e6:9.3f} {gamma:>17} "
+        f"{_number(reading['u95'], 7, 4)} {_number(reading['return_loss_db'], 6, 2)} "
+        f"{_number(reading['vswr'], 6, 2)}"
+    )

@@ -1,0 +1,67 @@
+"""What the commands that talk to a running daemon share: finding its broker, and a progress bar."""
+
+import logging
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+from pydantic import ValidationError
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+
+from calib.formats.toml import explain
+from daemon.cli.exits import BadInput, Failed
+from daemon.client import Client, Payload
+from daemon.settings import MqttSettings, load_settings
+
+Command = TypeVar("Command", bound=Callable[..., None])
+
+
+def broker_options(function: Command) -> Command:
+    for option in (
+        click.option("--id", "probe", help="The daemon's id."),
+        click.option("--port", type=int, help="The broker's port.  [default: 1883]"),
+        click.option("--host", help="The broker's host.  [default: localhost]"),
+        click.option(
+            "--config", type=click.Path(path_type=Path), help="Take the id and [mqtt] from this file."
+        ),
+    ):
+        function = option(function)
+    return function
+
+
+def locate(
+    config: Path | None, host: str | None, port: int | None, probe: str | None
+) -> tuple[MqttSettings, str | None]:
+    logging.getLogger("daemon.broker").setLevel(logging.ERROR)
+    if probe and set(probe) & set("/+#"):
+        raise BadInput("--id: an id has no '/', '+' or '#'")
+    settings = load_settings(config) if config else None
+    given = {key: value for key, value in (("host", host), ("port", port)) if value is not None}
+    try:
+        mqtt = MqttSettings.model_validate((dict(settings.mqtt) if settings else {}) | given)
+    except ValidationError as error:
+        raise BadInput(explain(error, "the options")) from None
+    return mqtt, probe or (settings.id if settings else None)
+
+
+def call(
+    mqtt: MqttSettings, probe: str, name: str, arguments: Mapping[str, Any], patience_s: float
+) -> Payload:
+    """Returns the reply's data, or fails with the daemon's cause."""
+    console = Console(stderr=True)
+    columns = (TextColumn("{task.description:<20}", markup=False), BarColumn(), TaskProgressColumn())
+    with (
+        Client(mqtt, [f"{probe}/reply/{name}", f"{probe}/status"], patience_s) as client,
+        Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar,
+    ):
+        task = bar.add_task(name, total=1.0)
+
+        def show(reply: Payload) -> None:
+            bar.update(task, completed=reply.get("progress"), description=reply.get("stage"))
+
+        reply = client.call(probe, name, arguments, show)
+    if reply["status"] == "error":
+        raise Failed(f"{name}: {reply.get('error')}")
+    return dict(reply["data"])

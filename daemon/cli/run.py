@@ -1,0 +1,28 @@
+"""`sixport run`: the daemon."""
+
+import logging
+import os
+import signal
+from pathlib import Path
+
+import click
+
+
+@click.command()
+@click.option("--config", required=True, type=click.Path(path_type=Path), help="The TOML configuration.")
+def command(config: Path) -> None:
+    """Poll the board and publish Γ until stopped."""
+    from daemon.clock import Clock
+    from daemon.notify import Notifier
+    from daemon.service import Service
+    from daemon.settings import load_settings
+    from daemon.storage.lock import exclusive
+
+    stamp = "" if "JOURNAL_STREAM" in os.environ else "%(asctime)s "
+    logging.basicConfig(level=logging.INFO, format=f"{stamp}%(levelname)s %(message)s")
+    settings = load_settings(config)
+    with exclusive(settings.state_dir):
+        service = Service(settings, Clock(settings.clock.synced_file))
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: service.stop())
+        service.run(Notifier())

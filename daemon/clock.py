@@ -1,0 +1,45 @@
+"""Monotonic time for schedules, wall time for stamps, and whether wall time can be believed."""
+
+import ctypes
+import time
+from datetime import UTC, datetime
+from pathlib import Path
+
+_TIME_ERROR = 5  # adjtimex(2): the clock is not synchronized
+_TIMEX_BYTES = 512  # more than struct timex on any ABI; all zero means "only read"
+_TIMESYNCD_FLAG = Path("/run/systemd/timesync/synchronized")
+_RECHECK_S = 0.5
+
+
+def rfc3339(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="microseconds")[:-6] + "Z"
+
+
+def _system_synchronized() -> bool:
+    adjtimex = getattr(ctypes.CDLL(None), "adjtimex", None)
+    if adjtimex and 0 <= adjtimex(ctypes.create_string_buffer(_TIMEX_BYTES)) < _TIME_ERROR:
+        return True
+    return _TIMESYNCD_FLAG.exists()
+
+
+class Clock:
+    def __init__(self, synced_file: Path | None = None) -> None:
+        self._probe = synced_file.exists if synced_file else _system_synchronized
+        self._synchronized = False
+        self._next_probe = 0.0
+
+    def monotonic(self) -> float:
+        return time.monotonic()
+
+    def wall(self) -> float:
+        return time.time()
+
+    def synchronized(self) -> bool:
+        """Stays true once it is: a clock that has been set is still good when its server goes away."""
+        if not self._synchronized and self.monotonic() >= self._next_probe:
+            self._next_probe = self.monotonic() + _RECHECK_S
+            self._synchronized = self._probe()
+        return self._synchronized
+
+    def seconds_since(self, stamp: str) -> float:
+        return self.wall() - datetime.fromisoformat(stamp).timestamp()

@@ -1,0 +1,1 @@
+"""Commands over MQTT: their arguments, their guards and what they do."""

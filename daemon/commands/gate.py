@@ -1,0 +1,71 @@
+"""Every command passes here, and only those that are sound, allowed, fresh and new get through."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from paho.mqtt.client import MQTTMessage
+
+from calib.errors import InputError
+from daemon.clock import Clock
+from daemon.commands import requests
+from daemon.commands.requests import CommandId, Request
+from daemon.pacing import RateLimit
+from daemon.settings import CommandSettings
+
+PER_SECOND = 10
+BURST = 30
+INBOX = 200  # past this, a flood is not even answered
+_LONGEST_NAME = 64
+_LONGEST_ERROR = 2000
+
+Reply = Callable[[str, Mapping[str, Any]], None]
+
+
+def refusal(command_id: CommandId | None, cause: str) -> dict[str, Any]:
+    return {"id": command_id, "status": "error", "error": cause[:_LONGEST_ERROR]}
+
+
+class Gate:
+    def __init__(self, settings: CommandSettings, clock: Clock, reply: Reply) -> None:
+        self.refused = 0
+        self.ignored = 0
+        self._allowed = settings.allow
+        self._clock = clock
+        self._reply = reply
+        self._rate = RateLimit(PER_SECOND, BURST)
+        self._inbox: deque[tuple[str, bytes, bool]] = deque()
+
+    def receive(self, message: MQTTMessage) -> None:
+        """Called on the network thread, so it only enqueues."""
+        name = message.topic.rpartition("/")[2]
+        if len(self._inbox) >= INBOX or len(name) > _LONGEST_NAME:
+            self.ignored += 1
+        else:
+            self._inbox.append((name, bytes(message.payload[: requests.MAX_BYTES + 1]), message.retain))
+
+    def admitted(self) -> Iterator[tuple[str, Request]]:
+        for _ in range(len(self._inbox)):
+            name, payload, retained = self._inbox.popleft()
+            if not payload:
+                continue  # this is how a retained command is cleared
+            command_id: CommandId | None = requests.leading_id(payload)
+            try:
+                if not retained and not self._rate.admit(self._clock.monotonic()):
+                    raise InputError(f"too many commands: the limit is {PER_SECOND} a second")
+                document = requests.decode(payload)
+                command_id = document["id"]
+                request = self._check(name, document, retained)
+            except InputError as error:
+                self.refused += 1
+                self._reply(name, refusal(command_id, str(error)))
+            else:
+                yield name, request
+
+    def _check(self, name: str, document: dict[str, Any], retained: bool) -> Request:
+        if retained:
+            raise InputError("a retained command is refused, since it would run at every connection")
+        request = requests.validate(name, document)
+        if self._allowed is not None and name not in self._allowed:
+            raise InputError(f"{name} is not allowed: see commands.allow")
+        return request

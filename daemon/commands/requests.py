@@ -1,0 +1,94 @@
+"""What each command takes, and how a payload becomes a request or a refusal."""
+
+import json
+import re
+from typing import Annotated, Any
+
+from pydantic import AwareDatetime, Field, StrictBool, ValidationError
+
+from calib.errors import InputError
+from calib.formats.toml import explain
+from daemon.settings import Frequencies, Interval, Name, Section
+
+MAX_BYTES = 32 * 1024
+MAX_DEPTH = 8
+MAX_ID_LENGTH = 128
+
+CommandId = str | int
+
+
+class Request(Section):
+    id: CommandId
+    expires: AwareDatetime | None = None
+
+
+class Recalibrate(Request):
+    linearize: StrictBool = False
+    partial: StrictBool = False
+
+
+class OfCalibration(Request):
+    cal: Name | None = None
+
+
+class Configure(Request):
+    frequencies_hz: Frequencies | None = None
+    interval_s: Annotated[Interval, Field(strict=True)] | None = None
+    reset: StrictBool = False
+
+
+REQUESTS: dict[str, type[Request]] = {
+    "recalibrate": Recalibrate,
+    "cancel": Request,
+    "verify": Request,
+    "calibrations": Request,
+    "rollback": OfCalibration,
+    "export": OfCalibration,
+    "configure": Configure,
+    "baseline": Request,
+}
+
+_LEADING_ID = re.compile(rb'\s*\{\s*"id"\s*:\s*"([ !#-\[\]-~]{1,%d})"' % MAX_ID_LENGTH)
+
+
+def leading_id(payload: bytes) -> str | None:
+    """The id of a payload that cannot be parsed, where it comes first, so the caller knows the refusal."""
+    match = _LEADING_ID.match(payload)
+    return match[1].decode() if match else None
+
+
+def _depth(document: Any) -> int:
+    depth, level = 0, [document]
+    while level := [node for node in level if isinstance(node, dict | list)]:
+        depth += 1
+        level = [child for node in level for child in (node.values() if isinstance(node, dict) else node)]
+    return depth
+
+
+def decode(payload: bytes) -> dict[str, Any]:
+    """A JSON object with a usable id."""
+    if len(payload) > MAX_BYTES:
+        raise InputError(f"the command is larger than {MAX_BYTES} bytes")
+    too_deep = InputError(f"the command is nested deeper than {MAX_DEPTH} levels")
+    try:
+        document = json.loads(payload)
+        json.dumps(document, ensure_ascii=False).encode()  # a lone surrogate could not be sent back
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
+        raise InputError(f"the command is not valid JSON: {error}") from None
+    if _depth(document) > MAX_DEPTH:
+        raise too_deep
+    command_id = document.get("id") if isinstance(document, dict) else None
+    if type(command_id) not in (str, int) or not 0 < len(str(command_id)) <= MAX_ID_LENGTH:
+        raise InputError(f'a command is a JSON object with an "id" of 1 to {MAX_ID_LENGTH} characters')
+    return dict(document)
+
+
+def validate(name: str, document: dict[str, Any]) -> Request:
+    if name not in REQUESTS:
+        raise InputError(f"unknown command; there are: {', '.join(REQUESTS)}")
+    try:
+        return REQUESTS[name].model_validate(document)
+    except ValidationError as error:
+        raise InputError(explain(error, name)) from None

@@ -1,0 +1,115 @@
+"""Runs each command once, one job at a time, and sees that every caller gets one final answer."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+from calib.errors import CalibrationError, InputError
+from daemon.clock import Clock
+from daemon.commands.gate import Reply, refusal
+from daemon.commands.requests import CommandId, Request
+from daemon.jobs.job import Conclusion, Data, Job, JobError
+from daemon.storage.journal import Journal
+from hw import BoardError
+
+log = logging.getLogger(__name__)
+
+Work = Callable[[Job], Conclusion]
+_PROGRESS_EVERY_S = 0.25
+_INTERRUPTED = "the daemon stopped before this command had finished"
+
+
+class Runner:
+    def __init__(self, journal: Journal, reply: Reply, clock: Clock, wake: Callable[[], None]) -> None:
+        self.job: Job | None = None
+        self.last_job: dict[str, Any] | None = None
+        self._journal = journal
+        self._reply = reply
+        self._clock = clock
+        self._wake = wake
+        self._job_id: CommandId = ""
+        self._reported = (0.0, "")
+        self._reported_at = 0.0
+
+    def run(self, name: str, request: Request, handler: Callable[[Any], Data | Work]) -> None:
+        """A handler returns its answer, or the work for a job."""
+        if self.job and (self.job.name, self._job_id) == (name, request.id):
+            self._report_progress(self.job)
+        elif earlier := self._journal.recall(name, request.id):
+            self._reply(name, earlier)
+        elif request.expires and request.expires.timestamp() < self._clock.wall():
+            self._reply(name, refusal(request.id, f"the command expired at {request.expires.isoformat()}"))
+        else:
+            # Written first: if the daemon dies now, this is the answer that a repeat gets.
+            self._journal.record(name, refusal(request.id, _INTERRUPTED))
+            self._answer(name, request.id, lambda: self._begin(name, request.id, handler(request)))
+
+    def require_idle(self) -> None:
+        if self.job:
+            raise JobError(f"busy: {self.job.name} {self._job_id!r} is running")
+
+    def cancel(self, cause: str) -> Data:
+        if self.job is None:
+            raise JobError("no job is running")
+        self.job.cancelled_because = cause
+        return {"cancelled": self.job.name, "job_id": self._job_id}
+
+    def tick(self) -> None:
+        job = self.job
+        if job is None:
+            return
+        if job.outcome.done():
+            self.job = None
+
+            def conclude() -> Data:
+                job.check()  # a cancellation that was acknowledged holds, however late it came
+                return job.outcome.result()()
+
+            reply = self._answer(job.name, self._job_id, conclude)
+            self.last_job = {"command": job.name} | {key: reply[key] for key in reply if key != "data"}
+        elif (
+            job.progress != self._reported
+            and self._clock.monotonic() - self._reported_at >= _PROGRESS_EVERY_S
+        ):
+            self._report_progress(job)
+
+    def shut_down(self) -> None:
+        if job := self.job:
+            self.cancel(_INTERRUPTED)
+            job.thread.join(1.0)
+            self.tick()
+
+    def _begin(self, name: str, command_id: CommandId, result: Data | Work) -> Data | None:
+        if not callable(result):
+            return result
+        self.require_idle()
+        log.info("%s %r has started", name, command_id)
+        self.job, self._job_id = Job(name, result, self._wake), command_id
+        self._report_progress(self.job)
+        self.job.thread.start()
+        return None
+
+    def _report_progress(self, job: Job) -> None:
+        self._reported, self._reported_at = job.progress, self._clock.monotonic()
+        fraction, stage = self._reported
+        self._reply(
+            job.name,
+            {"id": self._job_id, "status": "running", "progress": round(fraction, 3), "stage": stage},
+        )
+
+    def _answer(self, name: str, command_id: CommandId, action: Callable[[], Data | None]) -> dict[str, Any]:
+        try:
+            data = action()
+            if data is None:
+                return {}
+            reply = {"id": command_id, "status": "ok", "data": data}
+        except (JobError, InputError, CalibrationError, BoardError, OSError) as error:
+            log.warning("%s %r failed: %s", name, command_id, error)
+            reply = refusal(command_id, str(error))
+        except Exception as error:
+            # A bug in one command must not cost the readings.
+            log.exception("%s %r failed", name, command_id)
+            reply = refusal(command_id, f"internal error: {error!r}")
+        self._journal.record(name, reply)
+        self._reply(name, reply)
+        return reply

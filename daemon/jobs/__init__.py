@@ -1,0 +1,1 @@
+"""Work that takes a while and uses the board: recalibration and verification."""

@@ -1,0 +1,68 @@
+"""Solves in a child process, so that polling goes on and a stuck fit can be killed."""
+
+import math
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from typing import Any
+
+from calib import Calibration, Capture, Kit
+from calib.errors import CalibrationError, InputError
+from calib.formats import calibration as calibration_file
+from daemon.jobs.job import Job, JobError
+
+_REFUSED = 3
+
+
+def solve(job: Job, capture: Capture, kit: Kit, timeout_s: float, **options: Any) -> Calibration:
+    """`calib.calibrate`, out of process. The pickle never leaves this daemon and its own child."""
+    command = [sys.executable, "-P", "-m", __name__, str(math.ceil(timeout_s))]
+    pipe = subprocess.PIPE
+    with tempfile.TemporaryFile() as problem:
+        pickle.dump((capture, kit, options), problem)
+        problem.seek(0)
+        child = subprocess.Popen(command, stdin=problem, stdout=pipe, stderr=pipe, start_new_session=True)
+    with child:
+        try:
+            answer, complaint = _wait(job, child)
+        finally:
+            child.kill()
+    if child.returncode == 0:
+        return calibration_file.loads(answer, source="the solver's answer")
+    if child.returncode == _REFUSED:
+        raise JobError(answer)
+    if child.returncode == -signal.SIGALRM:
+        raise JobError(f"the solver did not finish in {timeout_s:g} s")
+    last_line = complaint.strip().rpartition("\n")[2]
+    raise JobError(f"the solver ended with status {child.returncode} {last_line}".strip())
+
+
+def _wait(job: Job, child: subprocess.Popen[bytes]) -> tuple[str, str]:
+    while True:
+        job.check()
+        with suppress(subprocess.TimeoutExpired):
+            answer, complaint = child.communicate(timeout=0.1)
+            return answer.decode(), complaint.decode(errors="replace")
+
+
+def _child(timeout_s: int) -> int:
+    # The child keeps its own deadline, which holds even if the daemon is killed.
+    signal.alarm(timeout_s)
+    os.nice(5)
+    from calib import calibrate
+
+    capture, kit, options = pickle.load(sys.stdin.buffer)
+    try:
+        answer, status = calibration_file.dumps(calibrate(capture, kit, **options)), 0
+    except (CalibrationError, InputError) as error:
+        answer, status = str(error), _REFUSED
+    sys.stdout.buffer.write(answer.encode())
+    return status
+
+
+if __name__ == "__main__":
+    sys.exit(_child(int(sys.argv[1])))

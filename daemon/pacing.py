@@ -1,0 +1,59 @@
+"""When to act: a fixed-rate schedule, a growing back-off, a rate limit and a hold time."""
+
+import math
+from dataclasses import dataclass
+
+
+def next_slot(due: float, now: float, interval_s: float) -> float:
+    """The next start on the grid through `due`. Missed slots are skipped, never made up in a burst."""
+    if interval_s == 0:
+        return now
+    return due + interval_s * (math.floor((now - due) / interval_s) + 1)
+
+
+@dataclass
+class Backoff:
+    first_s: float
+    longest_s: float
+    _last_s: float = 0.0
+
+    def next_delay(self) -> float:
+        self._last_s = min(self.longest_s, 2 * self._last_s or self.first_s)
+        return self._last_s
+
+    def reset(self) -> None:
+        self._last_s = 0.0
+
+
+class RateLimit:
+    """A token bucket."""
+
+    def __init__(self, per_second: float, burst: int) -> None:
+        self._per_second = per_second
+        self._burst = burst
+        self._tokens = float(burst)
+        self._then = -math.inf
+
+    def admit(self, now: float) -> bool:
+        self._tokens = min(self._burst, self._tokens + (now - self._then) * self._per_second)
+        self._then = now
+        if self._tokens < 1:
+            return False
+        self._tokens -= 1
+        return True
+
+
+@dataclass
+class Hold:
+    """Says when a condition has been true without a break for `seconds`."""
+
+    seconds: float
+    _since: float | None = None
+
+    def lasted(self, condition: bool, now: float) -> bool:
+        if not condition:
+            self._since = None
+            return False
+        if self._since is None:
+            self._since = now
+        return now - self._since >= self.seconds

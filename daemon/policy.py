@@ -1,0 +1,47 @@
+"""Decides when the daemon checks or recalibrates without being asked."""
+
+import math
+
+from daemon.pacing import Backoff, Hold
+from daemon.settings import PolicySettings
+
+_LONGEST_BACKOFF = 16  # times min_interval_s
+
+
+class Policy:
+    def __init__(self, settings: PolicySettings) -> None:
+        self._settings = settings
+        self._hold = Hold(settings.hold_s)
+        self._backoff = Backoff(settings.min_interval_s, _LONGEST_BACKOFF * settings.min_interval_s)
+        self._not_before = -math.inf
+        self._checked_at = -math.inf
+        self._reference_c: float | None = None
+
+    def rebase(self, temp_c: float | None, age_s: float, now: float) -> None:
+        """Starts over from a calibration or a passed check. Its age carries the rate limit over restarts."""
+        self._reference_c = temp_c
+        self._checked_at = now - max(0.0, age_s)
+        self._backoff.reset()
+        self._not_before = self._checked_at + self._settings.min_interval_s
+
+    def trigger(self, *, drifting: bool, temp_c: float | None, now: float) -> str | None:
+        """The reason to act now, if any. Each attempt that is not followed by `rebase` doubles the wait."""
+        reason = self._reason(drifting, temp_c, now)
+        if not self._hold.lasted(reason is not None, now) or now < self._not_before:
+            return None
+        self._not_before = now + self._backoff.next_delay()
+        return reason
+
+    def _reason(self, drifting: bool, temp_c: float | None, now: float) -> str | None:
+        settings = self._settings
+        if settings.action == "off":
+            return None
+        if drifting and settings.on_drift:
+            return "drift"
+        known = temp_c is not None and self._reference_c is not None
+        change_c = abs((temp_c or 0) - (self._reference_c or 0)) if known else 0
+        if settings.temp_change_c and change_c >= settings.temp_change_c:
+            return "temperature"
+        if settings.max_age_s and now - self._checked_at >= settings.max_age_s:
+            return "age"
+        return None

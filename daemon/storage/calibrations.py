@@ -1,0 +1,56 @@
+"""A bounded history of calibrations, each in a folder with the capture that it came from."""
+
+import re
+import shutil
+from collections.abc import Collection
+from pathlib import Path
+
+from calib import Calibration, Capture
+from calib.errors import InputError
+from calib.formats import calibration as calibration_file
+from calib.formats.capture import write_capture
+
+# Numbered, because the wall clock cannot be trusted to order them.
+_FOLDER = re.compile(r"(\d+)-(.+)")
+_CALIBRATION = "calibration.json"
+
+
+class CalibrationStore:
+    def __init__(self, folder: Path, keep: int) -> None:
+        self._folder = folder
+        self._keep = keep
+
+    def _entries(self) -> list[tuple[int, str, Path]]:
+        matches = ((_FOLDER.fullmatch(path.name), path) for path in self._folder.glob("*"))
+        return sorted((int(match[1]), match[2], path) for match, path in matches if match)
+
+    def ids(self) -> list[str]:
+        """Oldest first."""
+        return [cal_id for _, cal_id, _ in self._entries()]
+
+    def load(self, cal_id: str) -> Calibration:
+        for _, found, path in self._entries():
+            if found == cal_id:
+                return calibration_file.load(path / _CALIBRATION)
+        raise InputError(f"there is no calibration {cal_id!r}")
+
+    def add(self, calibration: Calibration, capture: Capture | None) -> None:
+        """The folder appears whole or not at all."""
+        staging = self._folder / "incoming"
+        shutil.rmtree(staging, ignore_errors=True)
+        staging.mkdir(parents=True)
+        calibration_file.save(calibration, staging / _CALIBRATION)
+        if capture is not None:
+            write_capture(capture, staging / "capture.csv")
+        number = max((number for number, _, _ in self._entries()), default=0) + 1
+        staging.rename(self._folder / f"{number:06d}-{calibration.id}")
+
+    def keep_failed(self, capture: Capture) -> None:
+        self._folder.mkdir(exist_ok=True)
+        write_capture(capture, self._folder / "last-failed-capture.csv")
+
+    def prune(self, spare: Collection[str]) -> None:
+        entries = self._entries()
+        removable = [path for _, cal_id, path in entries if cal_id not in spare]
+        for path in removable[: max(0, len(entries) - self._keep)]:
+            shutil.rmtree(path, ignore_errors=True)

@@ -1,0 +1,103 @@
+"""Messages that the broker has not acknowledged, kept in SQLite, oldest first."""
+
+import sqlite3
+import zlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+FORMAT_VERSION = 1
+_TRIM_ROWS = 32
+
+
+@dataclass(slots=True)
+class Message:
+    topic: str
+    payload: bytes
+    row: int | None = None  # set once it is in the spool
+
+
+class Spool:
+    """Every method may raise `sqlite3.Error`."""
+
+    def __init__(self, path: Path, max_bytes: int) -> None:
+        self._max_bytes = max_bytes
+        self._db = sqlite3.connect(path, timeout=0)
+        try:
+            self._prepare()
+            self.count = self._number("SELECT count(*) FROM messages")
+        except sqlite3.Error:
+            self._db.close()
+            raise
+
+    def _prepare(self) -> None:
+        # An exclusive lock spares the WAL its shared-memory file, which a full disk could not hold.
+        self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
+        version = self._number("PRAGMA user_version")
+        if version > FORMAT_VERSION:
+            raise sqlite3.OperationalError(f"format {version} is from a newer release of sixport")
+        for pragma in ("journal_mode = WAL", "synchronous = FULL", "journal_size_limit = 1048576"):
+            self._db.execute(f"PRAGMA {pragma}")
+        self._db.execute("PRAGMA wal_autocheckpoint = 256")
+        if version == 0:
+            self._db.execute(
+                "CREATE TABLE IF NOT EXISTS messages (row INTEGER PRIMARY KEY AUTOINCREMENT,"
+                " topic TEXT NOT NULL, payload BLOB NOT NULL, crc INTEGER NOT NULL)"
+            )
+            self.test_write()
+
+    def _number(self, query: str, *arguments: int) -> int:
+        return int(self._db.execute(query, arguments).fetchone()[0])
+
+    def test_write(self) -> None:
+        self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+
+    def append(self, messages: Sequence[Message]) -> None:
+        insert = "INSERT INTO messages (topic, payload, crc) VALUES (?, ?, ?)"
+        with self._db:
+            rows = [
+                self._db.execute(
+                    insert, (m.topic, m.payload, zlib.crc32(m.topic.encode() + m.payload))
+                ).lastrowid
+                for m in messages
+            ]
+        for message, row in zip(messages, rows, strict=True):
+            message.row = row
+        self.count += len(rows)
+
+    def after(self, row: int, limit: int) -> list[tuple[int, Message | None]]:
+        """The next rows. One that fails its checksum is None: SQLite does not notice a flipped digit."""
+        query = (
+            "SELECT row, CAST(topic AS BLOB), CAST(payload AS BLOB), crc FROM messages"
+            " WHERE row > ? ORDER BY row LIMIT ?"
+        )
+        return [
+            (found, Message(topic.decode(), payload, found))
+            if topic and payload and zlib.crc32(topic + payload) == crc
+            else (found, None)
+            for found, topic, payload, crc in self._db.execute(query, (row, limit))
+        ]
+
+    def remove(self, rows: Iterable[int]) -> None:
+        with self._db:
+            removed = self._db.executemany("DELETE FROM messages WHERE row = ?", ((row,) for row in rows))
+        self.count -= removed.rowcount
+
+    def trim(self) -> list[int]:
+        """Removes the oldest rows until the spool is within its cap, and returns them."""
+        trimmed: list[int] = []
+        with self._db:
+            while self.count > len(trimmed) and self._used_bytes() > self._max_bytes:
+                oldest = self._db.execute("SELECT row FROM messages ORDER BY row LIMIT ?", (_TRIM_ROWS,))
+                rows = [row for (row,) in oldest]
+                self._db.execute("DELETE FROM messages WHERE row <= ?", (rows[-1],))
+                trimmed += rows
+        self.count -= len(trimmed)
+        return trimmed
+
+    def _used_bytes(self) -> int:
+        pages = self._number("PRAGMA page_count") - self._number("PRAGMA freelist_count")
+        return pages * self._number("PRAGMA page_size")
+
+    def close(self) -> None:
+        self._db.close()

@@ -1,0 +1,48 @@
+"""A simulated board on a pty, a broker, a listener and a daemon, wired together."""
+
+from contextlib import ExitStack, closing
+
+from sim import Board, Server
+from tests.support.plant import Cable, Daemon, Listener, LocalBroker, gamma
+
+DEVICE = 0.3 - 0.4j
+
+
+class Rig(ExitStack):
+    def __init__(self, folder, calibration=None, board=None):
+        super().__init__()
+        self.folder = folder
+        self.board = board or Board()
+        self.board.dut = DEVICE
+        self.server = self.enter_context(Server(self.board, link=folder / "tty"))
+        self.broker = LocalBroker(folder)
+        self.callback(self.broker.stop)
+        self.broker.start()
+        self.listen()
+        self.daemon = Daemon(folder, self.server.port, self.broker.port)
+        self.callback(self.daemon.kill)
+        self.daemon.configure(calibration={"kit": self.board.write_kit(folder / "kit"), "file": calibration})
+
+    def listen(self, *arguments):
+        self.mqtt = self.enter_context(closing(Listener(self.broker.port, *arguments)))
+        return self.mqtt
+
+    def cable(self):
+        cable = self.enter_context(closing(Cable(self.broker.port)))
+        self.daemon.configure(mqtt={"port": cable.port})
+        return cable
+
+    def start(self, **options):
+        """Returns once this run of the daemon has its board and its broker."""
+        earlier = self.mqtt.latest.get("health", {}).get("run")
+        self.daemon.start(**options)
+        self.mqtt.state("health", lambda health: health["run"] != earlier and health["board"]["link"] == "up")
+        return self.mqtt
+
+    def polls(self, count):
+        """A condition: the board has been asked that many more times."""
+        target = self.server.requests + count
+        return lambda: self.server.requests >= target
+
+    def worst_good_error(self):
+        return max(abs(gamma(reading) - DEVICE) for reading in self.mqtt.readings if reading["quality"] == 0)
