@@ -1,0 +1,34 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench clean
+
+demo: $(VENV)/.has-demo
+	@$(BIN)/sixport demo $(ARGS)
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest -n 4 $(ARGS)
+
+lint: $(VENV)/.has-test $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: export OPENBLAS_NUM_THREADS = 1
+bench: $(VENV)/.has-test
+	$(BIN)/python -m bench.calibration
+	$(BIN)/python -m bench.drift
+	$(BIN)/python -m bench.service
+
+clean:
+	rm -rf $(VENV) .hypothesis .mypy_cache .pytest_cache .ruff_cache
+
+# Debian's Python can make a venv without pip; the check on pip makes a second try start afresh.
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "sixport needs Python 3.11 or later: set PYTHON")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	@touch $@
