@@ -86,7 +86,6 @@ class LinesDriver:
         self._query = query.encode() if query else None
         self._clip = clip or (-math.inf, math.inf)
         self._timeout_s = timeout_s
-        self._rejected: bytes | None = None
         self._row(attempts=math.ceil(boot_s / timeout_s) + 1)
         self.counters = Counters()  # silence and banners are no trouble while a board boots
 
@@ -145,7 +144,7 @@ class LinesDriver:
         return good
 
     def _row(self, attempts: int) -> Row:
-        self._rejected = None
+        rejected = None
         for attempt in range(attempts):
             self.counters.retries += attempt > 0
             deadline = time.monotonic() + self._timeout_s
@@ -158,14 +157,14 @@ class LinesDriver:
                 if (row := parse_row(line)) and len(row) == self._width:
                     return row
                 self.counters.bad_lines += 1
-                self._rejected = line
+                rejected = line
             self.counters.timeouts += 1
-        raise self._silent()
+        raise self._silent(rejected)
 
-    def _silent(self) -> LinkError:
-        if self._rejected:
+    def _silent(self, rejected: bytes | None = None) -> LinkError:
+        if rejected:
             return LinkError(
-                f"{self._link.name} prints {printable(self._rejected[:80])!r}, not {self._width} numbers: "
+                f"{self._link.name} prints {printable(rejected[:80])!r}, not {self._width} numbers: "
                 f"check the baud rate ({self._link.baud}) and columns"
             )
         return LinkError(

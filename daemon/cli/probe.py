@@ -1,0 +1,207 @@
+"""`sixport probe`: checks a board, and suggests a configuration for it."""
+
+import json
+import math
+import re
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+
+from daemon.cli.exits import FAILED, BadInput, Failed
+from hw import BoardError, Driver, Identity, LinkError
+from hw.lines import DETECTORS, LinesDriver, check_columns
+from hw.link import Link
+from hw.native import NativeDriver
+from hw.probe.conformance import check_protocol
+from hw.probe.finding import Finding
+from hw.probe.readings import Survey
+
+_USUAL_HZ = 2_400_000_000
+_LEAST_RING = 5
+_ESCAPES = {r"\n": "\n", r"\r": "\r", r"\t": "\t", r"\\": "\\"}
+
+
+@dataclass(frozen=True)
+class _Options:
+    port: str
+    baud: int
+    protocol: str
+    freq: float | None
+    average: int
+    columns: list[str]
+    scale: float
+    query: str | None
+    clip: tuple[float, float] | None
+    timeout: float
+    boot: float
+
+
+def _connect(link: Link, options: _Options) -> Driver:
+    """Tries both protocols on one open port, since opening it again may reset the board."""
+    patience = {"timeout_s": options.timeout, "boot_s": options.boot}
+    causes = []
+    if options.protocol == "native" or (options.protocol == "auto" and not options.query):
+        try:
+            return NativeDriver(link, retries=2, **patience)
+        except LinkError as error:
+            causes.append(f"as a native board: {error}")
+    if options.protocol != "native":
+        try:
+            return LinesDriver(
+                link,
+                columns=options.columns,
+                scale=options.scale,
+                query=options.query,
+                clip=options.clip,
+                **patience,
+            )
+        except LinkError as error:
+            causes.append(f"as a lines board: {error}")
+    raise LinkError("\n  ".join(["no usable board answers", *causes]))
+
+
+def _frequency(board: Identity, wanted: float | None) -> int:
+    if wanted is None:
+        return (
+            _USUAL_HZ if board.fmin_hz <= _USUAL_HZ <= board.fmax_hz else (board.fmin_hz + board.fmax_hz) // 2
+        )
+    if not board.fmin_hz <= wanted <= board.fmax_hz:
+        raise BadInput(f"--freq is outside the board's {board.fmin_hz} to {board.fmax_hz} Hz")
+    return round(wanted)
+
+
+def _examine(link: Link, driver: Driver, freq_hz: int, options: _Options) -> Iterator[Finding]:
+    board, native = driver.identity, isinstance(driver, NativeDriver)
+    if native:
+        band = f"{board.fmin_hz / 1e9:g} to {board.fmax_hz / 1e9:g} GHz"
+        detail = f"firmware {board.firmware}, {band}, {board.levels} levels, {len(board.loads)} loads"
+        if board.serial:
+            yield Finding("ok", "identity", f"{board.serial}, {detail}")
+        else:
+            yield Finding("warn", "identity", f"no serial number to tie a calibration to; {detail}")
+        yield from check_protocol(link, board, options.timeout)
+    else:
+        yield Finding("ok", "identity", f"a lines board that prints {len(options.columns)} numbers")
+    try:
+        yield from Survey(
+            driver, freq_hz, options.average, sees_clipping=native or bool(options.clip)
+        ).findings()
+    except BoardError as error:
+        yield Finding("FAIL", "readings", str(error))
+
+
+def _setting(key: str, value: object, remark: str = "") -> str:
+    text = json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")  # JSON's values are TOML's too
+    return f"{key} = {text}" + (f"  # {remark}" if remark else "")
+
+
+def _lines_settings(options: _Options) -> Iterator[str]:
+    yield _setting("columns", options.columns, "in the order printed; v4 is the reference")
+    yield _setting("scale", options.scale, "volts per printed unit")
+    if options.query:
+        yield _setting("query", options.query)
+    if options.clip:
+        yield _setting("clip", options.clip)
+
+
+def _configuration(driver: Driver, freq_hz: int, options: _Options) -> Iterator[str]:
+    board, native = driver.identity, isinstance(driver, NativeDriver)
+    ring = [load for load in board.loads if re.fullmatch(r"ring\d+", load)]
+    has_bank = {"open", "short", "match"} <= set(board.loads) and len(ring) >= _LEAST_RING
+    yield _setting("id", "probe1")
+    yield _setting("state_dir", "state", "as a service: /var/lib/sixport")
+    yield "\n[serial]"
+    yield _setting("port", options.port)
+    yield _setting("baud", options.baud)
+    yield _setting("protocol", "native" if native else "lines")
+    yield _setting("timeout_s", options.timeout)
+    yield _setting("boot_s", options.boot)
+    if not native:
+        yield from _lines_settings(options)
+    if not board.has_step:
+        yield "\n[detectors]"
+        yield _setting("law", "square", 'assumed, not measured; or "log" or "table"')
+    yield "\n[measure]"
+    yield _setting(
+        "frequencies_hz", [freq_hz], "" if native or options.freq else "assumed: give your source's"
+    )
+    yield _setting("interval_s", 1.0)
+    yield _setting("average", options.average)
+    yield "\n[calibration]"
+    yield _setting("on_first_start", has_bank)
+    yield "\n[mqtt]"
+    yield _setting("host", "localhost")
+
+
+def _parse_columns(_context: click.Context, _parameter: click.Parameter, text: str) -> list[str]:
+    columns = text.replace(",", " ").split()
+    try:
+        check_columns(columns)
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from None
+    return columns
+
+
+def _unescape(_context: click.Context, _parameter: click.Parameter, text: str | None) -> str | None:
+    return text and re.sub(r"\\[nrt\\]", lambda escape: _ESCAPES[escape[0]], text)
+
+
+def _check(options: _Options) -> None:
+    if not all(map(math.isfinite, (options.scale, options.timeout, options.boot, *(options.clip or ())))):
+        raise click.UsageError("--scale, --timeout, --boot and --clip take finite numbers")
+    if options.scale == 0:
+        raise click.UsageError("--scale cannot be 0")
+    if options.clip and options.clip[0] >= options.clip[1]:
+        raise click.UsageError("--clip takes the low end first")
+
+
+@click.command()
+@click.argument("port")
+@click.option("--baud", type=click.IntRange(1), default=115200)
+@click.option("--protocol", type=click.Choice(["auto", "native", "lines"]), default="auto")
+@click.option("--freq", type=click.FloatRange(1e3), help="In Hz.  [default: 2.4e9, or else mid-band]")
+@click.option(
+    "--average", type=click.IntRange(1, 4096), default=16, help="Conversions or lines in a reading."
+)
+@click.option("--columns", default=",".join(DETECTORS), callback=_parse_columns, help="Lines: their order.")
+@click.option("--scale", default=1.0, help="Lines: volts per printed unit.")
+@click.option("--query", callback=_unescape, help=r"Lines: what to send for each, such as 'R\n'.")
+@click.option("--clip", type=(float, float), metavar="LOW HIGH", help="Lines: the ADC's ends, as printed.")
+@click.option(
+    "--timeout", type=click.FloatRange(0.01, 20), default=1.0, help="Seconds for a reply or a line."
+)
+@click.option("--boot", type=click.FloatRange(0.01, 30), default=5.0, help="Seconds for the board to start.")
+@click.option(
+    "-o", "--output", type=click.Path(path_type=Path), help="Write the configuration to this new file."
+)
+def command(output: Path | None, **given: Any) -> None:
+    """Check the board on PORT, and suggest a configuration."""
+    options = _Options(**given)
+    _check(options)
+    if output and output.exists():
+        raise BadInput(f"{output} exists: name a new file")
+    click.echo(f"Probing {options.port} at {options.baud} baud.", err=True)
+    statuses = []
+    try:
+        with closing(Link(options.port, options.baud)) as link:
+            driver = _connect(link, options)
+            freq_hz = _frequency(driver.identity, options.freq)
+            for finding in _examine(link, driver, freq_hz, options):
+                click.echo(f"{finding.status:<5} {finding.check:<11} {finding.detail}")
+                statuses.append(finding.status)
+    except BoardError as error:
+        raise Failed(str(error)) from error
+    failed = statuses.count("FAIL")
+    tally = f"{failed} failed, {statuses.count('warn')} warned, {statuses.count('skip')} not checked"
+    click.echo(f"\nVerdict: {'FAIL' if failed else 'PASS'} ({tally})")
+    configuration = "\n".join(_configuration(driver, freq_hz, options))
+    if output:
+        output.write_text(f"{configuration}\n", encoding="utf-8")
+    else:
+        click.echo(f"\n# A configuration to start from\n{configuration}")
+    if failed:
+        raise click.exceptions.Exit(FAILED)

@@ -1,0 +1,70 @@
+"""`sixport sim`: a simulated board on a pseudo-terminal or a loopback TCP port."""
+
+import signal
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from daemon.cli.exits import BadInput
+
+if TYPE_CHECKING:
+    from sim import Board
+
+
+def _build_board(file: Path | None, overrides: dict[str, int | None]) -> "Board":
+    from pydantic import ValidationError
+
+    from calib.formats.toml import explain, read_toml
+    from sim import Board, BoardConfig
+
+    given = {key: value for key, value in overrides.items() if value is not None}
+    try:
+        config = BoardConfig.model_validate((read_toml(file) if file else {}) | given)
+    except ValidationError as error:
+        raise BadInput(explain(error, str(file))) from None
+    if file and config.dut.touchstone:
+        dut = config.dut.model_copy(update={"touchstone": file.parent / config.dut.touchstone})
+        config = config.model_copy(update={"dut": dut})
+    try:
+        return Board(config)
+    except (ValueError, OSError) as error:
+        raise BadInput(f"dut.touchstone: {error}") from None
+
+
+@click.command()
+@click.option(
+    "--config", type=click.Path(dir_okay=False, path_type=Path), help="The board's settings (TOML)."
+)
+@click.option("--link", type=click.Path(path_type=Path), help="Keep a symbolic link to the terminal here.")
+@click.option("--tcp", type=click.IntRange(0, 65535), help="Serve this loopback port instead; 0 is any.")
+@click.option("--seed", type=int, help="Chooses the board's parts and its noise.")
+@click.option("--baud", type=click.IntRange(0), help="Be as slow as this baud rate; 0 is unthrottled.")
+@click.option(
+    "--write-kit",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Write the board's kit to this folder.",
+)
+def command(
+    config: Path | None,
+    link: Path | None,
+    tcp: int | None,
+    seed: int | None,
+    baud: int | None,
+    write_kit: Path | None,
+) -> None:
+    """Serve a simulated board, and print its port."""
+    from sim import Server
+
+    if link is not None and tcp is not None:
+        raise click.UsageError("give --link or --tcp, not both")
+    board = _build_board(config, {"seed": seed, "baud": baud})
+    if write_kit:
+        board.write_kit(write_kit)
+    # Blocked before the server's thread starts, so that they reach sigwait and nothing else.
+    stops = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
+    signal.pthread_sigmask(signal.SIG_BLOCK, stops)
+    with Server(board, link=link, tcp_port=tcp) as server:
+        click.echo(server.port)
+        click.echo(f"Simulating board {board.serial}. Ctrl-C stops it.", err=True)
+        signal.sigwait(stops)

@@ -1,0 +1,256 @@
+/* Framing, parsing and averaging. All that touches hardware is behind the hooks in sixport.h. */
+#include "sixport.h"
+
+#include <string.h>
+
+#define CRC_START 0xFFFFu
+#define CRC_DIGITS 4u
+#define MAX_SEQUENCE 65535u
+#define MAX_AVERAGE 65535u
+#define MAX_DIGITS 19u /* any such number fits 64 bits */
+#define FLAG_UNLOCKED 0x10u
+
+static const char DIGITS[] = "0123456789ABCDEF";
+
+typedef struct {
+    uint64_t freq_hz, level, step, average;
+    size_t load;
+} request;
+
+/* CRC-16/CCITT-FALSE, bit by bit: a table would cost 512 bytes to outrun a UART by further still. */
+static uint16_t crc_update(uint16_t crc, const char *bytes, size_t length)
+{
+    while (length--) {
+        crc ^= (uint16_t)((unsigned)(uint8_t)*bytes++ << 8);
+        for (int bit = 0; bit < 8; bit++) {
+            crc = (uint16_t)(((unsigned)crc << 1) ^ ((crc & 0x8000u) ? 0x1021u : 0u));
+        }
+    }
+    return crc;
+}
+
+static void format_hex(char *text, size_t digits, unsigned value)
+{
+    while (digits--) {
+        text[digits] = DIGITS[value & 0xFu];
+        value >>= 4;
+    }
+}
+
+/* Replies go out piece by piece under a running CRC, so they need no buffer. */
+
+static void put(sixport *port, const char *text)
+{
+    size_t length = strlen(text);
+    port->reply_crc = crc_update(port->reply_crc, text, length);
+    port->board->write(text, length);
+}
+
+static void put_unsigned(sixport *port, const char *prefix, uint64_t value)
+{
+    char text[21] = {0};
+    size_t start = sizeof text - 1;
+    do {
+        text[--start] = DIGITS[value % 10];
+        value /= 10;
+    } while (value);
+    put(port, prefix);
+    put(port, text + start);
+}
+
+static void put_signed(sixport *port, int64_t value)
+{
+    put_unsigned(port, value < 0 ? " -" : " ", (uint64_t)(value < 0 ? -value : value));
+}
+
+static void end_reply(sixport *port)
+{
+    char tail[] = "*0000\n";
+    format_hex(tail + 1, CRC_DIGITS, port->reply_crc);
+    port->board->write(tail, sizeof tail - 1);
+}
+
+/* Cuts the next word off the text. It is empty at the text's end. */
+static const char *next_word(char **text)
+{
+    char *word = *text;
+    *text += strcspn(word, " ");
+    if (**text) {
+        *(*text)++ = '\0';
+    }
+    return word;
+}
+
+static bool next_number(char **text, uint64_t *value)
+{
+    const char *word = next_word(text);
+    size_t length = strspn(word, "0123456789");
+    if (length == 0 || length > MAX_DIGITS || word[length]) {
+        return false;
+    }
+    for (*value = 0; *word; word++) {
+        *value = *value * 10 + (uint64_t)(*word - '0');
+    }
+    return true;
+}
+
+/* Returns why the request is refused, or NULL. */
+static const char *parse_request(const sixport_board *board, char *text, request *wanted)
+{
+    bool has_freq = next_number(&text, &wanted->freq_hz);
+    const char *load = next_word(&text);
+    if (!has_freq || !next_number(&text, &wanted->level) || !next_number(&text, &wanted->step) ||
+        !next_number(&text, &wanted->average) || wanted->step > 1 || *text) {
+        return "syntax expected MEAS freq_hz load level step n";
+    }
+    if (wanted->freq_hz < board->fmin_hz || wanted->freq_hz > board->fmax_hz) {
+        return "freq outside the band";
+    }
+    if (wanted->level >= board->levels) {
+        return "level no such level";
+    }
+    if (wanted->step && !board->has_step) {
+        return "step no step attenuator";
+    }
+    if (wanted->average < 1 || wanted->average > MAX_AVERAGE) {
+        return "average outside 1 to 65535";
+    }
+    for (wanted->load = 0; board->loads[wanted->load]; wanted->load++) {
+        if (strcmp(board->loads[wanted->load], load) == 0) {
+            return NULL;
+        }
+    }
+    return "load no such load";
+}
+
+static unsigned lock_flag(const sixport_board *board, bool source_on)
+{
+    return source_on && board->source_locked && !board->source_locked() ? FLAG_UNLOCKED : 0u;
+}
+
+/* Sets the whole state, adds up the conversions, and returns the flags. */
+static unsigned acquire(const sixport_board *board, const request *wanted, int64_t sums[SIXPORT_DETECTORS])
+{
+    bool source_on = strcmp(board->loads[wanted->load], "dark") != 0;
+    if (board->set_switch) {
+        board->set_switch(wanted->load);
+    }
+    if (board->set_source) {
+        board->set_source(wanted->freq_hz, (uint8_t)wanted->level, wanted->step != 0, source_on);
+    }
+    unsigned flags = lock_flag(board, source_on);
+    for (uint64_t taken = 0; taken < wanted->average; taken++) {
+        int32_t counts[SIXPORT_DETECTORS];
+        board->read_adc(counts);
+        for (unsigned i = 0; i < SIXPORT_DETECTORS; i++) {
+            sums[i] += counts[i];
+            if (counts[i] <= board->clip_low || counts[i] >= board->clip_high) {
+                flags |= 1u << i;
+            }
+        }
+    }
+    return flags | lock_flag(board, source_on);
+}
+
+static void answer_measure(sixport *port, char *arguments)
+{
+    const sixport_board *board = port->board;
+    request wanted = {0, 0, 0, 0, 0};
+    const char *refusal = parse_request(board, arguments, &wanted);
+    if (refusal) {
+        put(port, " ERR ");
+        put(port, refusal);
+        return;
+    }
+    int64_t sums[SIXPORT_DETECTORS] = {0};
+    int64_t n = (int64_t)wanted.average;
+    char flags[] = " 00";
+    format_hex(flags + 1, 2, acquire(board, &wanted, sums));
+    put(port, " OK");
+    for (unsigned i = 0; i < SIXPORT_DETECTORS; i++) {
+        put_signed(port, (sums[i] + (sums[i] < 0 ? -n : n) / 2) / n);
+    }
+    if (board->read_temperature) {
+        put_signed(port, board->read_temperature());
+    } else {
+        put(port, " -");
+    }
+    put(port, flags);
+}
+
+static void answer_identity(sixport *port)
+{
+    const sixport_board *board = port->board;
+    put(port, " OK proto=1 serial=");
+    put(port, board->serial);
+    put(port, " fw=");
+    put(port, board->firmware);
+    put_unsigned(port, " lsb_nv=", board->lsb_nv);
+    put_unsigned(port, " fmin=", board->fmin_hz);
+    put_unsigned(port, " fmax=", board->fmax_hz);
+    put_unsigned(port, " levels=", board->levels);
+    put_unsigned(port, " level=", board->level);
+    put_unsigned(port, " step=", board->has_step);
+    for (size_t i = 0; board->loads[i]; i++) {
+        put(port, i ? "," : " loads=");
+        put(port, board->loads[i]);
+    }
+}
+
+/* If the line is an intact frame, leaves its body in place as a string. */
+static bool unframe(char *line, size_t length)
+{
+    char expected[CRC_DIGITS];
+    if (length && line[length - 1] == '\r') {
+        length--;
+    }
+    if (length <= CRC_DIGITS || memchr(line, '\0', length)) {
+        return false;
+    }
+    size_t body = length - CRC_DIGITS - 1;
+    format_hex(expected, CRC_DIGITS, crc_update(CRC_START, line, body));
+    if (line[body] != '*' || memcmp(line + body + 1, expected, CRC_DIGITS) != 0) {
+        return false;
+    }
+    line[body] = '\0';
+    return true;
+}
+
+static void answer(sixport *port, char *body)
+{
+    uint64_t sequence;
+    if (!next_number(&body, &sequence) || sequence > MAX_SEQUENCE) {
+        return;
+    }
+    const char *command = next_word(&body);
+    port->reply_crc = CRC_START;
+    put_unsigned(port, "", sequence);
+    if (strcmp(command, "MEAS") == 0) {
+        answer_measure(port, body);
+    } else if (strcmp(command, "ID") == 0 && !*body) {
+        answer_identity(port);
+    } else {
+        put(port, " ERR command expected ID or MEAS");
+    }
+    end_reply(port);
+}
+
+void sixport_init(sixport *port, const sixport_board *board)
+{
+    port->board = board;
+    port->length = 0;
+}
+
+void sixport_receive(sixport *port, uint8_t byte)
+{
+    /* The limit counts the LF, so a full buffer marks a line that is too long. */
+    bool fits = port->length < sizeof port->line;
+    if (byte == '\n') {
+        if (fits && unframe(port->line, port->length)) {
+            answer(port, port->line);
+        }
+        port->length = 0;
+    } else if (fits) {
+        port->line[port->length++] = (char)byte;
+    }
+}

@@ -1,0 +1,63 @@
+/* The board's end of the sixport serial protocol, version 1. C99, with no heap and no stdio. */
+#ifndef SIXPORT_H
+#define SIXPORT_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* The protocol's limit. Where RAM is short, define a smaller one for every file that includes this
+ * header: 64 bytes plus the longest load's name hold any request that the board could carry out. */
+#ifndef SIXPORT_MAX_LINE
+#define SIXPORT_MAX_LINE 1024
+#endif
+
+#define SIXPORT_DETECTORS 4
+
+/* What a board is, and the hooks that drive it. Names are ASCII with no space, comma or '*'. */
+typedef struct {
+    const char *serial; /* unique to the board: a calibration is tied to it */
+    const char *firmware;
+    uint64_t fmin_hz, fmax_hz;
+    uint32_t lsb_nv;             /* nanovolts of one count */
+    int32_t clip_low, clip_high; /* a conversion at or past either is flagged as clipped */
+    uint8_t levels, level;       /* how many source levels, and the one to operate at; 0 is the strongest */
+    bool has_step;
+    const char *const *loads; /* "dut" and the others, ended by NULL; "dark" turns the source off */
+
+    /* Both are called for every reading, and return once the hardware has settled. NULL if it is fixed. */
+    void (*set_source)(uint64_t freq_hz, uint8_t level, bool step, bool on);
+    void (*set_switch)(size_t load); /* an index into `loads` */
+
+    /* One conversion of each detector, the reference last. Averages are rounded to whole counts, so
+     * make a count much finer than the ADC's step. */
+    void (*read_adc)(int32_t counts[SIXPORT_DETECTORS]);
+    void (*write)(const char *bytes, size_t length);
+
+    bool (*source_locked)(void);       /* NULL if the board cannot tell */
+    int32_t (*read_temperature)(void); /* hundredths of a degree Celsius; NULL with no sensor */
+} sixport_board;
+
+/* The state of one link. Its members are private. */
+typedef struct {
+    const sixport_board *board;
+    size_t length;
+    uint16_t reply_crc;
+    char line[SIXPORT_MAX_LINE];
+} sixport;
+
+void sixport_init(sixport *port, const sixport_board *board);
+
+/* Takes one received byte. At the end of a request it measures and replies, so call it from the main
+ * loop and not from an interrupt. */
+void sixport_receive(sixport *port, uint8_t byte);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

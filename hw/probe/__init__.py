@@ -1,0 +1,1 @@
+"""Checks of an unfamiliar board, for `sixport probe`."""

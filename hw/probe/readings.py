@@ -1,0 +1,195 @@
+"""Whether a board's source, switch and detectors give readings that can be calibrated."""
+
+import math
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass
+from itertools import combinations, pairwise
+from statistics import fmean, median, stdev
+
+from hw.driver import Driver
+from hw.probe.finding import Finding
+from hw.protocol import CLIPPED, UNLOCKED
+
+_DETECTORS = range(4)
+_REFERENCE = 3
+_REPEATS = 4
+_NOISE_REPEATS = 12
+_NOISY = 0.01
+_DISTINCT_SIGMAS = 5
+_DISTINCT_FRACTION = 0.002  # drift between two readings that the repeats of either do not show
+
+
+@dataclass(frozen=True)
+class _Point:
+    """Repeated readings of one setting."""
+
+    means: list[float]
+    sigmas: list[float]
+    flags: int
+    seconds: float
+
+    def differs_in(self, other: "_Point", detector: int) -> bool:
+        noise = math.hypot(self.sigmas[detector], other.sigmas[detector])
+        limit = _DISTINCT_SIGMAS * noise + _DISTINCT_FRACTION * abs(self.means[detector])
+        return abs(self.means[detector] - other.means[detector]) > limit
+
+    def differs(self, other: "_Point") -> bool:
+        return any(self.differs_in(other, detector) for detector in _DETECTORS)
+
+
+def _names(detectors: Iterable[int]) -> str:
+    return ", ".join(f"v{detector + 1}" for detector in detectors)
+
+
+def _clipped(points: Iterable[_Point]) -> str:
+    flags = {point.flags & CLIPPED for point in points}
+    return _names(detector for detector in _DETECTORS if any(bits >> detector & 1 for bits in flags))
+
+
+def _figures(values: Iterable[float], unit: str) -> str:
+    return f"{', '.join(f'{value:.3g}' for value in values)} {unit}"
+
+
+class Survey:
+    """Reads every load, level and the step. `sees_clipping` is false if the driver can never flag it."""
+
+    def __init__(self, driver: Driver, freq_hz: int, average: int, *, sees_clipping: bool) -> None:
+        self._driver = driver
+        self._board = board = driver.identity
+        self._freq_hz = freq_hz
+        self._average = average
+        self._sees_clipping = sees_clipping
+        self._internal = [load for load in board.loads if load not in ("dut", "dark")]
+        # The device may move, which would pass for noise.
+        steady = "match" if "match" in board.loads else next(iter(self._internal), "dut")
+        self._operating = self._read(steady, repeats=_NOISE_REPEATS)
+        self._dark = self._read("dark") if "dark" in board.loads else None
+        self._loads = {load: self._read(load) for load in ("dut", *self._internal)}
+        self._levels = [self._read(steady, level=level) for level in range(board.levels) if board.levels > 1]
+        self._step = self._read(steady, step=True) if board.has_step else None
+
+    def _read(
+        self,
+        load: str,
+        freq_hz: int | None = None,
+        *,
+        level: int | None = None,
+        step: bool = False,
+        repeats: int = _REPEATS,
+    ) -> _Point:
+        volts, seconds, flags = [], [], 0
+        for _ in range(repeats):
+            start = time.monotonic()
+            sample = self._driver.measure(
+                freq_hz or self._freq_hz, load, level=level, step=step, average=self._average
+            )
+            seconds.append(time.monotonic() - start)
+            volts.append(sample.volts)
+            flags |= sample.flags
+        channels = list(zip(*volts, strict=True))
+        return _Point(list(map(fmean, channels)), list(map(stdev, channels)), flags, median(seconds))
+
+    def findings(self) -> Iterator[Finding]:
+        milliseconds = self._operating.seconds * 1000
+        yield Finding(
+            "ok", "round trip", f"{milliseconds:.1f} ms for a reading that averages {self._average}"
+        )
+        yield self._offsets()
+        yield self._noise()
+        yield self._clipping()
+        yield self._detectors()
+        yield self._source()
+        yield self._switch()
+        yield self._link()
+
+    def _offsets(self) -> Finding:
+        if self._dark is None:
+            return Finding("skip", "offsets", "the board cannot turn its source off")
+        if not self._dark.differs(self._operating):
+            return Finding("FAIL", "offsets", "dark reads like a load: the source is always on, or never")
+        return Finding("ok", "offsets", _figures((mean * 1e3 for mean in self._dark.means), "mV"))
+
+    def _noise(self) -> Finding:
+        point = self._operating
+        offsets = self._dark.means if self._dark else [0.0] * 4
+        detail = _figures((sigma * 1e6 for sigma in point.sigmas), "µV rms")
+        signals = [abs(mean - offset) for mean, offset in zip(point.means, offsets, strict=True)]
+        if noisy := _names(i for i in _DETECTORS if point.sigmas[i] > _NOISY * signals[i]):
+            return Finding("warn", "noise", f"{detail}; over 1 % of the signal in {noisy}: average more")
+        if frozen := _names(i for i in _DETECTORS if point.sigmas[i] == 0):
+            return Finding("warn", "noise", f"{detail}; none in {frozen}: stuck, clipped, or a coarse ADC")
+        return Finding("ok", "noise", detail)
+
+    def _clipping(self) -> Finding:
+        if not self._sees_clipping:
+            return Finding("skip", "clipping", "give the ADC's range with --clip")
+        if names := _clipped([*self._loads.values(), *filter(None, [self._dark])]):
+            return Finding(
+                "FAIL", "clipping", f"{names} at the operating level: check the drive and the offsets"
+            )
+        if names := _clipped(self._levels):
+            return Finding("warn", "clipping", f"{names} at some levels, which cannot serve to linearize")
+        return Finding("ok", "clipping", "none")
+
+    def _detectors(self) -> Finding:
+        points = [*self._loads.values(), *self._levels, *filter(None, [self._dark, self._step])]
+        if len(points) == 1:
+            volts = _figures(self._operating.means, "V")
+            return Finding(
+                "skip", "detectors", f"{volts}; change the load by hand, and see that v1 to v3 move"
+            )
+        # A good reference hardly sees the load, so only a change of the source shows that it is alive.
+        judged = _DETECTORS if self._dark or self._levels or self._step else range(_REFERENCE)
+        if dead := _names(
+            i for i in judged if not any(a.differs_in(b, i) for a, b in combinations(points, 2))
+        ):
+            return Finding("FAIL", "detectors", f"no response from {dead}")
+        return Finding("ok", "detectors", f"{_names(judged)} respond")
+
+    def _source(self) -> Finding:
+        if any(point.flags & UNLOCKED for point in self._loads.values()):
+            return Finding("FAIL", "source", f"not locked at {self._freq_hz} Hz")
+        if self._step and not self._step.differs(self._operating):
+            return Finding("FAIL", "source", "the step attenuator changes nothing")
+        if self._levels and not self._levels[0].differs(self._levels[-1]):
+            return Finding("FAIL", "source", "the first level reads like the last")
+        if not self._levels_fall():
+            return Finding("warn", "source", "the levels do not fall in order from level 0")
+        if not self._step:
+            return Finding("warn", "source", "no step attenuator: the detectors' law must be declared")
+        return Finding("ok", "source", "locked; the levels and the step work")
+
+    def _levels_fall(self) -> bool:
+        if not self._levels:
+            return True
+        # Volts may rise or fall with power, but always move towards the dark reading as it weakens.
+        weakest = (self._dark or self._levels[-1]).means[_REFERENCE]
+        return not any(
+            abs(after.means[_REFERENCE] - weakest) > abs(before.means[_REFERENCE] - weakest)
+            and after.differs_in(before, _REFERENCE)
+            for before, after in pairwise(self._levels)
+        )
+
+    def _switch(self) -> Finding:
+        if len(self._internal) < 2:
+            return Finding("skip", "loads", "no bank of loads: connect the standards by hand to calibrate")
+        alike = [pair for pair in combinations(self._internal, 2) if not self._distinct(*pair)]
+        if alike:
+            pairs = "; ".join(f"{first} and {second}" for first, second in alike[:5])
+            more = f" and {len(alike) - 5} more pairs" if len(alike) > 5 else ""
+            return Finding("FAIL", "loads", f"{pairs}{more} read alike: check the switch")
+        return Finding("ok", "loads", f"all {len(self._internal)} read differently")
+
+    def _distinct(self, first: str, second: str) -> bool:
+        if self._loads[first].differs(self._loads[second]):
+            return True
+        # Two sound loads of unequal delay may meet at one frequency.
+        edges = {self._board.fmin_hz, self._board.fmax_hz} - {self._freq_hz}
+        return any(self._read(first, edge).differs(self._read(second, edge)) for edge in sorted(edges))
+
+    def _link(self) -> Finding:
+        counts = asdict(self._driver.counters)
+        if trouble := [f"{name.replace('_', ' ')}: {count}" for name, count in counts.items() if count]:
+            return Finding("warn", "link", f"{', '.join(trouble)}; check the cable")
+        return Finding("ok", "link", "no line lost or damaged")
