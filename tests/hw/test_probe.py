@@ -1,0 +1,96 @@
+"""`sixport probe` on sound and faulty boards."""
+
+import re
+import tomllib
+
+import pytest
+from click.testing import CliRunner
+
+from daemon.cli.probe import command
+from hw.protocol import frame
+from sim import Board, BoardConfig, Server
+from tests.support.scripted_board import IDENTITY, scripted_board
+
+
+def probe(*arguments):
+    return CliRunner().invoke(command, list(map(str, arguments)), catch_exceptions=False)
+
+
+def probe_board(board, *arguments):
+    with Server(board) as server:
+        return probe(server.port, *arguments)
+
+
+def suggestion(result):
+    return tomllib.loads(result.stdout.partition("# A configuration")[2].partition("\n")[2])
+
+
+@pytest.mark.parametrize("settings", [{}, {"polarity": "negative"}, {"law": "log"}])
+def test_the_simulator_passes(settings):
+    result = probe_board(Board(BoardConfig(**settings)))
+    assert "Verdict: PASS (0 failed, 0 warned, 0 not checked)" in result.stdout
+    assert result.exit_code == 0
+    assert suggestion(result)["calibration"]["on_first_start"] is True
+    assert "detectors" not in suggestion(result)
+
+
+@pytest.mark.parametrize(
+    ("settings", "faults", "finding"),
+    [
+        ({}, {"stuck": {"ring3": "ring2"}}, "FAIL +loads +ring2 and ring3 read alike"),
+        ({}, {"stuck": {"dark": "match"}}, "FAIL +offsets"),
+        ({}, {"gains": [1, 0, 1, 1]}, "FAIL +detectors +no response from v2\n"),
+        ({}, {"unlocked": True}, "FAIL +source +not locked"),
+        ({"adc_range_v": 0.2}, {}, "FAIL +clipping"),
+        ({"noise": 0.04}, {}, "warn +noise"),
+    ],
+)
+def test_a_fault_is_named(settings, faults, finding):
+    board = Board(BoardConfig(**settings))
+    vars(board).update(faults)
+    result = probe_board(board)
+    assert re.search(finding, result.stdout)
+    assert result.exit_code == ("FAIL" in finding)
+
+
+def test_firmware_that_checks_nothing_fails():
+    def respond(line):
+        match = re.match(rb"(\d+) (ID)?", line)
+        return frame(int(match[1]), IDENTITY if match[2] else b"OK 1 2 3 4 - 0") if match else b""
+
+    with scripted_board(respond) as port:
+        result = probe(port)
+    assert re.search("FAIL +protocol +does not ignore a line with a bad CRC", result.stdout)
+    assert re.search("FAIL +protocol +does not refuse an unknown load", result.stdout)
+    assert result.exit_code == 1
+
+
+def test_a_free_running_lines_board_is_recognized():
+    result = probe_board(Board(BoardConfig(protocol="lines")), "--boot", 0.01, "--timeout", 0.5)
+    assert result.exit_code == 0
+    assert suggestion(result)["serial"]["protocol"] == "lines"
+    assert suggestion(result)["calibration"]["on_first_start"] is False
+
+
+def test_the_configuration_carries_the_options_and_overwrites_nothing(tmp_path):
+    board, file = Board(BoardConfig(protocol="lines", lines={"query": '"R\n'})), tmp_path / "probe.toml"
+    options = ["--query", r'"R\n', "--columns", "v4,v1,v2,v3", "--scale", 1e-6, "--clip", 0, 2e6, "-o", file]
+    assert probe_board(board, *options).exit_code == 0
+    serial = tomllib.loads(file.read_text())["serial"]
+    assert (serial["query"], serial["columns"][0], serial["scale"]) == ('"R\n', "v4", 1e-6)
+    assert probe_board(board, *options).exit_code == 2
+
+
+def test_an_absent_or_silent_board_gets_one_message(tmp_path):
+    absent = probe(tmp_path / "none")
+    assert (absent.exit_code, "is not there" in absent.stderr) == (1, True)
+    with scripted_board(lambda _: b"") as port:
+        silent = probe(port, "--boot", 0.01, "--timeout", 0.05)
+    assert (silent.exit_code, "no usable board answers" in silent.stderr) == (1, True)
+
+
+@pytest.mark.parametrize(
+    "option", ["--columns v1,v2", "--scale 0", "--scale nan", "--clip 5 1", "--freq 9e9"]
+)
+def test_bad_options_are_bad_usage(option):
+    assert probe_board(Board(), *option.split()).exit_code == 2
