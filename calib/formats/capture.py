@@ -12,7 +12,7 @@ from calib import Capture
 from calib.errors import InputError
 from calib.formats.atomic import write_atomically
 from calib.formats.names import load_name
-from calib.formats.table import Table
+from calib.formats.table import DetectorTable
 from calib.formats.text import MAX_BYTES
 
 FORMAT_VERSION = 1
@@ -20,7 +20,7 @@ _STEP_WORDS = {"true": True, "yes": True, "in": True, "false": False, "no": Fals
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 
-def _step(table: Table, row: list[str]) -> bool:
+def _step(table: DetectorTable, row: list[str]) -> bool:
     word = table.text(row, "step").lower()
     step = _STEP_WORDS[word] if word in _STEP_WORDS else table.whole_number(row, "step", 0)
     if step > 1:
@@ -28,7 +28,7 @@ def _step(table: Table, row: list[str]) -> bool:
     return bool(step)
 
 
-def _parse_row(table: Table, row: list[str]) -> tuple[Any, ...]:
+def _parse_row(table: DetectorTable, row: list[str]) -> tuple[Any, ...]:
     if (version := table.whole_number(row, "format", 1)) > FORMAT_VERSION:
         raise table.error(f"format {version} is from a newer release of sixport")
     load, values = load_name(table.text(row, "load").removeprefix("'")), table.detectors(row)
@@ -42,7 +42,7 @@ def _parse_row(table: Table, row: list[str]) -> tuple[Any, ...]:
 
 
 def read_capture(path: Path | str) -> Capture:
-    table = Table(path, MAX_BYTES)
+    table = DetectorTable(path, MAX_BYTES)
     if "load" not in table:
         raise table.error("the header has no load column")
     rows = [_parse_row(table, row) for row in table]

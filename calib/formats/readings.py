@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from calib import Measurement
 from calib.errors import InputError
-from calib.formats.table import Table
+from calib.formats.table import DetectorTable
 
 MAX_BYTES = 64 * 1024**3
 RESULTS_HEADER = "freq_hz,re,im,u95,quality,residual\n"
@@ -27,7 +27,7 @@ class Block(NamedTuple):
 
 def read_blocks(path: Path | str) -> Iterator[Block]:
     """An empty detector cell becomes NaN, and so a row with no result."""
-    table = Table(path, MAX_BYTES)
+    table = DetectorTable(path, MAX_BYTES)
     parsed = (
         (table.frequency(row), table.detectors(row), table.whole_number(row, "flags", 0)) for row in table
     )

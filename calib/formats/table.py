@@ -15,7 +15,7 @@ from calib.formats.text import read_lines
 MAX_TITLE_LINES = 100
 LOWEST_HZ, HIGHEST_HZ = 1e3, 1e12
 _SEPARATORS = ",;\t|"
-_VOLTS = ("v1", "v2", "v3", "v4")
+VOLTS = ("v1", "v2", "v3", "v4")
 _POWERS = ("p1", "p2", "p3", "p4")
 _NOTHING = {"", "-", "nan", "na", "n/a", "#n/a", "null", "none"}
 # Digit groups are taken as such only where they cannot be a decimal mark.
@@ -32,9 +32,10 @@ def _column_name(cell: str) -> str:
 
 
 class Table:
-    """A file with a `freq_hz` column and four detector columns. Iterating streams its rows."""
+    """The header is the first line that names the column `key`. Iterating streams the rows."""
 
-    def __init__(self, path: Path | str, max_bytes: int) -> None:
+    def __init__(self, path: Path | str, max_bytes: int, key: str) -> None:
+        self._key = key
         self.path = path
         self.line = 0
         self._lines = read_lines(path, max_bytes)
@@ -43,10 +44,6 @@ class Table:
         self._index = {name: index for index, name in enumerate(self._header) if name}
         if twice := [name for name in self._index if self._header.count(name) > 1]:
             raise self.error(f"the column {twice[0]} appears twice")
-        volts, self.linear = (all(name in self for name in names) for names in (_VOLTS, _POWERS))
-        if volts == self.linear:
-            raise self.error("the header needs either v1, v2, v3, v4 (volts) or p1, p2, p3, p4 (powers)")
-        self._detectors = _POWERS if self.linear else _VOLTS
 
     def __contains__(self, column: str) -> bool:
         return column in self._index
@@ -59,10 +56,10 @@ class Table:
             self.line += 1
             for separator in _SEPARATORS:
                 names = [_column_name(cell) for cell in next(csv.reader([text], delimiter=separator), [])]
-                if "freq_hz" in names and sum(map(bool, names)) > 1:
+                if self._key in names and sum(map(bool, names)) > 1:
                     return separator, names
         raise InputError(
-            f"{self.path}: no CSV header with a freq_hz column in the first {MAX_TITLE_LINES} lines"
+            f"{self.path}: no CSV header with a {self._key} column in the first {MAX_TITLE_LINES} lines"
         )
 
     def __iter__(self) -> Iterator[list[str]]:
@@ -77,7 +74,7 @@ class Table:
                 if len(row) < needed or "".join(row[width:]).strip():
                     raise self.error(f"{len(row)} fields where the header has {width}")
                 is_header = (
-                    row[self._index["freq_hz"]][:1] in "fF" and list(map(_column_name, row)) == self._header
+                    row[self._index[self._key]][:1].isalpha() and list(map(_column_name, row)) == self._header
                 )
                 if not is_header:  # as joined files repeat it
                     yield row
@@ -118,6 +115,25 @@ class Table:
             raise self.error(f"{column} is {cell!r}, which is ambiguous: write it without digit grouping")
         self._decimal_mark = mark
 
+    def whole_number(self, row: list[str], column: str, default: int) -> int:
+        value = self.number(row, column)
+        if math.isnan(value):
+            return default
+        if not (0 <= value < 2**31 and value.is_integer()):
+            raise self.error(f"{column} is {self.text(row, column)!r}, not a whole number from 0 up")
+        return int(value)
+
+
+class DetectorTable(Table):
+    """A table of frequencies and the four detectors' values."""
+
+    def __init__(self, path: Path | str, max_bytes: int) -> None:
+        super().__init__(path, max_bytes, key="freq_hz")
+        volts, self.linear = (all(name in self for name in names) for names in (VOLTS, _POWERS))
+        if volts == self.linear:
+            raise self.error("the header needs either v1, v2, v3, v4 (volts) or p1, p2, p3, p4 (powers)")
+        self._detectors = _POWERS if self.linear else VOLTS
+
     def frequency(self, row: list[str]) -> int:
         value = self.number(row, "freq_hz")
         if not LOWEST_HZ <= value <= HIGHEST_HZ:
@@ -126,11 +142,3 @@ class Table:
 
     def detectors(self, row: list[str]) -> list[float]:
         return [self.number(row, column) for column in self._detectors]
-
-    def whole_number(self, row: list[str], column: str, default: int) -> int:
-        value = self.number(row, column)
-        if math.isnan(value):
-            return default
-        if not (0 <= value < 2**31 and value.is_integer()):
-            raise self.error(f"{column} is {self.text(row, column)!r}, not a whole number from 0 up")
-        return int(value)

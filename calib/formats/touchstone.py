@@ -1,4 +1,4 @@
-"""Touchstone 1 and 2: reads S11 of a one- or two-port file, and writes one-port files."""
+"""Touchstone 1 and 2: reads one- and two-port files, and writes one-port files."""
 
 import cmath
 import math
@@ -37,12 +37,16 @@ class _Parser:
     unit: float = 1e9
     form: str = "ma"
     z0: float = 50.0
+    references: list[float] = field(default_factory=list)
     has_options: bool = False
     section: str = "network data"
     triangular: bool = False
     promised: int | None = None
     pending: list[float] = field(default_factory=list)
-    points: dict[float, complex] = field(default_factory=dict)
+    points: dict[float, list[complex]] = field(default_factory=dict)
+
+    def grid_hz(self) -> NDArray[np.float64]:
+        return np.round(np.array(list(self.points)) * self.unit)
 
     def feed(self, line: str) -> None:
         if keyword := re.match(r"\[(.*?)\](.*)", line):
@@ -84,7 +88,7 @@ class _Parser:
         elif name == "matrix format":
             self.triangular = words[0] != "full"
         elif name == "reference":
-            self.z0, self.section = _number(words[0]), "other ports' references"
+            self.references += map(_number, words)
 
     def _data(self, numbers: list[float]) -> None:
         if self.ports not in (1, 2):
@@ -99,7 +103,8 @@ class _Parser:
         self.pending += numbers
         # Some analysers add further pairs to each line of a one-port file.
         if len(self.pending) >= width and len(self.pending) % 2:
-            self.points[self.pending[0]] = self._value(*self.pending[1:3])
+            pairs = zip(self.pending[1:width:2], self.pending[2:width:2], strict=True)
+            self.points[self.pending[0]] = [self._value(*pair) for pair in pairs]
             self.pending = []
         elif self.ports == 1 or len(self.pending) > width:
             raise ValueError(f"{len(self.pending)} numbers where a frequency and its values make {width}")
@@ -113,8 +118,7 @@ class _Parser:
         return cmath.rect(magnitude, math.radians(second))
 
 
-def read_touchstone(path: Path | str, z0: float = 50.0, u95: float = 0.0) -> Tabulated:
-    """S11, renormalized to `z0`."""
+def _parse(path: Path | str) -> _Parser:
     suffix = re.fullmatch(r"\.s(\d+)p", Path(path).suffix.lower())
     parser = _Parser(ports=int(suffix[1]) if suffix else 1)
     for number, text in enumerate(read_lines(path), 1):
@@ -125,14 +129,28 @@ def read_touchstone(path: Path | str, z0: float = 50.0, u95: float = 0.0) -> Tab
             raise InputError(f"{path}, line {number}: {error}") from None
     if not parser.points or parser.pending or parser.promised not in (None, len(parser.points)):
         raise InputError(f"{path}: the data are missing or cut short, after {len(parser.points)} frequencies")
-    if parser.z0 <= 0:
+    parser.references = parser.references or [parser.z0]
+    if min(parser.references) <= 0:
         raise InputError(f"{path}: the reference impedance must be positive")
-    return Tabulated(
-        str(path),
-        np.round(np.array(list(parser.points)) * parser.unit),
-        np.array([renormalized(gamma, parser.z0, z0) for gamma in parser.points.values()]),
-        u95,
-    )
+    return parser
+
+
+def read_touchstone(path: Path | str, z0: float = 50.0, u95: float = 0.0) -> Tabulated:
+    """S11, renormalized to `z0`."""
+    parser = _parse(path)
+    s11 = [renormalized(values[0], parser.references[0], z0) for values in parser.points.values()]
+    return Tabulated(str(path), parser.grid_hz(), np.array(s11), u95)
+
+
+def read_two_port(path: Path | str) -> tuple[list[Tabulated], tuple[float, float]]:
+    """S11, the two transmissions in the file's order, and S22; and the two ports' reference impedances."""
+    parser = _parse(path)
+    if parser.ports != 2:
+        raise InputError(f"{path} is not a two-port file")
+    values = np.array(list(parser.points.values()))
+    columns = (0, 1, -2, -1)  # a triangular matrix holds the transmission once
+    parameters = [Tabulated(str(path), parser.grid_hz(), values[:, column]) for column in columns]
+    return parameters, (parser.references[0], parser.references[-1])
 
 
 class TouchstoneWriter:

@@ -1,0 +1,63 @@
+"""The settings that declare a detector law, and the table of volts against dBm."""
+
+from pathlib import Path
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, model_validator
+
+from calib.declared import logarithmic, square_law, tabulated
+from calib.errors import InputError
+from calib.formats.table import VOLTS, Table
+from calib.linearization import Linearization
+
+_MAX_BYTES = 1024**2
+_KEYS = {"swept": set(), "square": set(), "log": {"slope_v_per_db", "intercept_dbm"}, "table": {"table"}}
+_OneOrFour = float | tuple[float, float, float, float]
+
+
+def read_detector_table(path: Path | str) -> Linearization:
+    table = Table(path, _MAX_BYTES, key="dbm")
+    columns = VOLTS if all(name in table for name in VOLTS) else ("v",)
+    if columns[0] not in table:
+        raise table.error("the header needs dbm and either v, or v1, v2, v3, v4")
+    rows = []
+    for row in table:
+        rows.append([table.number(row, name) for name in ("dbm", *columns)])
+        if not np.isfinite(rows[-1]).all():
+            raise table.error("a value is missing or not finite")
+    if not rows:
+        raise InputError(f"{path}: there are no rows below the header")
+    try:
+        return tabulated([row[1:] for row in rows], [row[0] for row in rows])
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+class DetectorSettings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    law: Literal["swept", "square", "log", "table"] = "swept"
+    slope_v_per_db: _OneOrFour = 0.0
+    intercept_dbm: _OneOrFour = 0.0
+    table: Path | None = None
+
+    @model_validator(mode="after")
+    def _keys_of_the_law(self) -> Self:
+        if self.model_fields_set - {"law"} != _KEYS[self.law]:
+            raise ValueError(
+                f'law = "{self.law}" takes {" and ".join(sorted(_KEYS[self.law])) or "no other key"}'
+            )
+        return self
+
+    @property
+    def has_offsets(self) -> bool:
+        return self.law in ("swept", "square")
+
+    def linearization(self) -> Linearization | None:
+        """None where it is to come from a sweep."""
+        if self.table:
+            return read_detector_table(self.table)
+        if self.law == "log":
+            return logarithmic(self.slope_v_per_db, self.intercept_dbm)
+        return square_law() if self.law == "square" else None

@@ -1,0 +1,33 @@
+"""The settings that describe a cable or fixture in front of the device."""
+
+from pathlib import Path
+from typing import Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from calib.fixture import Fixture
+from calib.formats.touchstone import read_two_port
+
+
+class FixtureSettings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    delay_ps: float = Field(0, ge=-1e9, le=1e9)
+    loss_db: float = Field(0, ge=-30, le=30)
+    loss_at_hz: float | None = Field(None, ge=1e3)
+    touchstone: Path | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if self.touchstone and (self.delay_ps or self.loss_db):
+            raise ValueError("give either touchstone, or delay_ps and loss_db")
+        return self
+
+    def fixture(self, z0: float) -> Fixture | None:
+        if self.touchstone:
+            return Fixture.two_port(*read_two_port(self.touchstone), z0)
+        if self.delay_ps or self.loss_db:
+            return Fixture.extension(
+                delay_s=self.delay_ps * 1e-12, loss_db=self.loss_db, loss_at_hz=self.loss_at_hz
+            )
+        return None
