@@ -1,11 +1,15 @@
-"""Extrema of a quantity round the ring, from ellipse fits. doi:10.1109/19.799649, (12) and (13)."""
+"""Extrema of a quantity round the ring, from ellipse fits. doi:10.1109/19.799649, (12) and (13).
+
+A trio is three quantities at the ring's n loads, (..., 3, n). Each is fitted against the other two.
+"""
 
 import numpy as np
 
 from calib.arrays import Reals
 
 COMBINATIONS = 8
-_ANGLES = np.pi * np.arange(COMBINATIONS) / COMBINATIONS
+_ANGLES = np.pi * np.arange(COMBINATIONS)[:, None] / COMBINATIONS
+_RIDGE = 1e-13 * np.eye(5)  # keeps an exactly flat ellipse solvable
 
 
 def _standardized(values: Reals) -> Reals:
@@ -14,30 +18,30 @@ def _standardized(values: Reals) -> Reals:
     return np.asarray(centred / np.where(spread > 0, spread, 1))
 
 
-def extrema_estimates(quantity: Reals, first: Reals, second: Reals) -> Reals:
-    """(8, 2): minimum and maximum, from the ellipse against each of eight combinations of two others.
+def extrema_estimates(trio: Reals) -> Reals:
+    """(..., 3, 8, 2): minimum and maximum, from the ellipse against each of eight linear combinations.
 
-    The first combination is `first` alone. A fit that is not an ellipse gives NaN.
+    The first combination is one of the others alone. A fit that is not an ellipse gives NaN.
     """
     # Centred, because the "+ 1" of (12) cannot describe an ellipse through the origin.
-    y = _standardized(
-        np.outer(np.cos(_ANGLES), _standardized(first)) + np.outer(np.sin(_ANGLES), _standardized(second))
+    x = _standardized(trio)[..., None, :]
+    y = _standardized(np.cos(_ANGLES) * x[..., [1, 0, 0], :, :] + np.sin(_ANGLES) * x[..., [2, 2, 1], :, :])
+    design = np.stack(np.broadcast_arrays(x * x, 2 * x * y, y * y, 2 * x, 2 * y), axis=-2)
+    normal = design @ design.swapaxes(-1, -2) + _RIDGE
+    x1, x2, x3, x4, x5 = np.moveaxis(
+        np.linalg.solve(normal, -design.sum(axis=-1, keepdims=True))[..., 0], -1, 0
     )
-    x = np.broadcast_to(_standardized(quantity), y.shape)
-    design = np.stack([x * x, 2 * x * y, y * y, 2 * x, 2 * y], axis=-1)
-    x1, x2, x3, x4, x5 = -np.linalg.pinv(design, rcond=1e-12).sum(axis=-1).T
     determinant, middle = x1 * x3 - x2**2, x2 * x5 - x3 * x4
     discriminant = middle**2 - determinant * (x3 - x5**2)
     is_ellipse = (determinant > 0) & (discriminant > 0)
     half_width = np.sqrt(np.where(is_ellipse, discriminant, np.nan))
-    bounds = np.stack([middle - half_width, middle + half_width], axis=-1)
-    return np.asarray(
-        quantity.mean() + quantity.std() * bounds / np.where(is_ellipse, determinant, 1)[:, None]
-    )
+    bounds = np.stack([middle - half_width, middle + half_width], axis=-1) / determinant[..., None]
+    return np.asarray(trio.mean(axis=-1)[..., None, None] + trio.std(axis=-1)[..., None, None] * bounds)
 
 
-def extrema(quantity: Reals, first: Reals, second: Reals, *, single_ellipse: bool = False) -> Reals:
-    """The median of the estimates, which outvotes the flat ellipses. NaN if none is an ellipse."""
-    estimates = extrema_estimates(quantity, first, second)[: 1 if single_ellipse else None]
-    estimates = estimates[np.isfinite(estimates[:, 0])]
-    return np.asarray(np.median(estimates, axis=0)) if len(estimates) else np.full(2, np.nan)
+def extrema(trio: Reals, *, single_ellipse: bool = False) -> Reals:
+    """(..., 3, 2): the median of the estimates, which outvotes flat ellipses. NaN if none is an ellipse."""
+    estimates = np.sort(extrema_estimates(trio)[..., : 1 if single_ellipse else None, :], axis=-2)  # NaN last
+    count = np.isfinite(estimates).sum(axis=-2, keepdims=True)
+    middle_two = np.concatenate([(count - 1) // 2, count // 2], axis=-2)
+    return np.asarray(np.take_along_axis(estimates, middle_two, axis=-2).mean(axis=-2))

@@ -16,6 +16,8 @@ _CLOSEST_STANDARDS = 0.02
 _WIDEST_RING_GAP = np.radians(200)
 _RIVAL = 4.0  # a candidate within this factor of the best misfit is still in the running
 _RING_WEIGHT = 0.05  # real rings are uneven, so their spread counts for little beside the constraint
+_LARGEST_RING = 1.3  # passive, but for a ring seen from beyond a lossy path
+_UNDECIDED = 2.0
 _MIRROR = np.array([1, 1, 1, 1, -1])
 
 
@@ -64,20 +66,26 @@ def solve(
         )
     # All choices of sign fit the ring alike. Only the loads off it decide.
     reductions, violations = refine(starts, _ratios(np.vstack([ring, known, others.reshape(-1, 4)])))
-    solutions = [
-        solution
-        for start, reduction, violation in zip(starts, reductions, violations, strict=True)
-        if np.isfinite(violation)
-        and (solution := _oriented(start, reduction, violation, ring_ratios, known_ratios, ideals, clockwise))
-    ]
+    solutions: list[PaperSolution] = []
+    for index in np.argsort(violations):
+        if violations[index] <= _RIVAL * min((solution.misfit for solution in solutions), default=np.inf):
+            candidate = (starts[index], reductions[index], violations[index])
+            solutions += _oriented(*candidate, ring_ratios, known_ratios, ideals, clockwise)
     if not solutions:
         raise CalibrationError(
             "no solution turns the ring in the kit's sense: check the ring's order, that its phases are not "
             "bunched, and that the standards are not swapped"
         )
     solutions.sort(key=lambda solution: solution.misfit)
-    _check_geometry(solutions[0], ring)
-    return _distinct([rival for rival in solutions if rival.misfit <= _RIVAL * solutions[0].misfit], ring)
+    best = solutions[0]
+    _check_geometry(best, ring)
+    for rival in solutions[1:]:
+        if (rival.refined == best.refined * _MIRROR).all() and rival.misfit < _UNDECIDED * best.misfit + 1e-6:
+            raise CalibrationError(
+                "nothing tells Γ from its mirror image, since the standards lie on a circle about the ring's "
+                "centre: add a known load off that circle, such as a match"
+            )
+    return _distinct([rival for rival in solutions if rival.misfit <= _RIVAL * best.misfit], ring)
 
 
 def _check_loads(ring: Reals, ideals: Complexes) -> None:
@@ -97,8 +105,12 @@ def _oriented(
     known: Reals,
     ideals: Complexes,
     clockwise: bool,
-) -> PaperSolution | None:
-    """Chooses the sign in (32). Three known loads fit either; the ring's sense and further loads decide."""
+) -> list[PaperSolution]:
+    """The signs in (32) that give a passive ring of the right sense. Three known loads fit either.
+
+    The other sign mirrors Γ in the circle through the standards. That reverses the ring, unless the ring
+    encloses the circle's centre, as with three offset shorts.
+    """
     candidates = []
     for sign in (1, _MIRROR):
         with np.errstate(all="ignore"):
@@ -109,9 +121,9 @@ def _oriented(
             spread = np.std(np.abs(gamma)) / np.mean(np.abs(gamma))
             residuals = np.mean(np.abs(box.gamma(measured) - ideals))
         misfit = float(violation + _RING_WEIGHT * (spread + residuals))
-        if (area < 0) == clockwise and np.isfinite(misfit):
+        if (area < 0) == clockwise and np.median(np.abs(gamma)) < _LARGEST_RING and np.isfinite(misfit):
             candidates.append(PaperSolution(start * sign, reduction * sign, box, misfit))
-    return min(candidates, key=lambda candidate: candidate.misfit, default=None)
+    return candidates
 
 
 def _check_geometry(solution: PaperSolution, ring: Reals) -> None:

@@ -11,36 +11,37 @@ import numpy as np
 from calib.arrays import Complexes, Reals
 from calib.ellipse import extrema
 
+_SIGNS = np.array(list(product((-1, 1), repeat=3)))
 _FLATTEST_START = 0.05
 _ITERATIONS = 60
 _DIFFERENCE = 1e-7
 _SMALLEST_STEP = 1e-11
-_SMALLEST_GAIN = 1e-6
+_SMALLEST_GAIN = 1e-4
+_FAIR_CHANCE = 10  # iterations, after which a start far behind a converged one is given up
+_FAR_BEHIND = 30
 
 
 def initial_estimates(ring: Reals, *, single_ellipse: bool = False) -> Reals:
     """One reduction for each choice of signs in (17), with v2 > 0. Those that fail are left out."""
-    p1, p2, p3 = ring.T
-    trios = ((p1, p2, p3), (p2, p1, p3), (p3, p1, p2))
-    roots = np.sqrt(np.maximum([extrema(*trio, single_ellipse=single_ellipse) for trio in trios], 0))
-    estimates = []
-    for signs in product((-1, 1), repeat=3) if np.isfinite(roots).all() else ():
-        diameters = roots[:, 1] + np.array(signs) * roots[:, 0]  # (17)
-        z, r = (diameters[0] / diameters[1:]) ** 2  # (18), (19)
-        q_a, q_b, q_c = r * p3 - z * p2, p1 - r * p3, z * p2 - p1  # (20), (22), (24)
-        trios = ((q_a, q_b, q_c), (q_b, q_c, q_a), (q_c, q_a, q_b))
-        swings = np.ptp([extrema(*trio, single_ellipse=single_ellipse) for trio in trios], axis=1)
-        a, b, c = (swings / (2 * diameters[0])) ** 2  # (26)-(29)
-        w1 = np.sqrt(c)  # (30)
-        u2 = (b + c - a) / (2 * w1)  # (31), which the paper misprints
-        # Noise can leave no triangle at all. A flat one still lets the refinement start.
-        estimates.append([z, r, w1, u2, np.sqrt(np.maximum(b - u2**2, _FLATTEST_START**2 * b))])  # (32)
-    found = np.array(estimates).reshape(-1, 5)
-    return np.asarray(found[np.isfinite(found).all(axis=1)])
+    low, high = np.sqrt(np.maximum(extrema(ring.T, single_ellipse=single_ellipse), 0)).T
+    if not np.isfinite(high).all():
+        return np.empty((0, 5))
+    diameters = high + _SIGNS * low  # (17)
+    gains = (diameters[:, :1] / diameters) ** 2  # 1, (18) and (19)
+    scaled = gains[..., None] * ring.T
+    q = scaled[:, [2, 0, 1]] - scaled[:, [1, 2, 0]]  # (20), (22), (24)
+    swings = np.diff(extrema(q, single_ellipse=single_ellipse))[..., 0]
+    a, b, c = ((swings / (2 * diameters[:, :1])) ** 2).T  # (26)-(29)
+    w1 = np.sqrt(c)  # (30)
+    u2 = (b + c - a) / (2 * w1)  # (31), which the paper misprints
+    # Noise can leave no triangle at all. A flat one still lets the refinement start.
+    v2 = np.sqrt(np.maximum(b - u2**2, _FLATTEST_START**2 * b))  # (32)
+    estimates = np.column_stack([gains[:, 1:], w1, u2, v2])
+    return np.asarray(estimates[np.isfinite(estimates).all(axis=1)])
 
 
 def w_of(reduction: Reals, ratios: Reals) -> Complexes:
-    z, r, w1, u2, v2 = np.moveaxis(reduction, -1, 0)[..., None]
+    z, r, w1, u2, v2 = (reduction[..., index, None] for index in range(5))
     p1, p2, p3 = ratios.T
     u = (p1 - z * p2 + w1**2) / (2 * w1)  # (33)
     v = (p1 - r * p3 + u2**2 + v2**2 - 2 * u * u2) / (2 * v2)  # (34)
@@ -52,7 +53,7 @@ def _violations(reduction: Reals, ratios: Reals) -> Reals:
 
     Unscaled, (4) is met best by shrinking the whole w plane to a point.
     """
-    z, r, w1, u2, v2 = np.moveaxis(reduction, -1, 0)[..., None]
+    z, r, w1, u2, v2 = (reduction[..., index, None] for index in range(5))
     p1, p2, p3 = ratios.T
     w = w_of(reduction, ratios)
     by_v = w.imag / v2
@@ -66,7 +67,7 @@ def refine(starts: Reals, ratios: Reals) -> tuple[Reals, Reals]:
     current, damping = starts.copy(), np.full(len(starts), 1e-4)
     active = np.ones(len(starts), dtype=bool)
     with np.errstate(all="ignore"):
-        for _ in range(_ITERATIONS):
+        for iteration in range(_ITERATIONS):
             scale = np.abs(current[:, [0, 1, 2, 2, 2]])
             nudged = current[:, None] + _DIFFERENCE * scale[:, None] * np.eye(6, 5, k=-1)
             violations = np.nan_to_num(_violations(nudged, ratios), nan=1e3, posinf=1e3, neginf=-1e3)
@@ -81,6 +82,8 @@ def refine(starts: Reals, ratios: Reals) -> tuple[Reals, Reals]:
             current[better] = trial[better]
             active &= np.abs(step).max(axis=1) > _SMALLEST_STEP
             active &= ~(better & (cost - trial_cost < _SMALLEST_GAIN * cost))
+            if iteration >= _FAIR_CHANCE:
+                active &= cost < _FAR_BEHIND * cost.min(where=~active, initial=np.inf)
             damping = np.where(better, np.maximum(damping / 10, 1e-14), np.minimum(damping * 10, 1e6))
             if not active.any():
                 break

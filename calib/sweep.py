@@ -17,7 +17,7 @@ from calib.linearization import TERMS, Linearization, basis_of, by_detector
 _CURVES = 4 * TERMS
 _FEWEST_LEVELS = 4
 _WEAKEST = 20  # times the dark noise; below that, the logarithm's own bias would show
-_KNEES = (0.03, 0.1, 0.3, 1.0)  # tried for V0, as shares of the highest voltage
+_KNEES = (0.03, 0.1, 0.3, 1.0, 3.0)  # tried for V0, as shares of the highest voltage
 _LEAST_RESPONSE = 0.15  # of the others' swing; a diode in its linear region has half that of a square-law one
 _LEAST_STEP = 0.05  # nepers
 _WORST_SCATTER = 0.05
@@ -41,7 +41,7 @@ def fit_linearization(
     rows = np.isin(load, swept)
     if not rows.any() or step[rows].all() or not step[rows].any():
         raise CalibrationError(
-            f"the linearization needs a load swept over {_FEWEST_LEVELS} or more levels, with the step in and out"
+            f"the sweep needs a load at {_FEWEST_LEVELS} or more levels, with the step in and out"
         )
     offsets = volts[dark].mean(axis=0)
     dark_noise = volts[dark].std(axis=0, ddof=1) if dark.sum() > 1 else np.zeros(4)
@@ -49,7 +49,7 @@ def fit_linearization(
     signal = (volts[rows] - offsets) * polarity
     sweep = _Sweep(load[rows], level[rows], step[rows], signal, dark_noise)
     highest = signal.max(axis=0)
-    knee = _KNEES[1] * highest
+    knee = _KNEES[2] * highest
     for _ in range(2):
         sweep.learn_noise(sweep.fit(knee), knee)
     fits = [(sweep.fit(share * highest), share * highest) for share in _KNEES]
@@ -130,5 +130,5 @@ class _Sweep:
         worst = int(scatter.argmax())
         if scatter[worst] > min(_WORST_SCATTER, max(0.003, _OUTLIER * float(np.median(scatter)))):
             raise CalibrationError(
-                f"detector {worst + 1} is non-linear or clipped: it strays {scatter[worst]:.1%} from any smooth curve"
+                f"detector {worst + 1} is non-linear or clipped: {scatter[worst]:.1%} off any smooth curve"
             )

@@ -8,7 +8,7 @@ from daemon.clock import Clock, rfc3339
 
 log = logging.getLogger(__name__)
 
-BUILT_IN = ("board", "calibration", "client_id", "drift", "spool", "storage", "verify")
+BUILT_IN = ("board", "calibration", "client_id", "device_away", "drift", "spool", "storage", "verify")
 
 
 class Alarms:

@@ -1,6 +1,7 @@
 """Starts the jobs that nobody asked for: the first calibration, and those of the policy."""
 
 import itertools
+import logging
 
 from calib import Calibration
 from daemon.clock import Clock
@@ -9,6 +10,8 @@ from daemon.commands.requests import Recalibrate, Request
 from daemon.pacing import Backoff
 from daemon.policy import Policy
 from daemon.settings import Settings
+
+log = logging.getLogger(__name__)
 
 
 class Autopilot:
@@ -41,7 +44,7 @@ class Autopilot:
 
     def _first_start(self, now: float) -> None:
         wanted = self._settings.calibration.on_first_start and now >= self._first_start_at
-        if wanted and self._handlers.calibrator.can_start_from_nothing():
+        if wanted:
             self._first_start_at = now + self._first_start_backoff.next_delay()
             self._recalibrate("first-start")
 
@@ -55,6 +58,9 @@ class Autopilot:
             self._policy.rebase(temp_c, 0.0, now)
 
     def _recalibrate(self, reason: str) -> None:
+        if not self._handlers.calibrator.needs_nobody():
+            log.warning("not recalibrating for %s: the board cannot do that by itself", reason)
+            return
         # Whatever moved the detectors has probably bent their curves too.
         request = Recalibrate(id=self._new_id(reason), linearize=True)
         self._handlers.runner.run("recalibrate", request, self._handlers.recalibrate)

@@ -127,7 +127,9 @@ class Broker:
             client.tls_set_context(self._tls)
         if self._will:
             client.will_set(*self._will, qos=1, retain=True)
-        client.on_message = lambda _client, _userdata, message: self._on_message(message)
+        # By topic, since the embedded broker also sends retained messages that others subscribed to.
+        for topic in self._topics:
+            client.message_callback_add(topic, lambda _client, _userdata, message: self._on_message(message))
         return client
 
     def _serve(self) -> str:

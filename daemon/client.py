@@ -56,17 +56,29 @@ class Client:
             else:
                 yield "", {}
 
+    def send(self, probe: str, name: str, arguments: Mapping[str, Any]) -> None:
+        if session := self._broker.session:
+            request = {"id": uuid.uuid4().hex, **arguments}
+            session.publish(f"{self._settings.prefix}/{probe}/cmd/{name}", encode(request))
+
     def call(
-        self, probe: str, name: str, arguments: Mapping[str, Any], on_progress: Callable[[Payload], None]
+        self,
+        probe: str,
+        name: str,
+        arguments: Mapping[str, Any],
+        on_progress: Callable[[Payload], Payload | None],
     ) -> Payload:
-        """Returns the final reply. The client must follow the probe's `status` and `reply/<name>`."""
+        """Returns the final reply. The client must follow the probe's `status` and `reply/<name>`.
+
+        To a `waiting` reply, `on_progress` returns the arguments of `continue`.
+        """
         request = {"id": uuid.uuid4().hex, **arguments}
         heard_at, sent_at, online = time.monotonic(), -math.inf, False
         messages = self.messages()
         while (now := time.monotonic()) - heard_at < self._patience_s:
             # A repeated id never runs twice, so asking again is how a lost reply is recovered.
-            if online and (session := self._broker.session) and now - sent_at > self._patience_s / 3:
-                session.publish(f"{self._settings.prefix}/{probe}/cmd/{name}", encode(request))
+            if online and now - sent_at > self._patience_s / 3:
+                self.send(probe, name, request)
                 sent_at = now
             topic, payload = next(messages)
             if topic == f"{probe}/status":
@@ -74,6 +86,7 @@ class Client:
             elif topic == f"{probe}/reply/{name}" and payload.get("id") == request["id"]:
                 if payload.get("status") in ("ok", "error"):
                     return payload
+                if (answer := on_progress(payload)) is not None:
+                    self.send(probe, "continue", {"load": payload["load"], **answer})
                 heard_at = sent_at = time.monotonic()
-                on_progress(payload)
         raise TimeoutError(f"{probe} does not answer" if online else f"{probe} is not online")

@@ -4,6 +4,7 @@ import logging
 import math
 import uuid
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from calib import Calibration, Capture, Quality
 from calib.errors import InputError
 from calib.formats import calibration as calibration_file
+from calib.formats.fixture import FixtureSettings
 from daemon.drift import DriftMonitor
 from daemon.poller import Acquired
 from daemon.readings import Reading, make_reading
@@ -30,7 +32,14 @@ def belongs_to(calibration: Calibration, board_serial: str | None) -> bool:
 
 
 class Instrument:
-    def __init__(self, store: CalibrationStore, state: StateFile, *, require_sync: bool) -> None:
+    def __init__(
+        self,
+        store: CalibrationStore,
+        state: StateFile,
+        *,
+        require_sync: bool,
+        fixture: FixtureSettings | None = None,
+    ) -> None:
         self.store = store
         self.calibration: Calibration | None = None
         self.run = uuid.uuid4().hex[:12]
@@ -38,9 +47,11 @@ class Instrument:
         self.withheld = 0
         self._state = state
         self._require_sync = require_sync
+        self._fixture_at = cache((fixture or FixtureSettings()).fixture)
         self._damage: str | None = None
         self._drift = DriftMonitor(drifting=state.value.drifting)
         self._load_active()
+        self._fixture_at(self.calibration.z0 if self.calibration else 50.0)  # a bad file is reported at start
 
     def _history(self) -> list[str]:
         return self._state.value.activated or self.store.ids()
@@ -121,12 +132,15 @@ class Instrument:
         self.withheld += len(batch) - len(usable)
         if calibration is None or not usable:
             return []
+        freq_hz = np.array([raw.freq_hz for raw in usable])
         result = calibration.measure(
-            np.array([raw.freq_hz for raw in usable], dtype=float),
+            freq_hz,
             np.array([raw.sample.volts for raw in usable]),
             flags=np.array([raw.sample.flags for raw in usable]),
             average=average,
         )
+        if fixture := self._fixture_at(calibration.z0):
+            result = fixture.deembed(freq_hz, result)
         columns = (result.gamma, result.u95, result.residual, result.quality)
         readings = [
             make_reading(

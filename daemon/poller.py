@@ -42,21 +42,29 @@ class Probe:
 
 class Poller:
     def __init__(
-        self, open_board: Callable[[], Driver], plan: MeasureSettings, clock: Clock, wake: Callable[[], None]
+        self,
+        open_board: Callable[[], Driver],
+        plan: MeasureSettings,
+        clock: Clock,
+        wake: Callable[[], None],
+        *,
+        on_device: Callable[[], bool],
     ) -> None:
         self.acquired: deque[Acquired] = deque()
         self.plan = plan
         self.driver: Driver | None = None
-        self.problem: str | None = "not opened yet"
+        self.problem: str | None = None
         self.refusals: dict[int, str] = {}
         self.link_losses = 0
         self.turns = 0
         self._open_board = open_board
+        self._on_device = on_device
         self._clock = clock
         self._wake_consumer = wake
         self._probes: deque[tuple[Probe, str | None, Future[list[Sample]]]] = deque()
         self._nudge = threading.Event()
         self._stopping = threading.Event()
+        self._tried = threading.Event()
         self._backoff = Backoff(0.1, 5.0)
         self._sweep: deque[int] = deque()
         self._swept_plan = plan
@@ -71,6 +79,13 @@ class Poller:
     def replan(self, plan: MeasureSettings) -> None:
         self.plan = plan
         self._nudge.set()
+
+    def await_board(self) -> Identity:
+        """Waits out the first attempt to open the port, and no later one."""
+        self._tried.wait()
+        if identity := self.identity:
+            return identity
+        raise LinkError(f"the board is down: {self.problem}")
 
     def submit(self, probe: Probe, board_serial: str | None) -> Future[list[Sample]]:
         """Runs `probe` once the link is up, provided that the board is still the one named."""
@@ -99,6 +114,7 @@ class Poller:
         self.driver = driver = self._open_board()
         self.problem, self.refusals = None, {}
         self._due = self._clock.monotonic()
+        self._tried.set()
         log.info("board %s is up, firmware %s", driver.identity.serial, driver.identity.firmware)
         self._wake_consumer()
         return driver
@@ -106,7 +122,8 @@ class Poller:
     def _disconnect(self, problem: str) -> None:
         if problem != self.problem:
             log.warning("board is down: %s", problem)
-        driver, self.driver, self.problem = self.driver, None, problem
+        self.problem, driver, self.driver = problem, self.driver, None
+        self._tried.set()
         if driver:
             self.link_losses += 1
             driver.close()
@@ -133,6 +150,7 @@ class Poller:
             self._due = next_slot(self._due, now, plan.interval_s)
 
     def _read_device(self, driver: Driver, freq_hz: int) -> None:
+        on_device = self._on_device()
         try:
             sample = driver.measure(freq_hz, DEVICE, average=self.plan.average)
         except Refused as refusal:
@@ -141,6 +159,9 @@ class Poller:
         if freq_hz in self.refusals:
             self.refusals = {other: why for other, why in self.refusals.items() if other != freq_hz}
         self._backoff.reset()
+        # Asked on both sides of the measurement, since a load may be changed during it.
+        if not (on_device and self._on_device()):
+            return
         synced = self._clock.synchronized()
         self.acquired.append(Acquired(self._clock.wall(), synced, driver.identity.serial, freq_hz, sample))
         self._wake_consumer()

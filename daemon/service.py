@@ -3,7 +3,6 @@
 import threading
 import time
 from dataclasses import asdict
-from functools import partial
 from typing import Any
 
 from paho.mqtt.client import MQTTMessage
@@ -24,13 +23,14 @@ from daemon.poller import Poller
 from daemon.publisher import OFFLINE, Publisher
 from daemon.settings import Settings
 from daemon.storage.calibrations import CalibrationStore
+from daemon.storage.connector import Connector
 from daemon.storage.journal import Journal
 from daemon.storage.state import StateFile
-from hw import open_native
 
 _IDLE_S = 0.2
 _GATHER_S = 0.01  # a fast stream is converted in batches, which is where numpy is quick
 _FLUSH_S = 2.0
+_DEVICE_AWAY = 'a standard may be connected: no Γ is published until continue confirms "load": "dut"'
 
 
 class Service:
@@ -45,19 +45,22 @@ class Service:
         self._temp_c: float | None = None
         self._announced: tuple[object, ...] = ()
         self._announced_at = 0.0
-        folder, root, serial, wake = settings.state_dir, settings.topic_root, settings.serial, self._woken.set
+        folder, root, wake = settings.state_dir, settings.topic_root, self._woken.set
 
         self._state = state = StateFile(folder / "state.json")
         self._journal = Journal(folder / "commands")
         store = CalibrationStore(folder / "calibrations", settings.calibration.keep)
-        self._instrument = instrument = Instrument(store, state, require_sync=settings.clock.require_sync)
+        self._instrument = instrument = Instrument(
+            store, state, require_sync=settings.clock.require_sync, fixture=settings.fixture
+        )
         if settings.calibration.file and instrument.is_new:
             instrument.import_file(settings.calibration.file)
 
-        open_board = partial(
-            open_native, serial.port, serial.baud, timeout_s=serial.timeout_s, boot_s=serial.boot_s
+        self._connector = connector = Connector(folder / "device-away")
+        plan = state.measure_settings(settings.measure)
+        self._poller = poller = Poller(
+            settings.serial.open, plan, clock, wake, on_device=lambda: connector.has_device
         )
-        self._poller = poller = Poller(open_board, state.measure_settings(settings.measure), clock, wake)
         self._broker = Broker(
             settings.mqtt,
             settings.mqtt.client_id or root.replace("/", "-"),
@@ -72,8 +75,8 @@ class Service:
         self._monitor = monitor = Monitor(settings.alarms, self._alarms, state)
         self._gate = Gate(settings.commands, clock, publisher.reply)
         self._runner = runner = Runner(self._journal, publisher.reply, clock, wake)
-        calibrator = Calibrator(settings.calibration, poller, instrument)
-        self._handlers = Handlers(settings.measure, runner, poller, instrument, calibrator, monitor, state)
+        calibrator = Calibrator(settings, poller, instrument, connector)
+        self._handlers = Handlers(settings, runner, poller, instrument, calibrator, monitor, state, connector)
         self._autopilot = Autopilot(settings, self._handlers, clock)
 
     def stop(self) -> None:
@@ -105,7 +108,7 @@ class Service:
     def _tick(self, now: float) -> None:
         self._take_readings(now)
         for name, request in self._gate.admitted():
-            self._runner.run(name, request, getattr(self._handlers, name))
+            self._runner.run(name, request, self._handlers.of(name))
             # Commands wait for the disk, and readings must not wait for a burst of them.
             self._take_readings(self._clock.monotonic())
             self._outbox.tick(None, self._clock.monotonic())
@@ -136,6 +139,7 @@ class Service:
             "board": self._board_problem(),
             "calibration": instrument.problem(poller.identity, poller.plan.frequencies_hz),
             "client_id": clash if broker.id_clash else None,
+            "device_away": None if self._connector.has_device else _DEVICE_AWAY,
             "drift": "the four detectors no longer agree: recalibrate" if instrument.drifting else None,
             "spool": self._outbox.problem,
             "storage": self._state.problem or self._journal.problem,
@@ -147,6 +151,8 @@ class Service:
         board, calibration = self._poller.identity, self._instrument.calibration
         if job := self._runner.job:
             return "verifying" if job.name == "verify" else "calibrating"
+        if not self._connector.has_device:
+            return "waiting_for_device"
         if calibration is None or (board and not belongs_to(calibration, board.serial)):
             return "uncalibrated"
         return "measuring" if board else "waiting_for_board"

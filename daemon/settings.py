@@ -16,8 +16,12 @@ from pydantic import (
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict, SettingsError
 
 from calib.errors import InputError
+from calib.formats.detectors import DetectorSettings
+from calib.formats.fixture import FixtureSettings
 from calib.formats.text import read_text
 from calib.formats.toml import explain, read_toml
+from hw import Driver, open_lines, open_native
+from hw.lines import DETECTORS, check_columns
 
 MAX_FREQUENCIES = 1000
 PASSWORD_CREDENTIAL = "mqtt-password"
@@ -38,7 +42,15 @@ Frequencies = Annotated[
 ]
 Interval = Annotated[float, Field(ge=0, le=86400)]
 CommandName = Literal[
-    "recalibrate", "cancel", "verify", "calibrations", "rollback", "export", "configure", "baseline"
+    "recalibrate",
+    "continue",
+    "cancel",
+    "verify",
+    "calibrations",
+    "rollback",
+    "export",
+    "configure",
+    "baseline",
 ]
 
 
@@ -49,9 +61,30 @@ class Section(BaseModel):
 class SerialSettings(Section):
     port: str = Field(min_length=1)
     baud: int = Field(115200, gt=0)
-    protocol: Literal["native"] = "native"
+    protocol: Literal["native", "lines"] = "native"
     timeout_s: float = Field(1.0, gt=0, le=20)
     boot_s: float = Field(5.0, gt=0, le=30)
+    columns: tuple[str, ...] = DETECTORS
+    scale: float = 1.0
+    query: str | None = Field(None, min_length=1, max_length=64)
+    clip: tuple[float, float] | None = None
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        misplaced = sorted(self.model_fields_set & {"columns", "scale", "query", "clip"})
+        if misplaced and self.protocol != "lines":
+            raise ValueError(f'{misplaced[0]} needs protocol = "lines"')
+        if self.scale == 0:
+            raise ValueError("scale cannot be 0")
+        if self.clip and self.clip[0] >= self.clip[1]:
+            raise ValueError("clip is [low, high]")
+        check_columns(self.columns)
+        return self
+
+    def open(self) -> Driver:
+        if self.protocol == "native":
+            return open_native(self.port, self.baud, timeout_s=self.timeout_s, boot_s=self.boot_s)
+        return open_lines(self.port, self.baud, **self.model_dump(exclude={"port", "baud", "protocol"}))
 
 
 class MeasureSettings(Section):
@@ -66,6 +99,7 @@ class CalibrationSettings(Section):
     on_first_start: bool = True
     repeats: int = Field(4, ge=2, le=64)
     keep: int = Field(10, ge=2, le=1000)
+    manual_timeout_s: float = Field(900, gt=0)
     solver_timeout_s: float = Field(600, gt=0, le=86400)
 
 
@@ -153,6 +187,8 @@ class Settings(BaseSettings):
     state_dir: Path = Path("/var/lib/sixport")
     serial: SerialSettings
     measure: MeasureSettings = MeasureSettings()
+    detectors: DetectorSettings = DetectorSettings()
+    fixture: FixtureSettings = FixtureSettings()
     calibration: CalibrationSettings = CalibrationSettings()
     mqtt: MqttSettings = MqttSettings()
     spool: SpoolSettings = SpoolSettings()
@@ -171,6 +207,12 @@ class Settings(BaseSettings):
         file_secret_settings: PydanticBaseSettingsSource,
     ) -> tuple[PydanticBaseSettingsSource, ...]:
         return env_settings, init_settings
+
+    @model_validator(mode="after")
+    def _one_frequency_for_lines(self) -> Self:
+        if self.serial.protocol == "lines" and len(self.measure.frequencies_hz) > 1:
+            raise ValueError("measure.frequencies_hz: a lines board has one fixed frequency")
+        return self
 
     @property
     def topic_root(self) -> str:

@@ -8,7 +8,7 @@ import click
 
 from daemon.cli.exits import BadInput, Failed
 
-COMMANDS = ("demo", "run", "ctl", "watch", "sim", "probe", "calibrate", "apply")
+COMMANDS = ("demo", "run", "ctl", "watch", "sim", "probe", "record", "calibrate", "apply")
 
 
 class LazyGroup(click.Group):

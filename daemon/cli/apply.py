@@ -13,6 +13,7 @@ from calib.formats.readings import RESULTS_HEADER, read_blocks, result_lines
 from calib.formats.touchstone import TouchstoneWriter
 from daemon.cli.exits import PARTIAL
 from daemon.cli.files import FILE, protect_inputs
+from daemon.settings import load_settings
 
 
 @click.command()
@@ -21,15 +22,19 @@ from daemon.cli.files import FILE, protect_inputs
 @click.option(
     "-o", "--output", type=FILE, help="A .csv, or an .s1p for Touchstone.  [default: CSV on stdout]"
 )
-def command(cal: Path, readings: Path, output: Path | None) -> None:
+@click.option("--config", type=FILE, help="A daemon's configuration, to take [fixture] from.")
+def command(cal: Path, readings: Path, output: Path | None, config: Path | None) -> None:
     """Apply a calibration to a file of readings."""
     protect_inputs(output, cal, readings)
     calibration = calibration_file.load(cal)
+    fixture = load_settings(config).fixture.fixture(calibration.z0) if config else None
     touchstone = TouchstoneWriter(calibration.z0) if output and output.suffix.lower() == ".s1p" else None
     rows = empty = flagged = 0
     with replacing(output) if output else nullcontext(sys.stdout.buffer) as stream:
         for block in read_blocks(readings):
             result = calibration.measure(block.freq_hz, block.values, linear=block.linear, flags=block.flags)
+            if fixture:
+                result = fixture.deembed(block.freq_hz, result)
             if rows == 0:
                 stream.write((touchstone.header if touchstone else RESULTS_HEADER).encode())
             stream.write((touchstone.lines if touchstone else result_lines)(block.freq_hz, result).encode())

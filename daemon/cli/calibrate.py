@@ -11,6 +11,7 @@ from calib.formats.capture import read_capture
 from calib.formats.kit import read_kit
 from daemon.cli.exits import PARTIAL
 from daemon.cli.files import FILE, protect_inputs
+from daemon.settings import load_settings
 
 
 @click.command()
@@ -21,6 +22,7 @@ from daemon.cli.files import FILE, protect_inputs
 @click.option(
     "--linearization", type=FILE, help="For a capture with no sweep: the calibration to take it from."
 )
+@click.option("--config", type=FILE, help="A daemon's configuration, to take [detectors] and the kit from.")
 @click.option("-o", "--output", type=FILE, required=True, help="The calibration file to write.")
 def command(
     capture: Path,
@@ -28,15 +30,19 @@ def command(
     method: Literal["joint", "paper"],
     serial: str | None,
     linearization: Path | None,
+    config: Path | None,
     output: Path,
 ) -> None:
     """Solve a calibration from a capture file."""
-    protect_inputs(output, capture, kit)
+    settings = load_settings(config) if config else None
+    kit = kit or (settings.calibration.kit if settings else None)
+    declared = settings.detectors.linearization() if settings else None
+    protect_inputs(output, capture, kit, config)
     result = calibrate(
         read_capture(capture),
         read_kit(kit) if kit else IDEAL_KIT,
         method=method,
-        linearization=calibration_file.load(linearization).linearization if linearization else None,
+        linearization=calibration_file.load(linearization).linearization if linearization else declared,
         board_serial=serial,
     )
     calibration_file.save(result, output)

@@ -17,6 +17,8 @@ from daemon.commands.requests import REQUESTS, validate
 @broker_options
 @click.option("--linearize", is_flag=True, help="recalibrate: sweep the detectors afresh.")
 @click.option("--partial", is_flag=True, help="recalibrate: accept the loss of frequencies that fail.")
+@click.option("--manual", is_flag=True, help="recalibrate: connect the kit's known loads by hand.")
+@click.option("--load", help="continue: what is connected now; dut is the device.")
 @click.option("--cal", help="rollback, export: the calibration's id.")
 @click.option(
     "--frequency", "frequencies_hz", type=float, multiple=True, help="configure: in Hz; repeatable."

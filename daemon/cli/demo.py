@@ -2,6 +2,7 @@
 
 import cmath
 import importlib.util
+import logging
 import math
 import os
 import signal
@@ -17,7 +18,7 @@ from pathlib import Path
 import click
 
 from daemon.cli.display import HEADER, gamma_text, quality_text, reading_text
-from daemon.cli.exits import BadInput, Failed
+from daemon.cli.exits import BadInput
 from daemon.cli.remote import call
 from daemon.client import Client
 from daemon.clock import Clock
@@ -64,16 +65,6 @@ def _show_readings(settings: Settings, seconds: float) -> None:
                 return
 
 
-def _await_board(settings: Settings) -> None:
-    deadline = time.monotonic() + _PATIENCE_S
-    with Client(settings.mqtt, [f"{PROBE}/health"]) as client:
-        for topic, health in client.messages():
-            if topic and health["board"]["link"] == "up":
-                return
-            if time.monotonic() > deadline:
-                raise Failed("the daemon did not reach the simulated board")
-
-
 @click.command()
 @click.option(
     "--seconds", type=click.FloatRange(0), help="Show readings for this long.  [default: until Ctrl-C]"
@@ -88,6 +79,7 @@ def command(seconds: float | None, port: int | None) -> None:
     # Overrides meant for a real daemon must not point the demo at a real board, broker or state folder.
     for name in [name for name in os.environ if name.upper().startswith("SIXPORT_")]:
         del os.environ[name]
+    logging.getLogger("daemon").setLevel(logging.ERROR)
     port = port or free_port()
     board = Board()
     board.dut = lambda freq_hz: _antenna(freq_hz, time.time())
@@ -115,6 +107,5 @@ def command(seconds: float | None, port: int | None) -> None:
             "Calibrating over MQTT. Ctrl-C stops everything.",
             err=True,
         )
-        _await_board(settings)
         call(settings.mqtt, PROBE, "recalibrate", {}, _PATIENCE_S)
         _show_readings(settings, math.inf if seconds is None else seconds)

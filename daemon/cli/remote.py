@@ -12,6 +12,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
 from calib.formats.toml import explain
 from daemon.cli.exits import BadInput, Failed
+from daemon.cli.prompt import ask
 from daemon.client import Client, Payload
 from daemon.settings import MqttSettings, load_settings
 
@@ -58,10 +59,22 @@ def call(
     ):
         task = bar.add_task(name, total=1.0)
 
-        def show(reply: Payload) -> None:
+        def show(reply: Payload) -> Payload | None:
             bar.update(task, completed=reply.get("progress"), description=reply.get("stage"))
+            if reply["status"] != "waiting":
+                return None
+            bar.stop()
+            answer = ask(reply)
+            bar.start()
+            return answer
 
-        reply = client.call(probe, name, arguments, show)
+        try:
+            reply = client.call(probe, name, arguments, show)
+        except click.Abort:
+            client.send(probe, "cancel", {})
+            raise Failed(
+                "cancelled: connect the device, then run `sixport ctl continue --load dut`"
+            ) from None
     if reply["status"] == "error":
         raise Failed(f"{name}: {reply.get('error')}")
     return dict(reply["data"])

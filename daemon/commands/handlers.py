@@ -1,34 +1,65 @@
-"""What each command does. A method has the name of its command."""
+"""What each command does. A method has the name of its command, or that and an underscore."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from keyword import iskeyword
+from typing import Any
 
 from calib.errors import InputError
 from calib.formats import calibration as calibration_file
-from daemon.commands.requests import Configure, OfCalibration, Recalibrate, Request
+from daemon.commands.requests import Configure, Continue, OfCalibration, Recalibrate, Request
 from daemon.commands.runner import Runner, Work
 from daemon.instrument import Instrument
 from daemon.jobs.calibrator import Calibrator, describe
-from daemon.jobs.job import Data, JobError
+from daemon.jobs.job import Answer, Data, JobError
 from daemon.monitor import Monitor
-from daemon.poller import Poller
-from daemon.settings import MeasureSettings
+from daemon.poller import DEVICE, Poller
+from daemon.settings import MeasureSettings, Settings
+from daemon.storage.connector import Connector
 from daemon.storage.state import Override, StateFile
 
 
 @dataclass
 class Handlers:
-    configured: MeasureSettings
+    settings: Settings
     runner: Runner
     poller: Poller
     instrument: Instrument
     calibrator: Calibrator
     monitor: Monitor
     state: StateFile
+    connector: Connector
+
+    def of(self, command: str) -> Callable[[Any], Data | Work]:
+        handler: Callable[[Any], Data | Work] = getattr(self, command + "_" * iskeyword(command))
+        return handler
 
     def recalibrate(self, request: Recalibrate) -> Work:
-        return partial(self.calibrator.recalibrate, linearize=request.linearize, partial=request.partial)
+        return partial(
+            self.calibrator.recalibrate,
+            linearize=request.linearize,
+            partial=request.partial,
+            manual=request.manual,
+        )
+
+    def continue_(self, request: Continue) -> Data:
+        job = self.runner.job
+        if job and (prompt := job.prompt):
+            if request.load not in (None, prompt.load):
+                raise JobError(f"the load awaited is {prompt.load}, not {request.load}")
+            job.answer(Answer(request.redo, request.skip, request.force))
+            return {"load": prompt.load}
+        if job or self.connector.has_device:
+            raise JobError("nothing is waiting for a load")
+        # A bare continue may come from someone who has just connected a standard for a job that has died.
+        if request.load != DEVICE:
+            raise JobError(
+                f'the calibration has ended: connect the device, and continue with "load": "{DEVICE}"'
+            )
+        self.connector.device_back()
+        return {"load": DEVICE}
 
     def verify(self, _request: Request) -> Work:
         return self.calibrator.verify
@@ -58,11 +89,11 @@ class Handlers:
 
     def configure(self, request: Configure) -> Data:
         changes = request.model_dump(include={"frequencies_hz", "interval_s"}, exclude_none=True)
-        plan = (self.configured if request.reset else self.poller.plan).model_copy(update=changes)
+        plan = (self.settings.measure if request.reset else self.poller.plan).model_copy(update=changes)
         if plan != self.poller.plan:
             self.runner.require_idle()
             self._require_in_band(plan)
-            self.state.update(override=Override(chosen=plan, over=self.configured))
+            self.state.update(override=Override(chosen=plan, over=self.settings.measure))
             if plan.frequencies_hz != self.poller.plan.frequencies_hz:
                 self.instrument.frequencies_changed()
                 self.monitor.frequencies_changed()
@@ -76,6 +107,8 @@ class Handlers:
 
     def _require_in_band(self, plan: MeasureSettings) -> None:
         board = self.poller.identity
+        if self.settings.serial.protocol == "lines" and len(plan.frequencies_hz) > 1:
+            raise JobError("frequencies_hz: a lines board has one fixed frequency")
         for freq_hz in plan.frequencies_hz:
             if board and not board.fmin_hz <= freq_hz <= board.fmax_hz:
                 raise JobError(

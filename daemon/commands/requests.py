@@ -4,9 +4,10 @@ import json
 import re
 from typing import Annotated, Any
 
-from pydantic import AwareDatetime, Field, StrictBool, ValidationError
+from pydantic import AfterValidator, AwareDatetime, Field, StrictBool, ValidationError
 
 from calib.errors import InputError
+from calib.formats.names import load_name
 from calib.formats.toml import explain
 from daemon.settings import Frequencies, Interval, Name, Section
 
@@ -15,6 +16,7 @@ MAX_DEPTH = 8
 MAX_ID_LENGTH = 128
 
 CommandId = str | int
+LoadName = Annotated[str, Field(max_length=128), AfterValidator(load_name)]
 
 
 class Request(Section):
@@ -25,6 +27,14 @@ class Request(Section):
 class Recalibrate(Request):
     linearize: StrictBool = False
     partial: StrictBool = False
+    manual: StrictBool = False
+
+
+class Continue(Request):
+    load: LoadName | None = None
+    redo: LoadName | None = None
+    skip: StrictBool = False
+    force: StrictBool = False
 
 
 class OfCalibration(Request):
@@ -39,6 +49,7 @@ class Configure(Request):
 
 REQUESTS: dict[str, type[Request]] = {
     "recalibrate": Recalibrate,
+    "continue": Continue,
     "cancel": Request,
     "verify": Request,
     "calibrations": Request,

@@ -2,13 +2,14 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import asdict
 from typing import Any
 
 from calib.errors import CalibrationError, InputError
 from daemon.clock import Clock
 from daemon.commands.gate import Reply, refusal
 from daemon.commands.requests import CommandId, Request
-from daemon.jobs.job import Conclusion, Data, Job, JobError
+from daemon.jobs.job import Conclusion, Data, Job, JobError, Prompt
 from daemon.storage.journal import Journal
 from hw import BoardError
 
@@ -30,6 +31,7 @@ class Runner:
         self._job_id: CommandId = ""
         self._reported = (0.0, "")
         self._reported_at = 0.0
+        self._prompt: Prompt | None = None
 
     def run(self, name: str, request: Request, handler: Callable[[Any], Data | Work]) -> None:
         """A handler returns its answer, or the work for a job."""
@@ -67,7 +69,7 @@ class Runner:
 
             reply = self._answer(job.name, self._job_id, conclude)
             self.last_job = {"command": job.name} | {key: reply[key] for key in reply if key != "data"}
-        elif (
+        elif job.prompt is not self._prompt or (
             job.progress != self._reported
             and self._clock.monotonic() - self._reported_at >= _PROGRESS_EVERY_S
         ):
@@ -92,9 +94,11 @@ class Runner:
     def _report_progress(self, job: Job) -> None:
         self._reported, self._reported_at = job.progress, self._clock.monotonic()
         fraction, stage = self._reported
+        self._prompt = prompt = job.prompt
+        status = {"status": "waiting", **asdict(prompt)} if prompt else {"status": "running"}
         self._reply(
             job.name,
-            {"id": self._job_id, "status": "running", "progress": round(fraction, 3), "stage": stage},
+            {"id": self._job_id, **status, "progress": round(fraction, 3), "stage": stage},
         )
 
     def _answer(self, name: str, command_id: CommandId, action: Callable[[], Data | None]) -> dict[str, Any]:

@@ -1,18 +1,22 @@
 """The two jobs: recalibrate, and verify."""
 
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from calib import IDEAL_KIT, Calibration, Kit, verify
+from calib import IDEAL_KIT, Calibration, CalibrationError, Capture, InputError, Kit, verify
 from calib.formats.kit import read_kit
+from calib.transfer import measure_transfer
 from daemon.instrument import Instrument, belongs_to
-from daemon.jobs.acquire import acquire, calibration_probes, obstacle
+from daemon.jobs.acquire import Bench
+from daemon.jobs.guide import Guide
 from daemon.jobs.job import Conclusion, Data, Job, JobError
+from daemon.jobs.plan import Plan, plan_calibration, switchable
 from daemon.jobs.solver import solve
 from daemon.poller import Poller, Probe
-from daemon.settings import CalibrationSettings
-from hw import Identity
+from daemon.settings import Settings
+from daemon.storage.connector import Connector
+from hw import Identity, LinkError
 
 _ACQUISITION_SHARE = 0.9
 
@@ -26,59 +30,99 @@ def describe(calibration: Calibration) -> dict[str, Any]:
         "frequencies_hz": list(calibration.frequencies),
         "failures": {str(freq_hz): cause for freq_hz, cause in calibration.failures.items()},
         "warnings": list(calibration.warnings),
+        "transfer_from": calibration.transfer and calibration.transfer.origin,
     }
 
 
+def configured_kit(settings: Settings) -> Kit:
+    return read_kit(settings.calibration.kit) if settings.calibration.kit else IDEAL_KIT
+
+
+def collect(bench: Bench, plan: Plan, connector: Connector, timeout_s: float) -> Capture:
+    """The loads by hand come first, and end with the device confirmed back."""
+    hand_share = _ACQUISITION_SHARE * len(plan.by_hand) / (len(plan.by_hand) + len(plan.switched))
+    rows = Guide(bench, plan, timeout_s).run(hand_share, connector.device_removed) if plan.by_hand else {}
+    if plan.by_hand:
+        connector.device_back()
+    return bench.capture(rows | bench.acquire(plan.switched, hand_share, _ACQUISITION_SHARE))
+
+
+@dataclass(frozen=True)
+class _Setup:
+    board: Identity
+    old: Calibration | None
+    kit: Kit
+    plan: Plan
+    options: dict[str, Any]
+
+
 class Calibrator:
-    def __init__(self, settings: CalibrationSettings, poller: Poller, instrument: Instrument) -> None:
+    def __init__(
+        self, settings: Settings, poller: Poller, instrument: Instrument, connector: Connector
+    ) -> None:
         self._settings = settings
         self._poller = poller
         self._instrument = instrument
-        # A bad kit is reported at start. Each job reads it again, so an edit needs no restart.
-        self._kit_at_start = self._read_kit()
-
-    def _read_kit(self) -> Kit:
-        return read_kit(self._settings.kit) if self._settings.kit else IDEAL_KIT
-
-    def can_start_from_nothing(self) -> bool:
-        board = self._poller.identity
-        return board is not None and obstacle(board, self._kit_at_start, linearize=True) is None
+        self._connector = connector
+        self._declared = settings.detectors.linearization()
+        configured_kit(settings)  # a bad kit is reported at start; each job reads it again
 
     def _board_and_calibration(self) -> tuple[Identity, Calibration | None]:
-        board, calibration = self._poller.identity, self._instrument.calibration
-        if board is None:
-            raise JobError(f"the board is down: {self._poller.problem}")
+        board, calibration = self._poller.await_board(), self._instrument.calibration
         return board, calibration if calibration and belongs_to(calibration, board.serial) else None
 
-    def recalibrate(self, job: Job, *, linearize: bool, partial: bool = False) -> Conclusion:
-        (board, old), kit, plan = self._board_and_calibration(), self._read_kit(), self._poller.plan
-        linearization = old.linearization if old and not linearize else None
-        linearize = linearization is None
-        if cause := obstacle(board, kit, linearize=linearize):
-            raise JobError(cause)
-        probes = calibration_probes(
-            board, kit, plan.frequencies_hz, self._settings.repeats, linearize=linearize
+    def _kit(self, old: Calibration | None, *, manual: bool = False) -> Kit:
+        return old.transfer.kit() if old and old.transfer and not manual else configured_kit(self._settings)
+
+    def _set_up(self, *, linearize: bool, manual: bool) -> _Setup:
+        (board, old), measure = self._board_and_calibration(), self._poller.plan
+        kit = self._kit(old, manual=manual)
+        linearization = self._declared or (old.linearization if old and not linearize else None)
+        plan = plan_calibration(
+            board,
+            kit,
+            measure.frequencies_hz,
+            self._settings.calibration.repeats,
+            sweep=linearization is None,
+            needs_dark=self._settings.detectors.has_offsets,
+            manual=manual,
         )
-        capture = acquire(job, self._poller, board, probes, _ACQUISITION_SHARE)
+        for standard in (*kit.standards.values(), *kit.verify.values()) if plan.by_hand else ():
+            for freq_hz in measure.frequencies_hz:
+                standard.gamma_at(freq_hz)  # better refused now than after the handwork
+        options = {"linearization": linearization, "board_serial": board.serial, "average": measure.average}
+        return _Setup(board, old, kit, plan, options)
+
+    def needs_nobody(self) -> bool:
+        """Whether a recalibration could run now with no load connected by hand."""
+        try:
+            return not self._set_up(linearize=True, manual=False).plan.by_hand
+        except (JobError, InputError, LinkError):
+            return False
+
+    def recalibrate(self, job: Job, *, linearize: bool, partial: bool, manual: bool) -> Conclusion:
+        setup, timeout_s = (
+            self._set_up(linearize=linearize, manual=manual),
+            self._settings.calibration.manual_timeout_s,
+        )
+        capture = collect(Bench(job, self._poller, setup.board), setup.plan, self._connector, timeout_s)
         job.report(_ACQUISITION_SHARE, "solving")
         try:
-            new = solve(
-                job,
-                capture,
-                kit,
-                self._settings.solver_timeout_s,
-                linearization=linearization,
-                board_serial=board.serial,
-                average=plan.average,
-            )
-            if old and not partial and (lost := sorted(set(new.failures) & set(old.frequencies))):
-                raise JobError(
-                    f"{len(lost)} calibrated frequencies would be lost; {lost[0]} Hz: {new.failures[lost[0]]}"
-                )
+            new = solve(job, capture, setup.kit, self._settings.calibration.solver_timeout_s, **setup.options)
+            if setup.old and not partial and (lost := sorted(set(new.failures) & set(setup.old.frequencies))):
+                cause = new.failures[lost[0]]
+                raise JobError(f"{len(lost)} calibrated frequencies would be lost; {lost[0]} Hz: {cause}")
         except JobError:
             with suppress(OSError):
                 self._instrument.store.keep_failed(capture)
             raise
+        if setup.old and not manual and setup.old.transfer:
+            new = replace(new, transfer=setup.old.transfer)  # unchanged, so that errors cannot add up
+        elif loads := setup.plan.transfer_loads():
+            try:
+                new = replace(new, transfer=measure_transfer(new, capture, loads, setup.plan.ring))
+            except CalibrationError as error:
+                new = replace(new, warnings=(*new.warnings, f"no transfer standards: {error}"))
 
         def activate() -> Data:
             self._instrument.install(new, capture)
@@ -87,15 +131,19 @@ class Calibrator:
         return activate
 
     def verify(self, job: Job) -> Conclusion:
-        (board, calibration), kit = self._board_and_calibration(), self._read_kit()
+        board, calibration = self._board_and_calibration()
         if calibration is None:
             raise JobError("there is no calibration of this board to verify")
-        known = {name: load for name, load in {**kit.standards, **kit.verify}.items() if name in board.loads}
+        kit, internal = self._kit(calibration), switchable(board)
+        known = {name: load for name, load in {**kit.standards, **kit.verify}.items() if name in internal}
         if not known:
             raise JobError("the board cannot switch to any known load of the kit")
-        repeats = self._settings.repeats
-        probes = [Probe(freq_hz, load, repeats) for freq_hz in calibration.frequencies for load in known]
-        checks = verify(calibration, acquire(job, self._poller, board, probes, 1.0), known)
+        repeats, bench = self._settings.calibration.repeats, Bench(job, self._poller, board)
+        probes = {
+            name: [Probe(freq_hz, internal[name], repeats) for freq_hz in calibration.frequencies]
+            for name in known
+        }
+        checks = verify(calibration, bench.capture(bench.acquire(probes, 0.0, 1.0)), known)
 
         def conclude() -> Data:
             failed = [check for check in checks if not check.passed]

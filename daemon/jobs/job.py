@@ -1,8 +1,12 @@
 """A job: a function on a thread of its own that reports progress and can be cancelled."""
 
+import queue
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 Data = dict[str, Any]
@@ -15,12 +19,31 @@ class JobError(Exception):
     """The command cannot be carried out. The message goes to the caller."""
 
 
+@dataclass(frozen=True)
+class Prompt:
+    """What a job needs a person to do. `problem` is why the last try was not taken."""
+
+    load: str
+    message: str
+    problem: str | None
+    optional: bool
+
+
+@dataclass(frozen=True)
+class Answer:
+    redo: str | None = None
+    skip: bool = False
+    force: bool = False
+
+
 class Job:
     def __init__(self, name: str, work: Callable[["Job"], Conclusion], wake: Callable[[], None]) -> None:
         self.name = name
         self.progress = (0.0, "starting")
         self.outcome: Future[Conclusion] = Future()
         self.cancelled_because: str | None = None
+        self.prompt: Prompt | None = None
+        self._answers: queue.SimpleQueue[Answer] = queue.SimpleQueue()
         self._work = work
         self._wake = wake
         self.thread = threading.Thread(target=self._run, name=name, daemon=True)
@@ -31,6 +54,20 @@ class Job:
     def check(self) -> None:
         if self.cancelled_because:
             raise JobError(self.cancelled_because)
+
+    def ask(self, prompt: Prompt, timeout_s: float) -> Answer:
+        give_up = time.monotonic() + timeout_s
+        self.prompt = prompt
+        self._wake()
+        while time.monotonic() < give_up:
+            self.check()
+            with suppress(queue.Empty):
+                return self._answers.get(timeout=0.1)
+        raise JobError(f"timed out after {timeout_s:g} s of waiting for {prompt.load}")
+
+    def answer(self, answer: Answer) -> None:
+        self.prompt = None
+        self._answers.put(answer)
 
     def _run(self) -> None:
         try:

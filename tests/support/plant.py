@@ -177,7 +177,9 @@ class Listener:
 
     def answer(self, name, command_id, start=0):
         def final():
-            return next((r for r in self.replies(name, command_id, start) if r["status"] != "running"), None)
+            return next(
+                (r for r in self.replies(name, command_id, start) if r["status"] in ("ok", "error")), None
+            )
 
         return wait_for(final, f"the answer to {name}")
 

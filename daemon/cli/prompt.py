@@ -1,0 +1,24 @@
+"""Asks the person at the terminal for the next step of a calibration by hand."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import click
+
+from daemon.cli.display import printable
+
+
+def ask(step: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns the arguments of `continue`. Ctrl-C raises `click.Abort`."""
+    if step["problem"]:
+        click.echo(printable(f"Not taken: {step['problem']}"), err=True)
+    choices = ["redo LOAD", *["skip"] * step["optional"], *["force"] * bool(step["problem"])]
+    question = printable(f"{step['message']}, then press Enter (or: {', '.join(choices)})")
+    while True:
+        match click.prompt(question, default="", show_default=False, err=True).lower().split():
+            case []:
+                return {}
+            case ["skip" | "force" as word]:
+                return {word: True}
+            case ["redo", *name] if name:
+                return {"redo": "".join(name)}

@@ -1,0 +1,81 @@
+"""Which loads a calibration measures, and which of them someone must connect by hand."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from calib import Kit, Ring
+from calib.capture import DARK
+from calib.formats.names import load_name
+from daemon.jobs.job import JobError
+from daemon.poller import DEVICE, Probe
+from hw import Identity
+
+_DARK_REPEATS = 32
+_SWEEP_REPEATS = 2
+_SMALLEST_RING = 5
+_SHADOWED = "internal-"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Both mappings go from a load's name in the capture to what is measured for it."""
+
+    by_hand: dict[str, list[Probe]]
+    switched: dict[str, list[Probe]]
+    optional: frozenset[str]
+    ring: Ring
+    at_connector: bool
+
+    def transfer_loads(self) -> dict[str, str]:
+        """The internal loads that can carry the connector's plane: the capture's names, and the board's."""
+        if not self.at_connector or not set(self.ring.loads) <= set(self.switched):
+            return {}
+        skipped = {DARK, *self.ring.loads}
+        return {name: name.removeprefix(_SHADOWED) for name in self.switched if name not in skipped}
+
+
+def switchable(board: Identity) -> dict[str, str]:
+    """The board's own spelling of each internal load."""
+    return {load_name(load): load for load in board.loads if load != DEVICE}
+
+
+def plan_calibration(
+    board: Identity,
+    kit: Kit,
+    frequencies: Sequence[int],
+    repeats: int,
+    *,
+    sweep: bool,
+    needs_dark: bool,
+    manual: bool = False,
+) -> Plan:
+    """Takes in every internal load: those that the kit does not know still constrain the fit."""
+    if sweep and not board.has_step:
+        raise JobError("the board has no step attenuator to linearize with: declare detectors.law")
+    internal, known = switchable(board), [*kit.standards, *kit.verify]
+    ring = kit.ring_among(internal)
+    if len(ring.loads) < _SMALLEST_RING:
+        ring = Ring(tuple(f"ring{number + 1}" for number in range(_SMALLEST_RING)))
+    by_hand = [name for name in known if manual or name not in internal]
+    by_hand += [name for name in ring.loads if name not in internal]
+    if needs_dark and DARK not in internal:
+        by_hand.insert(0, DARK)
+    swept = {*kit.standards, *ring.loads[::2]} if sweep else set()
+    middle_hz = sorted(frequencies)[len(frequencies) // 2]
+
+    def probes(name: str, load: str) -> list[Probe]:
+        if name == DARK:
+            return [Probe(middle_hz, load, _DARK_REPEATS)]
+        levels = range(board.levels if name in swept else 0)
+        base = Probe(middle_hz, load, _SWEEP_REPEATS)
+        sweeps = [replace(base, level=level, step=step) for level in levels for step in (False, True)]
+        return [Probe(freq_hz, load, repeats) for freq_hz in frequencies] + sweeps
+
+    switched = {_SHADOWED * (name in by_hand) + name: load for name, load in internal.items()}
+    return Plan(
+        by_hand={name: probes(name, DEVICE) for name in by_hand},
+        switched={name: probes(name, load) for name, load in switched.items()},
+        optional=frozenset([*kit.verify, *([] if sweep else [DARK])]),
+        ring=ring,
+        at_connector=any(name in by_hand for name in kit.standards),
+    )
