@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from calib.errors import InputError
 
 DARK = "dark"
+CLIPPED_BITS = 0x0F
+UNLOCKED_BIT = 0x10
 _COLUMNS = {"freq_hz": float, "load": str, "level": int, "step": bool, "temp_c": float, "flags": int}
 
 

@@ -1,0 +1,150 @@
+"""Calibration files: versioned, strict JSON with a checksum."""
+
+import hashlib
+import json
+import re
+from datetime import datetime
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+from calib.arrays import Reals
+from calib.calibration import Calibration, Point
+from calib.errors import InputError
+from calib.formats.atomic import write_atomically
+from calib.formats.text import read_text
+from calib.junction import OWN_ERRORS
+from calib.linearization import Linearization
+from calib.noise import Noise
+from calib.powers import Detectors
+
+FORMAT = "sixport-calibration"
+FORMAT_VERSION = 1
+_NOISE_PARTS = ("relative", "additive", "balance")
+_PLAIN_FIELDS: dict[str, tuple[type, ...]] = {
+    "id": (str,),
+    "created": (str,),
+    "method": (str,),
+    "board_serial": (str, type(None)),
+    "kit_digest": (str,),
+    "z0": (int, float),
+    "average": (int, type(None)),
+    "temp_c": (int, float, type(None)),
+}
+_SAFE_ID = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}"
+
+
+def _canonical(value: Any) -> Any:
+    """Other programs rewrite 50.0 as 50, which must not count as damage."""
+    if isinstance(value, dict):
+        return {key: _canonical(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_canonical(item) for item in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _checksum(content: dict[str, Any]) -> str:
+    text = json.dumps(_canonical(content), sort_keys=True, separators=(",", ":"), allow_nan=False)
+    return f"sha256:{hashlib.sha256(text.encode()).hexdigest()}"
+
+
+def dumps(calibration: Calibration) -> str:
+    """One line per key, so that the head of the file can be read by eye."""
+    content = {
+        "format": FORMAT,
+        "version": FORMAT_VERSION,
+        **{name: getattr(calibration, name) for name in _PLAIN_FIELDS},
+        "failures": {str(freq_hz): cause for freq_hz, cause in calibration.failures.items()},
+        "warnings": list(calibration.warnings),
+        "linearization": calibration.linearization and calibration.linearization.to_dict(),
+        "points": {str(freq_hz): _point_content(point) for freq_hz, point in calibration.points.items()},
+    }
+    lines = (
+        f'"{key}": {json.dumps(value, allow_nan=False, separators=(",", ":"))}'
+        for key, value in {**content, "checksum": _checksum(content)}.items()
+    )
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def _point_content(point: Point) -> dict[str, Any]:
+    return {
+        "figures": point.figures,
+        "noise": {name: getattr(point.noise, name).tolist() for name in _NOISE_PARTS},
+        "matrix": point.matrix.tolist(),
+        "errors": point.errors.tolist(),
+    }
+
+
+def loads(text: str, *, source: str = "") -> Calibration:
+    name = source or "the calibration"
+    try:
+        content = json.loads(text.removeprefix("\ufeff"), parse_constant=_refuse_constant)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{name} is damaged or not JSON: {error}") from None
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(f"{name} is not a sixport calibration file")
+    version = content.get("version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(f"{name} has format version {version}, from a newer release of sixport")
+    try:
+        if content.pop("checksum", None) != _checksum(content):
+            raise ValueError("its checksum does not match")
+        return _calibration(content)
+    except KeyError as error:
+        raise InputError(f"{name} is damaged: {error} is missing") from None
+    except (ValueError, TypeError, AttributeError, OverflowError, RecursionError) as error:
+        raise InputError(f"{name} is damaged: {error}") from None
+
+
+def _refuse_constant(word: str) -> NoReturn:
+    raise ValueError(f"{word} is not a number")
+
+
+def _calibration(content: dict[str, Any]) -> Calibration:
+    for key, kinds in _PLAIN_FIELDS.items():
+        if not isinstance(content[key], kinds):
+            raise ValueError(f"{key} is of the wrong type")
+    if not re.fullmatch(_SAFE_ID, content["id"]):
+        raise ValueError("its id is not a plain name")
+    if datetime.fromisoformat(content["created"]).tzinfo is None:
+        raise ValueError("created has no time zone")
+    if not content["points"]:
+        raise ValueError("it has no frequency")
+    stored = content["linearization"]
+    linearization = None if stored is None else Linearization.from_dict(stored)
+    columns = OWN_ERRORS + Detectors(linearization).error_count
+    return Calibration(
+        **{key: content[key] for key in _PLAIN_FIELDS},
+        linearization=linearization,
+        points={int(freq_hz): _point(point, columns) for freq_hz, point in content["points"].items()},
+        failures={int(freq_hz): str(cause) for freq_hz, cause in content["failures"].items()},
+        warnings=tuple(map(str, content["warnings"])),
+    )
+
+
+def _point(content: dict[str, Any], columns: int) -> Point:
+    matrix = _array(content, "matrix", 4, 4)
+    if not np.linalg.slogdet(matrix).sign:
+        raise ValueError("a matrix is singular")
+    return Point(
+        matrix,
+        _array(content, "errors", 4, 4, columns),
+        Noise(*(_array(content["noise"], name, 4) for name in _NOISE_PARTS)),
+        {name: float(value) for name, value in content["figures"].items()},
+    )
+
+
+def _array(content: dict[str, Any], key: str, *shape: int) -> Reals:
+    array = np.array(content[key], dtype=float)
+    if array.shape != shape or not np.isfinite(array).all():
+        raise ValueError(f"{key} is not an array of {shape} numbers")
+    return array
+
+
+def load(path: Path | str) -> Calibration:
+    return loads(read_text(path), source=str(path))
+
+
+def save(calibration: Calibration, path: Path | str) -> None:
+    write_atomically(path, dumps(calibration).encode())

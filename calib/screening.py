@@ -1,0 +1,175 @@
+"""The first, loosely weighted fit of one frequency: from the paper's start, with bad loads set aside."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib import diagnosis, paper
+from calib.arrays import Reals
+from calib.errors import CalibrationError
+from calib.evidence import Evidence
+from calib.joint import Fit, Problem, fit, starting_gamma
+from calib.junction import Junction
+from calib.loads import Loads
+from calib.statistics import chi2_limit
+
+_LOOSE_MODEL_ERROR = 1e-3
+_LOOSE_RING_SPREAD = 0.05
+_WORST_MODEL_ERROR = {True: 0.005, False: 0.02}  # by whether the noise is known apart from it
+_WORST_UNEVENNESS = 0.2
+_UNEVENNESS_WHEN_STUCK = 0.08
+_STARTS = 3
+_MOST_RESTARTS = 16
+_CLEARLY_BETTER = 0.1  # ratio of χ²
+
+UNSOLVABLE = (CalibrationError, np.linalg.LinAlgError)
+
+
+@dataclass(frozen=True, eq=False)
+class Screened:
+    fit: Fit
+    evidence: Evidence
+    notes: list[str]
+
+
+def paper_junctions(loads: Loads) -> list[Junction]:
+    powers, known = loads.powers, loads.known
+    solutions = paper.solve(
+        powers[loads.ring],
+        powers[known],
+        loads.ideals[known],
+        powers[~known & ~loads.ring],
+        clockwise=loads.clockwise,
+    )
+    return [Junction(*solution.coefficients()) for solution in solutions]
+
+
+def _loose_fit(loads: Loads, start: Junction) -> Fit:
+    return fit(Problem(loads, _LOOSE_MODEL_ERROR, _LOOSE_RING_SPREAD), start, starting_gamma(loads, start))
+
+
+def _healthy(result: Fit) -> bool:
+    return bool(result.chi2 <= chi2_limit(result.dof))
+
+
+def _best_fit(loads: Loads, starts: list[Junction]) -> Fit | None:
+    best = None
+    for start in starts:
+        with suppress(*UNSOLVABLE):
+            result = _loose_fit(loads, start)
+            if _turns_rightly(result) and (best is None or result.chi2 < best.chi2):
+                best = result
+        if best and _healthy(best):
+            break
+    return best
+
+
+def _turns_rightly(result: Fit) -> bool:
+    """Real standards fit the mirror image as well, and a fit from a poor start can land on it."""
+    ring = result.gamma[result.loads.ring]
+    return bool((np.sum(ring.conj() * np.roll(ring, -1)).imag < 0) == result.loads.clockwise)
+
+
+def _from_paper(loads: Loads) -> Fit | None:
+    try:
+        return _best_fit(loads, paper_junctions(loads)[:_STARTS])
+    except UNSOLVABLE:
+        return None
+
+
+def _search(loads: Loads) -> tuple[Fit, int | None]:
+    """The best fit of all loads, or of all but the one whose index is given."""
+    refusal = CalibrationError("the fit does not converge")
+    try:
+        best = _best_fit(loads, paper_junctions(loads)[:_STARTS])
+    except CalibrationError as error:
+        best, refusal = None, error
+    if best and _healthy(best):
+        return best, None
+    # One bad load can spoil the start itself, so start again without each in turn.
+    suspects = [index for index in range(len(loads.names)) if loads.dispensable(index)][:_MOST_RESTARTS]
+    trials = [(trial, index) for index in suspects if (trial := _from_paper(loads.without([index])))]
+    trials.sort(key=lambda pair: pair[0].chi2)
+    again = _best_fit(loads, [trial.junction for trial, _ in trials[:_STARTS]])
+    if again and (best is None or again.chi2 < best.chi2):
+        best = again
+    if trials and _healthy(trials[0][0]):
+        chi2 = [trial.chi2 for trial, _ in trials[1:2]] + [best.chi2 if best else np.inf]
+        if max(trials[0][0].chi2, trials[0][0].dof) < _CLEARLY_BETTER * min(chi2):
+            return trials[0]
+    if best is None:
+        raise refusal
+    return best, None
+
+
+def screen(loads: Loads, outputs: list[Reals]) -> Screened:
+    diagnosis.check_alive(loads)
+    pairs = diagnosis.alike_pairs(loads)
+    stuck = [f"{loads.names[one]} and {loads.names[other]} read alike" for one, other in pairs]
+    notes = [f"{pair}: is the switch stuck?" for pair in stuck[:3]]
+    clipped = diagnosis.clipped_detector(outputs)
+    if any(loads.known[list(pair)].all() for pair in pairs):
+        raise CalibrationError(f"{'; '.join(stuck[:3])}: the switch is stuck, or a load was not changed")
+    try:
+        result = _sift(loads, notes)
+        if any(loads.known[list(pair)].any() for pair in pairs):
+            _check_ring(result.fit, _UNEVENNESS_WHEN_STUCK)
+        if clipped and (not _healthy(result.fit) or result.fit.loads is not loads):
+            raise CalibrationError("the readings do not fit")
+    except UNSOLVABLE as error:
+        if clipped:
+            raise CalibrationError(clipped) from error
+        if stuck:
+            raise CalibrationError(f"{'; '.join(stuck[:3])}, as if the switch were stuck; {error}") from error
+        if len(loads.ideals[loads.known]) > 3:
+            _check_order(loads)
+        raise
+    return result
+
+
+def _sift(loads: Loads, notes: list[str]) -> Screened:
+    result, dropped = _search(loads)
+    evidence = Evidence(result)
+    cause = "its reading does not fit the others"
+    if dropped is None:
+        culprit = diagnosis.find_culprit(result, evidence)
+        if culprit and culprit.detector is not None:
+            raise diagnosis.SystemicError(f"detector {culprit.detector + 1} is not linear in power")
+        dropped = culprit.load if culprit else None
+        if dropped is None:
+            dropped, cause = diagnosis.stray_ring_load(result), "its |Γ| is far from the ring's"
+        if dropped is not None and loads.dispensable(dropped):
+            return _sift(loads.without([dropped]), [*notes, f"{loads.names[dropped]} was set aside: {cause}"])
+    else:
+        return _sift(result.loads, [*notes, f"{loads.names[dropped]} was set aside: {cause}"])
+    blame = [] if dropped is None else [f"{loads.names[dropped]} is suspect but cannot be spared: {cause}"]
+    try:
+        _check_misfit(result, evidence)
+        diagnosis.check_ring_centred(result)
+        _check_ring(result, _WORST_UNEVENNESS)
+    except CalibrationError as error:
+        raise type(error)("; ".join([*blame, str(error)])) from None
+    return Screened(result, evidence, notes + blame)
+
+
+def _check_misfit(result: Fit, evidence: Evidence) -> None:
+    if evidence.chi2(_WORST_MODEL_ERROR[result.loads.noise_known]) > chi2_limit(result.dof):
+        raise CalibrationError(
+            "the readings do not fit a linear six-port: check the detectors' linearity, "
+            "the switch's repeatability and the kit's standards"
+        )
+
+
+def _check_ring(result: Fit, limit: float) -> None:
+    if diagnosis.unevenness(result.gamma[result.loads.ring]) > limit:
+        raise CalibrationError(
+            f"the ring's |Γ| runs from {result.radii.min():.2f} to {result.radii.max():.2f}: "
+            "the ring is uneven, or a standard is not what the kit says"
+        )
+
+
+def _check_order(loads: Loads) -> None:
+    for pair in diagnosis.swappable_pairs(loads)[:_MOST_RESTARTS]:
+        if (trial := _from_paper(loads.swapped(pair))) and _healthy(trial):
+            raise diagnosis.swap_error(loads, pair)

@@ -1,0 +1,21 @@
+"""Quantiles in closed form, so that measuring needs no SciPy."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from calib.arrays import Complexes, Reals
+
+U95_PER_SIGMA = 2.4477  # of a circular normal error, with σ along each axis
+
+
+def chi2_limit(dof: ArrayLike, sigmas: float = 3.7) -> Reals:
+    """The χ² that is as rare as a normal deviate of `sigmas` (Wilson and Hilferty). 3.7 is one in 10,000."""
+    dof = np.maximum(dof, 1)
+    return np.asarray(dof * (1 - 2 / (9 * dof) + sigmas * np.sqrt(2 / (9 * dof))) ** 3)
+
+
+def radius95(variance: Reals, pseudo_variance: Complexes) -> Reals:
+    """The radius that holds 95 % of a complex normal error e, given the means of |e|² and e²."""
+    major = (variance + np.abs(pseudo_variance)) / 2
+    roundness = np.sqrt(np.maximum(variance / major - 1, 0))
+    return np.sqrt(major) * (1.96 + roundness**2 * (0.1167 + 0.371 * roundness))
