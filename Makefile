@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.has-demo
 	@$(BIN)/sixport demo $(ARGS)
 
-test: $(VENV)/.has-test
+test: $(VENV)/.has-test $(VENV)/decoder/.ready
 	$(BIN)/pytest -n 4 $(ARGS)
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
@@ -20,6 +20,7 @@ bench: $(VENV)/.has-test
 	$(BIN)/python -m bench.calibration
 	$(BIN)/python -m bench.drift
 	$(BIN)/python -m bench.service
+	$(BIN)/python -m bench.fleet
 
 clean:
 	rm -rf $(VENV) .hypothesis .mypy_cache .pytest_cache .ruff_cache
@@ -28,6 +29,12 @@ clean:
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "sixport needs Python 3.11 or later: set PYTHON")'
 	$(PYTHON) -m venv $(VENV)
+
+# The tests' independent Sparkplug decoder pins an old paho, so it lives apart.
+$(VENV)/decoder/.ready: | $(BIN)/pip
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet pysparkplug==0.6.1
+	@touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[$*]'

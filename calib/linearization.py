@@ -47,6 +47,7 @@ class Linearization:
     covariance: Reals
     highest: Reals
     table: Reals = field(default_factory=lambda: np.empty(0))
+    residuals: Reals = field(default_factory=lambda: np.empty(0))  # (4, m, 2): volts, and the sweep's misfit
 
     def apply(self, volts: Reals) -> Linearized:
         """Towards zero every diode is square-law, so only the top of the swept range is a limit."""
@@ -82,4 +83,4 @@ class Linearization:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Self:
-        return cls(**{part.name: np.array(stored[part.name], dtype=float) for part in fields(cls)})
+        return cls(**{name: np.array(values, dtype=float) for name, values in stored.items()})

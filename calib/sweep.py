@@ -16,6 +16,7 @@ from calib.linearization import TERMS, Linearization, basis_of, by_detector
 
 _CURVES = 4 * TERMS
 _FEWEST_LEVELS = 4
+_BINS = 24
 _WEAKEST = 20  # times the dark noise; below that, the logarithm's own bias would show
 _KNEES = (0.03, 0.1, 0.3, 1.0, 3.0)  # tried for V0, as shares of the highest voltage
 _LEAST_RESPONSE = 0.15  # of the others' swing; a diode in its linear region has half that of a square-law one
@@ -56,7 +57,16 @@ def fit_linearization(
     fit, knee = min(fits, key=lambda pair: pair[0].cost)
     sweep.check(fit)
     coefficients = fit.solution[:_CURVES].reshape(4, TERMS)
-    return Linearization(offsets, dark_noise, polarity, knee, coefficients, fit.covariance, highest)
+    return Linearization(
+        offsets,
+        dark_noise,
+        polarity,
+        knee,
+        coefficients,
+        fit.covariance,
+        highest,
+        residuals=sweep.binned(fit),
+    )
 
 
 def _indicators(labels: NDArray[Any]) -> Reals:
@@ -121,6 +131,19 @@ class _Sweep:
         self._jitter = max(0.0, float(np.mean(strong.mean(axis=1) ** 2)) - self._own / 4)
         terms = basis_of(self._signal, knee) * fit.solution[:_CURVES].reshape(4, TERMS)
         self._exponent = 1 + (terms @ np.arange(1, TERMS + 1)) * knee / (self._signal + knee)
+
+    def binned(self, fit: _Fit) -> Reals:
+        """Each detector's mean residual in bins of voltage, with the source's jitter taken out."""
+        weights = self._weights()
+        common = (weights * fit.residuals).sum(axis=1) / np.maximum(weights.sum(axis=1), 1e-30)
+        curves = []
+        for signal, residuals, usable in zip(
+            self._signal.T, fit.residuals.T - common, self._usable.T, strict=True
+        ):
+            points = np.column_stack([signal, residuals])[usable][np.argsort(signal[usable])]
+            bins = min(_BINS, int(self._usable.sum(axis=0).min()))
+            curves.append([part.mean(axis=0) for part in np.array_split(points, bins)])
+        return np.array(curves)
 
     def check(self, fit: _Fit) -> None:
         if abs(fit.solution[_CURVES]) < _LEAST_STEP:

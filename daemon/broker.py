@@ -12,7 +12,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
@@ -47,16 +47,27 @@ def _tls_context(settings: MqttSettings) -> ssl.SSLContext:
     return context
 
 
-class Session:
-    """One accepted connection."""
+class Will(NamedTuple):
+    topic: str
+    payload: bytes
+    retain: bool
 
-    def __init__(self, client: Client) -> None:
+
+class Session:
+    """One accepted connection. `number` counts the CONNECT packets sent before its own."""
+
+    def __init__(self, client: Client, number: int) -> None:
+        self.number = number
         self.acknowledged: deque[int] = deque()
         self._client = client
 
-    def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> int:
-        """Sends at QoS 1. The returned id shows up in `acknowledged` once the broker has the message."""
-        return self._client.publish(topic, payload, qos=1, retain=retain).mid
+    def publish(self, topic: str, payload: bytes, *, retain: bool = False, qos: int = 1) -> int:
+        """At QoS 1, the returned id shows up in `acknowledged` once the broker has the message."""
+        return self._client.publish(topic, payload, qos=qos, retain=retain).mid
+
+    def round_trip(self) -> int:
+        """An id that shows up in `acknowledged` once the broker has read all that was sent before."""
+        return self._client.unsubscribe("sixport-round-trip")[1] or 0
 
 
 class Broker:
@@ -68,7 +79,7 @@ class Broker:
         topics: Sequence[str],
         on_message: Callable[[MQTTMessage], None],
         wake: Callable[[], None] = lambda: None,
-        will: tuple[str, bytes] | None = None,
+        will: Callable[[int], Will] | None = None,
     ) -> None:
         self.session: Session | None = None
         self.problem: str | None = None
@@ -81,6 +92,8 @@ class Broker:
         self._on_message = on_message
         self._wake = wake
         self._will = will
+        self._connects = 0
+        self._leaving = False
         self._short_sessions = 0
         self._connected_at = 0.0
         self._stopping = threading.Event()
@@ -91,6 +104,10 @@ class Broker:
     def id_clash(self) -> bool:
         settled = self.session is not None and time.monotonic() - self._connected_at > _SHORT_SESSION_S
         return self._short_sessions >= _SHORT_SESSIONS_OF_A_CLASH and not settled
+
+    def reconnect(self) -> None:
+        self._leaving = True
+        self._ended.set()
 
     def stop(self) -> None:
         self._stopping.set()
@@ -104,6 +121,9 @@ class Broker:
             problem = self._serve()
             if self._stopping.is_set():
                 return
+            if self._leaving:
+                self._leaving = False
+                continue
             if self.connections > connections and time.monotonic() - self._connected_at < _SHORT_SESSION_S:
                 self._short_sessions += 1
             else:
@@ -126,7 +146,8 @@ class Broker:
         if self._tls:
             client.tls_set_context(self._tls)
         if self._will:
-            client.will_set(*self._will, qos=1, retain=True)
+            will = self._will(self._connects)
+            client.will_set(will.topic, will.payload, qos=1, retain=will.retain)
         # By topic, since the embedded broker also sends retained messages that others subscribed to.
         for topic in self._topics:
             client.message_callback_add(topic, lambda _client, _userdata, message: self._on_message(message))
@@ -135,7 +156,7 @@ class Broker:
     def _serve(self) -> str:
         """Runs one connection to its end, and returns the cause."""
         client = self._new_client()
-        session = Session(client)
+        session = Session(client, self._connects)
         causes: list[str] = []
         ended = self._ended = threading.Event()
 
@@ -163,6 +184,8 @@ class Broker:
                 sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         except (OSError, UnicodeError) as error:
             return f"cannot connect: {error}"
+        self._connects += 1
+        client.on_unsubscribe = on_publish
         client.loop_start()
         # paho's thread can also die of a malformed packet, with no callback.
         network = client._thread

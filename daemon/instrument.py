@@ -14,8 +14,9 @@ from calib.errors import InputError
 from calib.formats import calibration as calibration_file
 from calib.formats.fixture import FixtureSettings
 from daemon.drift import DriftMonitor
+from daemon.payloads import Reading
 from daemon.poller import Acquired
-from daemon.readings import Reading, make_reading
+from daemon.readings import make_reading
 from daemon.storage.calibrations import CalibrationStore
 from daemon.storage.state import StateFile
 from hw import Identity

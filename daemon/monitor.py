@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from calib import Quality
 from calib.errors import InputError
 from daemon.alarms import BUILT_IN, Alarms
-from daemon.readings import Reading, gamma_of
+from daemon.payloads import Reading
+from daemon.readings import gamma_of
 from daemon.settings import ThresholdSettings
 from daemon.storage.state import StateFile
 from daemon.thresholds import Threshold

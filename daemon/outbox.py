@@ -7,8 +7,8 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Protocol
 
-from daemon.broker import Session
 from daemon.storage.spool import Message, Spool
 
 log = logging.getLogger(__name__)
@@ -18,6 +18,13 @@ SAVE_AFTER_S = 0.5  # leaves half of the promised second for the disk
 MEMORY_LIMIT = 10_000  # held while the spool cannot be written: about 6 MB
 _RETRY_S = 2.0
 _CORRUPT = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
+class Channel(Protocol):
+    """A connection. On a new one, all that is unacknowledged is sent again."""
+
+    def publish(self, topic: str, payload: bytes) -> int:
+        """Returns the id by which the message will be acknowledged."""
 
 
 class Outbox:
@@ -31,7 +38,7 @@ class Outbox:
         self._spool: Spool | None = None
         self._fault: str | None = None
         self._retry_at = 0.0
-        self._session: Session | None = None
+        self._session: Channel | None = None
         self._window: dict[int, tuple[float, Message]] = {}
         self._waiting: deque[tuple[float, Message]] = deque()
         self._cursor = 0
@@ -61,7 +68,7 @@ class Outbox:
         if message and message.row is not None:
             self._delivered_rows.append(message.row)
 
-    def tick(self, session: Session | None, now: float) -> None:
+    def tick(self, session: Channel | None, now: float) -> None:
         if (self._spool is None or self._fault) and now >= self._retry_at:
             self._recover(now)
         if session:
@@ -85,7 +92,7 @@ class Outbox:
         self._waiting.clear()
         self._spool, self._backlog, self._retry_at = None, False, math.inf
 
-    def _send(self, session: Session, now: float) -> None:
+    def _send(self, session: Channel, now: float) -> None:
         batch: list[tuple[float, Message]] = []
         if session is not self._session:
             self._session, batch, self._window = session, list(self._window.values()), {}

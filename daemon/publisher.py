@@ -6,7 +6,7 @@ from typing import Any
 
 from daemon.broker import Broker, Session, encode
 from daemon.outbox import WINDOW, Outbox
-from daemon.readings import Reading
+from daemon.payloads import Reading
 
 ONLINE = {"state": "online"}
 OFFLINE = {"state": "offline"}
@@ -19,7 +19,7 @@ class Publisher:
         self._broker = broker
         self._outbox = outbox
         self._session: Session | None = None
-        self._retained = {"status": encode(ONLINE)}
+        self._retained = {f"{root}/status": encode(ONLINE)}
         self._stale: dict[str, None] = {}
         self._replies: deque[tuple[str, bytes]] = deque(maxlen=_UNSENT_REPLIES)
         self._unacknowledged: set[int] = set()
@@ -34,7 +34,11 @@ class Publisher:
         self._outbox.add(f"{self._root}/gamma/{reading['freq_hz']}", encode(reading), now)
 
     def retain(self, topic: str, payload: Mapping[str, Any]) -> None:
-        self._retained[topic] = encode(payload)
+        self.retain_at(f"{self._root}/{topic}", payload)
+
+    def retain_at(self, topic: str, payload: Mapping[str, Any] | None) -> None:
+        """`topic` is whole, and None clears it."""
+        self._retained[topic] = b"" if payload is None else encode(payload)
         self._stale[topic] = None
 
     def reply(self, command: str, payload: Mapping[str, Any]) -> None:
@@ -55,7 +59,7 @@ class Publisher:
 
     def _send_state(self, session: Session) -> None:
         for topic in self._stale:
-            mid = session.publish(f"{self._root}/{topic}", self._retained[topic], retain=True)
+            mid = session.publish(topic, self._retained[topic], retain=True)
             self._unacknowledged.add(mid)
         self._stale.clear()
         while self._replies:

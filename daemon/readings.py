@@ -1,31 +1,10 @@
 """The `gamma` payload: Γ, what follows from it, and how far to trust it."""
 
 import math
-from typing import TypedDict
 
 from daemon.clock import rfc3339
+from daemon.payloads import Reading
 from daemon.poller import Acquired
-
-
-class Reading(TypedDict):
-    time: str
-    time_synced: bool
-    run: str
-    seq: int
-    freq_hz: int
-    re: float | None
-    im: float | None
-    mag: float | None
-    phase_deg: float | None
-    return_loss_db: float | None
-    vswr: float | None
-    r_ohm: float | None
-    x_ohm: float | None
-    u95: float | None
-    residual: float | None
-    temp_c: float | None
-    quality: int
-    cal: str
 
 
 def _finite(value: float) -> float | None:

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -9,7 +10,7 @@ from paho.mqtt.client import MQTTMessage
 
 from daemon.alarms import Alarms
 from daemon.autopilot import Autopilot
-from daemon.broker import Broker, encode
+from daemon.broker import Broker, Will, encode
 from daemon.clock import Clock, rfc3339
 from daemon.commands.gate import Gate
 from daemon.commands.handlers import Handlers
@@ -19,6 +20,8 @@ from daemon.jobs.calibrator import Calibrator, describe
 from daemon.monitor import Monitor
 from daemon.notify import Notifier
 from daemon.outbox import Outbox
+from daemon.outputs import configured_outputs
+from daemon.payloads import Health, Mode
 from daemon.poller import Poller
 from daemon.publisher import OFFLINE, Publisher
 from daemon.settings import Settings
@@ -63,21 +66,22 @@ class Service:
         )
         self._broker = Broker(
             settings.mqtt,
-            settings.mqtt.client_id or root.replace("/", "-"),
+            settings.client_id,
             topics=[f"{root}/cmd/+"],
             on_message=self._receive,
             wake=wake,
-            will=(f"{root}/status", encode(OFFLINE)),
+            will=lambda _: Will(f"{root}/status", encode(OFFLINE), retain=True),
         )
         self._outbox = Outbox(folder / "spool.db", int(settings.spool.max_mb * 1e6))
         self._publisher = publisher = Publisher(root, self._broker, self._outbox)
-        self._alarms = Alarms(publisher.retain, clock)
+        self._alarms = Alarms(self._retain, clock)
         self._monitor = monitor = Monitor(settings.alarms, self._alarms, state)
         self._gate = Gate(settings.commands, clock, publisher.reply)
         self._runner = runner = Runner(self._journal, publisher.reply, clock, wake)
         calibrator = Calibrator(settings, poller, instrument, connector)
         self._handlers = Handlers(settings, runner, poller, instrument, calibrator, monitor, state, connector)
         self._autopilot = Autopilot(settings, self._handlers, clock)
+        self._outputs = configured_outputs(settings, clock, self._gate, publisher.retain_at, wake)
 
     def stop(self) -> None:
         """Safe in a signal handler, since it takes no lock."""
@@ -117,6 +121,13 @@ class Service:
         self._update_alarms()
         self._announce(now)
         self._publisher.tick(now)
+        for output in self._outputs:
+            output.tick(now)
+
+    def _retain(self, topic: str, payload: Mapping[str, Any]) -> None:
+        self._publisher.retain(topic, payload)
+        for output in self._outputs:
+            output.state(topic, payload)
 
     def _take_readings(self, now: float) -> None:
         acquired = self._poller.acquired
@@ -125,6 +136,8 @@ class Service:
             for reading in self._instrument.convert(batch, self._poller.plan.average):
                 self._publisher.reading(reading, now)
                 self._monitor.add(reading, now)
+                for output in self._outputs:
+                    output.reading(reading, now)
 
     def _board_problem(self) -> str | None:
         refusals = (
@@ -141,13 +154,14 @@ class Service:
             "client_id": clash if broker.id_clash else None,
             "device_away": None if self._connector.has_device else _DEVICE_AWAY,
             "drift": "the four detectors no longer agree: recalibrate" if instrument.drifting else None,
-            "spool": self._outbox.problem,
+            "spool": self._outbox.problem
+            or next(filter(None, (o.spool_problem for o in self._outputs)), None),
             "storage": self._state.problem or self._journal.problem,
             "verify": instrument.failed_verification,
         }.items():
             self._alarms.set(name, cause)
 
-    def _mode(self) -> str:
+    def _mode(self) -> Mode:
         board, calibration = self._poller.identity, self._instrument.calibration
         if job := self._runner.job:
             return "verifying" if job.name == "verify" else "calibrating"
@@ -165,19 +179,20 @@ class Service:
             self._alarms.active,
             calibration and calibration.id,
             self._poller.plan,
+            self._runner.last_job,
             self._broker.connections,
             self._clock.synchronized(),
         )
         if picture == self._announced and now - self._announced_at < self._settings.mqtt.health_interval_s:
             return
         self._announced, self._announced_at = picture, now
-        self._publisher.retain("health", self._health(now))
+        self._retain("health", self._health(now))
         summary: dict[str, Any] = {"id": None}
         if calibration:
             summary = describe(calibration) | {"age_s": round(self._clock.seconds_since(calibration.created))}
-        self._publisher.retain("calibration", summary)
+        self._retain("calibration", summary)
 
-    def _health(self, now: float) -> dict[str, Any]:
+    def _health(self, now: float) -> Health:
         poller, outbox, driver = self._poller, self._outbox, self._poller.driver
         return {
             "time": rfc3339(self._clock.wall()),
@@ -219,6 +234,8 @@ class Service:
         self._take_readings(self._clock.monotonic())
         self._flush()
         self._outbox.close(self._clock.monotonic())
+        for output in self._outputs:
+            output.close(self._clock.monotonic())
         self._publisher.retain("status", OFFLINE)
         self._flush()
         self._broker.stop()

@@ -177,6 +177,21 @@ class ThresholdSettings(Section):
         return self
 
 
+class SparkplugSettings(Section):
+    group: Name
+    node: Name | None = None
+    primary_host: Name | None = None
+
+
+class HomeAssistantSettings(Section):
+    prefix: Name = "homeassistant"
+
+
+class WebSettings(Section):
+    host: str = Field("127.0.0.1", min_length=1)
+    port: int = Field(8066, ge=1, le=65535)
+
+
 class Settings(BaseSettings):
     model_config = SettingsConfigDict(
         env_prefix="SIXPORT_", env_nested_delimiter="__", extra="forbid", hide_input_in_errors=True
@@ -196,6 +211,9 @@ class Settings(BaseSettings):
     commands: CommandSettings = CommandSettings()
     policy: PolicySettings = PolicySettings()
     alarms: dict[Name, ThresholdSettings] = {}
+    sparkplug: SparkplugSettings | None = None
+    homeassistant: HomeAssistantSettings | None = None
+    web: WebSettings | None = None
 
     @classmethod
     def settings_customise_sources(
@@ -213,6 +231,10 @@ class Settings(BaseSettings):
         if self.serial.protocol == "lines" and len(self.measure.frequencies_hz) > 1:
             raise ValueError("measure.frequencies_hz: a lines board has one fixed frequency")
         return self
+
+    @property
+    def client_id(self) -> str:
+        return self.mqtt.client_id or self.topic_root.replace("/", "-")
 
     @property
     def topic_root(self) -> str:

@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping
 
 from daemon.pacing import Hold
-from daemon.readings import Reading, gamma_of
+from daemon.payloads import Reading
+from daemon.readings import gamma_of
 from daemon.settings import ThresholdSettings
 
 

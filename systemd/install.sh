@@ -14,7 +14,7 @@ fi
 
 umask 022
 [[ -x $root/opt/sixport/bin/pip ]] || python3 -m venv "$root/opt/sixport"
-"$root/opt/sixport/bin/pip" install --quiet --upgrade "$here/.."
+"$root/opt/sixport/bin/pip" install --quiet --upgrade "$(dirname "$here")[sparkplug]"
 
 install_once() { [[ -e $root$3 ]] || install -D --mode "$1" "$2" "$root$3"; }
 install_once 644 "$here/sixport.toml" /etc/sixport/sixport.toml

@@ -8,7 +8,7 @@ import click
 
 from daemon.cli.exits import BadInput, Failed
 
-COMMANDS = ("demo", "run", "ctl", "watch", "sim", "probe", "record", "calibrate", "apply")
+COMMANDS = ("demo", "run", "ctl", "watch", "sim", "probe", "record", "calibrate", "apply", "report", "schema")
 
 
 class LazyGroup(click.Group):

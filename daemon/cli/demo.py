@@ -81,6 +81,7 @@ def command(seconds: float | None, port: int | None) -> None:
         del os.environ[name]
     logging.getLogger("daemon").setLevel(logging.ERROR)
     port = port or free_port()
+    web_port = free_port()
     board = Board()
     board.dut = lambda freq_hz: _antenna(freq_hz, time.time())
     with suppress(KeyboardInterrupt), ExitStack() as running:
@@ -95,11 +96,13 @@ def command(seconds: float | None, port: int | None) -> None:
                 "measure": {"frequencies_hz": [1.8e9, 2.4e9, 2.5e9]},
                 "calibration": {"kit": board.write_kit(folder / "kit"), "on_first_start": False},
                 "mqtt": {"host": HOST, "port": port},
+                "web": {"port": web_port},
             }
         )
         running.enter_context(_daemon(settings))
         where = f"--host {HOST} --port {port} --id {PROBE}"
         click.echo(
+            f"The live page is at http://{HOST}:{web_port}/\n"
             f"A simulated board is on {server.port}. From another terminal:\n"
             f"  {sys.argv[0]} watch {where}\n"
             f"  {sys.argv[0]} ctl recalibrate {where}\n"

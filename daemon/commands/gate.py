@@ -38,11 +38,14 @@ class Gate:
 
     def receive(self, message: MQTTMessage) -> None:
         """Called on the network thread, so it only enqueues."""
-        name = message.topic.rpartition("/")[2]
+        payload = bytes(message.payload[: requests.MAX_BYTES + 1])
+        self.submit(message.topic.rpartition("/")[2], payload, retained=message.retain)
+
+    def submit(self, name: str, payload: bytes, *, retained: bool = False) -> None:
         if len(self._inbox) >= INBOX or len(name) > _LONGEST_NAME:
             self.ignored += 1
         else:
-            self._inbox.append((name, bytes(message.payload[: requests.MAX_BYTES + 1]), message.retain))
+            self._inbox.append((name, payload, retained))
 
     def admitted(self) -> Iterator[tuple[str, Request]]:
         for _ in range(len(self._inbox)):

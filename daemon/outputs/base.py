@@ -1,0 +1,24 @@
+"""What the main loop tells an output. No method may block."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from daemon.payloads import Reading
+
+
+class Output:
+    @property
+    def spool_problem(self) -> str | None:
+        return None
+
+    def reading(self, reading: Reading, now: float) -> None:
+        """Each reading, in order."""
+
+    def state(self, topic: str, payload: Mapping[str, Any]) -> None:
+        """Each change of `health`, `calibration` or an `alarm/<name>`."""
+
+    def tick(self, now: float) -> None:
+        """Each turn of the main loop."""
+
+    def close(self, now: float) -> None:
+        """Once, at the end."""

@@ -1,0 +1,105 @@
+"""Home Assistant's MQTT discovery: entities that read the ordinary JSON topics."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+from daemon.alarms import BUILT_IN
+from daemon.outputs.base import Output
+from daemon.settings import Settings
+
+_QUANTITIES = {
+    "return_loss_db": ("Return loss", "dB", 2),
+    "vswr": ("VSWR", None, 2),
+    "mag": ("|Γ|", None, 4),
+    "phase_deg": ("Phase", "°", 1),
+}
+_Entity = tuple[str, str, dict[str, Any]]  # component, object id, configuration
+
+
+class Discovery(Output):
+    def __init__(
+        self, settings: Settings, prefix: str, retain: Callable[[str, Mapping[str, Any] | None], None]
+    ) -> None:
+        self._settings = settings
+        self._prefix = prefix
+        self._retain = retain
+        self._root = settings.topic_root
+        self._node = "".join(c if c.isascii() and (c.isalnum() or c == "-") else "_" for c in self._root)
+        self._frequencies: Sequence[int] = ()
+        self._announced: set[str] = set()
+
+    def state(self, topic: str, payload: Mapping[str, Any]) -> None:
+        if topic != "health" or payload["measure"]["frequencies_hz"] == self._frequencies:
+            return
+        self._frequencies = payload["measure"]["frequencies_hz"]
+        common = {
+            "device": {"identifiers": [self._node], "name": f"sixport {self._settings.id}"},
+            "availability_mode": "all",
+            "availability": [
+                {"topic": f"{self._root}/status", "value_template": "{{ value_json.state }}"},
+                {
+                    "topic": f"{self._root}/health",
+                    "value_template": "{{ 'online' if value_json.board.link == 'up' else 'offline' }}",
+                },
+            ],
+        }
+        entities = {
+            f"{self._prefix}/{component}/{self._node}/{name}/config": {
+                "unique_id": f"{self._node}_{name}",
+                **common,
+                **config,
+            }
+            for component, name, config in self._entities()
+        }
+        for gone in self._announced - set(entities):
+            self._retain(gone, None)
+        for config_topic, config in entities.items():
+            self._retain(config_topic, config)
+        self._announced = set(entities)
+
+    def _entities(self) -> Iterator[_Entity]:
+        for freq_hz in self._frequencies:
+            for field, (label, unit, decimals) in _QUANTITIES.items():
+                config = {
+                    "name": f"{label} {freq_hz / 1e6:.10g} MHz",
+                    "state_topic": f"{self._root}/gamma/{freq_hz}",
+                    # A flagged reading shows as unknown, never as a number.
+                    "value_template": f"{{{{ value_json.{field} if value_json.quality == 0 else None }}}}",
+                    "state_class": "measurement",
+                    "suggested_display_precision": decimals,
+                    "expire_after": 60 + round(3 * self._settings.measure.interval_s),
+                }
+                yield "sensor", f"{field}_{freq_hz}", config | ({"unit_of_measurement": unit} if unit else {})
+        yield (
+            "sensor",
+            "temperature",
+            {
+                "name": "Temperature",
+                "state_topic": f"{self._root}/health",
+                "value_template": "{{ value_json.board.temp_c }}",
+                "device_class": "temperature",
+                "unit_of_measurement": "°C",
+            },
+        )
+        for alarm in (*BUILT_IN, *self._settings.alarms):
+            yield (
+                "binary_sensor",
+                f"alarm_{alarm.replace('.', '_')}",
+                {
+                    "name": f"Alarm {alarm}",
+                    "state_topic": f"{self._root}/alarm/{alarm}",
+                    "value_template": "{{ 'ON' if value_json.active else 'OFF' }}",
+                    "device_class": "problem",
+                },
+            )
+        allowed = self._settings.commands.allow
+        if allowed is None or "recalibrate" in allowed:
+            yield (
+                "button",
+                "recalibrate",
+                {
+                    "name": "Recalibrate",
+                    "command_topic": f"{self._root}/cmd/recalibrate",
+                    "command_template": '{"id": "homeassistant-{{ now().timestamp() }}"}',
+                },
+            )

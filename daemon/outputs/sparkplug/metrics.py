@@ -1,0 +1,55 @@
+"""The node's metrics: their names, types and units."""
+
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any
+
+from daemon.outputs.sparkplug.payload import DataType, Metric
+
+REBIRTH = "Node Control/Rebirth"
+RECALIBRATE = "Node Control/Recalibrate"
+CONTROLS = [Metric(name, DataType.BOOLEAN, False) for name in (REBIRTH, RECALIBRATE)]
+_UNITS = {
+    "re": "1",
+    "im": "1",
+    "mag": "1",
+    "phase_deg": "°",
+    "return_loss_db": "dB",
+    "vswr": "1",
+    "r_ohm": "Ω",
+    "x_ohm": "Ω",
+    "u95": "1",
+    "residual": "σ",
+    "temp_c": "°C",
+}
+_LABELS = {"quality": DataType.INT64, "seq": DataType.INT64, "run": DataType.STRING, "cal": DataType.STRING}
+
+
+def bd_seq(connection: int) -> Metric:
+    return Metric("bdSeq", DataType.INT64, connection % 256)
+
+
+def of_reading(
+    freq_hz: int, reading: Mapping[str, Any], *, birth: bool = False, historical: bool = False
+) -> list[Metric]:
+    """An empty `reading` gives nulls."""
+    time_ms = round(datetime.fromisoformat(reading["time"]).timestamp() * 1000) if reading else None
+    good = reading.get("quality") == 0
+    fields = [(field, DataType.DOUBLE, unit if birth else None, good) for field, unit in _UNITS.items()]
+    return [
+        Metric(f"Gamma/{freq_hz}/{field}", kind, reading.get(field), time_ms, unit, trusted, historical)
+        for field, kind, unit, trusted in (
+            *fields,
+            *((field, kind, None, None) for field, kind in _LABELS.items()),
+        )
+    ]
+
+
+def of_health(health: Mapping[str, Any]) -> list[Metric]:
+    job = health["last_job"]
+    return [
+        Metric("Health/Mode", DataType.STRING, health["mode"]),
+        Metric("Health/Board Up", DataType.BOOLEAN, health["board"]["link"] == "up"),
+        Metric("Health/Alarms", DataType.STRING, ",".join(health["alarms"])),
+        Metric("Health/Last Job", DataType.STRING, job and f"{job['command']}: {job.get('error', 'ok')}"),
+    ]

@@ -1,0 +1,1 @@
+"""One self-contained page on whether to trust a calibration."""

@@ -1,0 +1,144 @@
+"""The report: the verdict first, then the evidence."""
+
+from collections.abc import Iterable, Mapping
+from html import escape
+from importlib.resources import files
+
+import numpy as np
+
+from calib import Calibration
+from calib.calibration import Point
+from calib.ellipse import extrema, extrema_estimates
+from calib.junction import monomials
+from calib.linearization import Linearization
+from daemon.report.charts import Series, plot, smith
+
+TRUSTED_U95 = 0.02
+_MOST_DETAILED = 24
+_OFF_SCALE_PERCENT = 50
+_RING_NOTE = (
+    f"The ring's loads on the fitted junction's ellipses, at up to {_MOST_DETAILED} of the least certain "
+    "frequencies. Then how far the eight estimates of each minimum and maximum lie from their median, in % "
+    f"of the swing, clipped at {_OFF_SCALE_PERCENT}. A flat ellipse or one stray estimate does no harm."
+)
+
+
+def _reservations(calibration: Calibration) -> list[str]:
+    points = calibration.points
+    found = [f"{freq_hz / 1e6:g} MHz failed: {cause}" for freq_hz, cause in calibration.failures.items()]
+    found += calibration.warnings
+    if rough := [freq_hz for freq_hz, point in points.items() if point.figures["u95_worst"] > TRUSTED_U95]:
+        found.append(
+            f"u95 exceeds {TRUSTED_U95} somewhere on the chart at {len(rough)} of {len(points)} frequencies, "
+            f"the first {rough[0] / 1e6:g} MHz"
+        )
+    if not all("verification_error" in point.figures for point in points.values()):
+        found.append(
+            "No verification load checks it throughout, so a wrongly defined standard would not show"
+        )
+    return found
+
+
+def _verdict(calibration: Calibration) -> str:
+    reservations = _reservations(calibration)
+    title = "Use with reservations" if reservations else "Good"
+    worst = calibration.summary()["u95_worst"]
+    items = "".join(f"<li>{escape(text)}</li>" for text in reservations)
+    return (
+        f'<section id="verdict" class="{"doubtful" if reservations else "good"}"><h2>{title}</h2>'
+        f"<p>Calibrated at {len(calibration.points)} frequencies, with u95 at most {worst:g} "
+        f"on the Smith chart.</p><ul>{items}</ul></section>"
+    )
+
+
+def _facts(facts: Mapping[str, object]) -> str:
+    rows = (f"<dt>{escape(k)}</dt><dd>{escape(str(v))}</dd>" for k, v in facts.items() if v is not None)
+    return f"<dl>{''.join(rows)}</dl>"
+
+
+def _section(title: str, note: str, figures: Iterable[str]) -> str:
+    return f'<section><h2>{title}</h2><p>{note}</p><div class="figures">{"".join(figures)}</div></section>'
+
+
+def _ring_figures(freq_hz: int, point: Point) -> list[str]:
+    terms = np.linalg.solve(point.matrix, point.ring.T)
+    radius = np.mean(np.hypot(terms[2], terms[3]) / terms[0])
+    model = point.matrix @ monomials(radius * np.exp(2j * np.pi * np.arange(91) / 90)).T
+    curve, measured = model[:3] / model[3], point.ring.T[:3] / point.ring.T[3]
+    name = f"{freq_hz / 1e6:g} MHz"
+    figures = [
+        plot(
+            f"{name}: P{y + 1} against P{x + 1}",
+            [Series(curve[x], curve[y]), Series(measured[x], measured[y], 1, True)],
+        )
+        for x, y in ((1, 0), (2, 0), (2, 1))
+    ]
+    medians = extrema(measured)
+    spread = 100 * (extrema_estimates(measured) - medians[:, None]) / np.diff(medians)[:, None]
+    spread = np.clip(spread, -_OFF_SCALE_PERCENT, _OFF_SCALE_PERCENT)
+    combination = np.repeat(np.arange(1, 9), 2)
+    series = [Series(combination, spread[n].ravel(), n, True, f"P{n + 1}") for n in range(3)]
+    return [*figures, plot(f"{name}: the eight estimates", series)]
+
+
+def _detector_figures(linearization: Linearization) -> list[str]:
+    volts, residuals = np.moveaxis(linearization.residuals, -1, 0)
+    powers = linearization.apply(volts.T * linearization.polarity + linearization.offsets).powers.T
+    decibels = 10 * np.log10(powers)
+    return [
+        plot(caption, [Series(decibels[n], values[n], n, dots, f"{n + 1}") for n in range(4)])
+        for caption, values, dots in (
+            ("log₁₀ of volts against power in dB, detector", np.log10(volts), False),
+            ("Residual in % against power in dB, detector", 100 * residuals, True),
+        )
+    ]
+
+
+def _frequency_figures(calibration: Calibration) -> list[str]:
+    points = [calibration.points[freq_hz] for freq_hz in calibration.frequencies]
+    mhz = np.array(calibration.frequencies) / 1e6
+
+    def series(name: str, colour: int, label: str) -> list[Series]:
+        values = [point.figures.get(name, np.nan) for point in points]
+        return [Series(mhz, values, colour), Series(mhz, values, colour, True, label)]
+
+    matrices = np.array([point.matrix for point in points])
+    q_points = -(matrices[..., 2] + 1j * matrices[..., 3]) / (2 * matrices[..., 1])
+    figures = [
+        plot("u95 against MHz:", series("u95_typical", 0, "typical") + series("u95_worst", 1, "worst"))
+    ]
+    if any("verification_error" in point.figures for point in points):
+        figures.append(plot("Verification error against MHz", series("verification_error", 2, "")))
+    return [*figures, smith("q-points, hollow if further out:", q_points)]
+
+
+def render(calibration: Calibration) -> str:
+    worst_first = sorted(calibration.points, key=lambda freq: -calibration.points[freq].figures["u95_worst"])
+    detailed = sorted(freq for freq in worst_first[:_MOST_DETAILED] if calibration.points[freq].ring.size)
+    facts = {
+        "created": calibration.created,
+        "board": calibration.board_serial,
+        "kit": calibration.kit_digest[:16],
+    }
+    linearization = calibration.linearization
+    with np.errstate(all="ignore"):
+        sections = [
+            _verdict(calibration),
+            _facts(facts | calibration.summary()),
+            _section("Across the band", "q-points should lie well apart.", _frequency_figures(calibration)),
+            _section(
+                "The ring",
+                _RING_NOTE,
+                (figure for freq in detailed for figure in _ring_figures(freq, calibration.points[freq])),
+            ),
+        ]
+        if linearization and linearization.residuals.size:
+            note = "The fitted curves, and the sweep's misfit, which should show no trend."
+            sections.append(_section("Detectors", note, _detector_figures(linearization)))
+    title = f"Calibration {escape(calibration.id)}"
+    style = files(__package__).joinpath("report.css").read_text()
+    return (
+        '<!doctype html><html lang="en"><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{title}</title><style>{style}</style><h1>{title}</h1>{''.join(sections)}</html>\n"
+    )
