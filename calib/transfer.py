@@ -4,7 +4,7 @@ Seen through a calibration made at the connector, each internal load has an equi
 on the connector which would read the same. Behind a lossy path it can exceed 1.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from itertools import combinations
 from typing import TYPE_CHECKING, Any, Self
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from calib.calibration import Calibration
 
 _LEAST_SEPARATION = 0.2
+_SMALLEST_RING = 5
 _FAULTS = ~Quality.NOT_PASSIVE.value
 
 
@@ -76,15 +77,21 @@ class Transfer:
 
 
 def measure_transfer(
-    calibration: "Calibration", capture: Capture, names: Mapping[str, str], ring: Ring
+    calibration: "Calibration", capture: Capture, names: Mapping[str, str], ring: Sequence[str]
 ) -> Transfer:
-    """`names` maps the capture's name of each internal load to the board's.
+    """`names` maps the capture's name of each internal load to the board's. `ring` is the board's, in order.
 
     The three furthest apart become standards, and the others verify. More standards would average errors
     that are in truth common to all, since they come from the one calibration, and so understate u95.
     """
     measured = {name: _measure(calibration, capture, label) for label, name in names.items()}
     usable = {name: load for name, load in measured.items() if load}
+    circle = np.array(
+        [usable.pop(name).gamma_at(calibration.frequencies[0]) for name in ring if name in usable]
+    )
+    if len(circle) < _SMALLEST_RING:
+        raise CalibrationError(f"the board has fewer than {_SMALLEST_RING} ring loads that read well")
+    clockwise = bool(np.sum(circle.conj() * np.roll(circle, -1)).imag < 0)
 
     def separation(trio: tuple[str, ...]) -> float:
         return min(
@@ -99,7 +106,7 @@ def measure_transfer(
             "the board has no three distinct internal loads, besides its ring, that read well"
         )
     standards = {name: usable.pop(name) for name in best}
-    return Transfer(calibration.id, calibration.z0, standards, usable, ring)
+    return Transfer(calibration.id, calibration.z0, standards, usable, Ring(tuple(ring), clockwise))
 
 
 def _measure(calibration: "Calibration", capture: Capture, label: str) -> TransferStandard | None:

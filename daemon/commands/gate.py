@@ -69,6 +69,7 @@ class Gate:
         if retained:
             raise InputError("a retained command is refused, since it would run at every connection")
         request = requests.validate(name, document)
-        if self._allowed is not None and name not in self._allowed:
+        permission = "recalibrate" if name == "continue" else name  # the one is no use without the other
+        if self._allowed is not None and not {name, permission} & self._allowed:
             raise InputError(f"{name} is not allowed: see commands.allow")
         return request

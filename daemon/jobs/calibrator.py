@@ -47,6 +47,21 @@ def collect(bench: Bench, plan: Plan, connector: Connector, timeout_s: float) ->
     return bench.capture(rows | bench.acquire(plan.switched, hand_share, _ACQUISITION_SHARE))
 
 
+def _with_transfer(calibration: Calibration, capture: Capture, plan: Plan) -> Calibration:
+    if not plan.internal_loads():
+        return calibration
+    try:
+        transfer = measure_transfer(calibration, capture, plan.internal_loads(), plan.internal_ring())
+    except CalibrationError as error:
+        return replace(calibration, warnings=(*calibration.warnings, f"no transfer standards: {error}"))
+    return replace(calibration, transfer=transfer)
+
+
+def _needs_hands(calibration: Calibration | None) -> bool:
+    """Without transfer standards, the internal loads would quietly move the plane back to the switch."""
+    return calibration is not None and calibration.by_hand and calibration.transfer is None
+
+
 @dataclass(frozen=True)
 class _Setup:
     board: Identity
@@ -76,6 +91,7 @@ class Calibrator:
 
     def _set_up(self, *, linearize: bool, manual: bool) -> _Setup:
         (board, old), measure = self._board_and_calibration(), self._poller.plan
+        manual = manual or _needs_hands(old)
         kit = self._kit(old, manual=manual)
         linearization = self._declared or (old.linearization if old and not linearize else None)
         plan = plan_calibration(
@@ -116,13 +132,10 @@ class Calibrator:
             with suppress(OSError):
                 self._instrument.store.keep_failed(capture)
             raise
-        if setup.old and not manual and setup.old.transfer:
+        if setup.plan.at_connector:
+            new = _with_transfer(replace(new, by_hand=True), capture, setup.plan)
+        elif setup.old:
             new = replace(new, transfer=setup.old.transfer)  # unchanged, so that errors cannot add up
-        elif loads := setup.plan.transfer_loads():
-            try:
-                new = replace(new, transfer=measure_transfer(new, capture, loads, setup.plan.ring))
-            except CalibrationError as error:
-                new = replace(new, warnings=(*new.warnings, f"no transfer standards: {error}"))
 
         def activate() -> Data:
             self._instrument.install(new, capture)
@@ -136,8 +149,8 @@ class Calibrator:
             raise JobError("there is no calibration of this board to verify")
         kit, internal = self._kit(calibration), switchable(board)
         known = {name: load for name, load in {**kit.standards, **kit.verify}.items() if name in internal}
-        if not known:
-            raise JobError("the board cannot switch to any known load of the kit")
+        if not known or _needs_hands(calibration):
+            raise JobError("the board cannot switch to any load that is known at this reference plane")
         repeats, bench = self._settings.calibration.repeats, Bench(job, self._poller, board)
         probes = {
             name: [Probe(freq_hz, internal[name], repeats) for freq_hz in calibration.frequencies]

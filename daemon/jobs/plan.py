@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from calib import Kit, Ring
+from calib import IDEAL_KIT, Kit, Ring
 from calib.capture import DARK
 from calib.formats.names import load_name
 from daemon.jobs.job import JobError
@@ -26,12 +26,13 @@ class Plan:
     ring: Ring
     at_connector: bool
 
-    def transfer_loads(self) -> dict[str, str]:
-        """The internal loads that can carry the connector's plane: the capture's names, and the board's."""
-        if not self.at_connector or not set(self.ring.loads) <= set(self.switched):
-            return {}
-        skipped = {DARK, *self.ring.loads}
-        return {name: name.removeprefix(_SHADOWED) for name in self.switched if name not in skipped}
+    def internal_loads(self) -> dict[str, str]:
+        """From the capture's names to the board's."""
+        return {name: name.removeprefix(_SHADOWED) for name in self.switched if name != DARK}
+
+    def internal_ring(self) -> tuple[str, ...]:
+        own = set(self.ring.loads) <= set(self.switched)
+        return self.ring.loads if own else IDEAL_KIT.ring_among(self.switched).loads
 
 
 def switchable(board: Identity) -> dict[str, str]:

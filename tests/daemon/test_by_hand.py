@@ -135,6 +135,15 @@ def test_a_remote_recalibration_keeps_the_connectors_plane(tmp_path):
         assert mqtt.ok("verify")["passed"]
 
 
+def test_without_transfer_standards_the_plane_does_not_fall_back_to_the_switch(rig):
+    rig.board._loads = ("dut", "dark", "open", "short", *(f"ring{number}" for number in range(1, 9)))
+    mqtt = rig.start(calibration={"kit": None})
+    assert "no transfer standards" in Operator(rig, manual=True).follow()["data"]["warnings"][-1]
+    assert "reference plane" in mqtt.call("verify")["error"]
+    mqtt.send("recalibrate", {"id": "remote"})
+    mqtt.state("reply/recalibrate", lambda reply: (reply["id"], reply["status"]) == ("remote", "waiting"))
+
+
 def test_a_port_extension_moves_the_published_plane(rig):
     rig.board.dut = lambda freq_hz: DEVICE * cmath.rect(10**-0.1, -4 * cmath.pi * freq_hz * 300e-12)
     rig.start(fixture={"delay_ps": 300, "loss_db": 1}).fresh(4)
