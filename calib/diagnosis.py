@@ -9,6 +9,7 @@ from calib.arrays import Complexes, Reals
 from calib.errors import CalibrationError
 from calib.evidence import Evidence
 from calib.joint import Fit
+from calib.junction import Junction
 from calib.loads import Loads
 from calib.statistics import chi2_limit
 
@@ -21,34 +22,73 @@ _CLEAR_LEAD = 4.0  # in χ², over the next best culprit
 _BY_CHANCE = 1e-4
 _LEAST_EXPONENT_ERROR = 0.02
 _LEAST_SPREAD = 2e-3
+_ROUNDING = 1e-12
+_FLATTEST_TRIANGLE = 0.03
+
+SINGULAR = "the junction is singular: its four q-points lie nearly on one circle or line"
 
 
 class SystemicError(CalibrationError):
     """A fault of the set-up, which spoils even the frequencies that do not show it."""
 
 
-def check_alive(loads: Loads) -> None:
-    sigma = np.sqrt(loads.variance)
-    silent = np.median(loads.powers - 3 * sigma, axis=0) <= 0
+def _deviations(repeats: list[Reals]) -> Reals:
+    return np.concatenate([rows - rows.mean(axis=0) for rows in repeats])
+
+
+def check_alive(loads: Loads, repeats: list[Reals]) -> None:
+    deviations = _deviations(repeats)
+    scatter = np.sqrt((deviations**2).sum(axis=0) / max(1, len(deviations) - len(repeats)))
+    # The source's jitter inflates the raw scatter, and a dead detector the others' pooled noise.
+    sigma = np.minimum(scatter, 2 * np.sqrt(loads.variance).max(axis=0))
+    silent = np.median(loads.powers, axis=0) <= 3 * sigma
     if silent.all():
         raise CalibrationError("no detector shows a signal: is the source on?")
-    constant = np.ptp(loads.powers, axis=0) <= 6 * sigma.max(axis=0)
-    if constant[:3].all():
-        raise CalibrationError("all loads read alike: the switch is stuck")
+    constant = np.ptp(loads.powers, axis=0) <= 4 * sigma + _ROUNDING * loads.powers.max(axis=0)
     constant[3] = False  # as a good reference should be
-    if (dead := np.flatnonzero(silent | constant)).size:
+    if constant[:3].all() and not silent.any():
+        raise CalibrationError("all loads read alike: the switch is stuck")
+    if (dead := np.flatnonzero(silent if silent.any() else constant)).size:
         raise CalibrationError(f"detector {dead[0] + 1} is dead: its output does not follow the load")
     if (unlit := np.flatnonzero(loads.powers[:, 3] <= 0)).size:
         raise CalibrationError(f"detector 4, the reference, shows no signal on {loads.names[unlit[0]]}")
 
 
-def clipped_detector(outputs: list[Reals]) -> str | None:
-    """For a board that sets no flags: different loads pin a detector at exactly the same extreme."""
-    rows = np.concatenate(outputs)
-    peak = rows[np.abs(rows).argmax(axis=0), np.arange(4)]
-    pinned = np.sum([(load == peak).all(axis=0) for load in outputs], axis=0)
-    clipped = np.flatnonzero((pinned >= 2) & (np.ptp(rows, axis=0) > _LEAST_VARIATION * np.abs(peak)))
-    return f"detector {clipped[0] + 1} is clipped at {peak[clipped[0]]:g}" if clipped.size else None
+def nonlinear_error(detector: int) -> SystemicError:
+    return SystemicError(f"detector {detector + 1} is not linear in power")
+
+
+def check_tracking(repeats: list[Reals]) -> None:
+    """Where the level wanders between repeats, a detector that does not follow it would pass for noisy."""
+    logs = [np.log(rows) for rows in repeats if len(rows) > 1 and (rows > 0).all()]
+    if not logs:
+        return
+    deviations = _deviations(logs)
+    for detector, own in enumerate(deviations.T):
+        level = np.median(np.delete(deviations, detector, axis=1), axis=1)
+        exponent = own @ level / (level @ level)
+        noise_share = np.sum((own - exponent * level) ** 2) / (level @ level)
+        sigma = np.sqrt(noise_share / (len(own) - len(logs)))
+        if len(logs) > 3 and abs(exponent - 1) > max(_LEAST_EXPONENT_ERROR, 8 * sigma, 10 * noise_share):
+            raise nonlinear_error(detector)
+
+
+def clipped_detector(repeats: list[Reals]) -> int | None:
+    """For a board that sets no flags: different loads pin a detector at exactly the same peak."""
+    rows = np.concatenate(repeats)
+    peak = rows.max(axis=0)
+    pinned = np.sum([(load == peak).all(axis=0) for load in repeats], axis=0)
+    clipped = np.flatnonzero((pinned >= 2) & (np.ptp(rows, axis=0) > _LEAST_VARIATION * peak))
+    return int(clipped[0]) if clipped.size else None
+
+
+def check_regular(junction: Junction) -> None:
+    """The triangle 0, w1, w2 of the paper: the q-points, in a plane with the reference's at infinity."""
+    alpha, beta = junction.alpha, junction.beta
+    corners = (alpha * beta[0] - alpha[0] * beta)[:3] / (alpha * beta[3] - alpha[3] * beta)[:3]
+    sides = corners - np.roll(corners, 1)
+    if not abs((sides[0] * sides[1].conj()).imag) > _FLATTEST_TRIANGLE * np.abs(sides).max() ** 2:
+        raise CalibrationError(SINGULAR)
 
 
 def alike_pairs(loads: Loads) -> list[tuple[int, int]]:
@@ -77,7 +117,6 @@ class Culprit:
     chi2: float  # of the fit that allows for it
     load: int | None = None
     detector: int | None = None
-    exponent: float = 1.0
 
 
 def find_culprit(fit: Fit, evidence: Evidence) -> Culprit | None:
@@ -95,7 +134,7 @@ def find_culprit(fit: Fit, evidence: Evidence) -> Culprit | None:
     for index, column in enumerate(problem.rows_for(bends).T):
         chi2, used, (error,) = evidence.explain(column[:, None])
         if _explains(fit, chi2, used) and abs(error) > _LEAST_EXPONENT_ERROR:
-            suspects.append(Culprit(chi2, detector=index, exponent=1 / (1 + error)))
+            suspects.append(Culprit(chi2, detector=index))
     suspects.sort(key=lambda suspect: suspect.chi2)
     if (
         len(suspects) > 1

@@ -1,6 +1,5 @@
 """The loads of one frequency: what was read of each, and what the kit knows of it."""
 
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,8 +32,8 @@ class Loads:
     def dispensable(self, index: int) -> bool:
         return not self.known[index] and (not self.ring[index] or self.ring.sum() > SMALLEST_RING)
 
-    def without(self, dropped: Collection[int]) -> "Loads":
-        keep = [index for index in range(len(self.names)) if index not in dropped]
+    def without(self, dropped: int) -> "Loads":
+        keep = [index for index in range(len(self.names)) if index != dropped]
         arrays = {name: value[keep] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         return replace(self, names=tuple(self.names[index] for index in keep), **arrays)  # type: ignore[arg-type]
 

@@ -18,12 +18,12 @@ _LOOSE_MODEL_ERROR = 1e-3
 _LOOSE_RING_SPREAD = 0.05
 _WORST_MODEL_ERROR = {True: 0.005, False: 0.02}  # by whether the noise is known apart from it
 _WORST_UNEVENNESS = 0.2
-_UNEVENNESS_WHEN_STUCK = 0.08
+_USUAL_UNEVENNESS = 0.08
 _STARTS = 3
 _MOST_RESTARTS = 16
 _CLEARLY_BETTER = 0.1  # ratio of χ²
-
-UNSOLVABLE = (CalibrationError, np.linalg.LinAlgError)
+_MISFITS = "its reading does not fit the others"
+_UNSOLVABLE = (CalibrationError, np.linalg.LinAlgError)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +53,16 @@ def _healthy(result: Fit) -> bool:
     return bool(result.chi2 <= chi2_limit(result.dof))
 
 
+def _merely_noisy(result: Fit) -> bool:
+    """With no repeats, a misfit of up to about 1 % may be the noise."""
+    even = diagnosis.unevenness(result.gamma[result.loads.ring]) < _USUAL_UNEVENNESS
+    return bool(not result.loads.noise_known and even and result.chi2 <= 100 * chi2_limit(result.dof))
+
+
 def _best_fit(loads: Loads, starts: list[Junction]) -> Fit | None:
     best = None
     for start in starts:
-        with suppress(*UNSOLVABLE):
+        with suppress(*_UNSOLVABLE):
             result = _loose_fit(loads, start)
             if _turns_rightly(result) and (best is None or result.chi2 < best.chi2):
                 best = result
@@ -74,7 +80,7 @@ def _turns_rightly(result: Fit) -> bool:
 def _from_paper(loads: Loads) -> Fit | None:
     try:
         return _best_fit(loads, paper_junctions(loads)[:_STARTS])
-    except UNSOLVABLE:
+    except _UNSOLVABLE:
         return None
 
 
@@ -85,11 +91,11 @@ def _search(loads: Loads) -> tuple[Fit, int | None]:
         best = _best_fit(loads, paper_junctions(loads)[:_STARTS])
     except CalibrationError as error:
         best, refusal = None, error
-    if best and _healthy(best):
+    if best and (_healthy(best) or _merely_noisy(best)):
         return best, None
     # One bad load can spoil the start itself, so start again without each in turn.
     suspects = [index for index in range(len(loads.names)) if loads.dispensable(index)][:_MOST_RESTARTS]
-    trials = [(trial, index) for index in suspects if (trial := _from_paper(loads.without([index])))]
+    trials = [(trial, index) for index in suspects if (trial := _from_paper(loads.without(index)))]
     trials.sort(key=lambda pair: pair[0].chi2)
     again = _best_fit(loads, [trial.junction for trial, _ in trials[:_STARTS]])
     if again and (best is None or again.chi2 < best.chi2):
@@ -99,57 +105,64 @@ def _search(loads: Loads) -> tuple[Fit, int | None]:
         if max(trials[0][0].chi2, trials[0][0].dof) < _CLEARLY_BETTER * min(chi2):
             return trials[0]
     if best is None:
-        raise refusal
+        doubt = "" if suspects else "; with no ring load to spare, one bad reading can also cause this"
+        raise CalibrationError(f"{refusal}{doubt}")
     return best, None
 
 
-def screen(loads: Loads, outputs: list[Reals]) -> Screened:
-    diagnosis.check_alive(loads)
+def screen(loads: Loads, repeats: list[Reals]) -> Screened:
+    diagnosis.check_alive(loads, repeats)
     pairs = diagnosis.alike_pairs(loads)
     stuck = [f"{loads.names[one]} and {loads.names[other]} read alike" for one, other in pairs]
     notes = [f"{pair}: is the switch stuck?" for pair in stuck[:3]]
-    clipped = diagnosis.clipped_detector(outputs)
+    clipped = diagnosis.clipped_detector(repeats)
     if any(loads.known[list(pair)].all() for pair in pairs):
         raise CalibrationError(f"{'; '.join(stuck[:3])}: the switch is stuck, or a load was not changed")
     try:
+        diagnosis.check_tracking(repeats)
         result = _sift(loads, notes)
         if any(loads.known[list(pair)].any() for pair in pairs):
-            _check_ring(result.fit, _UNEVENNESS_WHEN_STUCK)
-        if clipped and (not _healthy(result.fit) or result.fit.loads is not loads):
+            _check_ring(result.fit, _USUAL_UNEVENNESS)
+        if clipped is not None and (not _healthy(result.fit) or result.fit.loads is not loads):
             raise CalibrationError("the readings do not fit")
-    except UNSOLVABLE as error:
-        if clipped:
-            raise CalibrationError(clipped) from error
-        if stuck:
+    except _UNSOLVABLE as error:
+        if clipped is not None:
+            raise CalibrationError(f"detector {clipped + 1} is clipped") from error
+        if stuck and not isinstance(error, diagnosis.SystemicError):
             raise CalibrationError(f"{'; '.join(stuck[:3])}, as if the switch were stuck; {error}") from error
-        if len(loads.ideals[loads.known]) > 3:
+        if loads.known.sum() > 3:
             _check_order(loads)
         raise
     return result
 
 
+def _suspect(result: Fit, evidence: Evidence) -> tuple[int | None, str]:
+    culprit = diagnosis.find_culprit(result, evidence)
+    if culprit and culprit.detector is not None:
+        raise diagnosis.nonlinear_error(culprit.detector)
+    if culprit:
+        return culprit.load, _MISFITS
+    return diagnosis.stray_ring_load(result), "its |Γ| is far from the ring's"
+
+
 def _sift(loads: Loads, notes: list[str]) -> Screened:
     result, dropped = _search(loads)
+    diagnosis.check_regular(result.junction)
     evidence = Evidence(result)
-    cause = "its reading does not fit the others"
-    if dropped is None:
-        culprit = diagnosis.find_culprit(result, evidence)
-        if culprit and culprit.detector is not None:
-            raise diagnosis.SystemicError(f"detector {culprit.detector + 1} is not linear in power")
-        dropped = culprit.load if culprit else None
-        if dropped is None:
-            dropped, cause = diagnosis.stray_ring_load(result), "its |Γ| is far from the ring's"
-        if dropped is not None and loads.dispensable(dropped):
-            return _sift(loads.without([dropped]), [*notes, f"{loads.names[dropped]} was set aside: {cause}"])
-    else:
-        return _sift(result.loads, [*notes, f"{loads.names[dropped]} was set aside: {cause}"])
+    dropped, cause = _suspect(result, evidence) if dropped is None else (dropped, _MISFITS)
+    if dropped is not None and loads.dispensable(dropped):
+        return _sift(loads.without(dropped), [*notes, f"{loads.names[dropped]} was set aside: {cause}"])
     blame = [] if dropped is None else [f"{loads.names[dropped]} is suspect but cannot be spared: {cause}"]
+    if dropped is not None and loads.ring[dropped] and cause == _MISFITS:
+        raise CalibrationError(blame[0])
     try:
         _check_misfit(result, evidence)
         diagnosis.check_ring_centred(result)
         _check_ring(result, _WORST_UNEVENNESS)
     except CalibrationError as error:
         raise type(error)("; ".join([*blame, str(error)])) from None
+    if loads.noise_known and not blame and not _healthy(result):
+        notes = [*notes, "the readings fit worse than their noise, or the ring is very uneven; u95 is wider"]
     return Screened(result, evidence, notes + blame)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from calib.arrays import Reals
 from calib.calibration import Calibration, Point
 from calib.capture import Capture
-from calib.diagnosis import SystemicError
+from calib.diagnosis import SINGULAR, SystemicError
 from calib.errors import CalibrationError, InputError
 from calib.evidence import pooled_sizes
 from calib.joint import Fit, Problem, fit
@@ -25,7 +25,6 @@ from calib.survey import Station, Survey, choose_linearization
 from calib.verification import Check, verify
 
 _CHART = np.concatenate([[0], np.outer([0.5, 1], np.exp(2j * np.pi * np.arange(12) / 12)).ravel()])
-_SINGULAR = "the junction is singular: its four q-points lie nearly on one circle or line"
 _WORST_TYPICAL_U95 = 0.5
 _SYSTEMIC_SHARE = 0.25
 
@@ -83,7 +82,7 @@ def _each(
         except CalibrationError as error:
             errors[freq_hz] = error
         except np.linalg.LinAlgError:
-            errors[freq_hz] = CalibrationError(_SINGULAR)
+            errors[freq_hz] = CalibrationError(SINGULAR)
     return results
 
 
@@ -91,7 +90,7 @@ def _solve(
     survey: Survey, method: str, errors: dict[int, CalibrationError]
 ) -> tuple[dict[int, Point], dict[int, list[str]]]:
     stations = _each(survey.frequencies, survey.station, errors)
-    screened = _each(stations, lambda f: screen(stations[f].loads, stations[f].outputs), errors)
+    screened = _each(stations, lambda f: screen(stations[f].loads, stations[f].repeats), errors)
     systemic = Counter(str(error) for error in errors.values() if isinstance(error, SystemicError))
     for cause, count in systemic.most_common(1):
         if count > _SYSTEMIC_SHARE * len(survey.frequencies):
@@ -124,7 +123,7 @@ def _point(station: Station, first: Screened, model_error: float, ring_spread: f
     point = Point(matrix, errors, noise)
     u95 = point.u95_over(_CHART)
     if not np.median(u95) < _WORST_TYPICAL_U95:
-        raise CalibrationError(f"{_SINGULAR}, or the noise is too great for it")
+        raise CalibrationError(f"{SINGULAR}, or the noise is too great for it")
     figures = {
         "noise": float(station.noise.relative.max()),
         "model_error": model_error,

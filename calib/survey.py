@@ -22,10 +22,10 @@ _FEWEST_LEVELS = 3
 
 @dataclass(frozen=True, eq=False)
 class Station:
-    """All that one frequency is solved from. `outputs` are the raw rows of each load."""
+    """All that one frequency is solved from. `repeats` are each load's powers, row by row."""
 
     loads: Loads
-    outputs: list[Reals]
+    repeats: list[Reals]
     noise: Noise
     notes: list[str]
 
@@ -102,7 +102,7 @@ class Survey:
         self._repeats = Repeats(powers, group)
         self._means, self._errors = group_means(powers.value, group), group_means(powers.errors, group)
         self._outside: Mask = np.bincount(group, powers.outside) > self._repeats.count / 2
-        self._outputs = np.split(values, np.cumsum(self._repeats.count)[:-1])
+        self._rows = np.split(powers.value, np.cumsum(self._repeats.count)[:-1])
         # Of a swept load, take the state at which most loads were read, or else the nearest to it.
         usual = Counter(map(tuple, keys[:, 2:].tolist())).most_common(1)[0][0]
         self._groups: dict[int, dict[str, int]] = {}
@@ -132,7 +132,7 @@ class Survey:
             self._noise_known,
         )
         noise = Noise(noise.relative * overall**0.5, noise.additive * overall**0.5, noise.balance)
-        return Station(loads, [self._outputs[group] for group in groups], noise, notes)
+        return Station(loads, [self._rows[group] for group in groups], noise, notes)
 
     def _roster(self, freq_hz: int) -> tuple[list[str], list[str]]:
         """The loads to fit, and a note for each of the kit's that cannot be."""
