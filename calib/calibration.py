@@ -16,6 +16,7 @@ from calib.linearization import Linearization
 from calib.measurement import Measurement, Quality
 from calib.noise import Noise
 from calib.powers import Detectors
+from calib.transfer import Transfer
 
 _BLOCK = 1024  # readings at a time: the work stays in the processor's cache
 _INCONSISTENT_ABOVE = 5.0
@@ -33,6 +34,7 @@ class Point:
     errors: Reals  # (4, 4, M): its independent 1σ errors, the linearization's last
     noise: Noise
     figures: dict[str, float] = field(default_factory=dict)
+    ring: Reals = field(default_factory=lambda: np.empty((0, 4)))  # the ring loads' powers, for the report
 
     def u95_over(self, gamma: Complexes) -> Reals:
         """The u95 that these loads would get, from the relative noise and the junction's own errors."""
@@ -77,6 +79,8 @@ class Calibration:
     points: dict[int, Point] = field(repr=False)
     failures: dict[int, str]
     warnings: tuple[str, ...]
+    by_hand: bool = False  # its standards were on the connector
+    transfer: Transfer | None = field(default=None, repr=False)
 
     @cached_property
     def frequencies(self) -> tuple[int, ...]:

@@ -120,7 +120,7 @@ def _point(station: Station, first: Screened, model_error: float, ring_spread: f
     noise = Noise(
         np.hypot(station.noise.relative, model_error), station.noise.additive, station.noise.balance
     )
-    point = Point(matrix, errors, noise)
+    point = Point(matrix, errors, noise, ring=final.loads.powers[final.loads.ring])
     u95 = point.u95_over(_CHART)
     if not np.median(u95) < _WORST_TYPICAL_U95:
         raise CalibrationError(f"{SINGULAR}, or the noise is too great for it")

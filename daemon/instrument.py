@@ -90,7 +90,10 @@ class Instrument:
         return None
 
     def import_file(self, path: Path) -> None:
-        self.install(calibration_file.load(path), None)
+        calibration = calibration_file.load(path)
+        if calibration.linearization is None:
+            raise InputError(f"{path} was made from powers, but a board gives volts: calibrate from v1..v4")
+        self.install(calibration, None)
 
     def install(self, calibration: Calibration, capture: Capture | None) -> None:
         history = self._history()

@@ -18,6 +18,7 @@ from calib.junction import OWN_ERRORS
 from calib.linearization import Linearization
 from calib.noise import Noise
 from calib.powers import Detectors
+from calib.transfer import Transfer
 
 FORMAT = "sixport-calibration"
 FORMAT_VERSION = 1
@@ -58,6 +59,8 @@ def dumps(calibration: Calibration) -> str:
         "failures": {str(freq_hz): cause for freq_hz, cause in calibration.failures.items()},
         "warnings": list(calibration.warnings),
         "linearization": calibration.linearization and calibration.linearization.to_dict(),
+        "by_hand": calibration.by_hand,
+        "transfer": calibration.transfer and calibration.transfer.to_dict(),
         "points": {str(freq_hz): _point_content(point) for freq_hz, point in calibration.points.items()},
     }
     lines = (
@@ -71,6 +74,7 @@ def _point_content(point: Point) -> dict[str, Any]:
     return {
         "figures": point.figures,
         "noise": {name: getattr(point.noise, name).tolist() for name in _NOISE_PARTS},
+        "ring": point.ring.tolist(),
         "matrix": point.matrix.tolist(),
         "errors": point.errors.tolist(),
     }
@@ -117,6 +121,8 @@ def _calibration(content: dict[str, Any]) -> Calibration:
     return Calibration(
         **{key: content[key] for key in _PLAIN_FIELDS},
         linearization=linearization,
+        by_hand=bool(content.get("by_hand")),
+        transfer=Transfer.from_dict(content["transfer"]) if content.get("transfer") else None,
         points={int(freq_hz): _point(point, columns) for freq_hz, point in content["points"].items()},
         failures={int(freq_hz): str(cause) for freq_hz, cause in content["failures"].items()},
         warnings=tuple(map(str, content["warnings"])),
@@ -132,6 +138,7 @@ def _point(content: dict[str, Any], columns: int) -> Point:
         _array(content, "errors", 4, 4, columns),
         Noise(*(_array(content["noise"], name, 4) for name in _NOISE_PARTS)),
         {name: float(value) for name, value in content["figures"].items()},
+        np.array(content.get("ring", []), dtype=float).reshape(-1, 4),
     )
 
 

@@ -1,6 +1,7 @@
 """The state folder: its formats, and a kill at every step of a save."""
 
 import itertools
+import json
 import shutil
 import signal
 import sqlite3
@@ -9,9 +10,12 @@ import sys
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from calib import Capture, calibrate
 from calib.errors import InputError
+from calib.formats import calibration as calibration_file
 from daemon.instrument import Instrument
 from daemon.outbox import Outbox
 from daemon.storage.calibrations import CalibrationStore
@@ -73,6 +77,23 @@ def test_the_version_1_samples_open(tmp_path):
     assert Journal(folder / "commands").recall("verify", "v1")["status"] == "ok"
     with closing(Spool(folder / "spool.db", 10**6)) as spool:
         assert spool.after(0, 9) == [(1, Message("sixport/probe1/gamma/2400000000", b'{"seq":0}', 1))]
+
+
+def test_the_sample_with_transfer_standards_opens_whole():
+    path = SAMPLES / "calibration-v1-transfer.json"
+    calibration = calibration_file.load(path)
+    assert calibration.by_hand
+    assert len(calibration.transfer.kit().standards) == 3
+    assert json.loads(calibration_file.dumps(calibration)) == json.loads(path.read_text())
+
+
+def test_a_calibration_made_from_powers_is_not_imported(tmp_path):
+    names = ["open", "short", "match", *(f"ring{number}" for number in range(1, 9))]
+    loads = np.append([1, -1, 0], 0.5 * np.exp(-0.75j * np.arange(8)))
+    calibration = calibrate(Capture(1e9, names, np.abs(loads[:, None] - [2, 2j, -2, 20]) ** 2, linear=True))
+    calibration_file.save(calibration, tmp_path / "cal.json")
+    with pytest.raises(InputError, match="made from powers"):
+        open_instrument(tmp_path).import_file(tmp_path / "cal.json")
 
 
 def test_a_newer_format_is_left_alone(tmp_path):
