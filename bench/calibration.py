@@ -34,11 +34,10 @@ def _by_paper(loads: Loads, *, single_ellipse: bool) -> _Reader | None:
     ring, known = loads.powers[loads.ring], loads.powers[loads.known]
     ideals, others = loads.ideals[loads.known], np.empty((0, 4))
     try:
-        return paper.solve(ring, known, ideals, others, clockwise=True, single_ellipse=single_ellipse)[
-            0
-        ].gamma
+        best, *_ = paper.solve(ring, known, ideals, others, clockwise=True, single_ellipse=single_ellipse)
     except CalibrationError:
         return None
+    return best.gamma
 
 
 def _by_joint_fit(calibration: Calibration, freq_hz: int) -> _Reader:

@@ -22,7 +22,7 @@ class Linearized(NamedTuple):
 
 def basis_of(signal: Reals, knee: Reals) -> Reals:
     fraction = signal / (signal + knee)
-    return np.cumprod(np.repeat(fraction[..., None], TERMS, axis=-1), axis=-1)
+    return np.asarray(np.cumprod(np.repeat(fraction[..., None], TERMS, axis=-1), axis=-1))
 
 
 def by_detector(basis: Reals) -> Reals:
@@ -60,7 +60,8 @@ class Linearization:
             terms = basis * self.coefficients
             exponent = 1 + (terms @ _ORDERS) * self.knee / (np.abs(signal) + self.knee)
             powers, slope = signal * np.exp(terms.sum(axis=-1)), np.abs(exponent / signal)
-        return Linearized(powers, slope, by_detector(basis), (signal > _MARGIN * self.highest).any(axis=-1))
+        outside = np.asarray((signal > _MARGIN * self.highest).any(axis=-1))
+        return Linearized(powers, slope, by_detector(basis), outside)
 
     def _look_up(self, volts: Reals) -> Linearized:
         grid, nepers = self.table[:, 0], self.table[:, 1] * np.log(10) / 10
@@ -69,7 +70,7 @@ class Linearization:
             np.stack([np.interp(volts[:, index], x[index], y[index]) for index in range(4)], axis=-1)
             for x, y in ((grid, nepers), (grid[:, 1:], slopes))
         )
-        outside = ((volts < grid[:, 0]) | (volts > grid[:, -1])).any(axis=-1)
+        outside = np.asarray(((volts < grid[:, 0]) | (volts > grid[:, -1])).any(axis=-1))
         return Linearized(np.exp(logs), slope, np.zeros((len(volts), 4, 4 * TERMS)), outside)
 
     def with_dark(self, dark_volts: Reals) -> Self:
