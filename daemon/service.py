@@ -32,6 +32,7 @@ from daemon.storage.state import StateFile
 
 _IDLE_S = 0.2
 _GATHER_S = 0.01  # a fast stream is converted in batches, which is where numpy is quick
+_LARGEST_BATCH = 128  # or the arrays for what piled up in a stall would stay resident for good
 _FLUSH_S = 2.0
 _DEVICE_AWAY = 'a standard may be connected: no Γ is published until continue confirms "load": "dut"'
 
@@ -131,7 +132,8 @@ class Service:
 
     def _take_readings(self, now: float) -> None:
         acquired = self._poller.acquired
-        if batch := [acquired.popleft() for _ in range(len(acquired))]:
+        for waiting in range(len(acquired), 0, -_LARGEST_BATCH):
+            batch = [acquired.popleft() for _ in range(min(waiting, _LARGEST_BATCH))]
             self._temp_c = batch[-1].sample.temp_c
             for reading in self._instrument.convert(batch, self._poller.plan.average):
                 self._publisher.reading(reading, now)

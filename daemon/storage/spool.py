@@ -39,6 +39,7 @@ class Spool:
         for pragma in ("journal_mode = WAL", "synchronous = FULL", "journal_size_limit = 1048576"):
             self._db.execute(f"PRAGMA {pragma}")
         self._db.execute("PRAGMA wal_autocheckpoint = 256")
+        self._db.execute("PRAGMA cache_size = 32")  # pages; a queue touches only its two ends
         if version == 0:
             self._db.execute(
                 "CREATE TABLE IF NOT EXISTS messages (row INTEGER PRIMARY KEY AUTOINCREMENT,"
