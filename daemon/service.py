@@ -31,7 +31,7 @@ from daemon.storage.journal import Journal
 from daemon.storage.state import StateFile
 
 _IDLE_S = 0.2
-_GATHER_S = 0.01  # a fast stream is converted in batches, which is where numpy is quick
+_GATHER_S = 0.025  # a fast stream is converted in batches, so numpy seldom keeps the poller waiting
 _LARGEST_BATCH = 128  # or the arrays for what piled up in a stall would stay resident for good
 _FLUSH_S = 2.0
 _DEVICE_AWAY = 'a standard may be connected: no Γ is published until continue confirms "load": "dut"'
