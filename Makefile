@@ -14,6 +14,7 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: export OPENBLAS_NUM_THREADS = 1
 bench: $(VENV)/.has-test

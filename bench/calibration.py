@@ -8,16 +8,17 @@ from functools import partial
 import numpy as np
 from scipy.optimize import least_squares
 
+import calib.paper as paper
 from bench.captures import board_capture
 from bench.figures import show
 from bench.junctions import KINDS, Bench, capture_of, random_bench, random_loads
-from calib import IDEAL_KIT, Calibration, CalibrationError, Capture, calibrate, paper
+from calib import IDEAL_KIT, Calibration, CalibrationError, Capture, calibrate
 from calib.arrays import Complexes, Reals
-from calib.joint import Problem, fit, starting_gamma
-from calib.junction import Junction
-from calib.loads import Loads
-from calib.screening import paper_junctions
-from calib.survey import Survey
+from calib.measure.junction import Junction
+from calib.solve.first_fit import paper_junctions
+from calib.solve.grouping import GroupedCapture
+from calib.solve.joint import Problem, fit, starting_gamma
+from calib.solve.loads import Loads
 from sim import Board
 
 _READINGS = 24
@@ -26,8 +27,8 @@ _Reader = Callable[[Reals], Complexes]
 
 
 def _loads(capture: Capture) -> list[Loads]:
-    survey = Survey(capture, IDEAL_KIT, None)
-    return [survey.station(freq_hz).loads for freq_hz in survey.frequencies]
+    grouped = GroupedCapture(capture, IDEAL_KIT, None)
+    return [grouped.at(freq_hz).loads for freq_hz in grouped.frequencies]
 
 
 def _by_paper(loads: Loads, *, single_ellipse: bool) -> _Reader | None:

@@ -8,8 +8,8 @@ import numpy as np
 from bench.figures import show
 from calib import Calibration
 from calib.formats import calibration as calibration_file
-from daemon.broker import encode
-from daemon.drift import DriftMonitor
+from daemon.measuring.drift import DriftMonitor
+from daemon.payloads import encode
 from sim import Board
 from tests.support.day import simulate_day
 from tests.support.rig import Rig

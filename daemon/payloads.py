@@ -1,7 +1,8 @@
-"""The shape of every payload. `sixport schema` is generated from these."""
+"""The shape of every payload, and its encoding. `sixport schema` is generated from the shapes."""
 
 from typing import Any, Literal, NotRequired
 
+from pydantic_core import to_json
 from typing_extensions import TypedDict  # pydantic needs this one before Python 3.12
 
 Mode = Literal[
@@ -110,3 +111,7 @@ PAYLOADS: dict[str, Any] = {
     "alarm": Alarm,
     "reply": Progress | Success | Failure,
 }
+
+
+def encode(payload: object) -> bytes:
+    return to_json(payload, inf_nan_mode="null")

@@ -10,15 +10,15 @@ from typing import Any, NoReturn
 import numpy as np
 
 from calib.arrays import Reals
-from calib.calibration import Calibration, Point
+from calib.detectors.linearization import Linearization
+from calib.detectors.noise import Noise
+from calib.detectors.powers import Detectors
 from calib.errors import InputError
 from calib.formats.atomic import write_atomically
 from calib.formats.text import read_text
-from calib.junction import OWN_ERRORS
-from calib.linearization import Linearization
-from calib.noise import Noise
-from calib.powers import Detectors
-from calib.transfer import Transfer
+from calib.kit.transfer import Transfer
+from calib.measure.calibration import Calibration, Point
+from calib.measure.junction import OWN_ERRORS
 
 FORMAT = "sixport-calibration"
 FORMAT_VERSION = 1

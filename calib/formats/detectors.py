@@ -6,10 +6,10 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, model_validator
 
-from calib.declared import logarithmic, square_law, tabulated
+from calib.detectors.declared import logarithmic, square_law, tabulated
+from calib.detectors.linearization import Linearization
 from calib.errors import InputError
 from calib.formats.table import VOLTS, Table
-from calib.linearization import Linearization
 
 _MAX_BYTES = 1024**2
 _KEYS = {"swept": set(), "square": set(), "log": {"slope_v_per_db", "intercept_dbm"}, "table": {"table"}}

@@ -5,8 +5,8 @@ from typing import Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from calib.fixture import Fixture
 from calib.formats.touchstone import read_two_port
+from calib.measure.fixture import Fixture
 
 
 class FixtureSettings(BaseModel):

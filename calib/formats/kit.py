@@ -12,7 +12,8 @@ from calib.errors import InputError
 from calib.formats.names import load_name
 from calib.formats.toml import explain, read_toml
 from calib.formats.touchstone import read_touchstone
-from calib.standards import Modelled, Tabulated
+from calib.kit.ring import SMALLEST_RING
+from calib.kit.standards import Modelled, Tabulated
 
 # The multipliers that data sheets use.
 _FARADS = {"c0": 1e-15, "c1": 1e-27, "c2": 1e-36, "c3": 1e-45}
@@ -81,7 +82,7 @@ class _Load(_Section):
 
 
 class _Ring(_Section):
-    loads: list[Annotated[str, _Folded]] = Field(min_length=5, max_length=256)
+    loads: list[Annotated[str, _Folded]] = Field(min_length=SMALLEST_RING, max_length=256)
     sense: Annotated[Literal["clockwise", "counterclockwise", "anticlockwise"], _Folded] = "clockwise"
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from calib import Measurement
 from calib.errors import InputError
 from calib.formats.text import read_lines
-from calib.standards import Tabulated, renormalized
+from calib.kit.standards import Tabulated, renormalized
 
 _UNITS = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 _NOISE_COLUMNS = 5

@@ -20,9 +20,9 @@ import click
 from daemon.cli.display import HEADER, gamma_text, quality_text, reading_text
 from daemon.cli.exits import BadInput
 from daemon.cli.remote import call
-from daemon.client import Client
 from daemon.clock import Clock
-from daemon.embedded_broker import HOST, embedded_broker, free_port
+from daemon.mqtt.client import Client
+from daemon.mqtt.embedded_broker import HOST, embedded_broker, free_port
 from daemon.notify import Notifier
 from daemon.service import Service
 from daemon.settings import Settings

@@ -11,6 +11,8 @@ from typing import Any
 
 import click
 
+from calib.kit import IDEAL_KIT
+from calib.kit.ring import SMALLEST_RING
 from daemon.cli.exits import FAILED, BadInput, Failed
 from hw import BoardError, Driver, Identity, LinkError
 from hw.lines import DETECTORS, LinesDriver, check_columns
@@ -18,10 +20,9 @@ from hw.link import Link
 from hw.native import NativeDriver
 from hw.probe.conformance import check_protocol
 from hw.probe.finding import Finding
-from hw.probe.readings import Survey
+from hw.probe.readings import ReadingChecks
 
 _USUAL_HZ = 2_400_000_000
-_LEAST_RING = 5
 _ESCAPES = {r"\n": "\n", r"\r": "\r", r"\t": "\t", r"\\": "\\"}
 
 
@@ -87,7 +88,7 @@ def _examine(link: Link, driver: Driver, freq_hz: int, options: _Options) -> Ite
     else:
         yield Finding("ok", "identity", f"a lines board that prints {len(options.columns)} numbers")
     try:
-        yield from Survey(
+        yield from ReadingChecks(
             driver, freq_hz, options.average, sees_clipping=native or bool(options.clip)
         ).findings()
     except BoardError as error:
@@ -110,8 +111,8 @@ def _lines_settings(options: _Options) -> Iterator[str]:
 
 def _configuration(driver: Driver, freq_hz: int, options: _Options) -> Iterator[str]:
     board, native = driver.identity, isinstance(driver, NativeDriver)
-    ring = [load for load in board.loads if re.fullmatch(r"ring\d+", load)]
-    has_bank = {"open", "short", "match"} <= set(board.loads) and len(ring) >= _LEAST_RING
+    ring = IDEAL_KIT.ring_among(board.loads).loads
+    has_bank = set(IDEAL_KIT.standards) <= set(board.loads) and len(ring) >= SMALLEST_RING
     yield _setting("id", "probe1")
     yield _setting("state_dir", "state", "as a service: /var/lib/sixport")
     yield "\n[serial]"

@@ -11,11 +11,11 @@ from daemon.cli.exits import Failed
 from daemon.cli.files import FILE
 from daemon.cli.prompt import ask
 from daemon.clock import Clock
-from daemon.jobs.acquire import Bench
+from daemon.jobs.acquisition import Acquisition
 from daemon.jobs.calibrator import collect, configured_kit
 from daemon.jobs.job import Answer, Conclusion, Job, JobError
 from daemon.jobs.plan import plan_calibration
-from daemon.poller import Poller
+from daemon.measuring.poller import Poller
 from daemon.settings import load_settings
 from daemon.storage.connector import Connector
 from daemon.storage.lock import exclusive
@@ -54,8 +54,10 @@ def command(config: Path, manual: bool, output: Path) -> None:
             )
 
             def record(job: Job) -> Conclusion:
-                bench = Bench(job, poller, driver.identity)
-                write_capture(collect(bench, plan, connector, settings.calibration.manual_timeout_s), output)
+                acquisition = Acquisition(job, poller, driver.identity)
+                write_capture(
+                    collect(acquisition, plan, connector, settings.calibration.manual_timeout_s), output
+                )
                 return dict
 
             poller.thread.start()

@@ -13,7 +13,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 from calib.formats.toml import explain
 from daemon.cli.exits import BadInput, Failed
 from daemon.cli.prompt import ask
-from daemon.client import Client, Payload
+from daemon.mqtt.client import Client, Payload
 from daemon.settings import MqttSettings, load_settings
 
 Command = TypeVar("Command", bound=Callable[..., None])
@@ -35,7 +35,7 @@ def broker_options(function: Command) -> Command:
 def locate(
     config: Path | None, host: str | None, port: int | None, probe: str | None
 ) -> tuple[MqttSettings, str | None]:
-    logging.getLogger("daemon.broker").setLevel(logging.ERROR)
+    logging.getLogger("daemon.mqtt.broker").setLevel(logging.ERROR)
     if probe and set(probe) & set("/+#"):
         raise BadInput("--id: an id has no '/', '+' or '#'")
     settings = load_settings(config) if config else None

@@ -7,7 +7,7 @@ import click
 
 from daemon.cli.display import HEADER, printable, quality_text, reading_text
 from daemon.cli.remote import broker_options, locate
-from daemon.client import Client, Payload
+from daemon.mqtt.client import Client, Payload
 
 
 @click.command()

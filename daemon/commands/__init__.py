@@ -1,1 +1,1 @@
-"""Commands over MQTT: their arguments, their guards and what they do."""
+"""What is asked for, by a person over MQTT or by the policy."""

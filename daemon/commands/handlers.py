@@ -9,13 +9,13 @@ from typing import Any
 
 from calib.errors import InputError
 from calib.formats import calibration as calibration_file
+from daemon.alarms.monitor import Monitor
 from daemon.commands.requests import Configure, Continue, OfCalibration, Recalibrate, Request
 from daemon.commands.runner import Runner, Work
-from daemon.instrument import Instrument
 from daemon.jobs.calibrator import Calibrator, describe
 from daemon.jobs.job import Answer, Data, JobError
-from daemon.monitor import Monitor
-from daemon.poller import DEVICE, Poller
+from daemon.measuring.instrument import Instrument
+from daemon.measuring.poller import DEVICE, Poller
 from daemon.settings import MeasureSettings, Settings
 from daemon.storage.connector import Connector
 from daemon.storage.state import Override, StateFile

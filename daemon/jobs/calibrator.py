@@ -6,14 +6,14 @@ from typing import Any
 
 from calib import IDEAL_KIT, Calibration, CalibrationError, Capture, InputError, Kit, verify
 from calib.formats.kit import read_kit
-from calib.transfer import measure_transfer
-from daemon.instrument import Instrument, belongs_to
-from daemon.jobs.acquire import Bench
+from calib.solve.transfer import measure_transfer
+from daemon.jobs.acquisition import Acquisition
 from daemon.jobs.guide import Guide
 from daemon.jobs.job import Conclusion, Data, Job, JobError
 from daemon.jobs.plan import Plan, plan_calibration, switchable
 from daemon.jobs.solver import solve
-from daemon.poller import Poller, Probe
+from daemon.measuring.instrument import Instrument, belongs_to
+from daemon.measuring.poller import LoadRequest, Poller
 from daemon.settings import Settings
 from daemon.storage.connector import Connector
 from hw import Identity, LinkError
@@ -38,7 +38,7 @@ def configured_kit(settings: Settings) -> Kit:
     return read_kit(settings.calibration.kit) if settings.calibration.kit else IDEAL_KIT
 
 
-def collect(bench: Bench, plan: Plan, connector: Connector, timeout_s: float) -> Capture:
+def collect(bench: Acquisition, plan: Plan, connector: Connector, timeout_s: float) -> Capture:
     """The loads by hand come first, and end with the device confirmed back."""
     hand_share = _ACQUISITION_SHARE * len(plan.by_hand) / (len(plan.by_hand) + len(plan.switched))
     rows = Guide(bench, plan, timeout_s).run(hand_share, connector.device_removed) if plan.by_hand else {}
@@ -121,7 +121,7 @@ class Calibrator:
             self._set_up(linearize=linearize, manual=manual),
             self._settings.calibration.manual_timeout_s,
         )
-        capture = collect(Bench(job, self._poller, setup.board), setup.plan, self._connector, timeout_s)
+        capture = collect(Acquisition(job, self._poller, setup.board), setup.plan, self._connector, timeout_s)
         job.report(_ACQUISITION_SHARE, "solving")
         try:
             new = solve(job, capture, setup.kit, self._settings.calibration.solver_timeout_s, **setup.options)
@@ -151,12 +151,12 @@ class Calibrator:
         known = {name: load for name, load in {**kit.standards, **kit.verify}.items() if name in internal}
         if not known or _needs_hands(calibration):
             raise JobError("the board cannot switch to any load that is known at this reference plane")
-        repeats, bench = self._settings.calibration.repeats, Bench(job, self._poller, board)
-        probes = {
-            name: [Probe(freq_hz, internal[name], repeats) for freq_hz in calibration.frequencies]
+        repeats, acquisition = self._settings.calibration.repeats, Acquisition(job, self._poller, board)
+        requests = {
+            name: [LoadRequest(freq_hz, internal[name], repeats) for freq_hz in calibration.frequencies]
             for name in known
         }
-        checks = verify(calibration, bench.capture(bench.acquire(probes, 0.0, 1.0)), known)
+        checks = verify(calibration, acquisition.capture(acquisition.acquire(requests, 0.0, 1.0)), known)
 
         def conclude() -> Data:
             failed = [check for check in checks if not check.passed]

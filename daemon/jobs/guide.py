@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calib.capture import DARK
-from daemon.jobs.acquire import Bench, Rows
+from daemon.jobs.acquisition import Acquisition, Rows
 from daemon.jobs.job import Answer, Prompt
 from daemon.jobs.plan import Plan
-from daemon.poller import DEVICE, Probe
+from daemon.measuring.poller import DEVICE, LoadRequest
 
 _GLANCE_READINGS = 4
 _SIGMAS = 6
@@ -43,8 +43,8 @@ class _Glance:
 
 
 class Guide:
-    def __init__(self, bench: Bench, plan: Plan, timeout_s: float) -> None:
-        self._bench = bench
+    def __init__(self, bench: Acquisition, plan: Plan, timeout_s: float) -> None:
+        self._acquisition = bench
         self._plan = plan
         self._timeout_s = timeout_s
         self._rows: Rows = {}
@@ -61,9 +61,9 @@ class Guide:
         todo, complaint = list(steps), None
         while todo:
             load, progress = todo[0], share * (len(steps) - len(todo)) / len(steps)
-            self._bench.job.report(progress, f"waiting for {load}")
+            self._acquisition.job.report(progress, f"waiting for {load}")
             prompt = Prompt(load, self._instruction(load), complaint, load in self._plan.optional)
-            answer, complaint = self._bench.job.ask(prompt, self._timeout_s), None
+            answer, complaint = self._acquisition.job.ask(prompt, self._timeout_s), None
             if answer.redo in set(steps) - set(todo):
                 todo.insert(0, str(answer.redo))
             elif answer.redo:
@@ -85,7 +85,7 @@ class Guide:
         )
 
     def _glance(self) -> _Glance:
-        samples = self._bench.measure(Probe(self._freq_hz, DEVICE, _GLANCE_READINGS))
+        samples = self._acquisition.measure(LoadRequest(self._freq_hz, DEVICE, _GLANCE_READINGS))
         return _Glance.of(np.array([sample.volts for sample in samples]))
 
     def _take(self, load: str, answer: Answer, progress: float) -> str | None:
@@ -95,7 +95,7 @@ class Guide:
             return complaint
         if load == DEVICE:
             return None
-        rows = self._bench.acquire({load: self._plan.by_hand[load]}, progress, progress)
+        rows = self._acquisition.acquire({load: self._plan.by_hand[load]}, progress, progress)
         after = self._glance()
         steady = before.like(after) and max(before.scatter, after.scatter) < _LARGEST_SCATTER
         if not (steady or answer.force or load == DARK):

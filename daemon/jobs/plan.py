@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 from calib import IDEAL_KIT, Kit, Ring
 from calib.capture import DARK
 from calib.formats.names import load_name
+from calib.kit.ring import SMALLEST_RING
 from daemon.jobs.job import JobError
-from daemon.poller import DEVICE, Probe
+from daemon.measuring.poller import DEVICE, LoadRequest
 from hw import Identity
 
 _DARK_REPEATS = 32
 _SWEEP_REPEATS = 2
-_SMALLEST_RING = 5
 _SHADOWED = "internal-"
 
 
@@ -20,8 +20,8 @@ _SHADOWED = "internal-"
 class Plan:
     """Both mappings go from a load's name in the capture to what is measured for it."""
 
-    by_hand: dict[str, list[Probe]]
-    switched: dict[str, list[Probe]]
+    by_hand: dict[str, list[LoadRequest]]
+    switched: dict[str, list[LoadRequest]]
     optional: frozenset[str]
     ring: Ring
     at_connector: bool
@@ -55,8 +55,8 @@ def plan_calibration(
         raise JobError("the board has no step attenuator to linearize with: declare detectors.law")
     internal, known = switchable(board), [*kit.standards, *kit.verify]
     ring = kit.ring_among(internal)
-    if len(ring.loads) < _SMALLEST_RING:
-        ring = Ring(tuple(f"ring{number + 1}" for number in range(_SMALLEST_RING)))
+    if len(ring.loads) < SMALLEST_RING:
+        ring = Ring(tuple(f"ring{number + 1}" for number in range(SMALLEST_RING)))
     by_hand = [name for name in known if manual or name not in internal]
     by_hand += [name for name in ring.loads if name not in internal]
     if needs_dark and DARK not in internal:
@@ -64,18 +64,18 @@ def plan_calibration(
     swept = {*kit.standards, *ring.loads[::2]} if sweep else set()
     middle_hz = sorted(frequencies)[len(frequencies) // 2]
 
-    def probes(name: str, load: str) -> list[Probe]:
+    def requests(name: str, load: str) -> list[LoadRequest]:
         if name == DARK:
-            return [Probe(middle_hz, load, _DARK_REPEATS)]
+            return [LoadRequest(middle_hz, load, _DARK_REPEATS)]
         levels = range(board.levels if name in swept else 0)
-        base = Probe(middle_hz, load, _SWEEP_REPEATS)
+        base = LoadRequest(middle_hz, load, _SWEEP_REPEATS)
         sweeps = [replace(base, level=level, step=step) for level in levels for step in (False, True)]
-        return [Probe(freq_hz, load, repeats) for freq_hz in frequencies] + sweeps
+        return [LoadRequest(freq_hz, load, repeats) for freq_hz in frequencies] + sweeps
 
     switched = {_SHADOWED * (name in by_hand) + name: load for name, load in internal.items()}
     return Plan(
-        by_hand={name: probes(name, DEVICE) for name in by_hand},
-        switched={name: probes(name, load) for name, load in switched.items()},
+        by_hand={name: requests(name, DEVICE) for name in by_hand},
+        switched={name: requests(name, load) for name, load in switched.items()},
         optional=frozenset([*kit.verify, *([] if sweep else [DARK])]),
         ring=ring,
         at_connector=any(name in by_hand for name in kit.standards),

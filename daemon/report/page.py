@@ -7,10 +7,10 @@ from importlib.resources import files
 import numpy as np
 
 from calib import Calibration
-from calib.calibration import Point
-from calib.ellipse import extrema, extrema_estimates
-from calib.junction import monomials
-from calib.linearization import Linearization
+from calib.detectors.linearization import Linearization
+from calib.measure.calibration import Point
+from calib.measure.junction import monomials
+from calib.paper.ellipse import extrema, extrema_estimates
 from daemon.report.charts import Series, plot, smith
 
 TRUSTED_U95 = 0.02

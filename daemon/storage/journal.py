@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from calib.formats.atomic import write_atomically
-from daemon.broker import encode
+from daemon.payloads import encode
 
 FORMAT_VERSION = 1
 REMEMBERED = 500

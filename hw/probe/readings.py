@@ -51,7 +51,7 @@ def _figures(values: Iterable[float], unit: str) -> str:
     return f"{', '.join(f'{value:.3g}' for value in values)} {unit}"
 
 
-class Survey:
+class ReadingChecks:
     """Reads every load, level and the step. `sees_clipping` is false if the driver can never flag it."""
 
     def __init__(self, driver: Driver, freq_hz: int, average: int, *, sees_clipping: bool) -> None:
@@ -193,3 +193,6 @@ class Survey:
         if trouble := [f"{name.replace('_', ' ')}: {count}" for name, count in counts.items() if count]:
             return Finding("warn", "link", f"{', '.join(trouble)}; check the cable")
         return Finding("ok", "link", "no line lost or damaged")
+
+
+Survey = ReadingChecks  # its released name

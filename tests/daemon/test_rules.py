@@ -5,14 +5,14 @@ import json
 import numpy as np
 import pytest
 
-from daemon.broker import encode
-from daemon.drift import DriftMonitor
+from daemon.alarms.thresholds import Threshold
+from daemon.commands.policy import Policy
+from daemon.measuring.drift import DriftMonitor
+from daemon.measuring.poller import Acquired
+from daemon.measuring.readings import make_reading
 from daemon.pacing import Backoff, RateLimit, next_slot
-from daemon.policy import Policy
-from daemon.poller import Acquired
-from daemon.readings import make_reading
+from daemon.payloads import encode
 from daemon.settings import PolicySettings, ThresholdSettings
-from daemon.thresholds import Threshold
 from hw import Sample
 
 

@@ -14,7 +14,7 @@ from datetime import datetime
 
 from paho.mqtt.client import CallbackAPIVersion, Client
 
-from daemon.embedded_broker import HOST, embedded_broker, free_port
+from daemon.mqtt.embedded_broker import HOST, embedded_broker, free_port
 from tests.support.tools import find, missing
 
 PATIENCE_S = 60

@@ -11,11 +11,11 @@ from typing import Any
 from paho.mqtt.client import MQTTMessage
 
 from daemon import broker
-from daemon.broker import Broker, Session, Will
 from daemon.clock import Clock
 from daemon.commands.gate import INBOX, Gate
 from daemon.commands.requests import MAX_BYTES
-from daemon.outbox import Outbox
+from daemon.mqtt.broker import Broker, Session, Will
+from daemon.mqtt.outbox import Outbox
 from daemon.outputs.base import Output
 from daemon.outputs.sparkplug import metrics
 from daemon.outputs.sparkplug.payload import DataType, Metric, encode, switched_on

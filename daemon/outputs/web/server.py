@@ -11,9 +11,8 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from calib import Quality
-from daemon.broker import encode
 from daemon.outputs.base import Output
-from daemon.payloads import Reading
+from daemon.payloads import Reading, encode
 from daemon.settings import WebSettings
 
 MOST_CLIENTS = 16

@@ -1,0 +1,1 @@
+"""From detector volts to powers, and their noise."""

@@ -1,0 +1,122 @@
+"""The detectors' noise, and its estimate from repeated readings."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.arrays import Integers, Reals
+from calib.detectors.powers import Powers
+from calib.statistics import chi2_limit
+
+LEAST_NOISE = 1e-7
+_NULL_DEPTH = 1e-3  # a power of zero is not known infinitely well
+_POOLING_DOF = 12  # a detector needs about this many repeats to show a noise of its own
+_ITERATIONS = 40
+_WILD = 50  # times the median scatter
+_ADDITIVE_EVIDENCE = 12  # twice the log likelihood ratio
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Standard deviations of one reading, by detector. The source's jitter is common, and drops out."""
+
+    relative: Reals
+    additive: Reals  # in the unit of the detector's output
+    balance: Reals  # a typical power, over the reference's
+
+    def scale(self, powers: Reals) -> Reals:
+        """P² + (ε·P_typical)², the square of the power to which a relative error applies."""
+        return powers**2 + (_NULL_DEPTH * self.balance * powers[..., 3:]) ** 2
+
+    def variance(self, powers: Reals, slope: Reals) -> Reals:
+        """σ² = relative²·P² + (additive·dP/dV)²."""
+        return self.relative**2 * self.scale(powers) + (self.additive * slope) ** 2
+
+
+def group_means(values: Reals, group: Integers) -> Reals:
+    count = np.bincount(group)
+    totals = np.zeros((len(count), *values.shape[1:]))
+    np.add.at(totals, group, values)
+    return np.asarray((totals.T / count).T)
+
+
+class Repeats:
+    """The scatter of the rows within each group, less the level of each row."""
+
+    def __init__(self, powers: Powers, group: Integers) -> None:
+        self._group = group
+        self.count = np.bincount(group)
+        self.mean, self.slope = group_means(powers.value, group), group_means(powers.slope, group)
+        self.dof = 3 * (self.count - 1)
+        self._deviation = powers.value - self.mean[group]
+        typical = np.median(np.abs(self.mean), axis=0)
+        self._typical = np.where(typical > 0, typical, 1.0)
+        self._balance = self._typical / self._typical[3]
+        self.floor = Noise(np.full(4, LEAST_NOISE), np.zeros(4), self._balance)
+        self._lit = self.mean[:, 3] > 0
+        self.mean[~self._lit] = self._typical  # stands in, so that the arithmetic stays finite
+
+    def _weighted(self, variance: Reals) -> tuple[Reals, Reals]:
+        """W·d for each row's deviation d, and the diagonal of W for each group.
+
+        W = Σ⁻¹ − Σ⁻¹·P·Pᵀ·Σ⁻¹ / (Pᵀ·Σ⁻¹·P) is the weight that is left once the row's level has been fitted.
+        """
+        pull = self.mean / variance
+        total = (pull * self.mean).sum(axis=1, keepdims=True)
+        level = ((pull / total)[self._group] * self._deviation).sum(axis=1, keepdims=True)
+        weighted = (self._deviation - level * self.mean[self._group]) / variance[self._group]
+        return weighted, np.maximum(1 / variance - pull**2 / total, 0)
+
+    def chi2(self, noise: Noise) -> Reals:
+        """Σ dᵀ·W·d over the rows of each group."""
+        variance = noise.variance(self.mean, self.slope)
+        rows = (self._weighted(variance)[0] ** 2 * variance[self._group]).sum(axis=1)
+        return np.asarray(np.bincount(self._group, rows) * self._lit)
+
+    def estimate(self, dark_noise: Reals) -> Noise | None:
+        """None if the repeats show nothing. An additive part that dark rows do not show must prove itself."""
+        scatter = self.chi2(self.floor) / np.maximum(self.dof, 1)
+        if not (varied := scatter > 1).any():
+            return None
+        dof = (self.count - 1) * (self._lit & (scatter < _WILD * np.median(scatter[varied])))
+        if dark_noise.all():
+            noise = self._fit(dof, dark_noise)
+            return Noise(noise.relative, np.maximum(noise.additive, dark_noise), self._balance)
+        output = self._typical / np.median(self.slope, axis=0)
+        plain, mixed = self._fit(dof, np.zeros(4)), self._fit(dof, 1e-3 * np.nan_to_num(output, posinf=0))
+        gain = self._deviance(plain, dof) - self._deviance(mixed, dof)
+        return mixed if gain > _ADDITIVE_EVIDENCE else plain
+
+    def _fit(self, dof: Integers, additive: Reals) -> Noise:
+        """Restricted maximum likelihood for each part θ of σ² = Σ θ·s, by θ ← θ·Σ s·(W·d)² / Σ dof·s·W.
+
+        Each detector's estimate is drawn towards that of all four.
+        """
+        shapes = np.stack([self.floor.scale(self.mean), (additive * self.slope) ** 2])
+        parts = np.array([[1e-6] * 4, [1.0] * 4])
+        used = (shapes * (dof > 0)[:, None])[:, self._group]
+        for _ in range(_ITERATIONS):
+            weighted, precision = self._weighted((parts[:, None] * shapes).sum(axis=0))
+            squares = parts**2 * (used * weighted**2).sum(axis=1)
+            shares = parts * (shapes * precision * dof[:, None]).sum(axis=1)
+            pooled = squares.sum(axis=1, keepdims=True) / (shares.sum(axis=1, keepdims=True) + 1e-300)
+            parts = (squares + _POOLING_DOF * pooled) / (shares + _POOLING_DOF)
+            parts[0] = np.maximum(parts[0], LEAST_NOISE**2)
+        return Noise(np.sqrt(parts[0]), additive * np.sqrt(parts[1]), self._balance)
+
+    def _deviance(self, noise: Noise, dof: Integers) -> float:
+        """−2·ln L = Σ dof·(ln det Σ + ln Pᵀ·Σ⁻¹·P) + χ²."""
+        variance = noise.variance(self.mean, self.slope)
+        volume = np.log(variance).sum(axis=1) + np.log((self.mean**2 / variance).sum(axis=1))
+        return float(dof @ volume + self.chi2(noise)[dof > 0].sum())
+
+
+def departures(chi2: Reals, dof: Integers) -> tuple[float, Reals]:
+    """Factors on the pooled variance: for these groups as a whole, and for any that is noisier still."""
+    each = chi2 / np.maximum(dof, 1)
+    if not dof.any():
+        return 1.0, np.ones(len(dof))
+    steady = chi2 <= chi2_limit(dof, 5) * max(1.0, float(np.median(each[dof > 0])))
+    total, count = chi2[steady].sum(), dof[steady].sum()
+    overall = 1.0 if chi2_limit(count, -3.3) <= total <= chi2_limit(count, 3.3) else max(total / count, 0.25)
+    return overall, np.where(steady, overall, np.maximum(each, overall))

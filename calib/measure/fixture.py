@@ -1,0 +1,80 @@
+"""Moves the reference plane through a cable or a fixture."""
+
+import cmath
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calib.errors import InputError
+from calib.kit.standards import Tabulated, renormalized
+from calib.measure.result import Measurement, Quality
+
+_LEAST_ROUND_TRIP = 1e-6  # 60 dB each way: nothing behind that can be seen
+
+
+class Terms(NamedTuple):
+    """Port 1 faces the reflectometer. `round_trip` is S21·S12."""
+
+    s11: complex
+    round_trip: complex
+    s22: complex
+
+
+@dataclass(frozen=True)
+class Fixture:
+    """Taken as exact: its own uncertainty is not in u95."""
+
+    terms_at: Callable[[float], Terms]
+
+    @classmethod
+    def extension(cls, *, delay_s: float, loss_db: float = 0.0, loss_at_hz: float | None = None) -> Self:
+        """A matched line. Both figures are one way; with `loss_at_hz` the loss grows as √f."""
+
+        def terms_at(freq_hz: float) -> Terms:
+            loss = loss_db * (math.sqrt(freq_hz / loss_at_hz) if loss_at_hz else 1)
+            return Terms(0, cmath.rect(10 ** (-loss / 10), -4 * math.pi * freq_hz * delay_s), 0)
+
+        return cls(terms_at)
+
+    @classmethod
+    def two_port(cls, s: list[Tabulated], references: tuple[float, float], z0: float) -> Self:
+        """`s` is S11, S21, S12 and S22, measured against the two ports' `references`."""
+        near, far = renormalized(0, references[0], z0), renormalized(0, z0, references[1])
+
+        def terms_at(freq_hz: float) -> Terms:
+            s11, s21, s12, s22 = (parameter.gamma_at(freq_hz) for parameter in s)
+            # Each of the three steps is a bilinear map of Γ, so they chain as matrices.
+            own = np.array([[s21 * s12 - s11 * s22, s11], [-s22, 1]])
+            chain = np.array([[1, near], [near, 1]]) @ own @ np.array([[1, far], [far, 1]])
+            (a, b), (c, _) = chain / chain[1, 1]
+            return Terms(b, a - b * c, -c)
+
+        return cls(terms_at)
+
+    def checked_terms_at(self, freq_hz: float) -> Terms:
+        terms = self.terms_at(freq_hz)
+        if abs(terms.round_trip) < _LEAST_ROUND_TRIP:
+            raise InputError(f"the fixture passes next to nothing at {freq_hz:.0f} Hz")
+        return terms
+
+    def deembed(self, freq_hz: NDArray[Any], near: Measurement) -> Measurement:
+        """Γ at the far end. A frequency that the fixture does not cover has no result."""
+        distinct, index = np.unique(freq_hz, return_inverse=True)
+        s11, round_trip, s22 = np.array([self._terms_or_nan(freq) for freq in distinct.tolist()])[index].T
+        with np.errstate(all="ignore"):
+            divisor = round_trip + s22 * (near.gamma - s11)
+            gamma = (near.gamma - s11) / divisor
+            u95 = near.u95 * np.abs(round_trip / divisor**2)
+        quality = near.quality | Quality.UNCALIBRATED.value * np.isnan(round_trip)
+        quality |= Quality.NOT_PASSIVE.value * (np.abs(gamma) - 1 > 2 * u95)
+        return Measurement(gamma, u95, near.residual, quality)
+
+    def _terms_or_nan(self, freq_hz: float) -> Terms:
+        try:
+            return self.checked_terms_at(freq_hz)
+        except InputError:
+            return Terms(*[complex(math.nan, math.nan)] * 3)

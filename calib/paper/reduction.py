@@ -1,0 +1,96 @@
+"""The six-port to four-port reduction. Equation numbers are those of doi:10.1109/19.799649.
+
+A reduction is the five numbers Z, R, w1, u2 and v2, along an array's last axis.
+`ratios` are P1, P2 and P3: the measuring detectors' powers over the reference's, (n, 3).
+"""
+
+from itertools import product
+
+import numpy as np
+
+from calib.arrays import Complexes, Reals
+from calib.paper.ellipse import extrema
+
+_SIGNS = np.array(list(product((-1, 1), repeat=3)))
+_FLATTEST_START = 0.05
+_ITERATIONS = 60
+_DIFFERENCE = 1e-7
+_SMALLEST_STEP = 1e-11
+_SMALLEST_GAIN = 1e-4
+_FAIR_CHANCE = 10  # iterations, after which a start far behind a converged one is given up
+_FAR_BEHIND = 30
+
+
+def initial_estimates(ring: Reals, *, single_ellipse: bool = False) -> Reals:
+    """One reduction for each choice of signs in (17), with v2 > 0. Those that fail are left out."""
+    low, high = np.sqrt(np.maximum(extrema(ring.T, single_ellipse=single_ellipse), 0)).T
+    if not np.isfinite(high).all():
+        return np.empty((0, 5))
+    diameters = high + _SIGNS * low  # (17)
+    gains = (diameters[:, :1] / diameters) ** 2  # 1, (18) and (19)
+    scaled = gains[..., None] * ring.T
+    q = scaled[:, [2, 0, 1]] - scaled[:, [1, 2, 0]]  # (20), (22), (24)
+    swings = np.diff(extrema(q, single_ellipse=single_ellipse))[..., 0]
+    a, b, c = ((swings / (2 * diameters[:, :1])) ** 2).T  # (26)-(29)
+    w1 = np.sqrt(c)  # (30)
+    u2 = (b + c - a) / (2 * w1)  # (31), which the paper misprints
+    # Noise can leave no triangle at all. A flat one still lets the refinement start.
+    v2 = np.sqrt(np.maximum(b - u2**2, _FLATTEST_START**2 * b))  # (32)
+    estimates = np.column_stack([gains[:, 1:], w1, u2, v2])
+    return np.asarray(estimates[np.isfinite(estimates).all(axis=1)])
+
+
+def w_of(reduction: Reals, ratios: Reals) -> Complexes:
+    z, r, w1, u2, v2 = (reduction[..., index, None] for index in range(5))
+    p1, p2, p3 = ratios.T
+    u = (p1 - z * p2 + w1**2) / (2 * w1)  # (33)
+    v = (p1 - r * p3 + u2**2 + v2**2 - 2 * u * u2) / (2 * v2)  # (34)
+    return np.asarray(u + 1j * v)
+
+
+def _violations(reduction: Reals, ratios: Reals) -> Reals:
+    """The constraint (4), which is |w|² = P1, as the relative change of the powers that would satisfy it.
+
+    Unscaled, (4) is met best by shrinking the whole w plane to a point.
+    """
+    z, r, w1, u2, v2 = (reduction[..., index, None] for index in range(5))
+    p1, p2, p3 = ratios.T
+    w = w_of(reduction, ratios)
+    by_v = w.imag / v2
+    by_u = (w.real - by_v * u2) / w1
+    d1, d2, d3 = p1 * (by_u + by_v - 1), -z * p2 * by_u, -r * p3 * by_v
+    return np.asarray((w.real**2 + w.imag**2 - p1) / np.sqrt(d1**2 + d2**2 + d3**2 + (d1 + d2 + d3) ** 2))
+
+
+def refine(starts: Reals, ratios: Reals) -> tuple[Reals, Reals]:
+    """Damped Gauss-Newton on (4), for all starts at once. Returns the reductions and their RMS violation."""
+    current, damping = starts.copy(), np.full(len(starts), 1e-4)
+    active = np.ones(len(starts), dtype=bool)
+    with np.errstate(all="ignore"):
+        for iteration in range(_ITERATIONS):
+            scale = np.abs(current[:, [0, 1, 2, 2, 2]])
+            nudged = current[:, None] + _DIFFERENCE * scale[:, None] * np.eye(6, 5, k=-1)
+            violations = np.nan_to_num(_violations(nudged, ratios), nan=1e3, posinf=1e3, neginf=-1e3)
+            here = violations[:, 0]
+            jacobian = (violations[:, 1:] - here[:, None]) / _DIFFERENCE
+            normal = jacobian @ jacobian.swapaxes(1, 2)
+            normal += (damping * (1 + np.trace(normal, axis1=1, axis2=2)))[:, None, None] * np.eye(5)
+            step = np.linalg.solve(normal, -jacobian @ here[..., None])[..., 0]
+            trial = current + scale * step
+            cost, trial_cost = (here**2).mean(axis=1), (_violations(trial, ratios) ** 2).mean(axis=1)
+            better = active & (trial_cost < cost) & (trial[:, :3] > 0).all(axis=1)
+            current[better] = trial[better]
+            active &= np.abs(step).max(axis=1) > _SMALLEST_STEP
+            active &= ~(better & (cost - trial_cost < _SMALLEST_GAIN * cost))
+            if iteration >= _FAIR_CHANCE:
+                active &= cost < _FAR_BEHIND * cost.min(where=~active, initial=np.inf)
+            damping = np.where(better, np.maximum(damping / 10, 1e-14), np.minimum(damping * 10, 1e6))
+            if not active.any():
+                break
+        return current, np.sqrt((_violations(current, ratios) ** 2).mean(axis=1))
+
+
+def triangle_height(reduction: Reals) -> float:
+    """Of the triangle 0, w1, w2, as a share of its longest side."""
+    w1, u2, v2 = reduction[2:]
+    return float(abs(w1 * v2) / max(w1**2, u2**2 + v2**2, (u2 - w1) ** 2 + v2**2))

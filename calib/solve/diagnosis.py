@@ -1,0 +1,192 @@
+"""Tests that name what is wrong with a set-up, as footnote 5 of the paper suggests."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from calib.arrays import Complexes, Reals
+from calib.errors import CalibrationError
+from calib.measure.junction import Junction
+from calib.solve.joint import Fit
+from calib.solve.loads import Loads
+from calib.solve.residuals import ResidualAnalysis
+from calib.statistics import chi2_limit
+
+_LEAST_VARIATION = 0.01  # of a detector's output over all loads, for its peak to mean anything
+_ALIKE_ERROR = 5e-4
+_DISTINCT_GAMMA = 0.05
+_STRAY_SPREADS, _STRAY_SHARE = 8.0, 0.1
+_LEAST_DROP = 25.0  # in χ², for a culprit to be considered at all
+_CLEAR_LEAD = 4.0  # in χ², over the next best culprit
+_BY_CHANCE = 1e-4
+_LEAST_EXPONENT_ERROR = 0.02
+_LEAST_SPREAD = 2e-3
+_ROUNDING = 1e-12
+_FLATTEST_TRIANGLE = 0.03
+
+SINGULAR = "the junction is singular: its four q-points lie nearly on one circle or line"
+
+
+class SystemicError(CalibrationError):
+    """A fault of the set-up, which spoils even the frequencies that do not show it."""
+
+
+def _deviations(repeats: list[Reals]) -> Reals:
+    return np.concatenate([rows - rows.mean(axis=0) for rows in repeats])
+
+
+def check_alive(loads: Loads, repeats: list[Reals]) -> None:
+    deviations = _deviations(repeats)
+    scatter = np.sqrt((deviations**2).sum(axis=0) / max(1, len(deviations) - len(repeats)))
+    # The source's jitter inflates the raw scatter, and a dead detector the others' pooled noise.
+    sigma = np.minimum(scatter, 2 * np.sqrt(loads.variance).max(axis=0))
+    silent = np.median(loads.powers, axis=0) <= 3 * sigma
+    if silent.all():
+        raise CalibrationError("no detector shows a signal: is the source on?")
+    constant = np.ptp(loads.powers, axis=0) <= 4 * sigma + _ROUNDING * loads.powers.max(axis=0)
+    constant[3] = False  # as a good reference should be
+    if constant[:3].all() and not silent.any():
+        raise CalibrationError("all loads read alike: the switch is stuck")
+    if (dead := np.flatnonzero(silent if silent.any() else constant)).size:
+        raise CalibrationError(f"detector {dead[0] + 1} is dead: its output does not follow the load")
+    if (unlit := np.flatnonzero(loads.powers[:, 3] <= 0)).size:
+        raise CalibrationError(f"detector 4, the reference, shows no signal on {loads.names[unlit[0]]}")
+
+
+def nonlinear_error(detector: int) -> SystemicError:
+    return SystemicError(f"detector {detector + 1} is not linear in power")
+
+
+def check_tracking(repeats: list[Reals]) -> None:
+    """Where the level wanders between repeats, a detector that does not follow it would pass for noisy."""
+    logs = [np.log(rows) for rows in repeats if len(rows) > 1 and (rows > 0).all()]
+    if not logs:
+        return
+    deviations = _deviations(logs)
+    for detector, own in enumerate(deviations.T):
+        level = np.median(np.delete(deviations, detector, axis=1), axis=1)
+        exponent = own @ level / (level @ level)
+        noise_share = np.sum((own - exponent * level) ** 2) / (level @ level)
+        sigma = np.sqrt(noise_share / (len(own) - len(logs)))
+        if len(logs) > 3 and abs(exponent - 1) > max(_LEAST_EXPONENT_ERROR, 8 * sigma, 10 * noise_share):
+            raise nonlinear_error(detector)
+
+
+def clipped_detector(repeats: list[Reals]) -> int | None:
+    """For a board that sets no flags: different loads pin a detector at exactly the same peak."""
+    rows = np.concatenate(repeats)
+    peak = rows.max(axis=0)
+    pinned = np.sum([(load == peak).all(axis=0) for load in repeats], axis=0)
+    clipped = np.flatnonzero((pinned >= 2) & (np.ptp(rows, axis=0) > _LEAST_VARIATION * peak))
+    return int(clipped[0]) if clipped.size else None
+
+
+def check_regular(junction: Junction) -> None:
+    """The triangle 0, w1, w2 of the paper: the q-points, in a plane with the reference's at infinity."""
+    alpha, beta = junction.alpha, junction.beta
+    corners = (alpha * beta[0] - alpha[0] * beta)[:3] / (alpha * beta[3] - alpha[3] * beta)[:3]
+    sides = corners - np.roll(corners, 1)
+    if not abs((sides[0] * sides[1].conj()).imag) > _FLATTEST_TRIANGLE * np.abs(sides).max() ** 2:
+        raise CalibrationError(SINGULAR)
+
+
+def alike_pairs(loads: Loads) -> list[tuple[int, int]]:
+    """Loads that differ only by level and noise, unless the kit says that they should."""
+    powers, variance = loads.powers, loads.variance + _ALIKE_ERROR**2 * loads.scale
+    first, second = np.triu_indices(len(powers), 1)
+    one, other = powers[first] / powers[first, 3:], powers[second] / powers[second, 3:]
+    weight = 1 / (variance[first] / powers[first, 3:] ** 2 + variance[second] / powers[second, 3:] ** 2)
+    level = ((one * other * weight).sum(axis=1) / (other**2 * weight).sum(axis=1))[:, None]
+    alike = ((one - level * other) ** 2 * weight).sum(axis=1) < chi2_limit(3)
+    alike &= ~(np.abs(loads.ideals[first] - loads.ideals[second]) < _DISTINCT_GAMMA)
+    return list(zip(first[alike].tolist(), second[alike].tolist(), strict=True))
+
+
+def stray_ring_load(fit: Fit) -> int | None:
+    """The one load whose |Γ| is far from that on which the others agree."""
+    radii = fit.radii
+    worst = int(np.abs(radii - np.median(radii)).argmax())
+    rest = np.delete(radii, worst)
+    allowed = max(_STRAY_SPREADS * rest.std(ddof=1), _STRAY_SHARE * rest.mean())
+    return int(np.flatnonzero(fit.loads.ring)[worst]) if abs(radii[worst] - rest.mean()) > allowed else None
+
+
+@dataclass(frozen=True)
+class Culprit:
+    chi2: float  # of the fit that allows for it
+    load: int | None = None
+    detector: int | None = None
+
+
+def find_culprit(fit: Fit, evidence: ResidualAnalysis) -> Culprit | None:
+    """The load whose reading, or the detector whose law, would by itself explain the misfit."""
+    if fit.chi2 < _LEAST_DROP:
+        return None
+    loads, problem = fit.loads, fit.problem
+    suspects = []
+    for index in range(len(loads.names)):
+        chi2, used, _ = evidence.explain(np.eye(len(problem.owners))[:, problem.owners == index])
+        if _explains(fit, chi2, used - int(loads.ring[index])):
+            suspects.append(Culprit(chi2, load=index))
+    size = np.sqrt(loads.scale)
+    bends = (loads.powers * np.log(size))[..., None] * np.eye(4)
+    for index, column in enumerate(problem.rows_for(bends).T):
+        chi2, used, (error,) = evidence.explain(column[:, None])
+        if _explains(fit, chi2, used) and abs(error) > _LEAST_EXPONENT_ERROR:
+            suspects.append(Culprit(chi2, detector=index))
+    suspects.sort(key=lambda suspect: suspect.chi2)
+    if (
+        len(suspects) > 1
+        and suspects[0].load is not None
+        and suspects[1].chi2 - suspects[0].chi2 < _CLEAR_LEAD
+    ):
+        return None
+    return suspects[0] if suspects else None
+
+
+def _explains(fit: Fit, chi2: float, used: int) -> bool:
+    """By the known noise, or else by a ratio that holds whatever the noise."""
+    left = fit.dof - used
+    if fit.chi2 - chi2 < _LEAST_DROP or left < 1:
+        return False
+    if fit.loads.noise_known and chi2 <= chi2_limit(left, 2):
+        return True
+    power_dof = left - (len(fit.radii) - 1)  # the loosely tied ring says little about the noise
+    return power_dof > 0 and (chi2 / fit.chi2) ** (power_dof / 2) < _BY_CHANCE
+
+
+def swappable_pairs(loads: Loads) -> list[tuple[int, int]]:
+    return list(combinations(np.flatnonzero(loads.known).tolist(), 2))
+
+
+def swap_error(loads: Loads, pair: tuple[int, int]) -> SystemicError:
+    return SystemicError(f"{loads.names[pair[0]]} and {loads.names[pair[1]]} appear to be swapped")
+
+
+def check_ring_centred(fit: Fit) -> None:
+    """Three standards fit in any order, but in the wrong one the ring is not centred on the chart.
+
+    Ideal open and short, swapped, only turn Γ into −Γ, which no ring can show.
+    """
+    loads, known = fit.loads, np.flatnonzero(fit.loads.known)
+    if len(known) > 3:
+        return
+    ring = fit.gamma[loads.ring]
+    for pair in swappable_pairs(loads):
+        swapped = loads.swapped(pair).ideals[known]
+        ratio = unevenness(_mapped(ring, loads.ideals[known], swapped)) / unevenness(ring)
+        if ratio ** (len(ring) - 1) < _BY_CHANCE:
+            raise swap_error(loads, pair)
+
+
+def unevenness(ring: Complexes) -> float:
+    radii = np.abs(ring)
+    return float(np.hypot(radii.std(ddof=1) / radii.mean(), _LEAST_SPREAD))
+
+
+def _mapped(points: Complexes, before: Complexes, after: Complexes) -> Complexes:
+    """By the bilinear map that takes three points to three others, and so keeps the cross ratio."""
+    top = (points - before[0]) * (before[1] - before[2]) * (after[1] - after[0])
+    bottom = (points - before[2]) * (before[1] - before[0]) * (after[1] - after[2])
+    return np.asarray((top * after[2] - bottom * after[0]) / (top - bottom))

@@ -1,0 +1,163 @@
+"""Sorts a capture into the detectors' law, their noise, and each load's mean powers by frequency."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calib.arrays import Integers, Mask, Reals
+from calib.capture import CLIPPED_BITS, DARK, UNLOCKED_BIT, Capture
+from calib.detectors.level_sweep import fit_linearization
+from calib.detectors.linearization import Linearization
+from calib.detectors.noise import Noise, Repeats, departures, group_means
+from calib.detectors.powers import Detectors
+from calib.errors import CalibrationError, InputError
+from calib.kit import Kit
+from calib.kit.ring import SMALLEST_RING
+from calib.solve.loads import FEWEST_STANDARDS, Loads
+from calib.statistics import U95_PER_SIGMA
+
+MOST_LOADS = 256  # at one frequency; the fit's cost grows with the cube
+_FEWEST_LEVELS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class FrequencyData:
+    """All that one frequency is solved from. `repeats` are each load's powers, row by row."""
+
+    loads: Loads
+    repeats: list[Reals]
+    noise: Noise
+    notes: list[str]
+
+
+def _column(column: Integers | None, capture: Capture) -> Integers:
+    return np.zeros(len(capture.load), dtype=np.int64) if column is None else column.astype(np.int64)
+
+
+def choose_linearization(capture: Capture, given: Linearization | None) -> Linearization | None:
+    """Fitted where the capture has a sweep, or else the given one with fresh offsets."""
+    if capture.linear:
+        return None
+    level, step, flags = (_column(column, capture) for column in (capture.level, capture.step, capture.flags))
+    dark = (capture.load == DARK) & (flags & CLIPPED_BITS == 0)
+    lit = (capture.load != DARK) & (flags & (CLIPPED_BITS | UNLOCKED_BIT) == 0)
+    states = np.unique(np.stack([capture.freq_hz, level, step], axis=1)[lit & (step > 0)], axis=0)
+    stepped = Counter(states[:, 0].tolist()).most_common(1)
+    if stepped and stepped[0][1] >= (_FEWEST_LEVELS if given else 1):
+        rows = dark | (lit & (capture.freq_hz == stepped[0][0]))
+        return fit_linearization(capture.load[rows], level[rows], step[rows] > 0, capture.values[rows])
+    if given is None:
+        _refuse_if_all_flagged(flags[capture.load != DARK])
+        raise CalibrationError(
+            "the capture has volts but no sweep over level and step, so the detectors cannot be linearized: "
+            "add a sweep, pass an earlier linearization, or give linear powers as p1..p4"
+        )
+    return given.with_dark(capture.values[dark]) if dark.any() else given
+
+
+def _refuse_if_all_flagged(flags: Integers) -> None:
+    if len(flags) and (flags & (CLIPPED_BITS | UNLOCKED_BIT)).all():
+        raise CalibrationError(f"{_complaint(flags)} in every reading")
+
+
+def _complaint(flags: Integers) -> str:
+    counts = [np.count_nonzero(flags & 1 << bit) for bit in range(5)]
+    bit = int(np.argmax(counts))
+    return "the source is not locked" if 1 << bit == UNLOCKED_BIT else f"detector {bit + 1} is clipped"
+
+
+class GroupedCapture:
+    """A group is the repeats of one load at one frequency, level and step."""
+
+    def __init__(self, capture: Capture, kit: Kit, linearization: Linearization | None) -> None:
+        self._capture, self._kit = capture, kit
+        self._ring = kit.ring_among(np.unique(capture.load))
+        self._flags = _column(capture.flags, capture)
+        lit = capture.load != DARK
+        self.frequencies: list[int] = np.unique(capture.freq_hz[lit]).tolist()
+        if not self.frequencies:
+            raise CalibrationError("the capture has only dark readings")
+        _refuse_if_all_flagged(self._flags[lit])
+        flagged = self._flags & (CLIPPED_BITS | UNLOCKED_BIT) != 0
+        self._flagged_rows = np.flatnonzero(lit & flagged)
+        self._group_rows(np.flatnonzero(lit & ~flagged), Detectors(linearization))
+        noise = self._repeats.estimate(linearization.dark_noise if linearization else np.zeros(4))
+        self._noise_known, self._noise = noise is not None, noise or self._repeats.floor
+        if linearization and noise is None:
+            self._noise = replace(self._noise, additive=linearization.dark_noise)
+        self._scatter = self._repeats.chi2(self._noise)
+
+    def _group_rows(self, rows: Integers, detectors: Detectors) -> None:
+        capture = self._capture
+        names, load = np.unique(capture.load[rows], return_inverse=True)
+        level, step = (_column(column, capture)[rows] for column in (capture.level, capture.step))
+        table = np.stack([capture.freq_hz[rows], load, level, step], axis=1)
+        # A fixed order of summation makes the result independent of the order of the rows.
+        order = np.lexsort((*capture.values[rows].T, *table.T[::-1]))
+        keys, group = np.unique(table[order], axis=0, return_inverse=True)
+        values, group = capture.values[rows[order]], group.ravel()
+        powers = detectors.powers(values)
+        if not np.isfinite(powers.value).all():
+            raise CalibrationError("some volts are far outside the range of the linearization")
+        self._repeats = Repeats(powers, group)
+        self._means, self._errors = group_means(powers.value, group), group_means(powers.errors, group)
+        self._outside: Mask = np.bincount(group, powers.outside) > self._repeats.count / 2
+        self._rows = np.split(powers.value, np.cumsum(self._repeats.count)[:-1])
+        # Of a swept load, take the state at which most loads were read, or else the nearest to it.
+        usual = Counter(map(tuple, keys[:, 2:].tolist())).most_common(1)[0][0]
+        self._groups: dict[int, dict[str, int]] = {}
+        for index in np.argsort(np.abs(keys[:, 2:] - usual).sum(axis=1), kind="stable").tolist():
+            self._groups.setdefault(int(keys[index, 0]), {}).setdefault(str(names[keys[index, 1]]), index)
+
+    def at(self, freq_hz: int) -> FrequencyData:
+        names, notes = self._loads_to_fit(freq_hz)
+        groups = np.array([self._groups[freq_hz][name] for name in names])
+        overall, each = departures(self._scatter[groups], self._repeats.dof[groups] * self._noise_known)
+        notes += [f"{name} was unsteady, and counts for less" for name in np.array(names)[each > overall]]
+        if self._outside[groups].any():
+            notes.append("some loads read outside the linearized range")
+        noise, powers = self._noise, self._means[groups]
+        known = [self._kit.standards.get(name) for name in names]
+        loads = Loads(
+            tuple(names),
+            powers,
+            noise.variance(powers, self._repeats.slope[groups])
+            * (each / self._repeats.count[groups])[:, None],
+            noise.scale(powers),
+            self._errors[groups],
+            np.array([load.gamma_at(freq_hz) if load else np.nan for load in known], dtype=complex),
+            np.array([load.u95_at(freq_hz) if load else 0 for load in known]) / U95_PER_SIGMA,
+            np.isin(names, self._ring.loads),
+            self._ring.clockwise,
+            self._noise_known,
+        )
+        noise = Noise(noise.relative * overall**0.5, noise.additive * overall**0.5, noise.balance)
+        return FrequencyData(loads, [self._rows[group] for group in groups], noise, notes)
+
+    station = at  # its released name
+
+    def _loads_to_fit(self, freq_hz: int) -> tuple[list[str], list[str]]:
+        """The loads to fit, and a note for each of the kit's that cannot be."""
+        read, kit = self._groups.get(freq_hz, {}), self._kit
+        if len(read) > MOST_LOADS:
+            raise InputError(f"{freq_hz} Hz has {len(read)} loads, and the limit is {MOST_LOADS}")
+        absent = {
+            name: self._absence(freq_hz, name)
+            for name in (*kit.standards, *self._ring.loads, *kit.verify)
+            if name not in read
+        }
+        for what, wanted, fewest in (
+            ("standards", kit.standards, FEWEST_STANDARDS),
+            ("ring loads", self._ring.loads, SMALLEST_RING),
+        ):
+            causes = [absent[name] for name in wanted if name in absent]
+            if (usable := len(wanted) - len(causes)) < fewest:
+                raise CalibrationError("; ".join([*causes[:3], f"{fewest} {what} are needed, not {usable}"]))
+        listed = [name for name in (*self._ring.loads, *kit.standards) if name in read]
+        return listed + sorted(set(read) - {*listed, *kit.verify}), list(absent.values())
+
+    def _absence(self, freq_hz: int, name: str) -> str:
+        rows = self._flagged_rows
+        rows = rows[(self._capture.freq_hz[rows] == freq_hz) & (self._capture.load[rows] == name)]
+        return f"{_complaint(self._flags[rows])} on {name}" if len(rows) else f"{name} was not read"

@@ -1,0 +1,147 @@
+"""The joint maximum-likelihood fit of the junction and of every load that is not exactly known.
+
+In the spirit of Judish and Engen, doi:10.1109/TIM.1987.6312728. It fits powers, not their logarithms, since
+near a q-point a power goes to zero, or with noise below it.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from calib.arrays import Complexes, Reals
+from calib.errors import CalibrationError
+from calib.measure.junction import PARAMETERS, Junction, monomials
+from calib.solve.loads import Loads
+
+_MOST_STEPS = 200
+_CONVERGED = 1e-5  # of χ²: far less than one standard deviation is left to gain
+_ROUNDING = 1e-14
+_DAMPINGS = (1e-14, 1e-9, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 1e2, 1e4)
+
+
+class Problem:
+    """Residuals in standard deviations: four per load, one per ring load, and two per uncertain standard.
+
+    `model_error` is a relative error of each power beyond its noise. `ring_spread` is the standard deviation
+    of |Γ| around the ring's mean. Each load's level is solved for and projected out.
+    """
+
+    def __init__(self, loads: Loads, model_error: float, ring_spread: float) -> None:
+        self.loads, self.model_error, self.ring_spread = loads, model_error, ring_spread
+        self.weight = 1 / np.sqrt(loads.variance + model_error**2 * loads.scale)
+        self._measured = loads.powers * self.weight
+        self._free = np.flatnonzero(~loads.known | (loads.ideal_sigma > 0))
+        self._ring, self._uncertain = np.flatnonzero(loads.ring), np.flatnonzero(loads.ideal_sigma > 0)
+        self._centring = (np.eye(len(self._ring)) - 1 / len(self._ring)) / ring_spread
+        self.power_rows = loads.powers.size
+        self.ring_rows = slice(self.power_rows, self.power_rows + len(self._ring))
+        self.owners = np.concatenate(
+            [np.arange(len(loads.names)).repeat(4), self._ring, self._uncertain.repeat(2)]
+        )
+
+    def moved(self, junction: Junction, gamma: Complexes, step: Reals) -> tuple[Junction, Complexes]:
+        gamma = gamma.copy()
+        gamma[self._free] += step[PARAMETERS:].view(complex)
+        return junction.moved(step), gamma
+
+    def model(self, junction: Junction, gamma: Complexes) -> tuple[Complexes, Reals, Reals]:
+        """The waves at the detectors, their weighted powers, and the level that fits each load best."""
+        waves = gamma[:, None] * junction.alpha + junction.beta
+        shape = (waves.real**2 + waves.imag**2) * self.weight
+        return waves, shape, ((shape * self._measured).sum(axis=1) / (shape**2).sum(axis=1))[:, None]
+
+    def residuals(self, junction: Junction, gamma: Complexes) -> Reals:
+        _, shape, level = self.model(junction, gamma)
+        offsets = (gamma - self.loads.ideals)[self._uncertain] / self.loads.ideal_sigma[self._uncertain]
+        radii = self._centring @ np.abs(gamma[self._ring])
+        return np.concatenate([(level * shape - self._measured).ravel(), radii, offsets.view(float)])
+
+    def jacobian(self, junction: Junction, gamma: Complexes) -> Reals:
+        waves, shape, level = self.model(junction, gamma)
+        free, count = self._free, len(gamma)
+        # A complex slope s stands for the pair (d/dRe, d/dIm) = (Re s, Im s).
+        slopes = np.zeros((count, 4, len(free)), dtype=complex)
+        slopes[free, :, np.arange(len(free))] = 2 * waves[free] * junction.alpha.conj()
+        own = (monomials(gamma) @ junction.tangents()).transpose(1, 0, 2)
+        powers = np.concatenate([own, slopes.view(float)], axis=2) * (level * self.weight)[..., None]
+        along = (shape / (shape**2).sum(axis=1, keepdims=True))[:, None] @ powers
+        powers -= shape[..., None] * along
+        return np.concatenate([powers.reshape(4 * count, -1), self._prior_jacobian(gamma)])
+
+    def _prior_jacobian(self, gamma: Complexes) -> Reals:
+        ring, uncertain = (np.searchsorted(self._free, loads) for loads in (self._ring, self._uncertain))
+        slopes = np.zeros((len(ring) + 2 * len(uncertain), len(self._free)), dtype=complex)
+        slopes[: len(ring), ring] = self._centring * np.exp(1j * np.angle(gamma[self._ring]))
+        rows, weight = len(ring) + 2 * np.arange(len(uncertain)), 1 / self.loads.ideal_sigma[self._uncertain]
+        slopes[rows, uncertain], slopes[rows + 1, uncertain] = weight, 1j * weight
+        return np.concatenate([np.zeros((len(slopes), PARAMETERS)), slopes.view(float)], axis=1)
+
+    def rows_for(self, power_changes: Reals) -> Reals:
+        """Changes of the measured powers, (n, 4, K), as columns in the space of the residuals."""
+        columns = np.zeros((len(self.owners), power_changes.shape[2]))
+        columns[: self.power_rows] = np.concatenate(power_changes * self.weight[..., None])
+        return columns
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    problem: Problem
+    junction: Junction
+    gamma: Complexes
+    residuals: Reals
+    jacobian: Reals
+
+    @property
+    def loads(self) -> Loads:
+        return self.problem.loads
+
+    @cached_property
+    def chi2(self) -> float:
+        return float(self.residuals @ self.residuals)
+
+    @property
+    def dof(self) -> int:
+        """The levels and the ring's mean |Γ| are fitted too, though they have no column."""
+        return len(self.residuals) - len(self.jacobian.T) - len(self.gamma) - 1
+
+    @property
+    def radii(self) -> Reals:
+        return np.abs(self.gamma[self.loads.ring])
+
+    def errors(self) -> Reals:
+        """(4, 4, 11 + K): the matrix's independent 1σ errors, the fit's own and then the linearization's."""
+        basis, triangle = np.linalg.qr(self.jacobian)
+        gain = np.linalg.inv(triangle)[:PARAMETERS]
+        own = np.linalg.qr(gain.T).R.T
+        inherited = gain @ basis.T @ self.problem.rows_for(self.loads.errors)
+        return np.asarray(self.junction.tangents() @ np.concatenate([own, inherited], axis=1))
+
+
+def starting_gamma(loads: Loads, junction: Junction) -> Complexes:
+    return np.where(loads.known, loads.ideals, junction.rough_gamma(loads.powers))
+
+
+def fit(problem: Problem, junction: Junction, gamma: Complexes) -> Fit:
+    """Levenberg–Marquardt, from the given start."""
+    residuals, damping = problem.residuals(junction, gamma), 0
+    if not np.isfinite(residuals).all():
+        raise CalibrationError("the first estimate of the junction is not finite")
+    for _ in range(_MOST_STEPS):
+        jacobian, chi2 = problem.jacobian(junction, gamma), residuals @ residuals
+        normal, gradient = jacobian.T @ jacobian, jacobian.T @ residuals
+        diagonal = np.diag(normal.diagonal() + _ROUNDING)
+        for damping in range(max(damping - 2, 0), len(_DAMPINGS)):  # noqa: B020
+            step = -np.linalg.solve(normal + _DAMPINGS[damping] * diagonal, gradient)
+            if damping == 0 and -gradient @ step < _CONVERGED * chi2 + _ROUNDING:
+                return Fit(problem, junction, gamma, residuals, jacobian)
+            trial = problem.moved(junction, gamma, step)
+            trial_residuals = problem.residuals(*trial)
+            if trial_residuals @ trial_residuals < chi2:
+                break
+        else:
+            break
+        (junction, gamma), residuals = trial, trial_residuals
+        if chi2 - residuals @ residuals < _CONVERGED * chi2:
+            break
+    return Fit(problem, junction, gamma, residuals, problem.jacobian(junction, gamma))

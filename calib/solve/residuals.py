@@ -1,0 +1,91 @@
+"""What a fit's residuals say about the model's error, the ring's evenness, and possible culprits."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from calib.arrays import Reals
+from calib.detectors.noise import LEAST_NOISE
+from calib.solve.joint import Fit
+
+_SIZES = np.geomspace(LEAST_NOISE, 0.2, 256)
+_ODD_ONE_OUT = 0.02  # the prior chance that a frequency does not share the size of the others
+
+
+class ResidualAnalysis:
+    """Restricted maximum likelihood (REML) on the residuals r that no parameter can absorb.
+
+    With N a basis of the Jacobian's left null space, z = Nᵀ·r has the covariance
+    C = C_noise + model_error²·C_model + ring_spread²·C_ring.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        problem, loads = fit.problem, fit.loads
+        rows, count = len(fit.residuals), len(loads.names)
+        unlisted = np.zeros((rows, count + 1))
+        power_rows = np.arange(problem.power_rows)
+        unlisted[power_rows, power_rows // 4] = problem.model(fit.junction, fit.gamma)[1].ravel()
+        unlisted[problem.ring_rows, count] = 1
+        absorbed = np.concatenate([fit.jacobian, unlisted], axis=1)
+        self._basis = np.linalg.qr(absorbed, mode="complete")[0][:, absorbed.shape[1] :]
+        self._residuals = fit.residuals @ self._basis
+        powers, ring = self._basis[: problem.power_rows], self._basis[problem.ring_rows]
+        standards = self._basis[problem.ring_rows.stop :]
+        weight = problem.weight.ravel() ** 2
+        self._noise = powers.T * (loads.variance.ravel() * weight) @ powers + standards.T @ standards
+        self._model = powers.T * (loads.scale.ravel() * weight) @ powers
+        self._ring = ring.T @ ring / problem.ring_spread**2
+        self._problem = problem
+
+    def _covariance(self, model_error: float, ring_spread: float) -> Reals:
+        return np.asarray(self._noise + model_error**2 * self._model + ring_spread**2 * self._ring)
+
+    def chi2(self, model_error: float) -> float:
+        """zᵀ·C⁻¹·z, if the model's relative error were this."""
+        covariance = self._covariance(model_error, self._problem.ring_spread)
+        return float(self._residuals @ np.linalg.solve(covariance, self._residuals))
+
+    def explain(self, columns: Reals) -> tuple[float, int, Reals]:
+        """With these columns fitted too: the χ² that is left, the dof that they take, and their sizes."""
+        seen = self._basis.T @ columns
+        sizes, _, rank, _ = np.linalg.lstsq(seen, self._residuals, rcond=1e-6)
+        return float(np.sum((self._residuals - seen @ sizes) ** 2)), int(rank), sizes
+
+    def model_error_likelihood(self) -> Reals:
+        return self._likelihood(self._model, 0, self._problem.ring_spread, self._problem.model_error)
+
+    def ring_spread_likelihood(self, model_error: float) -> Reals:
+        return self._likelihood(self._ring, model_error, 0, self._problem.ring_spread)
+
+    def _likelihood(self, source: Reals, model_error: float, ring_spread: float, pivot: float) -> Reals:
+        """−½·(ln det C + zᵀ·C⁻¹·z) for each size s, where C = C_given + s²·source.
+
+        One change of basis makes C diagonal for every s. `pivot` only keeps that basis well conditioned.
+        """
+        whiten = np.linalg.inv(
+            np.linalg.cholesky(self._covariance(model_error, ring_spread) + pivot**2 * source)
+        )
+        shares, axes = np.linalg.eigh(whiten @ source @ whiten.T)
+        shares = np.maximum(shares, 0)
+        variances = np.maximum(1 - pivot**2 * shares, 1e-15) + _SIZES[:, None] ** 2 * shares
+        squares = (axes.T @ whiten @ self._residuals) ** 2
+        return np.asarray(-(np.log(variances) + squares / variances).sum(axis=1) / 2)
+
+
+def pooled_sizes(log_likelihoods: Sequence[Reals]) -> list[float]:
+    """The posterior RMS size at each frequency, where most frequencies share one size and a few may not.
+
+    That is √(Σ s²·P(s | data)), with a prior uniform in ln s. Scant evidence thus gives a generous
+    size, as Student's t would.
+    """
+    logs = np.array(log_likelihoods)
+    own = _normalized(logs)
+    either = (1 - _ODD_ONE_OUT) * own + _ODD_ONE_OUT / len(_SIZES)
+    others = _normalized(np.log(either).sum(axis=0) - np.log(either))
+    posterior = own * ((1 - _ODD_ONE_OUT) * others + _ODD_ONE_OUT / len(_SIZES))
+    return [float(size) for size in np.sqrt(posterior @ _SIZES**2 / posterior.sum(axis=1))]
+
+
+def _normalized(logs: Reals) -> Reals:
+    weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True))

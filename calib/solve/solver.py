@@ -1,0 +1,195 @@
+"""From a capture to a calibration: screen each frequency, pool what they share, fit again, and verify."""
+
+import secrets
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from datetime import UTC, datetime
+from typing import Literal, TypeVar
+
+import numpy as np
+
+from calib.arrays import Reals
+from calib.capture import Capture
+from calib.detectors.linearization import Linearization
+from calib.detectors.noise import Noise
+from calib.errors import CalibrationError, InputError
+from calib.kit import IDEAL_KIT, Kit
+from calib.measure.calibration import Calibration, Point
+from calib.measure.junction import PARAMETERS, monomials
+from calib.measure.verification import Check, verify
+from calib.solve.diagnosis import SINGULAR, SystemicError
+from calib.solve.first_fit import Screened, paper_junctions, screen
+from calib.solve.grouping import FrequencyData, GroupedCapture, choose_linearization
+from calib.solve.joint import Fit, Problem, fit
+from calib.solve.residuals import pooled_sizes
+
+_CHART = np.concatenate([[0], np.outer([0.5, 1], np.exp(2j * np.pi * np.arange(12) / 12)).ravel()])
+_WORST_TYPICAL_U95 = 0.5
+_SYSTEMIC_SHARE = 0.25
+
+_Result = TypeVar("_Result")
+
+
+def calibrate(
+    capture: Capture,
+    kit: Kit = IDEAL_KIT,
+    *,
+    method: Literal["joint", "paper"] = "joint",
+    linearization: Linearization | None = None,
+    board_serial: str | None = None,
+    average: int | None = None,
+) -> Calibration:
+    """Frequencies that fail are named in the result's `failures`. If all do, raises CalibrationError.
+
+    `linearization` serves for a capture of volts that has no sweep. `average` is the number of conversions
+    in each of the capture's readings.
+    """
+    if method not in ("joint", "paper"):
+        raise InputError(f'the method is "joint" or "paper", not {method!r}')
+    linearization = choose_linearization(capture, linearization)
+    errors: dict[int, CalibrationError] = {}
+    with np.errstate(all="ignore"):  # hopeless data overflow on their way to a refusal
+        points, notes = _solve(GroupedCapture(capture, kit, linearization), method, errors)
+    failures = {freq_hz: str(error) for freq_hz, error in errors.items()}
+    _require_any(points, failures)
+    now = datetime.now(UTC)
+    result = Calibration(
+        id=f"{now:%Y%m%dT%H%M%SZ}-{secrets.token_hex(4)}",
+        created=f"{now:%Y-%m-%dT%H:%M:%S.%f}Z",
+        method=method,
+        board_serial=board_serial,
+        kit_digest=kit.digest,
+        z0=kit.z0,
+        average=average,
+        temp_c=_temperature(capture),
+        linearization=linearization,
+        points=points,
+        failures=failures,
+        warnings=(),
+    )
+    result = _verified(result, capture, kit)
+    return replace(result, warnings=_warnings({freq_hz: notes[freq_hz] for freq_hz in result.frequencies}))
+
+
+def _each(
+    frequencies: Iterable[int], work: Callable[[int], _Result], errors: dict[int, CalibrationError]
+) -> dict[int, _Result]:
+    results = {}
+    for freq_hz in frequencies:
+        try:
+            results[freq_hz] = work(freq_hz)
+        except CalibrationError as error:
+            errors[freq_hz] = error
+        except np.linalg.LinAlgError:
+            errors[freq_hz] = CalibrationError(SINGULAR)
+    return results
+
+
+def _solve(
+    grouped: GroupedCapture, method: str, errors: dict[int, CalibrationError]
+) -> tuple[dict[int, Point], dict[int, list[str]]]:
+    data = _each(grouped.frequencies, grouped.at, errors)
+    screened = _each(data, lambda f: screen(data[f].loads, data[f].repeats), errors)
+    systemic = Counter(str(error) for error in errors.values() if isinstance(error, SystemicError))
+    for cause, count in systemic.most_common(1):
+        if count > _SYSTEMIC_SHARE * len(grouped.frequencies):
+            raise CalibrationError(f"{cause}, as {count} of {len(grouped.frequencies)} frequencies show")
+    model_error = _pooled(_each(screened, lambda f: screened[f].evidence.model_error_likelihood(), errors))
+    ring_spread = _pooled(
+        _each(model_error, lambda f: screened[f].evidence.ring_spread_likelihood(model_error[f]), errors)
+    )
+    points = _each(
+        ring_spread,
+        lambda f: _point(data[f], screened[f], model_error[f], ring_spread[f], method),
+        errors,
+    )
+    return points, {freq_hz: data[freq_hz].notes + screened[freq_hz].notes for freq_hz in points}
+
+
+def _pooled(likelihoods: dict[int, Reals]) -> dict[int, float]:
+    sizes = pooled_sizes(list(likelihoods.values())) if likelihoods else []
+    return dict(zip(likelihoods, sizes, strict=True))
+
+
+def _point(
+    data: FrequencyData, first: Screened, model_error: float, ring_spread: float, method: str
+) -> Point:
+    final = fit(Problem(first.fit.loads, model_error, ring_spread), first.fit.junction, first.fit.gamma)
+    # The paper's method has no covariance: it takes the joint fit's, plus its distance from that fit.
+    matrix = _paper_matrix(final) if method == "paper" else final.junction.matrix()
+    errors = np.insert(final.errors(), PARAMETERS, matrix - final.junction.matrix(), axis=2)
+    noise = Noise(np.hypot(data.noise.relative, model_error), data.noise.additive, data.noise.balance)
+    point = Point(matrix, errors, noise, ring=final.loads.powers[final.loads.ring])
+    u95 = point.u95_over(_CHART)
+    if not np.median(u95) < _WORST_TYPICAL_U95:
+        raise CalibrationError(f"{SINGULAR}, or the noise is too great for it")
+    figures = {
+        "noise": float(data.noise.relative.max()),
+        "model_error": model_error,
+        "ring_unevenness": float(final.radii.std(ddof=1) / final.radii.mean()),
+        "u95_typical": float(np.median(u95)),
+        "u95_worst": float(np.nanmax(u95)),
+    }
+    return replace(point, figures=figures)
+
+
+def _paper_matrix(final: Fit) -> Reals:
+    """At the scale of the joint fit's, so that the two can be subtracted."""
+    matrix, terms = paper_junctions(final.loads)[0].matrix(), monomials(_CHART).mean(axis=0)
+    return np.asarray(matrix * np.mean((final.junction.matrix() @ terms) / (matrix @ terms)))
+
+
+def _verified(calibration: Calibration, capture: Capture, kit: Kit) -> Calibration:
+    checks: dict[int, list[Check]] = {}
+    for check in verify(calibration, capture, kit.verify):
+        checks.setdefault(check.freq_hz, []).append(check)
+    points, failures = dict(calibration.points), dict(calibration.failures)
+    for freq_hz, found in checks.items():
+        worst = max(found, key=lambda check: (not check.passed, check.error))
+        point = points.pop(freq_hz)
+        if worst.passed:
+            points[freq_hz] = replace(point, figures={**point.figures, "verification_error": worst.error})
+        else:
+            failures[freq_hz] = _verification_failure(calibration, capture, kit, worst)
+    _require_any(points, failures)
+    return replace(calibration, points=dict(sorted(points.items())), failures=dict(sorted(failures.items())))
+
+
+def _verification_failure(calibration: Calibration, capture: Capture, kit: Kit, check: Check) -> str:
+    cause = (
+        f"the verification load {check.load} is off by {check.error:.3g}, and the limit is {check.limit:.3g}"
+    )
+    rows = (capture.freq_hz == check.freq_hz) & (capture.load == check.load)
+    read = calibration.measure(check.freq_hz, capture.values[rows], linear=capture.linear).gamma.mean()
+    true = kit.verify[check.load].gamma_at(check.freq_hz)
+    hints = {
+        "open and short appear to be swapped": -true,
+        "the ring's sense appears to be wrong": true.conjugate(),
+    }
+    likely = [hint for hint, image in hints.items() if abs(read - image) < check.error / 4]
+    return f"{cause}: {', or '.join(likely)}" if likely else cause
+
+
+def _require_any(points: Mapping[int, Point], failures: Mapping[int, str]) -> None:
+    if not points:
+        cause = Counter(failures.values()).most_common(1)[0][0]
+        freq_hz = min(freq_hz for freq_hz in failures if failures[freq_hz] == cause)
+        raise CalibrationError(f"no frequency could be calibrated; at {freq_hz} Hz: {cause}")
+
+
+def _temperature(capture: Capture) -> float | None:
+    known = [] if capture.temp_c is None else capture.temp_c[np.isfinite(capture.temp_c)]
+    return float(np.median(known)) if len(known) else None
+
+
+def _warnings(notes: Mapping[int, list[str]]) -> tuple[str, ...]:
+    """Each note once, with where it applies."""
+    places: dict[str, list[int]] = {}
+    for freq_hz, found in notes.items():
+        for note in found:
+            places.setdefault(note, []).append(freq_hz)
+    return tuple(
+        f"{note} (at {first} Hz{f' and {len(more)} more' if more else ''})"
+        for note, (first, *more) in places.items()
+    )

@@ -1,0 +1,69 @@
+"""Starts the jobs that nobody asked for: the first calibration, and those of the policy."""
+
+import itertools
+import logging
+
+from calib import Calibration
+from daemon.clock import Clock
+from daemon.commands.handlers import Handlers
+from daemon.commands.policy import Policy
+from daemon.commands.requests import Recalibrate, Request
+from daemon.pacing import Backoff
+from daemon.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+class Autopilot:
+    def __init__(self, settings: Settings, handlers: Handlers, clock: Clock) -> None:
+        self._settings = settings
+        self._handlers = handlers
+        self._clock = clock
+        self._policy = Policy(settings.policy)
+        self._calibration: Calibration | None = None
+        self._numbers = itertools.count(1)
+        self._verification: str | None = None
+        self._first_start_at = 0.0
+        self._first_start_backoff = Backoff(30.0, 3600.0)
+
+    def tick(self, temp_c: float | None, now: float) -> None:
+        instrument, runner = self._handlers.instrument, self._handlers.runner
+        if runner.job or self._handlers.poller.identity is None:
+            return
+        if instrument.calibration is None:
+            self._first_start(now)
+            return
+        self._follow_results(instrument.calibration, temp_c, now)
+        drifting = instrument.drifting or instrument.failed_verification is not None
+        if reason := self._policy.trigger(drifting=drifting, temp_c=temp_c, now=now):
+            if self._settings.policy.action == "verify":
+                self._verification = self._new_id(reason)
+                runner.run("verify", Request(id=self._verification), self._handlers.verify)
+            else:
+                self._recalibrate(reason)
+
+    def _first_start(self, now: float) -> None:
+        wanted = self._settings.calibration.on_first_start and now >= self._first_start_at
+        if wanted:
+            self._first_start_at = now + self._first_start_backoff.next_delay()
+            self._recalibrate("first-start")
+
+    def _follow_results(self, calibration: Calibration, temp_c: float | None, now: float) -> None:
+        if calibration is not self._calibration:
+            self._calibration = calibration
+            self._policy.rebase(calibration.temp_c, self._clock.seconds_since(calibration.created), now)
+        last = self._handlers.runner.last_job
+        if last and last["id"] == self._verification and last["status"] == "ok":
+            self._verification = None
+            self._policy.rebase(temp_c, 0.0, now)
+
+    def _recalibrate(self, reason: str) -> None:
+        if not self._handlers.calibrator.needs_nobody():
+            log.warning("not recalibrating for %s: the board cannot do that by itself", reason)
+            return
+        # Whatever moved the detectors has probably bent their curves too.
+        request = Recalibrate(id=self._new_id(reason), linearize=True)
+        self._handlers.runner.run("recalibrate", request, self._handlers.recalibrate)
+
+    def _new_id(self, reason: str) -> str:
+        return f"auto-{reason}-{self._handlers.instrument.run}-{next(self._numbers)}"

@@ -1,0 +1,86 @@
+"""Publishes `health` and `calibration` at their interval, and at once when the picture changes."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from typing import Any
+
+from daemon.clock import Clock, rfc3339
+from daemon.health.built_in import board_problem
+from daemon.health.parts import Parts
+from daemon.jobs.calibrator import describe
+from daemon.measuring.instrument import belongs_to
+from daemon.payloads import Health, Mode
+
+
+def mode_of(parts: Parts) -> Mode:
+    board, calibration = parts.poller.identity, parts.instrument.calibration
+    if job := parts.runner.job:
+        return "verifying" if job.name == "verify" else "calibrating"
+    if not parts.connector.has_device:
+        return "waiting_for_device"
+    if calibration is None or (board and not belongs_to(calibration, board.serial)):
+        return "uncalibrated"
+    return "measuring" if board else "waiting_for_board"
+
+
+class Announcer:
+    def __init__(
+        self, parts: Parts, retain: Callable[[str, Mapping[str, Any]], None], clock: Clock, interval_s: float
+    ) -> None:
+        self._parts = parts
+        self._retain = retain
+        self._clock = clock
+        self._interval_s = interval_s
+        self._started = clock.monotonic()
+        self._announced: tuple[object, ...] = ()
+        self._announced_at = 0.0
+
+    def tick(self, now: float) -> None:
+        parts, calibration = self._parts, self._parts.instrument.calibration
+        picture = (
+            mode_of(parts),
+            parts.alarms.active,
+            calibration and calibration.id,
+            parts.poller.plan,
+            parts.runner.last_job,
+            parts.broker.connections,
+            self._clock.synchronized(),
+        )
+        if picture == self._announced and now - self._announced_at < self._interval_s:
+            return
+        self._announced, self._announced_at = picture, now
+        self._retain("health", self._health(now))
+        summary: dict[str, Any] = {"id": None}
+        if calibration:
+            summary = describe(calibration) | {"age_s": round(self._clock.seconds_since(calibration.created))}
+        self._retain("calibration", summary)
+
+    def _health(self, now: float) -> Health:
+        parts = self._parts
+        instrument, poller, outbox, driver = parts.instrument, parts.poller, parts.outbox, parts.poller.driver
+        return {
+            "time": rfc3339(self._clock.wall()),
+            "run": instrument.run,
+            "uptime_s": round(now - self._started),
+            "mode": mode_of(parts),
+            "alarms": parts.alarms.active,
+            "last_job": parts.runner.last_job,
+            "board": {
+                "link": "up" if driver else "down",
+                "problem": board_problem(poller),
+                "serial": driver.identity.serial if driver else None,
+                "temp_c": instrument.temp_c,
+                "counters": asdict(driver.counters) if driver else None,
+            },
+            "measure": poller.plan.model_dump(),
+            "counters": {
+                "readings": instrument.published,
+                "withheld": instrument.withheld,
+                "link_losses": poller.link_losses,
+                "broker_connections": parts.broker.connections,
+                "commands_refused": parts.gate.refused,
+                "commands_ignored": parts.gate.ignored,
+            },
+            "spool": {"stored": outbox.spooled, "in_memory": outbox.in_memory, "dropped": outbox.dropped},
+            "clock": {"synchronized": self._clock.synchronized()},
+        }

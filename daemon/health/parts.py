@@ -1,0 +1,31 @@
+"""The parts of a running daemon whose state is reported."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from daemon.alarms import Alarms
+from daemon.commands.gate import Gate
+from daemon.commands.runner import Runner
+from daemon.measuring.instrument import Instrument
+from daemon.measuring.poller import Poller
+from daemon.mqtt.broker import Broker
+from daemon.mqtt.outbox import Outbox
+from daemon.outputs.base import Output
+from daemon.storage.connector import Connector
+from daemon.storage.journal import Journal
+from daemon.storage.state import StateFile
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parts:
+    alarms: Alarms
+    broker: Broker
+    connector: Connector
+    gate: Gate
+    instrument: Instrument
+    journal: Journal
+    outbox: Outbox
+    outputs: Sequence[Output]
+    poller: Poller
+    runner: Runner
+    state: StateFile

@@ -1,0 +1,180 @@
+"""The active calibration: which one it is, whether it still holds, and the readings that it gives."""
+
+import logging
+import math
+import uuid
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from calib import Calibration, Capture, Quality
+from calib.errors import InputError
+from calib.formats import calibration as calibration_file
+from calib.formats.fixture import FixtureSettings
+from daemon.measuring.drift import DriftMonitor
+from daemon.measuring.poller import Acquired
+from daemon.measuring.readings import make_reading
+from daemon.payloads import Reading
+from daemon.storage.calibrations import CalibrationStore
+from daemon.storage.state import StateFile
+from hw import Identity
+
+log = logging.getLogger(__name__)
+
+# With any of these, a large residual has a known cause that is not drift.
+_EXPLAINED = int(Quality.CLIPPED | Quality.UNLOCKED | Quality.WEAK | Quality.OUT_OF_RANGE)
+
+
+def belongs_to(calibration: Calibration, board_serial: str | None) -> bool:
+    """One solved offline may carry no serial, and is then taken on the user's word."""
+    return calibration.board_serial in (None, board_serial)
+
+
+class Instrument:
+    def __init__(
+        self,
+        store: CalibrationStore,
+        state: StateFile,
+        *,
+        require_sync: bool,
+        fixture: FixtureSettings | None = None,
+    ) -> None:
+        self.store = store
+        self.calibration: Calibration | None = None
+        self.run = uuid.uuid4().hex[:12]
+        self.published = 0
+        self.withheld = 0
+        self.temp_c: float | None = None
+        self._state = state
+        self._require_sync = require_sync
+        self._fixture_at = cache((fixture or FixtureSettings()).fixture)
+        self._damage: str | None = None
+        self._drift = DriftMonitor(drifting=state.value.drifting)
+        self._load_active()
+        self._fixture_at(self.calibration.z0 if self.calibration else 50.0)  # a bad file is reported at start
+
+    def _history(self) -> list[str]:
+        return self._state.value.activated or self.store.ids()
+
+    def _load_active(self) -> None:
+        for cal_id in reversed(self._history()):
+            try:
+                self.calibration = self.store.load(cal_id)
+                return
+            except (InputError, OSError) as error:
+                self._damage = self._damage or f"calibration {cal_id} is damaged ({error})"
+
+    @property
+    def is_new(self) -> bool:
+        return not self._history()
+
+    @property
+    def drifting(self) -> bool:
+        return self._drift.drifting
+
+    @property
+    def failed_verification(self) -> str | None:
+        return self._state.value.failed_verification
+
+    def problem(self, board: Identity | None, frequencies: Sequence[int]) -> str | None:
+        calibration = self.calibration
+        if calibration is None:
+            return f"{self._damage or 'there is no calibration'}: no Γ is published until one is made"
+        if board and not belongs_to(calibration, board.serial):
+            return f"the calibration is of board {calibration.board_serial}, not {board.serial}: recalibrate"
+        if self._damage:
+            return f"{self._damage}; using {calibration.id}"
+        if missing := sorted(set(frequencies) - set(calibration.frequencies)):
+            return f"{len(missing)} of the frequencies are not calibrated, the first {missing[0]} Hz"
+        return None
+
+    def import_file(self, path: Path) -> None:
+        calibration = calibration_file.load(path)
+        if calibration.linearization is None:
+            raise InputError(f"{path} was made from powers, but a board gives volts: calibrate from v1..v4")
+        self.install(calibration, None)
+
+    def install(self, calibration: Calibration, capture: Capture | None) -> None:
+        history = self._history()
+        self.store.add(calibration, capture)
+        self._activate(calibration, history)
+
+    def roll_back(self, cal_id: str | None, board: Identity | None) -> Calibration:
+        """To the calibration named, or else to the one that was active before this one."""
+        history = self._history()
+        if cal_id is None:
+            history = history[: history.index(self.calibration.id)] if self.calibration else []
+            if not history:
+                raise InputError("there is no earlier calibration")
+            cal_id = history[-1]
+        calibration = self.store.load(cal_id)
+        if board and not belongs_to(calibration, board.serial):
+            raise InputError(f"{cal_id} is of board {calibration.board_serial}, not {board.serial}")
+        self._activate(calibration, history)
+        return calibration
+
+    def _activate(self, calibration: Calibration, history: list[str]) -> None:
+        stored = set(self.store.ids()) - {calibration.id}
+        activated = [*(cal_id for cal_id in history if cal_id in stored), calibration.id]
+        self._state.update(activated=activated, drifting=False, failed_verification=None)
+        self.calibration, self._damage, self._drift = calibration, None, DriftMonitor()
+        self.store.prune(spare=activated[-2:])
+        log.info("calibration %s is active", calibration.id)
+
+    def record_verification(self, failure: str | None) -> None:
+        if failure != self.failed_verification:
+            self._state.note(failed_verification=failure)
+
+    def frequencies_changed(self) -> None:
+        """A frequency that is no longer polled could never clear its drift."""
+        self._drift = DriftMonitor(drifting=self.drifting)
+
+    def convert(self, batch: Sequence[Acquired], average: int) -> list[Reading]:
+        calibration = self.calibration
+        self.temp_c = batch[-1].sample.temp_c if batch else self.temp_c
+        usable = [raw for raw in batch if calibration and belongs_to(calibration, raw.board_serial)]
+        self.withheld += len(batch) - len(usable)
+        if calibration is None or not usable:
+            return []
+        freq_hz = np.array([raw.freq_hz for raw in usable])
+        result = calibration.measure(
+            freq_hz,
+            np.array([raw.sample.volts for raw in usable]),
+            flags=np.array([raw.sample.flags for raw in usable]),
+            average=average,
+        )
+        if fixture := self._fixture_at(calibration.z0):
+            result = fixture.deembed(freq_hz, result)
+        columns = (result.gamma, result.u95, result.residual, result.quality)
+        readings = [
+            make_reading(
+                raw,
+                gamma,
+                u95=u95,
+                residual=residual,
+                quality=self._judge(raw, residual, quality),
+                z0=calibration.z0,
+                run=self.run,
+                seq=seq,
+                cal=calibration.id,
+            )
+            for seq, (raw, gamma, u95, residual, quality) in enumerate(
+                zip(usable, *(column.tolist() for column in columns), strict=True), self.published
+            )
+        ]
+        self.published += len(readings)
+        if self.drifting != self._state.value.drifting:
+            self._state.note(drifting=self.drifting)
+        return readings
+
+    def _judge(self, raw: Acquired, residual: float, quality: int) -> int:
+        """Adds the flags that one reading cannot tell by itself."""
+        if math.isfinite(residual) and not quality & _EXPLAINED:
+            self._drift.add(raw.freq_hz, residual)
+        if self.drifting or self.failed_verification:
+            quality |= Quality.DRIFT.value
+        if self._require_sync and not raw.time_synced:
+            quality |= Quality.CLOCK_UNSYNCED.value
+        return quality

@@ -1,0 +1,191 @@
+"""The thread that owns the serial port: it polls the device and serves calibration jobs in between."""
+
+import logging
+import threading
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from daemon.clock import Clock
+from daemon.pacing import Backoff, next_slot
+from daemon.settings import MeasureSettings
+from hw import BoardError, Driver, Identity, LinkError, Refused, Sample
+
+log = logging.getLogger(__name__)
+
+DEVICE = "dut"
+_LONGEST_WAIT_S = 0.5  # so that the watchdog sees progress even when nothing is due
+
+
+class Acquired(NamedTuple):
+    """One raw reading of the device. Readings of any other load never take this form."""
+
+    time: float
+    time_synced: bool
+    board_serial: str | None
+    freq_hz: int
+    sample: Sample
+
+
+@dataclass(frozen=True)
+class LoadRequest:
+    """Repeated readings of one load, as a job asks for them."""
+
+    freq_hz: int
+    load: str
+    repeats: int
+    level: int | None = None
+    step: bool = False
+
+
+class Poller:
+    def __init__(
+        self,
+        open_board: Callable[[], Driver],
+        plan: MeasureSettings,
+        clock: Clock,
+        wake: Callable[[], None],
+        *,
+        on_device: Callable[[], bool],
+    ) -> None:
+        self.acquired: deque[Acquired] = deque()
+        self.plan = plan
+        self.driver: Driver | None = None
+        self.problem: str | None = None
+        self.refusals: dict[int, str] = {}
+        self.link_losses = 0
+        self.turns = 0
+        self._open_board = open_board
+        self._on_device = on_device
+        self._clock = clock
+        self._wake_consumer = wake
+        self._requests: deque[tuple[LoadRequest, str | None, Future[list[Sample]]]] = deque()
+        self._nudge = threading.Event()
+        self._stopping = threading.Event()
+        self._tried = threading.Event()
+        self._backoff = Backoff(0.1, 5.0)
+        self._sweep: deque[int] = deque()
+        self._swept_plan = plan
+        self._due = clock.monotonic()
+        self.thread = threading.Thread(target=self._run, name="poller", daemon=True)
+
+    @property
+    def identity(self) -> Identity | None:
+        driver = self.driver
+        return driver.identity if driver else None
+
+    def replan(self, plan: MeasureSettings) -> None:
+        self.plan = plan
+        self._nudge.set()
+
+    def await_board(self) -> Identity:
+        """Waits out the first attempt to open the port, and no later one."""
+        self._tried.wait()
+        if identity := self.identity:
+            return identity
+        raise LinkError(f"the board is down: {self.problem}")
+
+    def submit(self, probe: LoadRequest, board_serial: str | None) -> Future[list[Sample]]:
+        """Runs the request once the link is up, provided that the board is still the one named."""
+        future: Future[list[Sample]] = Future()
+        self._requests.append((probe, board_serial, future))
+        self._nudge.set()
+        return future
+
+    def stop(self, timeout_s: float) -> None:
+        self._stopping.set()
+        self._nudge.set()
+        self.thread.join(timeout_s)
+
+    def _run(self) -> None:
+        while not self._stopping.is_set():
+            self.turns += 1
+            try:
+                self._turn(self.driver or self._connect())
+            except BoardError as error:
+                self._disconnect(str(error))
+                self._stopping.wait(self._backoff.next_delay())
+        if self.driver:
+            self.driver.close()
+
+    def _connect(self) -> Driver:
+        self.driver = driver = self._open_board()
+        self.problem, self.refusals = None, {}
+        self._due = self._clock.monotonic()
+        self._tried.set()
+        log.info("board %s is up, firmware %s", driver.identity.serial, driver.identity.firmware)
+        self._wake_consumer()
+        return driver
+
+    def _disconnect(self, problem: str) -> None:
+        if problem != self.problem:
+            log.warning("board is down: %s", problem)
+        self.problem, driver, self.driver = problem, self.driver, None
+        self._tried.set()
+        if driver:
+            self.link_losses += 1
+            driver.close()
+        self._wake_consumer()
+
+    def _turn(self, driver: Driver) -> None:
+        """At most one reading and one request, so that neither can starve the other."""
+        self._nudge.clear()
+        self._start_sweep_if_due()
+        if self._sweep:
+            self._read_device(driver, self._sweep.popleft())
+        if self._requests:
+            self._serve_request(driver)
+        elif not self._sweep and (idle_s := self._due - self._clock.monotonic()) > 0:
+            self._nudge.wait(min(idle_s, _LONGEST_WAIT_S))
+
+    def _start_sweep_if_due(self) -> None:
+        now, plan = self._clock.monotonic(), self.plan
+        if plan is not self._swept_plan:
+            self._swept_plan, self._due, self.refusals = plan, now, {}
+            self._sweep.clear()
+        if not self._sweep and now >= self._due:
+            self._sweep.extend(plan.frequencies_hz)
+            self._due = next_slot(self._due, now, plan.interval_s)
+
+    def _read_device(self, driver: Driver, freq_hz: int) -> None:
+        on_device = self._on_device()
+        try:
+            sample = driver.measure(freq_hz, DEVICE, average=self.plan.average)
+        except Refused as refusal:
+            self.refusals = {**self.refusals, freq_hz: str(refusal)}
+            return
+        if freq_hz in self.refusals:
+            self.refusals = {other: why for other, why in self.refusals.items() if other != freq_hz}
+        self._backoff.reset()
+        # Asked on both sides of the measurement, since a load may be changed during it.
+        if not (on_device and self._on_device()):
+            return
+        synced = self._clock.synchronized()
+        self.acquired.append(Acquired(self._clock.wall(), synced, driver.identity.serial, freq_hz, sample))
+        self._wake_consumer()
+
+    def _serve_request(self, driver: Driver) -> None:
+        request, board_serial, future = self._requests.popleft()
+        if not future.set_running_or_notify_cancel():
+            return
+        try:
+            if driver.identity.serial != board_serial:
+                raise Refused(f"board {board_serial} was replaced by {driver.identity.serial}")
+            samples = [
+                driver.measure(
+                    request.freq_hz,
+                    request.load,
+                    level=request.level,
+                    step=request.step,
+                    average=self.plan.average,
+                )
+                for _ in range(request.repeats)
+            ]
+        except BoardError as error:
+            future.set_exception(error)
+            if isinstance(error, LinkError):
+                raise
+        else:
+            future.set_result(samples)

@@ -1,0 +1,54 @@
+"""The `gamma` payload: Γ, what follows from it, and how far to trust it."""
+
+import math
+
+from daemon.clock import rfc3339
+from daemon.measuring.poller import Acquired
+from daemon.payloads import Reading
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
+def make_reading(
+    raw: Acquired,
+    gamma: complex,
+    *,
+    u95: float,
+    residual: float,
+    quality: int,
+    z0: float,
+    run: str,
+    seq: int,
+    cal: str,
+) -> Reading:
+    """A quantity that does not exist, such as the VSWR of an open, is None."""
+    mag = math.hypot(gamma.real, gamma.imag)
+    impedance = z0 * (1 + gamma) / (1 - gamma) if gamma != 1 else complex(math.nan, math.nan)
+    known = math.isfinite(mag)
+    return {
+        "time": rfc3339(raw.time),
+        "time_synced": raw.time_synced,
+        "run": run,
+        "seq": seq,
+        "freq_hz": raw.freq_hz,
+        "re": gamma.real if known else None,
+        "im": gamma.imag if known else None,
+        "mag": mag if known else None,
+        "phase_deg": math.degrees(math.atan2(gamma.imag, gamma.real)) if known else None,
+        "return_loss_db": -20 * math.log10(mag) if known and mag > 0 else None,
+        "vswr": (1 + mag) / (1 - mag) if mag < 1 else None,
+        "r_ohm": _finite(impedance.real),
+        "x_ohm": _finite(impedance.imag),
+        "u95": _finite(u95),
+        "residual": _finite(residual),
+        "temp_c": raw.sample.temp_c,
+        "quality": quality,
+        "cal": cal,
+    }
+
+
+def gamma_of(reading: Reading) -> complex | None:
+    re, im = reading["re"], reading["im"]
+    return None if re is None or im is None else complex(re, im)

@@ -1,0 +1,1 @@
+"""From a reading to the broker, and the client's end of the topics."""

@@ -1,0 +1,202 @@
+"""A connection to the MQTT broker that comes back by itself and says why it is down.
+
+Every attempt gets a new paho client. Its in-memory queue dies with it, so what is sent again after
+an outage, and in which order, is decided by the outbox alone.
+"""
+
+import logging
+import socket
+import ssl
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.enums import CallbackAPIVersion
+
+from calib.errors import InputError
+from daemon.pacing import Backoff
+from daemon.settings import MqttSettings
+
+log = logging.getLogger(__name__)
+
+# A broker drops the older of two clients with one id. Each then comes back within its longest
+# back-off and evicts the other, so a run of short sessions gives the clash away.
+_SHORT_SESSION_S = 30.0
+_SHORT_SESSIONS_OF_A_CLASH = 3
+
+
+def _tls_context(settings: MqttSettings) -> ssl.SSLContext:
+    key, path = "ca_file", settings.ca_file
+    try:
+        context = ssl.create_default_context(cafile=path)
+        if settings.cert_file:
+            key, path = "cert_file or key_file", settings.cert_file
+            # With no password given, OpenSSL would prompt for that of an encrypted key.
+            context.load_cert_chain(settings.cert_file, settings.key_file, password="")
+    except OSError as error:
+        raise InputError(f"mqtt.{key}: cannot load {path}: {error}") from None
+    return context
+
+
+class Will(NamedTuple):
+    topic: str
+    payload: bytes
+    retain: bool
+
+
+class Session:
+    """One accepted connection. `number` counts the CONNECT packets sent before its own."""
+
+    def __init__(self, client: Client, number: int) -> None:
+        self.number = number
+        self.acknowledged: deque[int] = deque()
+        self._client = client
+
+    def publish(self, topic: str, payload: bytes, *, retain: bool = False, qos: int = 1) -> int:
+        """At QoS 1, the returned id shows up in `acknowledged` once the broker has the message."""
+        return self._client.publish(topic, payload, qos=qos, retain=retain).mid
+
+    def round_trip(self) -> int:
+        """An id that shows up in `acknowledged` once the broker has read all that was sent before."""
+        return self._client.unsubscribe("sixport-round-trip")[1] or 0
+
+
+class Broker:
+    def __init__(
+        self,
+        settings: MqttSettings,
+        client_id: str,
+        *,
+        topics: Sequence[str],
+        on_message: Callable[[MQTTMessage], None],
+        wake: Callable[[], None] = lambda: None,
+        will: Callable[[int], Will] | None = None,
+    ) -> None:
+        self.session: Session | None = None
+        self.problem: str | None = None
+        self.client_id = client_id
+        self.connections = 0
+        self._settings = settings
+        self._password = settings.read_password()
+        self._tls = _tls_context(settings) if settings.tls else None
+        self._topics = topics
+        self._on_message = on_message
+        self._wake = wake
+        self._will = will
+        self._connects = 0
+        self._leaving = False
+        self._short_sessions = 0
+        self._connected_at = 0.0
+        self._stopping = threading.Event()
+        self._ended = threading.Event()
+        self.thread = threading.Thread(target=self._run, name="broker", daemon=True)
+
+    @property
+    def id_clash(self) -> bool:
+        settled = self.session is not None and time.monotonic() - self._connected_at > _SHORT_SESSION_S
+        return self._short_sessions >= _SHORT_SESSIONS_OF_A_CLASH and not settled
+
+    def reconnect(self) -> None:
+        self._leaving = True
+        self._ended.set()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self._ended.set()
+        self.thread.join(2.0)
+
+    def _run(self) -> None:
+        backoff = Backoff(0.25, 8.0)
+        while not self._stopping.is_set():
+            connections = self.connections
+            problem = self._serve()
+            if self._stopping.is_set():
+                return
+            if self._leaving:
+                self._leaving = False
+                continue
+            if self.connections > connections and time.monotonic() - self._connected_at < _SHORT_SESSION_S:
+                self._short_sessions += 1
+            else:
+                self._short_sessions = 0
+            if self.connections > connections and self._short_sessions <= 1:
+                backoff.reset()
+            if self.id_clash:
+                problem = f"dropped again and again: does another client use the id {self.client_id!r}?"
+            if problem != self.problem:
+                log.warning("broker %s:%d: %s", self._settings.host, self._settings.port, problem)
+            self.problem = problem
+            self._wake()
+            self._stopping.wait(backoff.next_delay())
+
+    def _new_client(self) -> Client:
+        client = Client(CallbackAPIVersion.VERSION2, self.client_id, reconnect_on_failure=False)
+        client.max_inflight_messages_set(0)  # the outbox keeps the window
+        if self._settings.username:
+            client.username_pw_set(self._settings.username, self._password)
+        if self._tls:
+            client.tls_set_context(self._tls)
+        if self._will:
+            will = self._will(self._connects)
+            client.will_set(will.topic, will.payload, qos=1, retain=will.retain)
+        # By topic, since the embedded broker also sends retained messages that others subscribed to.
+        for topic in self._topics:
+            client.message_callback_add(topic, lambda _client, _userdata, message: self._on_message(message))
+        return client
+
+    def _serve(self) -> str:
+        """Runs one connection to its end, and returns the cause."""
+        client = self._new_client()
+        session = Session(client, self._connects)
+        causes: list[str] = []
+        ended = self._ended = threading.Event()
+
+        def on_connect(_client: Client, _userdata: Any, _flags: Any, reason: Any, _properties: Any) -> None:
+            if reason.is_failure:
+                causes.append(f"refused the connection: {reason}")
+                return
+            client.subscribe([(topic, 1) for topic in self._topics])
+            self._connected(session)
+
+        def on_publish(_client: Client, _userdata: Any, mid: int, *_: Any) -> None:
+            session.acknowledged.append(mid)
+            self._wake()
+
+        def on_disconnect(
+            _client: Client, _userdata: Any, _flags: Any, reason: Any, _properties: Any
+        ) -> None:
+            causes.append("stopped answering" if reason == "Keep alive timeout" else "closed the connection")
+            ended.set()
+
+        client.on_connect, client.on_publish, client.on_disconnect = on_connect, on_publish, on_disconnect
+        try:
+            client.connect(self._settings.host, self._settings.port, self._settings.keepalive_s)
+            if isinstance(sock := client.socket(), socket.socket):
+                sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        except (OSError, UnicodeError) as error:
+            return f"cannot connect: {error}"
+        self._connects += 1
+        client.on_unsubscribe = on_publish
+        client.loop_start()
+        # paho's thread can also die of a malformed packet, with no callback.
+        network = client._thread
+        while not ended.wait(1.0) and not self._stopping.is_set() and network and network.is_alive():
+            pass
+        self.session = None
+        client.disconnect()
+        with suppress(AttributeError):  # loop_stop races with a thread that is ending by itself
+            client.loop_stop()
+        return causes[0] if causes else "sent something that is not MQTT"
+
+    def _connected(self, session: Session) -> None:
+        if self._short_sessions < _SHORT_SESSIONS_OF_A_CLASH:
+            log.info("broker %s:%d: connected", self._settings.host, self._settings.port)
+            self.problem = None
+        self._connected_at = time.monotonic()
+        self.connections += 1
+        self.session = session
+        self._wake()

@@ -1,0 +1,93 @@
+"""The other end of the topics: follows a daemon and sends it commands."""
+
+import json
+import math
+import queue
+import time
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Self
+
+from paho.mqtt.client import MQTTMessage
+
+from daemon.mqtt.broker import Broker
+from daemon.payloads import encode
+from daemon.settings import MqttSettings
+
+Payload = dict[str, Any]
+_POLL_S = 0.1
+
+
+class Client:
+    """`topics` and the topics that it yields are relative to the prefix, such as `probe1/status`."""
+
+    def __init__(self, settings: MqttSettings, topics: Sequence[str], patience_s: float = 10.0) -> None:
+        self._settings = settings
+        self._patience_s = patience_s
+        self._inbox: queue.SimpleQueue[MQTTMessage] = queue.SimpleQueue()
+        self._broker = Broker(
+            settings,
+            f"sixport-client-{uuid.uuid4().hex[:8]}",
+            topics=[f"{settings.prefix}/{topic}" for topic in topics],
+            on_message=self._inbox.put,
+        )
+
+    def __enter__(self) -> Self:
+        self._broker.thread.start()
+        while not self._broker.connections:
+            if problem := self._broker.problem:
+                self._broker.stop()
+                raise ConnectionError(f"broker {self._settings.host}:{self._settings.port}: {problem}")
+            time.sleep(_POLL_S / 10)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._broker.stop()
+
+    def messages(self) -> Iterator[tuple[str, Payload]]:
+        """Never ends. In a silence it yields an empty topic, so that the caller can keep time."""
+        while True:
+            try:
+                message = self._inbox.get(timeout=_POLL_S)
+                payload = json.loads(message.payload)
+            except (queue.Empty, ValueError, RecursionError):
+                payload = None
+            if isinstance(payload, dict):
+                yield message.topic.removeprefix(f"{self._settings.prefix}/"), payload
+            else:
+                yield "", {}
+
+    def send(self, probe: str, name: str, arguments: Mapping[str, Any]) -> None:
+        if session := self._broker.session:
+            request = {"id": uuid.uuid4().hex, **arguments}
+            session.publish(f"{self._settings.prefix}/{probe}/cmd/{name}", encode(request))
+
+    def call(
+        self,
+        probe: str,
+        name: str,
+        arguments: Mapping[str, Any],
+        on_progress: Callable[[Payload], Payload | None],
+    ) -> Payload:
+        """Returns the final reply. The client must follow the probe's `status` and `reply/<name>`.
+
+        To a `waiting` reply, `on_progress` returns the arguments of `continue`.
+        """
+        request = {"id": uuid.uuid4().hex, **arguments}
+        heard_at, sent_at, online = time.monotonic(), -math.inf, False
+        messages = self.messages()
+        while (now := time.monotonic()) - heard_at < self._patience_s:
+            # A repeated id never runs twice, so asking again is how a lost reply is recovered.
+            if online and now - sent_at > self._patience_s / 3:
+                self.send(probe, name, request)
+                sent_at = now
+            topic, payload = next(messages)
+            if topic == f"{probe}/status":
+                online = payload.get("state") == "online"
+            elif topic == f"{probe}/reply/{name}" and payload.get("id") == request["id"]:
+                if payload.get("status") in ("ok", "error"):
+                    return payload
+                if (answer := on_progress(payload)) is not None:
+                    self.send(probe, "continue", {"load": payload["load"], **answer})
+                heard_at = sent_at = time.monotonic()
+        raise TimeoutError(f"{probe} does not answer" if online else f"{probe} is not online")
