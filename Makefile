@@ -17,9 +17,10 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/lint-imports --no-cache
 
 bench: export OPENBLAS_NUM_THREADS = 1
-bench: $(VENV)/.has-test
+bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.calibration
 	$(BIN)/python -m bench.drift
+	$(BIN)/python -m bench.tracking
 	$(BIN)/python -m bench.service
 	$(BIN)/python -m bench.fleet
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from calib.measure.calibration import Calibration as Calibration
     from calib.measure.result import Measurement as Measurement
     from calib.measure.result import Quality as Quality
+    from calib.measure.tracking.tracker import Tracker as Tracker
     from calib.measure.verification import Check as Check
     from calib.measure.verification import verify as verify
     from calib.solve.solver import calibrate as calibrate
@@ -30,6 +31,7 @@ _EXPORTS = {
     "kit": ("IDEAL_KIT", "Constant", "Kit", "Ring", "Standard"),
     "measure.calibration": ("Calibration",),
     "measure.result": ("Measurement", "Quality"),
+    "measure.tracking.tracker": ("Tracker",),
     "measure.verification": ("Check", "verify"),
     "solve.solver": ("calibrate",),
 }

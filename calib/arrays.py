@@ -1,4 +1,4 @@
-"""Short names for array types."""
+"""Short names for array types, and the grouping of rows."""
 
 from typing import Any
 
@@ -9,3 +9,19 @@ Reals = NDArray[np.floating[Any]]
 Complexes = NDArray[np.complex128]
 Integers = NDArray[np.int64]
 Mask = NDArray[np.bool_]
+
+
+def groups_of(*columns: NDArray[Any]) -> Integers:
+    """Numbers the distinct rows of these columns from 0, in sorted order."""
+    group = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        distinct, index = np.unique(column, return_inverse=True)
+        group = np.unique(group * len(distinct) + index, return_inverse=True)[1]
+    return group
+
+
+def group_means(values: Reals, group: Integers) -> Reals:
+    count = np.bincount(group)
+    totals = np.zeros((len(count), *values.shape[1:]))
+    np.add.at(totals, group, values)
+    return np.asarray((totals.T / count).T)

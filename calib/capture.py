@@ -1,17 +1,27 @@
 """The readings from which a calibration is solved."""
 
+import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
+from calib.arrays import Integers, Mask
 from calib.errors import InputError
 
 DARK = "dark"
 CLIPPED_BITS = 0x0F
 UNLOCKED_BIT = 0x10
-_COLUMNS = {"freq_hz": float, "load": str, "level": int, "step": bool, "temp_c": float, "flags": int}
+_COLUMNS = {
+    "freq_hz": float,
+    "load": str,
+    "level": int,
+    "step": bool,
+    "temp_c": float,
+    "flags": int,
+    "visit_s": float,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +29,7 @@ class Capture:
     """One row per reading. `values` is (n, 4): volts, or powers if `linear`. Detector 4 is the reference.
 
     `flags` are the board's: bits 0–3, that detector clipped; bit 4, source not locked.
+    `visit_s` is the time of each visit to a load: the switch is not thrown between rows that share it.
     """
 
     freq_hz: NDArray[Any]
@@ -30,6 +41,7 @@ class Capture:
     step: NDArray[Any] | None = None
     temp_c: NDArray[Any] | None = None
     flags: NDArray[Any] | None = None
+    visit_s: NDArray[Any] | None = None
 
     def __post_init__(self) -> None:
         values = np.asarray(self.values, dtype=float)
@@ -47,4 +59,26 @@ class Capture:
             object.__setattr__(self, name, np.broadcast_to(column, len(values)))
         if not ((self.freq_hz >= 0) & (self.freq_hz < 2**53)).all():
             raise InputError("a frequency in the capture is negative or not finite")
+        if self.visit_s is not None and not np.isfinite(self.visit_s).all():
+            raise InputError("visit_s is given for some rows of the capture, but not for all")
         object.__setattr__(self, "freq_hz", np.rint(self.freq_hz).astype(np.int64))
+
+    def integers(self, name: Literal["level", "step", "flags"]) -> Integers:
+        """That column, or zeros where the capture has none."""
+        column = getattr(self, name)
+        return np.zeros(len(self.load), dtype=np.int64) if column is None else np.asarray(column, np.int64)
+
+    def sound(self) -> Mask:
+        """The rows with the source on that the board did not flag."""
+        return np.asarray((self.load != DARK) & (self.integers("flags") & (CLIPPED_BITS | UNLOCKED_BIT) == 0))
+
+    def at_usual_level(self) -> Mask:
+        """The sound rows at the level and step at which most of them were read."""
+        sound, state = self.sound(), 2 * self.integers("level") + self.integers("step")
+        states, counts = np.unique(state[sound], return_counts=True)
+        return sound & (state == states[counts.argmax()]) if sound.any() else sound
+
+    def median_temp_c(self) -> float:
+        """NaN with no thermometer."""
+        known = [] if self.temp_c is None else self.temp_c[np.isfinite(self.temp_c)]
+        return float(np.median(known)) if len(known) else math.nan

@@ -8,6 +8,7 @@ from typing_extensions import TypedDict  # pydantic needs this one before Python
 Mode = Literal[
     "measuring", "calibrating", "verifying", "uncalibrated", "waiting_for_device", "waiting_for_board"
 ]
+TrackingState = Literal["tracking", "unchecked", "lost", "unavailable", "off"]
 
 
 class Reading(TypedDict):
@@ -49,6 +50,17 @@ class BoardHealth(TypedDict):
     counters: dict[str, int] | None
 
 
+class TrackingHealth(TypedDict):
+    state: TrackingState
+    problem: str | None
+    rounds: int
+    age_s: float | None
+    miss: float | None
+    expected_miss: float | None
+    switch_scatter: float
+    left_out: list[str]
+
+
 class Health(TypedDict):
     time: str
     run: str
@@ -61,6 +73,7 @@ class Health(TypedDict):
     counters: dict[str, int]
     spool: dict[str, int]
     clock: dict[str, bool]
+    tracking: TrackingHealth | None
 
 
 class NoCalibration(TypedDict):

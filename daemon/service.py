@@ -1,5 +1,6 @@
 """The wiring, and the main loop, which alone changes state. The other threads only hand it things."""
 
+import sys
 import threading
 import time
 from collections.abc import Mapping
@@ -33,7 +34,9 @@ from daemon.storage.journal import Journal
 from daemon.storage.state import StateFile
 
 _IDLE_S = 0.2
-_GATHER_S = 0.025  # a fast stream is converted in batches, so numpy seldom keeps the poller waiting
+_GATHER_S = 0.025
+_CONVERT_EVERY_S = 0.15  # a batch costs much the same whatever its size, and keeps the poller waiting
+_THREAD_SWITCH_S = 0.0005  # Python's own 5 ms are most of a reading's time on the wire
 _LARGEST_BATCH = 128  # or the arrays for what piled up in a stall would stay resident for good
 _FLUSH_S = 2.0
 
@@ -45,13 +48,19 @@ class Service:
         self._clock = clock
         self._woken = threading.Event()
         self._stopping = False
+        self._converted_at = 0.0
         folder, root, wake = settings.state_dir, settings.topic_root, self._woken.set
 
         state = StateFile(folder / "state.json")
         journal = Journal(folder / "commands")
         store = CalibrationStore(folder / "calibrations", settings.calibration.keep)
         self._instrument = instrument = Instrument(
-            store, state, require_sync=settings.clock.require_sync, fixture=settings.fixture
+            store,
+            state,
+            require_sync=settings.clock.require_sync,
+            fixture=settings.fixture,
+            tracking=settings.tracking,
+            u95_limit=settings.quality.u95_limit,
         )
         if settings.calibration.file and instrument.is_new:
             instrument.import_file(settings.calibration.file)
@@ -59,7 +68,12 @@ class Service:
         connector = Connector(folder / "device-away")
         plan = state.measure_settings(settings.measure)
         self._poller = poller = Poller(
-            settings.serial.open, plan, clock, wake, on_device=lambda: connector.has_device
+            settings.serial.open,
+            plan,
+            clock,
+            wake,
+            on_device=lambda: connector.has_device,
+            rounds=instrument.rounds,
         )
         self._broker = Broker(
             settings.mqtt,
@@ -71,7 +85,7 @@ class Service:
         )
         self._outbox = Outbox(folder / "spool.db", int(settings.spool.max_mb * 1e6))
         self._publisher = publisher = Publisher(root, self._broker, self._outbox)
-        alarms = Alarms(self._retain, clock)
+        alarms = Alarms(self._retain, clock, settings.alarms)
         self._monitor = monitor = Monitor(settings.alarms, alarms, state)
         self._gate = Gate(settings.commands, clock, publisher.reply)
         self._runner = runner = Runner(journal, publisher.reply, clock, wake)
@@ -100,6 +114,7 @@ class Service:
 
     def run(self, notifier: Notifier) -> None:
         threads = (self._poller.thread, self._broker.thread)
+        sys.setswitchinterval(_THREAD_SWITCH_S)
         for thread in threads:
             thread.start()
         notifier.send("READY=1")
@@ -111,7 +126,7 @@ class Service:
                     raise RuntimeError(f"the {dead[0]} thread has died")
                 notifier.feed_watchdog(self._poller.turns, self._clock.monotonic())
                 time.sleep(_GATHER_S)
-                self._woken.wait(_IDLE_S)
+                self._woken.wait(0 if self._poller.acquired else _IDLE_S)
         finally:
             notifier.send("STOPPING=1")
             self._shut_down()
@@ -121,12 +136,13 @@ class Service:
         self._woken.set()
 
     def _tick(self, now: float) -> None:
-        self._take_readings(now)
+        if now - self._converted_at >= _CONVERT_EVERY_S:
+            self._take_readings(now)
         for name, request in self._gate.admitted():
-            self._runner.run(name, request, self._handlers.of(name))
             # Commands wait for the disk, and readings must not wait for a burst of them.
             self._take_readings(self._clock.monotonic())
             self._outbox.tick(None, self._clock.monotonic())
+            self._runner.run(name, request, self._handlers.of(name))
         self._runner.tick()
         self._autopilot.tick(self._instrument.temp_c, now)
         raise_built_in(self._parts)
@@ -141,10 +157,12 @@ class Service:
             output.state(topic, payload)
 
     def _take_readings(self, now: float) -> None:
-        acquired = self._poller.acquired
+        """Readings and rounds in the order in which they were taken."""
+        acquired, average = self._poller.acquired, self._poller.plan.average
         for waiting in range(len(acquired), 0, -_LARGEST_BATCH):
-            batch = [acquired.popleft() for _ in range(min(waiting, _LARGEST_BATCH))]
-            for reading in self._instrument.convert(batch, self._poller.plan.average):
+            self._converted_at = now
+            taken = [acquired.popleft() for _ in range(min(waiting, _LARGEST_BATCH))]
+            for reading in self._instrument.take(taken, self._poller.last_identity, average):
                 self._publisher.reading(reading, now)
                 self._monitor.add(reading, now)
                 for output in self._outputs:

@@ -20,6 +20,8 @@ from calib.formats.detectors import DetectorSettings
 from calib.formats.fixture import FixtureSettings
 from calib.formats.text import read_text
 from calib.formats.toml import explain, read_toml
+from calib.measure.result import U95_LIMIT
+from calib.measure.tracking.tracker import LOAD_U95
 from hw import Driver, open_lines, open_native
 from hw.lines import DETECTORS, check_columns
 
@@ -101,6 +103,16 @@ class CalibrationSettings(Section):
     keep: int = Field(10, ge=2, le=1000)
     manual_timeout_s: float = Field(900, gt=0)
     solver_timeout_s: float = Field(600, gt=0, le=86400)
+
+
+class TrackingSettings(Section):
+    enabled: bool = True
+    interval_s: float = Field(60, ge=0, le=86400)
+    load_u95: float = Field(LOAD_U95, ge=0, le=0.05)
+
+
+class QualitySettings(Section):
+    u95_limit: float = Field(U95_LIMIT, gt=0)
 
 
 class MqttSettings(Section):
@@ -214,6 +226,8 @@ class Settings(BaseSettings):
     sparkplug: SparkplugSettings | None = None
     homeassistant: HomeAssistantSettings | None = None
     web: WebSettings | None = None
+    tracking: TrackingSettings = TrackingSettings()
+    quality: QualitySettings = QualitySettings()
 
     @classmethod
     def settings_customise_sources(

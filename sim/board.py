@@ -1,16 +1,19 @@
 """A whole simulated board: source, switch, junction, detectors and ADC."""
 
+import cmath
 import json
 import math
 import random
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
 from hw.protocol import UNLOCKED, Identity, Sample
 from sim import loads
-from sim.config import BoardConfig
+from sim.config import REST_C, BoardConfig
 from sim.detector import Detector
 from sim.junction import FMAX_HZ, FMIN_HZ, Junction
+from sim.switch import Switch
 from sim.touchstone import write_s1p
 
 _MAX_AVERAGE = 65535
@@ -20,6 +23,7 @@ _LEVEL_DB = 2.15
 _OPERATING_LEVEL = 2
 _STEP_DB = 3.1
 _UNLOCKED_DETUNING = 0.97
+_TURN_STATED_HZ = 2e9
 _KIT_GRID_HZ = 10_000_000
 
 
@@ -43,6 +47,11 @@ class Board:
         self.source_on = True
         self.unlocked = False
         self.stuck: dict[str, str] = {}
+        self.frozen: Collection[int] = ()
+        self.load_changes: dict[str, complex] = {}
+        self.switch = Switch(config)
+        began = time.monotonic()
+        self.seconds: Callable[[], float] = lambda: time.monotonic() - began
 
         parts = random.Random(f"parts {config.seed}")
         self._noise = random.Random(f"noise {config.seed}")
@@ -55,6 +64,10 @@ class Board:
             _STRONGEST_MW * 10 ** (-(level + parts.uniform(-0.1, 0.1)) * _LEVEL_DB / 10)
             for level in range(config.levels)
         ]
+        self._q_rates = [
+            math.radians(config.drift.q_deg) * parts.uniform(0.5, 1) * parts.choice((-1, 1)) for _ in range(4)
+        ]
+        self._counts = [0] * 4
 
     @property
     def identity(self) -> Identity:
@@ -66,7 +79,9 @@ class Board:
     def true_gamma(self, load: str, freq_hz: float) -> complex:
         """Of the device, at the connector; of an internal load, at the switch."""
         value = self.dut if load == "dut" else self._bank[load]
-        return complex(value(freq_hz) if callable(value) else value)
+        gamma = complex(value(freq_hz) if callable(value) else value) + self.load_changes.get(load, 0)
+        ageing = self.config.ageing
+        return gamma + ageing.per_hour * self.seconds() / 3600 if ageing and ageing.load == load else gamma
 
     def powers(self, freq_hz: float, gamma: complex) -> tuple[float, ...]:
         """Milliwatts reaching the four detectors at the operating level, for this Γ at the switch."""
@@ -83,11 +98,12 @@ class Board:
     ) -> Sample:
         level = self._level if level is None else level
         self._check(freq_hz, load, level, step, average)
+        if self.config.profile:
+            self.temp_c = self.config.profile.temp_c(self.seconds())
         config, gauss, temp_c, unlocked = self.config, self._noise.gauss, self.temp_c, self.unlocked
         scatter = math.sqrt(_NOISE_AVERAGE / average)
         source_mw = self._source_mw[level] * math.exp(gauss(0, config.jitter * scatter))
-        if step:
-            source_mw *= 10 ** (-_STEP_DB / 10)
+        source_mw *= 10 ** ((config.drift.source_db * (temp_c - REST_C) - _STEP_DB * step) / 10)
         powers = self._relative_powers(freq_hz * _UNLOCKED_DETUNING if unlocked else freq_hz, load)
         analog = [
             detector.volts(source_mw * power * gain * math.exp(gauss(0, config.noise * scatter)), temp_c)
@@ -97,8 +113,13 @@ class Board:
         limit, lsb_nv = config.adc_range_v, config.lsb_nv
         clipped = sum(1 << bit for bit, volts in enumerate(analog) if abs(volts) >= limit)
         counts = [round(max(-limit, min(volts, limit)) * 1e9 / lsb_nv) for volts in analog]
+        for index in self.frozen:
+            counts[index] = self._counts[index]
+        self._counts = counts
         return Sample(
-            tuple([count * lsb_nv / 1e9 for count in counts]), temp_c, clipped | UNLOCKED * unlocked
+            tuple([count * lsb_nv / 1e9 for count in counts]),
+            temp_c if config.thermometer else None,
+            clipped | UNLOCKED * unlocked,
         )
 
     def _check(self, freq_hz: float, load: str, level: int, step: bool, average: int) -> None:
@@ -115,12 +136,16 @@ class Board:
 
     def _relative_powers(self, freq_hz: float, load: str) -> list[float]:
         load = self.stuck.get(load, load)
+        contact = self.switch.select(load)
         if load == "dark" or not self.source_on:
             return [0.0] * 4
         gamma = self.true_gamma(load, freq_hz)
         if load == "dut" and self.config.path:
             gamma = loads.through(self.config.path, freq_hz, gamma)
-        return self._junction.powers(freq_hz, gamma)
+        # A line's change of phase grows with frequency.
+        rise = (self.temp_c - REST_C) * freq_hz / _TURN_STATED_HZ
+        turns = [cmath.rect(1, rate * rise) for rate in self._q_rates]
+        return self._junction.powers(freq_hz, gamma + contact, turns)
 
     def write_kit(self, folder: Path) -> Path:
         """Writes the kit that describes the internal loads exactly, and returns its path."""

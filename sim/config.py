@@ -1,9 +1,12 @@
 """The settings of a simulated board."""
 
+from itertools import pairwise
 from pathlib import Path
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+REST_C = 25.0  # where every drift is zero
 
 
 class _Section(BaseModel):
@@ -50,6 +53,41 @@ class LinesConfig(_Section):
     average: int = Field(1, ge=1)
 
 
+class DriftConfig(_Section):
+    """What each °C away from 25 does. Every detector and q-point takes its own share, of either sign."""
+
+    gain: float = Field(0, ge=0, le=0.02)
+    offset_v: float = Field(0, ge=0, le=0.01)
+    q_deg: float = Field(0, ge=0, le=1)
+    source_db: float = Field(0, ge=-0.2, le=0.2)
+    unequal_warming: float = Field(0, ge=0, le=1)
+
+
+class ProfileConfig(_Section):
+    """The temperature, as straight lines between points of (seconds, °C)."""
+
+    points: tuple[tuple[float, Annotated[float, Field(ge=-55, le=150)]], ...] = Field(min_length=2)
+    repeat: bool = False
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.points[0][0] != 0 or any(a[0] >= b[0] for a, b in pairwise(self.points)):
+            raise ValueError("points are [seconds, °C], with the seconds rising from 0")
+        return self
+
+    def temp_c(self, seconds: float) -> float:
+        seconds = seconds % self.points[-1][0] if self.repeat else seconds
+        for (start, first), (end, last) in pairwise(self.points):
+            if seconds < end:
+                return first + (last - first) * (seconds - start) / (end - start)
+        return self.points[-1][1]
+
+
+class AgeingConfig(_Section):
+    load: str = Field(pattern=r"^(open|short|match|mismatch|ring[1-8]|offset[1-3])$")
+    per_hour: float = Field(ge=-100, le=100)  # added to the load's Γ
+
+
 class BoardConfig(_Section):
     version: Literal[1] = 1
     seed: int = 0
@@ -64,7 +102,7 @@ class BoardConfig(_Section):
 
     law: Literal["diode", "square", "log"] = "diode"
     polarity: Literal["positive", "negative"] = "positive"
-    temp_c: float = Field(25, ge=-55, le=150)
+    temp_c: float = Field(REST_C, ge=-55, le=150)
     offset_v: float = Field(0.0015, ge=0, le=1)
     noise: float = Field(0.001, ge=0, le=0.5)
     noise_v: float = Field(5e-6, ge=0, le=1)
@@ -77,3 +115,10 @@ class BoardConfig(_Section):
     baud: int = Field(0, ge=0)
     settle_s: float = Field(0, ge=0, le=60)
     conversion_s: float = Field(0, ge=0, le=1)
+
+    video_ohm: float | None = Field(None, ge=1e3, le=1e9)
+    thermometer: bool = True
+    profile: ProfileConfig | None = None
+    drift: DriftConfig = DriftConfig()
+    switch_scatter: float = Field(0, ge=0, le=0.1)
+    ageing: AgeingConfig | None = None

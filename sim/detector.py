@@ -3,11 +3,13 @@
 import math
 import random
 
-from sim.config import BoardConfig
+from sim.config import REST_C, BoardConfig
 
 _BOLTZMANN_V_PER_K = 8.617333e-5
 _ZERO_C_IN_K = 273.15
 _PEAK_V2_PER_MW = 0.1  # in 50 Ω
+_SATURATION_A, _BARRIER_V = 3e-6, 0.69  # typical of a zero-bias Schottky diode
+_NEWTON_STEPS = 6
 
 _SQUARE_V_PER_MW = 0.5
 _LOG_V_PER_DB = -0.025
@@ -39,21 +41,40 @@ class Detector:
         self._ideality = rng.uniform(1.05, 1.15)
         self._offset_v = config.offset_v * rng.uniform(0.5, 1) * rng.choice((-1, 1))
         self._sensitivity_per_k = _SENSITIVITY_PER_K[index]
+        self._video_ohm = config.video_ohm
+        drift, thermal = config.drift, random.Random(f"thermal {config.seed} {index}")
+        self._sensitivity_per_k += drift.gain * thermal.uniform(-1, 1)
+        self._offset_v_per_k = drift.offset_v * thermal.uniform(-1, 1)
+        self._warming = 1 + drift.unequal_warming * thermal.uniform(-1, 1)
+        self._saturation_a = _SATURATION_A * thermal.uniform(0.8, 1.25)
 
     def volts(self, power_mw: float, temp_c: float) -> float:
-        power_mw *= 1 + self._sensitivity_per_k * (temp_c - 25)
+        rise = self._warming * (temp_c - REST_C)
+        power_mw *= max(0, 1 + self._sensitivity_per_k * rise)
         if self._law == "diode":
-            volts = self._rectified(power_mw, temp_c)
+            volts = self._rectified(power_mw, REST_C + rise)
         elif self._law == "square":
             volts = _SQUARE_V_PER_MW * power_mw
         else:
             volts = _LOG_V_PER_DB * (10 * math.log10(power_mw + _LOG_FLOOR_MW) - _LOG_INTERCEPT_DBM)
-        return self._sign * volts + self._offset_v
+        return self._sign * volts + self._offset_v + self._offset_v_per_k * rise
 
     def _rectified(self, power_mw: float, temp_c: float) -> float:
         """An unloaded diode passes no mean current, so V = nVt·ln I0(peak / nVt).
 
-        That is square-law well below nVt, and follows the peak well above it.
+        That is square-law well below nVt, and follows the peak well above it. A video resistor R draws
+        current, which takes nVt·ln(1 + V / (R·Is)) off V; and Is doubles every 8 °C or so.
         """
         thermal_v = self._ideality * _BOLTZMANN_V_PER_K * (temp_c + _ZERO_C_IN_K)
-        return thermal_v * _log_bessel_i0(math.sqrt(_PEAK_V2_PER_MW * power_mw) / thermal_v)
+        unloaded = thermal_v * _log_bessel_i0(math.sqrt(_PEAK_V2_PER_MW * power_mw) / thermal_v)
+        if self._video_ohm is None:
+            return unloaded
+        warmth = (temp_c + _ZERO_C_IN_K) / (REST_C + _ZERO_C_IN_K)
+        drop_v = (
+            self._video_ohm * self._saturation_a * warmth**2 * math.exp(_BARRIER_V / thermal_v * (warmth - 1))
+        )
+        volts = 0.0
+        for _ in range(_NEWTON_STEPS):
+            excess = volts + thermal_v * math.log1p(volts / drop_v) - unloaded
+            volts -= excess / (1 + thermal_v / (drop_v + volts))
+        return volts

@@ -3,6 +3,7 @@
 import cmath
 import math
 import random
+from collections.abc import Sequence
 from functools import lru_cache
 
 FMIN_HZ = 1_300_000_000
@@ -38,13 +39,13 @@ class Junction:
             for size, (radius, growth, angle, slope) in zip(self._sizes, _Q_POINTS, strict=True)
         )
 
-    def powers(self, freq_hz: float, gamma: complex) -> list[float]:
-        """Relative to the source: near 1 for a matched load in mid-band."""
+    def powers(self, freq_hz: float, gamma: complex, turns: Sequence[complex] = (1, 1, 1, 1)) -> list[float]:
+        """Relative to the source: near 1 for a matched load in mid-band. `turns` multiply the q-points."""
         source_match = cmath.rect(_SOURCE_MATCH, -2 * math.pi * freq_hz * _SOURCE_DELAY_S)
         incident = (1 - _EDGE_LOSS * _edge(freq_hz)) / abs(1 - source_match * gamma) ** 2
         return [
-            incident * coupling * abs(1 - gamma / q) ** 2
-            for coupling, q in zip(self._couplings, self.q_points(freq_hz), strict=True)
+            incident * coupling * abs(1 - gamma / (q * turn)) ** 2
+            for coupling, q, turn in zip(self._couplings, self.q_points(freq_hz), turns, strict=True)
         ]
 
 

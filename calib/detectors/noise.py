@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calib.arrays import Integers, Reals
+from calib.arrays import Integers, Reals, group_means
 from calib.detectors.powers import Powers
 from calib.statistics import chi2_limit
 
@@ -31,13 +31,6 @@ class Noise:
     def variance(self, powers: Reals, slope: Reals) -> Reals:
         """σ² = relative²·P² + (additive·dP/dV)²."""
         return self.relative**2 * self.scale(powers) + (self.additive * slope) ** 2
-
-
-def group_means(values: Reals, group: Integers) -> Reals:
-    count = np.bincount(group)
-    totals = np.zeros((len(count), *values.shape[1:]))
-    np.add.at(totals, group, values)
-    return np.asarray((totals.T / count).T)
 
 
 class Repeats:

@@ -39,3 +39,12 @@ class Detectors:
         with np.errstate(invalid="ignore"):
             slope = np.nan_to_num(np.abs(result.powers * result.slope), posinf=0)
         return Powers(result.powers, slope, errors, result.outside)
+
+    def direction(self, values: Reals) -> Reals:
+        """The sign of dP/dV, which `slope` leaves out."""
+        law = self.linearization
+        if law is None:
+            return np.ones(4)
+        if law.table.size:
+            return np.asarray(np.sign(law.table[:, 1, -1] - law.table[:, 1, 0]))
+        return np.where(law.polarity == 0, np.sign(values - law.offsets), law.polarity)

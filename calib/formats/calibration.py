@@ -19,6 +19,7 @@ from calib.formats.text import read_text
 from calib.kit.transfer import Transfer
 from calib.measure.calibration import Calibration, Point
 from calib.measure.junction import OWN_ERRORS
+from calib.measure.references import References
 
 FORMAT = "sixport-calibration"
 FORMAT_VERSION = 1
@@ -61,6 +62,8 @@ def dumps(calibration: Calibration) -> str:
         "linearization": calibration.linearization and calibration.linearization.to_dict(),
         "by_hand": calibration.by_hand,
         "transfer": calibration.transfer and calibration.transfer.to_dict(),
+        "switch_scatter": calibration.switch_scatter,
+        "references": calibration.references and calibration.references.to_dict(),
         "points": {str(freq_hz): _point_content(point) for freq_hz, point in calibration.points.items()},
     }
     lines = (
@@ -123,6 +126,8 @@ def _calibration(content: dict[str, Any]) -> Calibration:
         linearization=linearization,
         by_hand=bool(content.get("by_hand")),
         transfer=Transfer.from_dict(content["transfer"]) if content.get("transfer") else None,
+        switch_scatter=float(content.get("switch_scatter", 0)),
+        references=References.from_dict(content["references"]) if content.get("references") else None,
         points={int(freq_hz): _point(point, columns) for freq_hz, point in content["points"].items()},
         failures={int(freq_hz): str(cause) for freq_hz, cause in content["failures"].items()},
         warnings=tuple(map(str, content["warnings"])),

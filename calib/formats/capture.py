@@ -38,7 +38,16 @@ def _parse_row(table: DetectorTable, row: list[str]) -> tuple[Any, ...]:
         raise table.error("a detector's value is missing or not finite")
     level = table.whole_number(row, "level", -1)
     temp_c, flags = table.number(row, "temp_c"), table.whole_number(row, "flags", 0)
-    return table.frequency(row), load, values, level, _step(table, row), temp_c, flags
+    return (
+        table.frequency(row),
+        load,
+        values,
+        level,
+        _step(table, row),
+        temp_c,
+        flags,
+        table.number(row, "visit_s"),
+    )
 
 
 def read_capture(path: Path | str) -> Capture:
@@ -48,11 +57,19 @@ def read_capture(path: Path | str) -> Capture:
     rows = [_parse_row(table, row) for row in table]
     if not rows:
         raise InputError(f"{path}: there are no rows below the header")
-    freq_hz, load, values, level, step, temp_c, flags = map(np.array, zip(*rows, strict=True))
+    freq_hz, load, values, level, step, temp_c, flags, visit_s = map(np.array, zip(*rows, strict=True))
     # Rows with no level are all at one level, which need not be any of those that are numbered.
     level[level < 0] = level.max() + 1
     return Capture(
-        freq_hz, load, values, linear=table.linear, level=level, step=step, temp_c=temp_c, flags=flags
+        freq_hz,
+        load,
+        values,
+        linear=table.linear,
+        level=level,
+        step=step,
+        temp_c=temp_c,
+        flags=flags,
+        visit_s=None if np.isnan(visit_s).all() else visit_s,
     )
 
 
@@ -74,6 +91,7 @@ def write_capture(capture: Capture, path: Path | str) -> None:
         "temp_c": listed(capture.temp_c),
         "flags": listed(capture.flags),
         "format": [FORMAT_VERSION] * rows,
+        "visit_s": listed(capture.visit_s),
     }
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([list(columns), *zip(*columns.values(), strict=True)])

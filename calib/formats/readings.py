@@ -23,20 +23,35 @@ class Block(NamedTuple):
     values: NDArray[np.float64]
     flags: NDArray[np.int64]
     linear: bool
+    temp_c: NDArray[np.float64] | None = None
+
+
+def _temperature(table: DetectorTable, row: list[str]) -> float:
+    """It only widens u95, so a thermometer's complaint in its place does not cost the row."""
+    try:
+        return table.number(row, "temp_c") if "temp_c" in table else math.nan
+    except InputError:
+        return math.nan
 
 
 def read_blocks(path: Path | str) -> Iterator[Block]:
     """An empty detector cell becomes NaN, and so a row with no result."""
     table = DetectorTable(path, MAX_BYTES)
     parsed = (
-        (table.frequency(row), table.detectors(row), table.whole_number(row, "flags", 0)) for row in table
+        (
+            table.frequency(row),
+            table.detectors(row),
+            table.whole_number(row, "flags", 0),
+            _temperature(table, row),
+        )
+        for row in table
     )
     rows = list(islice(parsed, _BLOCK_ROWS))
     if not rows:
         raise InputError(f"{path}: there are no rows below the header")
     while rows:
-        freq_hz, values, flags = map(np.array, zip(*rows, strict=True))
-        yield Block(freq_hz, values, flags, table.linear)
+        freq_hz, values, flags, temp_c = map(np.array, zip(*rows, strict=True))
+        yield Block(freq_hz, values, flags, table.linear, temp_c if np.isfinite(temp_c).any() else None)
         rows = list(islice(parsed, _BLOCK_ROWS))
 
 

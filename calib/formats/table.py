@@ -17,6 +17,13 @@ LOWEST_HZ, HIGHEST_HZ = 1e3, 1e12
 _SEPARATORS = ",;\t|"
 VOLTS = ("v1", "v2", "v3", "v4")
 _POWERS = ("p1", "p2", "p3", "p4")
+_SPELLINGS = {
+    "freqhz": "freq_hz",
+    "frequencyhz": "freq_hz",
+    "tempc": "temp_c",
+    "temp°c": "temp_c",
+    "visits": "visit_s",
+}
 _NOTHING = {"", "-", "nan", "na", "n/a", "#n/a", "null", "none"}
 # Digit groups are taken as such only where they cannot be a decimal mark.
 _GROUPED = re.compile(
@@ -26,9 +33,7 @@ _GROUPED = re.compile(
 
 def _column_name(cell: str) -> str:
     name = re.sub(r"[_\-()\[\]]", "", load_name(cell)).lstrip("#")
-    return {"freqhz": "freq_hz", "frequencyhz": "freq_hz", "tempc": "temp_c", "temp°c": "temp_c"}.get(
-        name, name
-    )
+    return _SPELLINGS.get(name, name)
 
 
 class Table:

@@ -2,21 +2,23 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calib.arrays import Complexes, Integers, Reals
+from calib.arrays import Complexes, Integers, Mask, Reals
 from calib.capture import CLIPPED_BITS, UNLOCKED_BIT
 from calib.detectors.linearization import Linearization
 from calib.detectors.noise import Noise
-from calib.detectors.powers import Detectors
+from calib.detectors.powers import Detectors, Powers
 from calib.errors import InputError
 from calib.kit.transfer import Transfer
 from calib.measure import estimator
+from calib.measure.estimator import Solution, Spread
 from calib.measure.junction import OWN_ERRORS, monomials
-from calib.measure.result import Measurement, Quality
+from calib.measure.references import References
+from calib.measure.result import U95_LIMIT, Measurement, Quality
 
 _BLOCK = 1024  # readings at a time: the work stays in the processor's cache
 _INCONSISTENT_ABOVE = 5.0
@@ -49,16 +51,34 @@ class Point:
         )[1]
 
 
+class Drift(Protocol):
+    """What is known of the board's change since calibration. `rows` number the readings in hand."""
+
+    def corrected(
+        self, rows: Integers, freq_hz: Reals, volts: Reals, matrices: Reals
+    ) -> tuple[Powers, Reals]:
+        """The powers and the junction's matrices as they are now."""
+
+    def spread(self, rows: Integers, solution: Solution, known: Spread, sound: Mask) -> tuple[Spread, Spread]:
+        """What adds to the `known` errors of the readings just corrected: foreseen, and merely suspected.
+
+        The residual is judged against the first, but not the second, which it may itself have raised.
+        """
+
+
+def _inverted(matrices: Reals) -> tuple[Reals, Reals]:
+    inverse = np.linalg.inv(matrices)
+    return np.moveaxis(inverse, 0, -1).copy(), np.moveaxis(estimator.cone(inverse), 0, -1).copy()
+
+
 class _Stack:
     """The points of all frequencies as arrays, so that readings of mixed frequencies are one batch."""
 
     def __init__(self, points: dict[int, Point]) -> None:
         self.frequencies = np.array(sorted(points), dtype=float)
         ordered = [points[freq_hz] for freq_hz in sorted(points)]
-        inverse = np.linalg.inv([point.matrix for point in ordered])
-        self.inverse, self.form = (
-            np.moveaxis(part, 0, -1).copy() for part in (inverse, estimator.cone(inverse))
-        )
+        self.matrices = np.array([point.matrix for point in ordered])
+        self.inverse, self.form = _inverted(self.matrices)
         self.errors = np.array([point.errors.reshape(16, -1) for point in ordered])
         self.noise = np.array([[p.noise.relative, p.noise.additive, p.noise.balance] for p in ordered])
 
@@ -81,6 +101,8 @@ class Calibration:
     warnings: tuple[str, ...]
     by_hand: bool = False  # its standards were on the connector
     transfer: Transfer | None = field(default=None, repr=False)
+    switch_scatter: float = 0.0  # the RMS error of Γ that a throw of the switch adds
+    references: References | None = field(default=None, repr=False)
 
     @cached_property
     def frequencies(self) -> tuple[int, ...]:
@@ -101,7 +123,26 @@ class Calibration:
             for name, value in point.figures.items():
                 worst[name] = max(worst.get(name, 0.0), float(f"{value:.3g}"))
         counts = {"solved": len(self.points), "failed": len(self.failures)}
-        return {"method": self.method, **counts, "temp_c": self.temp_c, **worst}
+        return {
+            "method": self.method,
+            **counts,
+            "temp_c": self.temp_c,
+            **worst,
+            "switch_scatter": round(self.switch_scatter, 5),
+        }
+
+    def at(self, freq_hz: Integers) -> tuple[Reals, Noise]:
+        """The junction's matrix and the noise, for each of these calibrated frequencies."""
+        index = np.searchsorted(self._stack.frequencies, freq_hz)
+        return self._stack.matrices[index], Noise(*self._stack.noise[index].swapaxes(0, 1))
+
+    def gamma_of_powers(self, freq_hz: Integers, powers: Reals) -> Complexes:
+        matrices, noise = self.at(freq_hz)
+        return Solution(*_inverted(matrices), powers.T, noise.variance(powers, np.zeros(4)).T).gamma
+
+    def noisier_at(self, average: int | None) -> float:
+        """The factor on the noise's variance, for readings of fewer conversions than the calibration's."""
+        return max(1.0, self.average / average) if self.average and average else 1.0
 
     def measure(
         self,
@@ -111,10 +152,13 @@ class Calibration:
         linear: bool = False,
         flags: ArrayLike | None = None,
         average: int | None = None,
+        u95_limit: float = U95_LIMIT,
+        drift: Drift | None = None,
     ) -> Measurement:
         """Γ for each row of four volts, or of powers if `linear`. A bad reading is flagged, not refused.
 
         `flags` are the board's. An `average` below the calibration's widens the noise to match.
+        Without `drift`, which a `Tracker` supplies, the board is taken to be as it was at calibration.
         """
         if linear != (self.linearization is None):
             made, given = ("volts", "powers") if linear else ("powers", "volts")
@@ -134,36 +178,49 @@ class Calibration:
         )
         u95, residual = np.full((2, count), np.nan)
         result = Measurement(np.full(count, complex(np.nan, np.nan)), u95, residual, quality)
-        noisier = max(1.0, self.average / average) if self.average and average else 1.0
         order = np.flatnonzero(calibrated)
-        order = order[np.argsort(index[order], kind="stable")]
+        if drift is None:  # faster by frequency, but drift is followed in the order of time
+            order = order[np.argsort(index[order], kind="stable")]
         with np.errstate(all="ignore"):
             for start in range(0, len(order), _BLOCK):
                 block = order[start : start + _BLOCK]
-                self._fill(result, block, index[block], rows[block], noisier)
-        return result
+                self._fill(result, block, index[block], rows[block], self.noisier_at(average), drift)
+        return result.limited_to(u95_limit)
 
     def _fill(
-        self, result: Measurement, block: Integers, index: Integers, rows: Reals, noisier: float
+        self,
+        result: Measurement,
+        block: Integers,
+        index: Integers,
+        rows: Reals,
+        noisier: float,
+        drift: Drift | None,
     ) -> None:
-        stack, powers = self._stack, self._detectors.powers(rows)
-        index = index[:1] if index[0] == index[-1] else index
+        stack = self._stack
+        if drift:
+            powers, matrices = drift.corrected(block, stack.frequencies[index], rows, stack.matrices[index])
+            inverse, form = _inverted(matrices)
+        else:
+            powers, index = self._detectors.powers(rows), index[:1] if index[0] == index[-1] else index
+            inverse, form = stack.inverse[..., index], stack.form[..., index]
         noise = Noise(*stack.noise[index].swapaxes(0, 1))
         # Γ does not depend on the level, and at a level of 1 no unit can overflow.
         level = powers.value[:, 3:]
         value, slope = powers.value / level, powers.slope / level
-        gamma, u95, residual = estimator.estimate(
-            stack.inverse[..., index],
-            stack.form[..., index],
-            stack.errors[index],
-            np.ascontiguousarray(value.T),
-            np.ascontiguousarray(noise.variance(value, slope).T) * noisier,
-            powers.errors / level[..., None],
+        variance = np.ascontiguousarray(noise.variance(value, slope).T) * noisier
+        solution = Solution(inverse, form, np.ascontiguousarray(value.T), variance)
+        spread = solution.noise + solution.calibration_spread(
+            stack.errors[index], powers.errors / level[..., None]
         )
-        u95 *= widening_for(residual)
         lit = (level[:, 0] > 0) & np.isfinite(value).all(axis=1)
-        found = lit & np.isfinite(gamma) & np.isfinite(u95)
         faint = _WEAKEST_REFERENCE * noise.additive[:, 3] * slope[:, 3] > 1
+        foreseen, suspected = Spread.circular(self.switch_scatter**2), Spread.circular(0)
+        if drift:
+            sound = lit & ~faint & ~powers.outside & (result.quality[block] == 0)
+            foreseen, suspected = drift.spread(block, solution, spread, sound)
+        gamma, residual = solution.gamma, solution.residual(spread + foreseen)
+        u95 = solution.u95(spread + foreseen + suspected) * widening_for(residual)
+        found = lit & np.isfinite(gamma) & np.isfinite(u95)
         result.quality[block] |= _bits(
             (Quality.WEAK, ~lit | faint | (found & (u95 > _USELESS_U95))),
             (Quality.OUT_OF_RANGE, powers.outside),

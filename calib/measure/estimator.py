@@ -5,6 +5,7 @@ u0·u1 = u2² + u3². The most likely Γ belongs to the point of that cone that 
 Arrays here have the readings along their last axis, which NumPy runs through fastest.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -54,52 +55,94 @@ def _project(form: Reals, powers: Reals, variance: Reals) -> tuple[Reals, Reals]
     return nearest, powers - root / a * direction
 
 
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """What a source of error does: E|ΔΓ|², E(ΔΓ²), and the variance of the constraint. Sources add."""
+
+    variance: Reals
+    pseudo_variance: Complexes
+    constraint: Reals
+
+    @classmethod
+    def of(cls, moved: Reals) -> "Spread":
+        """From the shifts of Re Γ, Im Γ and the constraint, (3, n, M), by M independent errors."""
+        real, imag, off_cone = moved
+        xx, yy, xy, zz = (
+            np.einsum("nm,nm->n", *pair)
+            for pair in ((real, real), (imag, imag), (real, imag), (off_cone, off_cone))
+        )
+        return cls(xx + yy, xx - yy + 2j * xy, zz)
+
+    @classmethod
+    def circular(cls, variance: float) -> "Spread":
+        """An error of Γ itself, which leaves the detectors in agreement."""
+        return cls(np.array(variance), np.array(0j), np.array(0.0))
+
+    def __add__(self, other: "Spread") -> "Spread":
+        return Spread(
+            self.variance + other.variance,
+            self.pseudo_variance + other.pseudo_variance,
+            self.constraint + other.constraint,
+        )
+
+    def times(self, factor: Reals) -> "Spread":
+        return Spread(self.variance * factor, self.pseudo_variance * factor, self.constraint * factor)
+
+
+class Solution:
+    """The most likely Γ of n readings, and its sensitivity g = ∂Γ/∂p along the cone.
+
+    `inverse` and `form` are (4, 4, n) or (4, 4, 1), and `powers` and `variance` (4, n).
+    """
+
+    def __init__(self, inverse: Reals, form: Reals, powers: Reals, variance: Reals) -> None:
+        nearest, other = _project(form, powers, variance)
+        self.terms, normal = _times(inverse, nearest), _times(form, nearest)
+        gamma = _gamma(self.terms)
+        self.gamma: Complexes = np.where(self.terms[0] > 0, gamma, np.nan)
+        across = _dot(variance, normal**2)
+        gain = (inverse[2] + 1j * inverse[3] - gamma * inverse[0]) / self.terms[0]
+        gain -= normal * (_dot(gain, variance * normal) / across)
+        self.sensitivities = np.stack([gain.real, gain.imag, normal])
+        self.noise = Spread(_dot(variance, gain.real**2 + gain.imag**2), _dot(variance, gain**2), across)
+        chi2, other_chi2 = (_dot(powers - point, (powers - point) / variance) for point in (nearest, other))
+        self._chi2 = chi2 + _dot(nearest, normal) ** 2 / (4 * across)  # where the cone was not reached
+        self._other_excess, self._other_gamma = other_chi2 - self._chi2, _gamma(_times(inverse, other))
+
+    def shifts(self, power_errors: Reals) -> Reals:
+        """(3, n, K): wᵀ·Δp for the sensitivities w of Re Γ, Im Γ and the constraint, and Δp of (n, 4, K)."""
+        rows = np.ascontiguousarray(self.sensitivities.transpose(2, 0, 1))
+        return np.asarray((rows @ power_errors).transpose(1, 0, 2))
+
+    def calibration_spread(self, errors: Reals, power_errors: Reals) -> Spread:
+        """From wᵀ·(ΔM·u − Δp). `errors`, (n, 16, M) or (1, 16, M), are those of the junction's matrix M.
+
+        The last K of them go with `power_errors`, (n, 4, K), the linearization's.
+        """
+        outer = (self.sensitivities[:, :, None] * self.terms).reshape(3, 16, -1)
+        if len(errors) == 1:
+            moved = outer.transpose(0, 2, 1) @ errors[0]
+        else:
+            moved = (np.ascontiguousarray(outer.transpose(2, 0, 1)) @ errors).transpose(1, 0, 2)
+        if shared := power_errors.shape[2]:
+            moved[..., -shared:] -= self.shifts(power_errors)
+        return Spread.of(moved)
+
+    def residual(self, spread: Spread) -> Reals:
+        """The constraint's misfit over its standard deviation. `spread` includes the noise."""
+        return np.asarray(np.sqrt(self._chi2 * self.noise.constraint / spread.constraint))
+
+    def u95(self, spread: Spread) -> Reals:
+        """Reaches to the second solution, where that is credible too."""
+        u95 = radius95(spread.variance, spread.pseudo_variance)
+        rival = self._other_excess * self.noise.constraint / spread.constraint < _RULED_OUT
+        return np.where(rival, np.hypot(u95, np.abs(self._other_gamma - self.gamma)), u95)
+
+
 def estimate(
     inverse: Reals, form: Reals, errors: Reals, powers: Reals, variance: Reals, power_errors: Reals
 ) -> tuple[Complexes, Reals, Reals]:
-    """Γ, u95 and the residual of n readings.
-
-    `inverse` and `form` are (4, 4, n), and `powers` and `variance` (4, n). `errors`, (n, 16, M), are those of
-    the junction's matrix; the last K of them go with `power_errors`, (n, 4, K), the linearization's.
-    The junction's arrays may have 1 in place of n.
-
-    With the sensitivity g = ∂Γ/∂p along the cone, and δ the shift that each calibration error gives Γ,
-    E|ΔΓ|² = Σ |g|²·σ² + Σ |δ|². The residual is the constraint's misfit over its standard deviation, which
-    has the same two parts.
-    """
-    nearest, other = _project(form, powers, variance)
-    terms, normal = _times(inverse, nearest), _times(form, nearest)
-    gamma = _gamma(terms)
-    across = _dot(variance, normal**2)
-    gain = (inverse[2] + 1j * inverse[3] - gamma * inverse[0]) / terms[0]
-    gain -= normal * (_dot(gain, variance * normal) / across)
-
-    watched = np.stack([gain.real, gain.imag, normal])
-    real, imag, off_cone = _systematic(watched, terms, errors, power_errors)
-    xx, yy, xy, zz = (
-        np.einsum("nm,nm->n", *pair)
-        for pair in ((real, real), (imag, imag), (real, imag), (off_cone, off_cone))
-    )
-    u95 = radius95(
-        _dot(variance, gain.real**2 + gain.imag**2) + xx + yy, _dot(variance, gain**2) + xx - yy + 2j * xy
-    )
-
-    dilution = across / (across + zz)
-    chi2, other_chi2 = (_dot(powers - point, (powers - point) / variance) for point in (nearest, other))
-    chi2 += _dot(nearest, normal) ** 2 / (4 * across)  # what is left where the cone was not reached
-    rival = (other_chi2 - chi2) * dilution < _RULED_OUT
-    u95 = np.where(rival, np.hypot(u95, np.abs(_gamma(_times(inverse, other)) - gamma)), u95)
-    return np.where(terms[0] > 0, gamma, np.nan), u95, np.sqrt(chi2 * dilution)
-
-
-def _systematic(watched: Reals, terms: Reals, errors: Reals, power_errors: Reals) -> Reals:
-    """(3, n, M): wᵀ·(ΔM·u − Δp), for each of three sensitivities w and each error of the calibration."""
-    rows = watched.transpose(2, 0, 1)
-    outer = (watched[:, :, None] * terms).reshape(3, 16, -1)
-    if len(errors) == 1:
-        moved = outer.transpose(0, 2, 1) @ errors[0]
-    else:
-        moved = (np.ascontiguousarray(outer.transpose(2, 0, 1)) @ errors).transpose(1, 0, 2)
-    if shared := power_errors.shape[2]:
-        moved[..., -shared:] -= (np.ascontiguousarray(rows) @ power_errors).transpose(1, 0, 2)
-    return np.asarray(moved)
+    """Γ, u95 and the residual, from the noise and the calibration's errors."""
+    solution = Solution(inverse, form, powers, variance)
+    spread = solution.noise + solution.calibration_spread(errors, power_errors)
+    return solution.gamma, solution.u95(spread), solution.residual(spread)

@@ -15,6 +15,13 @@ def monomials(gamma: Complexes) -> Reals:
     return np.stack([np.ones(len(gamma)), np.abs(gamma) ** 2, gamma.real, gamma.imag], axis=1)
 
 
+def monomial_slopes(gamma: Complexes) -> Reals:
+    """(n, 4, 2): their derivatives by Re Γ and Im Γ."""
+    slopes = np.zeros((len(gamma), 4, 2))
+    slopes[:, 1, 0], slopes[:, 1, 1], slopes[:, 2:] = 2 * gamma.real, 2 * gamma.imag, np.eye(2)
+    return slopes
+
+
 def _product(a: Complexes, b: Complexes, c: Complexes, d: Complexes) -> Reals:
     """Re((aΓ + b)·conj(cΓ + d)) as coefficients of the monomials."""
     cross = a * d.conj() + b.conj() * c

@@ -1,14 +1,16 @@
 """What a calibration makes of readings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntFlag
 
 import numpy as np
 from numpy.typing import NDArray
 
+U95_LIMIT = 0.05
+
 
 class Quality(IntFlag):
-    """Reasons to doubt a reading. Only the daemon sets the last two."""
+    """Reasons to doubt a reading. DRIFT, CLOCK_UNSYNCED, FROZEN and UNCHECKED come from the daemon."""
 
     CLIPPED = 1
     UNLOCKED = 2
@@ -19,6 +21,9 @@ class Quality(IntFlag):
     UNCALIBRATED = 64
     DRIFT = 128
     CLOCK_UNSYNCED = 256
+    UNCERTAIN = 512
+    FROZEN = 1024
+    UNCHECKED = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,3 +34,8 @@ class Measurement:
     u95: NDArray[np.float64]
     residual: NDArray[np.float64]
     quality: NDArray[np.int64]
+
+    def limited_to(self, u95_limit: float) -> "Measurement":
+        """With UNCERTAIN set just where u95 exceeds the limit."""
+        bit = Quality.UNCERTAIN.value
+        return replace(self, quality=self.quality & ~bit | bit * (self.u95 > u95_limit))

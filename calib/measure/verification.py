@@ -10,6 +10,7 @@ from calib.capture import Capture
 from calib.kit import Standard
 from calib.measure.calibration import Calibration, widening_for
 from calib.measure.result import Quality
+from calib.measure.tracking.tracker import Tracker
 
 _COVERAGE = 2.0  # times u95, so that hundreds of checks of a good calibration all pass
 _LEAST_LIMIT = 0.01  # a kit that states no uncertainty is still not exact
@@ -28,15 +29,28 @@ class Check:
     passed: bool
 
 
-def verify(calibration: Calibration, capture: Capture, standards: Mapping[str, Standard]) -> list[Check]:
-    """One check for each of `standards` at each calibrated frequency at which the capture has it."""
+def verify(
+    calibration: Calibration,
+    capture: Capture,
+    standards: Mapping[str, Standard],
+    tracker: Tracker | None = None,
+) -> list[Check]:
+    """One check for each of `standards` at each calibrated frequency at which the capture has it.
+
+    With a `tracker` that is correcting, the check is of what that gives. `visit_s` must be on its clock.
+    """
     rows = np.flatnonzero(
         np.isin(capture.load, list(standards)) & np.isin(capture.freq_hz, calibration.frequencies)
     )
     flags = None if capture.flags is None else capture.flags[rows]
-    result = calibration.measure(
-        capture.freq_hz[rows], capture.values[rows], linear=capture.linear, flags=flags
-    )
+    frequencies, values = capture.freq_hz[rows], capture.values[rows]
+    if tracker and tracker.correcting and capture.visit_s is not None:
+        temp_c = None if capture.temp_c is None else capture.temp_c[rows]
+        result = tracker.measure(
+            frequencies, values, capture.visit_s[rows], temp_c=temp_c, flags=flags, pooled=False
+        )
+    else:
+        result = calibration.measure(frequencies, values, linear=capture.linear, flags=flags)
     usable = np.isfinite(result.gamma) & (result.quality & _UNUSABLE == 0)
     groups: dict[tuple[int, str], list[int]] = {}
     for index, row in enumerate(rows):

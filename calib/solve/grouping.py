@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.arrays import Integers, Mask, Reals
+from calib.arrays import Integers, Mask, Reals, group_means, groups_of
 from calib.capture import CLIPPED_BITS, DARK, UNLOCKED_BIT, Capture
 from calib.detectors.level_sweep import fit_linearization
 from calib.detectors.linearization import Linearization
-from calib.detectors.noise import Noise, Repeats, departures, group_means
+from calib.detectors.noise import Noise, Repeats, departures
 from calib.detectors.powers import Detectors
 from calib.errors import CalibrationError, InputError
 from calib.kit import Kit
@@ -31,22 +31,25 @@ class FrequencyData:
     notes: list[str]
 
 
-def _column(column: Integers | None, capture: Capture) -> Integers:
-    return np.zeros(len(capture.load), dtype=np.int64) if column is None else column.astype(np.int64)
-
-
 def choose_linearization(capture: Capture, given: Linearization | None) -> Linearization | None:
     """Fitted where the capture has a sweep, or else the given one with fresh offsets."""
     if capture.linear:
         return None
-    level, step, flags = (_column(column, capture) for column in (capture.level, capture.step, capture.flags))
+    level, step, flags = capture.integers("level"), capture.integers("step"), capture.integers("flags")
     dark = (capture.load == DARK) & (flags & CLIPPED_BITS == 0)
-    lit = (capture.load != DARK) & (flags & (CLIPPED_BITS | UNLOCKED_BIT) == 0)
+    lit = capture.sound()
     states = np.unique(np.stack([capture.freq_hz, level, step], axis=1)[lit & (step > 0)], axis=0)
     stepped = Counter(states[:, 0].tolist()).most_common(1)
     if stepped and stepped[0][1] >= (_FEWEST_LEVELS if given else 1):
         rows = dark | (lit & (capture.freq_hz == stepped[0][0]))
-        return fit_linearization(capture.load[rows], level[rows], step[rows] > 0, capture.values[rows])
+        volts = capture.values.copy()
+        if capture.visit_s is not None:  # a state's visits differ by the drift, which its mean is free of
+            swept = np.flatnonzero(rows & lit)
+            state = groups_of(capture.load[swept], level[swept], step[swept])
+            first = np.unique(state, return_index=True)[1]
+            volts[swept[first]] = group_means(volts[swept], state)
+            rows[np.delete(swept, first)] = False
+        return fit_linearization(capture.load[rows], level[rows], step[rows] > 0, volts[rows])
     if given is None:
         _refuse_if_all_flagged(flags[capture.load != DARK])
         raise CalibrationError(
@@ -73,7 +76,7 @@ class GroupedCapture:
     def __init__(self, capture: Capture, kit: Kit, linearization: Linearization | None) -> None:
         self._capture, self._kit = capture, kit
         self._ring = kit.ring_among(np.unique(capture.load))
-        self._flags = _column(capture.flags, capture)
+        self._flags = capture.integers("flags")
         lit = capture.load != DARK
         self.frequencies: list[int] = np.unique(capture.freq_hz[lit]).tolist()
         if not self.frequencies:
@@ -86,12 +89,13 @@ class GroupedCapture:
         self._noise_known, self._noise = noise is not None, noise or self._repeats.floor
         if linearization and noise is None:
             self._noise = replace(self._noise, additive=linearization.dark_noise)
-        self._scatter = self._repeats.chi2(self._noise)
+        self._scatter = np.bincount(self._state, self._repeats.chi2(self._noise))
+        self._dof = np.bincount(self._state, self._repeats.dof).astype(np.int64) * self._noise_known
 
     def _group_rows(self, rows: Integers, detectors: Detectors) -> None:
         capture = self._capture
         names, load = np.unique(capture.load[rows], return_inverse=True)
-        level, step = (_column(column, capture)[rows] for column in (capture.level, capture.step))
+        level, step = capture.integers("level")[rows], capture.integers("step")[rows]
         table = np.stack([capture.freq_hz[rows], load, level, step], axis=1)
         # A fixed order of summation makes the result independent of the order of the rows.
         order = np.lexsort((*capture.values[rows].T, *table.T[::-1]))
@@ -100,10 +104,15 @@ class GroupedCapture:
         powers = detectors.powers(values)
         if not np.isfinite(powers.value).all():
             raise CalibrationError("some volts are far outside the range of the linearization")
-        self._repeats = Repeats(powers, group)
+        # Only the repeats within a visit show the detectors' noise: between visits, the switch adds its own.
+        times = np.zeros(len(group)) if capture.visit_s is None else capture.visit_s[rows[order]]
+        visits, visit = np.unique(np.stack([group, times], axis=1), axis=0, return_inverse=True)
+        self._repeats, self._state = Repeats(powers, visit.ravel()), visits[:, 0].astype(np.int64)
+        self._count, self._slopes = np.bincount(group), group_means(powers.slope, group)
+        self._throw_share = np.bincount(self._state, self._repeats.count**2) / self._count**2
         self._means, self._errors = group_means(powers.value, group), group_means(powers.errors, group)
-        self._outside: Mask = np.bincount(group, powers.outside) > self._repeats.count / 2
-        self._rows = np.split(powers.value, np.cumsum(self._repeats.count)[:-1])
+        self._outside: Mask = np.bincount(group, powers.outside) > self._count / 2
+        self._rows = np.split(powers.value, np.cumsum(self._count)[:-1])
         # Of a swept load, take the state at which most loads were read, or else the nearest to it.
         usual = Counter(map(tuple, keys[:, 2:].tolist())).most_common(1)[0][0]
         self._groups: dict[int, dict[str, int]] = {}
@@ -113,7 +122,7 @@ class GroupedCapture:
     def at(self, freq_hz: int) -> FrequencyData:
         names, notes = self._loads_to_fit(freq_hz)
         groups = np.array([self._groups[freq_hz][name] for name in names])
-        overall, each = departures(self._scatter[groups], self._repeats.dof[groups] * self._noise_known)
+        overall, each = departures(self._scatter[groups], self._dof[groups])
         notes += [f"{name} was unsteady, and counts for less" for name in np.array(names)[each > overall]]
         if self._outside[groups].any():
             notes.append("some loads read outside the linearized range")
@@ -122,8 +131,7 @@ class GroupedCapture:
         loads = Loads(
             tuple(names),
             powers,
-            noise.variance(powers, self._repeats.slope[groups])
-            * (each / self._repeats.count[groups])[:, None],
+            noise.variance(powers, self._slopes[groups]) * (each / self._count[groups])[:, None],
             noise.scale(powers),
             self._errors[groups],
             np.array([load.gamma_at(freq_hz) if load else np.nan for load in known], dtype=complex),
@@ -131,6 +139,7 @@ class GroupedCapture:
             np.isin(names, self._ring.loads),
             self._ring.clockwise,
             self._noise_known,
+            self._throw_share[groups],
         )
         noise = Noise(noise.relative * overall**0.5, noise.additive * overall**0.5, noise.balance)
         return FrequencyData(loads, [self._rows[group] for group in groups], noise, notes)

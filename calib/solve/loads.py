@@ -24,6 +24,7 @@ class Loads:
     ring: Mask
     clockwise: bool
     noise_known: bool
+    throw_share: Reals | float = 1.0  # of the switch's variance, that is left in each mean
 
     @property
     def known(self) -> Mask:
@@ -31,6 +32,11 @@ class Loads:
 
     def dispensable(self, index: int) -> bool:
         return not self.known[index] and (not self.ring[index] or self.ring.sum() > SMALLEST_RING)
+
+    def behind_switch(self, scatter: float) -> "Loads":
+        """Each standard is known no better than the switch repeats."""
+        sigma = np.sqrt(self.ideal_sigma**2 + self.known * self.throw_share * scatter**2 / 2)
+        return replace(self, ideal_sigma=sigma)
 
     def without(self, dropped: int) -> "Loads":
         keep = [index for index in range(len(self.names)) if index != dropped]

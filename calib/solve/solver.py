@@ -17,12 +17,14 @@ from calib.errors import CalibrationError, InputError
 from calib.kit import IDEAL_KIT, Kit
 from calib.measure.calibration import Calibration, Point
 from calib.measure.junction import PARAMETERS, monomials
+from calib.measure.references import References
 from calib.measure.verification import Check, verify
 from calib.solve.diagnosis import SINGULAR, SystemicError
 from calib.solve.first_fit import Screened, paper_junctions, screen
 from calib.solve.grouping import FrequencyData, GroupedCapture, choose_linearization
 from calib.solve.joint import Fit, Problem, fit
 from calib.solve.residuals import pooled_sizes
+from calib.solve.visits import switch_scatter, without_drift
 
 _CHART = np.concatenate([[0], np.outer([0.5, 1], np.exp(2j * np.pi * np.arange(12) / 12)).ravel()])
 _WORST_TYPICAL_U95 = 0.5
@@ -50,7 +52,8 @@ def calibrate(
     linearization = choose_linearization(capture, linearization)
     errors: dict[int, CalibrationError] = {}
     with np.errstate(all="ignore"):  # hopeless data overflow on their way to a refusal
-        points, notes = _solve(GroupedCapture(capture, kit, linearization), method, errors)
+        as_read, capture = capture, without_drift(capture, linearization)
+        points, notes, scatter = _solve(capture, kit, linearization, method, errors)
     failures = {freq_hz: str(error) for freq_hz, error in errors.items()}
     _require_any(points, failures)
     now = datetime.now(UTC)
@@ -63,6 +66,10 @@ def calibrate(
         z0=kit.z0,
         average=average,
         temp_c=_temperature(capture),
+        switch_scatter=scatter,
+        references=References.of(as_read, linearization.apply(capture.values).powers)
+        if linearization
+        else None,
         linearization=linearization,
         points=points,
         failures=failures,
@@ -87,8 +94,13 @@ def _each(
 
 
 def _solve(
-    grouped: GroupedCapture, method: str, errors: dict[int, CalibrationError]
-) -> tuple[dict[int, Point], dict[int, list[str]]]:
+    capture: Capture,
+    kit: Kit,
+    linearization: Linearization | None,
+    method: str,
+    errors: dict[int, CalibrationError],
+) -> tuple[dict[int, Point], dict[int, list[str]], float]:
+    grouped = GroupedCapture(capture, kit, linearization)
     data = _each(grouped.frequencies, grouped.at, errors)
     screened = _each(data, lambda f: screen(data[f].loads, data[f].repeats), errors)
     systemic = Counter(str(error) for error in errors.values() if isinstance(error, SystemicError))
@@ -99,12 +111,14 @@ def _solve(
     ring_spread = _pooled(
         _each(model_error, lambda f: screened[f].evidence.ring_spread_likelihood(model_error[f]), errors)
     )
+    junctions = {f: (screened[f].fit.junction.matrix(), data[f].noise) for f in ring_spread}
+    scatter = switch_scatter(capture, linearization, junctions)
     points = _each(
         ring_spread,
-        lambda f: _point(data[f], screened[f], model_error[f], ring_spread[f], method),
+        lambda f: _point(data[f], screened[f], model_error[f], ring_spread[f], scatter, method),
         errors,
     )
-    return points, {freq_hz: data[freq_hz].notes + screened[freq_hz].notes for freq_hz in points}
+    return points, {freq_hz: data[freq_hz].notes + screened[freq_hz].notes for freq_hz in points}, scatter
 
 
 def _pooled(likelihoods: dict[int, Reals]) -> dict[int, float]:
@@ -113,9 +127,13 @@ def _pooled(likelihoods: dict[int, Reals]) -> dict[int, float]:
 
 
 def _point(
-    data: FrequencyData, first: Screened, model_error: float, ring_spread: float, method: str
+    data: FrequencyData, first: Screened, model_error: float, ring_spread: float, scatter: float, method: str
 ) -> Point:
-    final = fit(Problem(first.fit.loads, model_error, ring_spread), first.fit.junction, first.fit.gamma)
+    final = fit(
+        Problem(first.fit.loads.behind_switch(scatter), model_error, ring_spread),
+        first.fit.junction,
+        first.fit.gamma,
+    )
     # The paper's method has no covariance: it takes the joint fit's, plus its distance from that fit.
     matrix = _paper_matrix(final) if method == "paper" else final.junction.matrix()
     errors = np.insert(final.errors(), PARAMETERS, matrix - final.junction.matrix(), axis=2)
@@ -179,8 +197,8 @@ def _require_any(points: Mapping[int, Point], failures: Mapping[int, str]) -> No
 
 
 def _temperature(capture: Capture) -> float | None:
-    known = [] if capture.temp_c is None else capture.temp_c[np.isfinite(capture.temp_c)]
-    return float(np.median(known)) if len(known) else None
+    temp_c = capture.median_temp_c()
+    return temp_c if np.isfinite(temp_c) else None
 
 
 def _warnings(notes: Mapping[int, list[str]]) -> tuple[str, ...]:

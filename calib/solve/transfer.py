@@ -13,7 +13,7 @@ from calib.measure.calibration import Calibration
 from calib.measure.result import Quality
 
 _LEAST_SEPARATION = 0.2
-_FAULTS = ~Quality.NOT_PASSIVE.value
+_FAULTS = ~(Quality.NOT_PASSIVE | Quality.UNCERTAIN).value
 
 
 def measure_transfer(

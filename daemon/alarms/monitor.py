@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from calib import Quality
 from calib.errors import InputError
-from daemon.alarms.registry import BUILT_IN, Alarms
+from daemon.alarms.registry import RESERVED, Alarms
 from daemon.alarms.thresholds import Threshold
 from daemon.measuring.readings import gamma_of
 from daemon.payloads import Reading
@@ -16,7 +16,7 @@ _DOUBTFUL = ~Quality.CLOCK_UNSYNCED.value
 
 class Monitor:
     def __init__(self, settings: Mapping[str, ThresholdSettings], alarms: Alarms, state: StateFile) -> None:
-        if taken := sorted(set(settings) & set(BUILT_IN)):
+        if taken := sorted(set(settings) & set(RESERVED)):
             raise InputError(f"alarms.{taken[0]}: that name belongs to a built-in alarm")
         self.latest: dict[int, complex | None] = {}
         self._settings = settings

@@ -1,18 +1,22 @@
 """Named conditions, logged and published when they change and at no other time."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from daemon.clock import Clock, rfc3339
 
 log = logging.getLogger(__name__)
 
-BUILT_IN = ("board", "calibration", "client_id", "device_away", "drift", "spool", "storage", "verify")
+RESERVED = ("board", "calibration", "client_id", "device_away", "drift", "spool", "storage", "verify")
+BUILT_IN = (*RESERVED, "tracking")
 
 
 class Alarms:
-    def __init__(self, retain: Callable[[str, Mapping[str, Any]], None], clock: Clock) -> None:
+    def __init__(
+        self, retain: Callable[[str, Mapping[str, Any]], None], clock: Clock, users: Collection[str] = ()
+    ) -> None:
+        self._users = users
         self._retain = retain
         self._clock = clock
         self._causes: dict[str, str | None] = {}
@@ -20,6 +24,10 @@ class Alarms:
     @property
     def active(self) -> list[str]:
         return sorted(name for name, cause in self._causes.items() if cause)
+
+    def set_built_in(self, name: str, cause: str | None) -> None:
+        """A user's alarm may be older than the built-in one of its name, and keeps that name."""
+        self.set(f"{name}.built-in" if name in self._users else name, cause)
 
     def set(self, name: str, cause: str | None) -> None:
         """None clears it. The first call always publishes, to replace what an earlier run left retained."""

@@ -7,10 +7,12 @@ from pathlib import Path
 import click
 import numpy as np
 
+from calib import Tracker
 from calib.formats import calibration as calibration_file
 from calib.formats.atomic import replacing
 from calib.formats.readings import RESULTS_HEADER, read_blocks, result_lines
 from calib.formats.touchstone import TouchstoneWriter
+from calib.measure.result import U95_LIMIT
 from daemon.cli.exits import PARTIAL
 from daemon.cli.files import FILE, protect_inputs
 from daemon.settings import load_settings
@@ -22,19 +24,27 @@ from daemon.settings import load_settings
 @click.option(
     "-o", "--output", type=FILE, help="A .csv, or an .s1p for Touchstone.  [default: CSV on stdout]"
 )
-@click.option("--config", type=FILE, help="A daemon's configuration, to take [fixture] from.")
+@click.option("--config", type=FILE, help="A daemon's configuration, to take [fixture] and [quality] from.")
 def command(cal: Path, readings: Path, output: Path | None, config: Path | None) -> None:
     """Apply a calibration to a file of readings."""
     protect_inputs(output, cal, readings)
     calibration = calibration_file.load(cal)
-    fixture = load_settings(config).fixture.fixture(calibration.z0) if config else None
+    settings = load_settings(config) if config else None
+    fixture = settings.fixture.fixture(calibration.z0) if settings else None
+    u95_limit, tracker = settings.quality.u95_limit if settings else U95_LIMIT, Tracker(calibration)
     touchstone = TouchstoneWriter(calibration.z0) if output and output.suffix.lower() == ".s1p" else None
     rows = empty = flagged = 0
     with replacing(output) if output else nullcontext(sys.stdout.buffer) as stream:
         for block in read_blocks(readings):
-            result = calibration.measure(block.freq_hz, block.values, linear=block.linear, flags=block.flags)
+            if block.temp_c is not None and calibration.linearization and not block.linear:
+                result = tracker.measure(block.freq_hz, block.values, temp_c=block.temp_c, flags=block.flags)
+            else:
+                result = calibration.measure(
+                    block.freq_hz, block.values, linear=block.linear, flags=block.flags
+                )
             if fixture:
                 result = fixture.deembed(block.freq_hz, result)
+            result = result.limited_to(u95_limit)
             if rows == 0:
                 stream.write((touchstone.header if touchstone else RESULTS_HEADER).encode())
             stream.write((touchstone.lines if touchstone else result_lines)(block.freq_hz, result).encode())

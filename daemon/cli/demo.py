@@ -26,10 +26,18 @@ from daemon.mqtt.embedded_broker import HOST, embedded_broker, free_port
 from daemon.notify import Notifier
 from daemon.service import Service
 from daemon.settings import Settings
-from sim import Board, Server
+from sim import Board, BoardConfig, Server
 
 PROBE = "demo"
 _PATIENCE_S = 60.0
+# A plant's day in four minutes. Left alone, this board would read 0.02 off at its warmest.
+_WARMING = BoardConfig.model_validate(
+    {
+        "profile": {"points": [(0, 25), (90, 50), (210, 15), (240, 25)], "repeat": True},
+        "drift": {"gain": 5e-4, "offset_v": 10e-6, "q_deg": 0.03},
+        "switch_scatter": 0.0005,
+    }
+)
 
 
 def _antenna(freq_hz: float, seconds: float) -> complex:
@@ -52,7 +60,7 @@ def _daemon(settings: Settings) -> Iterator[None]:
 
 
 def _show_readings(settings: Settings, seconds: float) -> None:
-    click.echo(f"{HEADER} {'simulated truth':>17} {'error':>7}  quality")
+    click.echo(f"{HEADER} {'°C':>5} {'simulated truth':>17} {'error':>7}  quality")
     deadline = time.monotonic() + seconds
     with Client(settings.mqtt, [f"{PROBE}/gamma/+"]) as client:
         for topic, reading in client.messages():
@@ -60,7 +68,8 @@ def _show_readings(settings: Settings, seconds: float) -> None:
                 truth = _antenna(reading["freq_hz"], datetime.fromisoformat(reading["time"]).timestamp())
                 error = abs(complex(reading["re"], reading["im"]) - truth)
                 quality = quality_text(reading["quality"])
-                click.echo(f"{reading_text(reading)} {gamma_text(truth):>17} {error:7.4f}  {quality}")
+                beside = f"{reading['temp_c']:5.1f} {gamma_text(truth):>17} {error:7.4f}"
+                click.echo(f"{reading_text(reading)} {beside}  {quality}")
             if time.monotonic() > deadline:
                 return
 
@@ -71,7 +80,7 @@ def _show_readings(settings: Settings, seconds: float) -> None:
 )
 @click.option("--port", type=click.IntRange(1, 65535), help="The broker's port.  [default: a free one]")
 def command(seconds: float | None, port: int | None) -> None:
-    """Calibrate a simulated board over MQTT, and show Γ beside the truth."""
+    """Calibrate a simulated board over MQTT, and show Γ beside the truth as the board warms."""
     if importlib.util.find_spec("amqtt") is None:
         raise BadInput("the demo's broker is an extra: install sixport-daemon[demo]")
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
@@ -82,7 +91,7 @@ def command(seconds: float | None, port: int | None) -> None:
     logging.getLogger("daemon").setLevel(logging.ERROR)
     port = port or free_port()
     web_port = free_port()
-    board = Board()
+    board = Board(_WARMING)
     board.dut = lambda freq_hz: _antenna(freq_hz, time.time())
     with suppress(KeyboardInterrupt), ExitStack() as running:
         folder = Path(running.enter_context(tempfile.TemporaryDirectory(prefix="sixport-demo-")))
@@ -96,6 +105,7 @@ def command(seconds: float | None, port: int | None) -> None:
                 "measure": {"frequencies_hz": [1.8e9, 2.4e9, 2.5e9]},
                 "calibration": {"kit": board.write_kit(folder / "kit"), "on_first_start": False},
                 "mqtt": {"host": HOST, "port": port},
+                "tracking": {"interval_s": 2},
                 "web": {"port": web_port},
             }
         )

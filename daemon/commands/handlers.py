@@ -15,7 +15,8 @@ from daemon.commands.runner import Runner, Work
 from daemon.jobs.calibrator import Calibrator, describe
 from daemon.jobs.job import Answer, Data, JobError
 from daemon.measuring.instrument import Instrument
-from daemon.measuring.poller import DEVICE, Poller
+from daemon.measuring.loads import DEVICE
+from daemon.measuring.poller import Poller
 from daemon.settings import MeasureSettings, Settings
 from daemon.storage.connector import Connector
 from daemon.storage.state import Override, StateFile

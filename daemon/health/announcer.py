@@ -67,7 +67,7 @@ class Announcer:
             "last_job": parts.runner.last_job,
             "board": {
                 "link": "up" if driver else "down",
-                "problem": board_problem(poller),
+                "problem": board_problem(parts),
                 "serial": driver.identity.serial if driver else None,
                 "temp_c": instrument.temp_c,
                 "counters": asdict(driver.counters) if driver else None,
@@ -80,7 +80,9 @@ class Announcer:
                 "broker_connections": parts.broker.connections,
                 "commands_refused": parts.gate.refused,
                 "commands_ignored": parts.gate.ignored,
+                "switch_throws": poller.switch_throws,
             },
             "spool": {"stored": outbox.spooled, "in_memory": outbox.in_memory, "dropped": outbox.dropped},
             "clock": {"synchronized": self._clock.synchronized()},
+            "tracking": instrument.tracking.health(now) if instrument.tracking else None,
         }

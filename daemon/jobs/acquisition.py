@@ -1,16 +1,14 @@
 """Measures loads for a job, between the device's readings."""
 
-import math
 import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import wait
-from dataclasses import dataclass
-
-import numpy as np
+from dataclasses import dataclass, replace
 
 from calib import Capture
 from daemon.jobs.job import Job, JobError
-from daemon.measuring.poller import LoadRequest, Poller
+from daemon.measuring.loads import LoadRequest, capture_of
+from daemon.measuring.poller import Poller
 from hw import Identity, LinkError, Sample
 
 Rows = dict[str, list[tuple[LoadRequest, Sample]]]  # by the load's name in the capture
@@ -38,23 +36,18 @@ class Acquisition:
 
     def acquire(self, loads: Mapping[str, Sequence[LoadRequest]], start: float, end: float) -> Rows:
         """Meanwhile the job's progress goes from `start` to `end`."""
-        rows: Rows = {name: [] for name in loads}
-        steps = [(name, request) for name, requests in loads.items() for request in requests]
+        return self.visit(
+            [(name, request) for name, requests in loads.items() for request in requests], start, end
+        )
+
+    def visit(self, steps: Sequence[tuple[str, LoadRequest]], start: float, end: float) -> Rows:
+        rows: Rows = {}
         for done, (name, request) in enumerate(steps):
             self.job.report(start + (end - start) * done / len(steps), f"measuring {name}")
-            rows[name] += [(request, sample) for sample in self.measure(request)]
+            samples = self.measure(request)
+            made = replace(request, made_s=round(time.monotonic(), 6))
+            rows.setdefault(name, []).extend((made, sample) for sample in samples)
         return rows
 
     def capture(self, rows: Rows) -> Capture:
-        requests, samples = zip(*(row for of_load in rows.values() for row in of_load), strict=True)
-        return Capture(
-            np.array([request.freq_hz for request in requests]),
-            np.array([name for name, of_load in rows.items() for _ in of_load]),
-            np.array([sample.volts for sample in samples]),
-            level=np.array(
-                [self.board.level if request.level is None else request.level for request in requests]
-            ),
-            step=np.array([request.step for request in requests]),
-            temp_c=np.array([math.nan if sample.temp_c is None else sample.temp_c for sample in samples]),
-            flags=np.array([sample.flags for sample in samples]),
-        )
+        return capture_of(self.board, [(name, *row) for name, of_load in rows.items() for row in of_load])

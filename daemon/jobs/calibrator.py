@@ -10,10 +10,11 @@ from calib.solve.transfer import measure_transfer
 from daemon.jobs.acquisition import Acquisition
 from daemon.jobs.guide import Guide
 from daemon.jobs.job import Conclusion, Data, Job, JobError
-from daemon.jobs.plan import Plan, plan_calibration, switchable
+from daemon.jobs.plan import Plan, plan_calibration
 from daemon.jobs.solver import solve
 from daemon.measuring.instrument import Instrument, belongs_to
-from daemon.measuring.poller import LoadRequest, Poller
+from daemon.measuring.loads import LoadRequest, switchable
+from daemon.measuring.poller import Poller
 from daemon.settings import Settings
 from daemon.storage.connector import Connector
 from hw import Identity, LinkError
@@ -44,7 +45,7 @@ def collect(bench: Acquisition, plan: Plan, connector: Connector, timeout_s: flo
     rows = Guide(bench, plan, timeout_s).run(hand_share, connector.device_removed) if plan.by_hand else {}
     if plan.by_hand:
         connector.device_back()
-    return bench.capture(rows | bench.acquire(plan.switched, hand_share, _ACQUISITION_SHARE))
+    return bench.capture(rows | bench.visit(plan.passes(), hand_share, _ACQUISITION_SHARE))
 
 
 def _with_transfer(calibration: Calibration, capture: Capture, plan: Plan) -> Calibration:
@@ -156,7 +157,8 @@ class Calibrator:
             name: [LoadRequest(freq_hz, internal[name], repeats) for freq_hz in calibration.frequencies]
             for name in known
         }
-        checks = verify(calibration, acquisition.capture(acquisition.acquire(requests, 0.0, 1.0)), known)
+        capture = acquisition.capture(acquisition.acquire(requests, 0.0, 1.0))
+        checks = verify(calibration, capture, known, self._instrument.tracker_snapshot())
 
         def conclude() -> Data:
             failed = [check for check in checks if not check.passed]

@@ -11,7 +11,7 @@ from calib.capture import DARK
 from daemon.jobs.acquisition import Acquisition, Rows
 from daemon.jobs.job import Answer, Prompt
 from daemon.jobs.plan import Plan
-from daemon.measuring.poller import DEVICE, LoadRequest
+from daemon.measuring.loads import DEVICE, LoadRequest
 
 _GLANCE_READINGS = 4
 _SIGMAS = 6

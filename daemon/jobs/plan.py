@@ -5,15 +5,14 @@ from dataclasses import dataclass, replace
 
 from calib import IDEAL_KIT, Kit, Ring
 from calib.capture import DARK
-from calib.formats.names import load_name
 from calib.kit.ring import SMALLEST_RING
+from calib.measure.references import INTERNAL
 from daemon.jobs.job import JobError
-from daemon.measuring.poller import DEVICE, LoadRequest
+from daemon.measuring.loads import DEVICE, LoadRequest, switchable
 from hw import Identity
 
 _DARK_REPEATS = 32
 _SWEEP_REPEATS = 2
-_SHADOWED = "internal-"
 
 
 @dataclass(frozen=True)
@@ -28,16 +27,30 @@ class Plan:
 
     def internal_loads(self) -> dict[str, str]:
         """From the capture's names to the board's."""
-        return {name: name.removeprefix(_SHADOWED) for name in self.switched if name != DARK}
+        return {name: name.removeprefix(INTERNAL) for name in self.switched if name != DARK}
+
+    def passes(self) -> list[tuple[str, LoadRequest]]:
+        """The switched loads in three passes, the last the reverse of the first.
+
+        A steady drift then cancels in each mean, and the visits show it and the switch's scatter.
+        """
+        first, middle = [], []
+        for name, requests in self.switched.items():
+            for request in requests:
+                if name == DARK:
+                    middle.append((name, request))
+                elif request.level is not None:
+                    first.append((name, replace(request, repeats=request.repeats // 2)))
+                else:
+                    # Only repeats within a visit show the noise, so each load has some in every pass.
+                    outer = max(request.repeats // 4, 2 if request is requests[0] else 1)
+                    first.append((name, replace(request, repeats=outer)))
+                    middle.append((name, replace(request, repeats=max(2, request.repeats - 2 * outer))))
+        return first + middle + first[::-1]
 
     def internal_ring(self) -> tuple[str, ...]:
         own = set(self.ring.loads) <= set(self.switched)
         return self.ring.loads if own else IDEAL_KIT.ring_among(self.switched).loads
-
-
-def switchable(board: Identity) -> dict[str, str]:
-    """The board's own spelling of each internal load."""
-    return {load_name(load): load for load in board.loads if load != DEVICE}
 
 
 def plan_calibration(
@@ -72,7 +85,7 @@ def plan_calibration(
         sweeps = [replace(base, level=level, step=step) for level in levels for step in (False, True)]
         return [LoadRequest(freq_hz, load, repeats) for freq_hz in frequencies] + sweeps
 
-    switched = {_SHADOWED * (name in by_hand) + name: load for name, load in internal.items()}
+    switched = {INTERNAL * (name in by_hand) + name: load for name, load in internal.items()}
     return Plan(
         by_hand={name: requests(name, DEVICE) for name in by_hand},
         switched={name: requests(name, load) for name, load in switched.items()},

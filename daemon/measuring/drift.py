@@ -31,6 +31,11 @@ class DriftMonitor:
     def drifting(self) -> bool:
         return self._overall.drifting or bool(self._drifting_frequencies)
 
+    def corrected(self) -> None:
+        """After a round has taken the drift out, some healthy readings are enough to clear the alarm."""
+        for evidence in (self._overall, *self._by_frequency.values()):
+            evidence.total = min(evidence.total, _RAISE_AT) * evidence.drifting
+
     def add(self, freq_hz: int, residual: float) -> None:
         self._overall.add(residual)
         evidence = self._by_frequency.setdefault(freq_hz, _Evidence())

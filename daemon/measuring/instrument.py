@@ -4,19 +4,25 @@ import logging
 import math
 import uuid
 from collections.abc import Sequence
+from copy import copy
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 
-from calib import Calibration, Capture, Quality
+from calib import Calibration, Capture, Quality, Tracker
 from calib.errors import InputError
 from calib.formats import calibration as calibration_file
 from calib.formats.fixture import FixtureSettings
+from calib.measure.result import U95_LIMIT
 from daemon.measuring.drift import DriftMonitor
+from daemon.measuring.frozen import FrozenWatch
 from daemon.measuring.poller import Acquired
 from daemon.measuring.readings import make_reading
+from daemon.measuring.rounds import Rounds, RoundTaken
+from daemon.measuring.tracking import Tracking
 from daemon.payloads import Reading
+from daemon.settings import TrackingSettings
 from daemon.storage.calibrations import CalibrationStore
 from daemon.storage.state import StateFile
 from hw import Identity
@@ -24,7 +30,7 @@ from hw import Identity
 log = logging.getLogger(__name__)
 
 # With any of these, a large residual has a known cause that is not drift.
-_EXPLAINED = int(Quality.CLIPPED | Quality.UNLOCKED | Quality.WEAK | Quality.OUT_OF_RANGE)
+_EXPLAINED = int(Quality.CLIPPED | Quality.UNLOCKED | Quality.WEAK | Quality.OUT_OF_RANGE | Quality.FROZEN)
 
 
 def belongs_to(calibration: Calibration, board_serial: str | None) -> bool:
@@ -40,6 +46,8 @@ class Instrument:
         *,
         require_sync: bool,
         fixture: FixtureSettings | None = None,
+        tracking: TrackingSettings | None = None,
+        u95_limit: float = U95_LIMIT,
     ) -> None:
         self.store = store
         self.calibration: Calibration | None = None
@@ -47,6 +55,11 @@ class Instrument:
         self.published = 0
         self.withheld = 0
         self.temp_c: float | None = None
+        self.tracking: Tracking | None = None
+        self._tracking_settings = tracking or TrackingSettings()
+        self.rounds = Rounds(self._tracking_settings.interval_s)
+        self._frozen: FrozenWatch | None = None
+        self._u95_limit = u95_limit
         self._state = state
         self._require_sync = require_sync
         self._fixture_at = cache((fixture or FixtureSettings()).fixture)
@@ -61,10 +74,16 @@ class Instrument:
     def _load_active(self) -> None:
         for cal_id in reversed(self._history()):
             try:
-                self.calibration = self.store.load(cal_id)
+                self._use(self.store.load(cal_id))
                 return
             except (InputError, OSError) as error:
                 self._damage = self._damage or f"calibration {cal_id} is damaged ({error})"
+
+    def _use(self, calibration: Calibration, *, fresh: bool = False) -> None:
+        self.calibration, tracked = calibration, self.store.with_references(calibration)
+        self.tracking = Tracking(tracked, self._tracking_settings, fresh=fresh)
+        self._frozen = FrozenWatch(tracked.references) if tracked.references else None
+        self.rounds.calibration = tracked if self._tracking_settings.enabled else None
 
     @property
     def is_new(self) -> bool:
@@ -72,7 +91,21 @@ class Instrument:
 
     @property
     def drifting(self) -> bool:
-        return self._drift.drifting
+        return self.drift_cause is not None
+
+    @property
+    def drift_cause(self) -> str | None:
+        if self.tracking and (lost := self.tracking.lost):
+            return f"{lost}: recalibrate"
+        return "the four detectors no longer agree: recalibrate" if self._drift.drifting else None
+
+    @property
+    def frozen_detectors(self) -> list[int]:
+        return self._frozen.detectors if self._frozen else []
+
+    def tracker_snapshot(self) -> Tracker | None:
+        """For a job's thread: later rounds do not change it."""
+        return copy(self.tracking.tracker) if self.tracking else None
 
     @property
     def failed_verification(self) -> str | None:
@@ -99,7 +132,7 @@ class Instrument:
     def install(self, calibration: Calibration, capture: Capture | None) -> None:
         history = self._history()
         self.store.add(calibration, capture)
-        self._activate(calibration, history)
+        self._activate(calibration, history, fresh=capture is not None)
 
     def roll_back(self, cal_id: str | None, board: Identity | None) -> Calibration:
         """To the calibration named, or else to the one that was active before this one."""
@@ -115,11 +148,12 @@ class Instrument:
         self._activate(calibration, history)
         return calibration
 
-    def _activate(self, calibration: Calibration, history: list[str]) -> None:
+    def _activate(self, calibration: Calibration, history: list[str], *, fresh: bool = False) -> None:
         stored = set(self.store.ids()) - {calibration.id}
         activated = [*(cal_id for cal_id in history if cal_id in stored), calibration.id]
         self._state.update(activated=activated, drifting=False, failed_verification=None)
-        self.calibration, self._damage, self._drift = calibration, None, DriftMonitor()
+        self._damage, self._drift = None, DriftMonitor()
+        self._use(calibration, fresh=fresh)
         self.store.prune(spare=activated[-2:])
         log.info("calibration %s is active", calibration.id)
 
@@ -129,24 +163,48 @@ class Instrument:
 
     def frequencies_changed(self) -> None:
         """A frequency that is no longer polled could never clear its drift."""
-        self._drift = DriftMonitor(drifting=self.drifting)
+        self._drift = DriftMonitor(drifting=self._drift.drifting)
+
+    def take(
+        self, taken: Sequence[Acquired | RoundTaken], board: Identity | None, average: int
+    ) -> list[Reading]:
+        if self.tracking and board:
+            self.tracking.board_is(board)
+        readings: list[Reading] = []
+        batch: list[Acquired] = []
+        for item in taken:
+            if isinstance(item, Acquired):
+                batch.append(item)
+                continue
+            readings, batch = readings + self.convert(batch, average), []
+            if self.tracking and self.tracking.learn(item, average):
+                self._drift.corrected()
+        readings += self.convert(batch, average)
+        if self.tracking:
+            latest = taken[-1]
+            now = latest.steady_s if isinstance(latest, Acquired) else latest.time_s
+            self.rounds.wanted = self.tracking.calls_for_round(now, self.temp_c)
+        return readings
 
     def convert(self, batch: Sequence[Acquired], average: int) -> list[Reading]:
         calibration = self.calibration
         self.temp_c = batch[-1].sample.temp_c if batch else self.temp_c
         usable = [raw for raw in batch if calibration and belongs_to(calibration, raw.board_serial)]
         self.withheld += len(batch) - len(usable)
-        if calibration is None or not usable:
+        if calibration is None or self.tracking is None or not usable:
             return []
         freq_hz = np.array([raw.freq_hz for raw in usable])
-        result = calibration.measure(
+        result = self.tracking.tracker.measure(
             freq_hz,
             np.array([raw.sample.volts for raw in usable]),
+            [raw.steady_s for raw in usable],
+            temp_c=np.array([raw.sample.temp_c for raw in usable], dtype=float),
             flags=np.array([raw.sample.flags for raw in usable]),
             average=average,
         )
         if fixture := self._fixture_at(calibration.z0):
             result = fixture.deembed(freq_hz, result)
+        result, noisier = result.limited_to(self._u95_limit), calibration.noisier_at(average)
         columns = (result.gamma, result.u95, result.residual, result.quality)
         readings = [
             make_reading(
@@ -154,7 +212,7 @@ class Instrument:
                 gamma,
                 u95=u95,
                 residual=residual,
-                quality=self._judge(raw, residual, quality),
+                quality=self._judge(raw, residual, quality, noisier),
                 z0=calibration.z0,
                 run=self.run,
                 seq=seq,
@@ -165,12 +223,20 @@ class Instrument:
             )
         ]
         self.published += len(readings)
-        if self.drifting != self._state.value.drifting:
-            self._state.note(drifting=self.drifting)
+        if self._drift.drifting != self._state.value.drifting:
+            self._state.note(drifting=self._drift.drifting)
         return readings
 
-    def _judge(self, raw: Acquired, residual: float, quality: int) -> int:
+    def _judge(self, raw: Acquired, residual: float, quality: int, noisier: float) -> int:
         """Adds the flags that one reading cannot tell by itself."""
+        if (
+            self._frozen
+            and not quality & _EXPLAINED
+            and self._frozen.add(raw.freq_hz, raw.sample.volts, noisier)
+        ):
+            quality |= Quality.FROZEN.value
+        if self.tracking and self.tracking.state(raw.steady_s) == "unchecked":
+            quality |= Quality.UNCHECKED.value
         if math.isfinite(residual) and not quality & _EXPLAINED:
             self._drift.add(raw.freq_hz, residual)
         if self.drifting or self.failed_verification:

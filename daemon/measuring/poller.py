@@ -1,22 +1,25 @@
 """The thread that owns the serial port: it polls the device and serves calibration jobs in between."""
 
 import logging
+import math
 import threading
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
-from dataclasses import dataclass
+from contextlib import suppress
 from typing import NamedTuple
 
 from daemon.clock import Clock
+from daemon.measuring.loads import DEVICE, LoadRequest
+from daemon.measuring.rounds import Rounds, RoundTaken
 from daemon.pacing import Backoff, next_slot
 from daemon.settings import MeasureSettings
 from hw import BoardError, Driver, Identity, LinkError, Refused, Sample
 
 log = logging.getLogger(__name__)
 
-DEVICE = "dut"
 _LONGEST_WAIT_S = 0.5  # so that the watchdog sees progress even when nothing is due
+_LONGEST_HOLD_S = 0.25  # of the device by a round, unless it is polled seldom
 
 
 class Acquired(NamedTuple):
@@ -27,17 +30,7 @@ class Acquired(NamedTuple):
     board_serial: str | None
     freq_hz: int
     sample: Sample
-
-
-@dataclass(frozen=True)
-class LoadRequest:
-    """Repeated readings of one load, as a job asks for them."""
-
-    freq_hz: int
-    load: str
-    repeats: int
-    level: int | None = None
-    step: bool = False
+    steady_s: float = 0.0  # on the monotonic clock
 
 
 class Poller:
@@ -49,14 +42,19 @@ class Poller:
         wake: Callable[[], None],
         *,
         on_device: Callable[[], bool],
+        rounds: Rounds | None = None,
     ) -> None:
-        self.acquired: deque[Acquired] = deque()
+        self.acquired: deque[Acquired | RoundTaken] = deque()
         self.plan = plan
         self.driver: Driver | None = None
+        self.last_identity: Identity | None = None  # outlasts the link, as its queued readings do
         self.problem: str | None = None
         self.refusals: dict[int, str] = {}
         self.link_losses = 0
         self.turns = 0
+        self.switch_throws = 0
+        self._position = DEVICE
+        self._rounds = rounds or Rounds(math.inf)
         self._open_board = open_board
         self._on_device = on_device
         self._clock = clock
@@ -112,8 +110,9 @@ class Poller:
 
     def _connect(self) -> Driver:
         self.driver = driver = self._open_board()
-        self.problem, self.refusals = None, {}
+        self.problem, self.refusals, self.last_identity = None, {}, driver.identity
         self._due = self._clock.monotonic()
+        self._rounds.board_is(driver.identity)
         self._tried.set()
         log.info("board %s is up, firmware %s", driver.identity.serial, driver.identity.firmware)
         self._wake_consumer()
@@ -126,19 +125,27 @@ class Poller:
         self._tried.set()
         if driver:
             self.link_losses += 1
+            self._rounds.link_lost(self._clock.monotonic())
             driver.close()
         self._wake_consumer()
 
     def _turn(self, driver: Driver) -> None:
-        """At most one reading and one request, so that neither can starve the other."""
+        """Part of a round, one reading and one request at most, so that none can starve the others."""
         self._nudge.clear()
         self._start_sweep_if_due()
-        if self._sweep:
+        if self._sweep and self._on_device():
+            self._rounds.begin_if_due(driver.identity, self.plan.frequencies_hz, self._clock.monotonic())
+        if self._rounds.underway:
+            self._serve_round(driver)
+        if self._sweep and not self._rounds.urgent:
             self._read_device(driver, self._sweep.popleft())
         if self._requests:
             self._serve_request(driver)
-        elif not self._sweep and (idle_s := self._due - self._clock.monotonic()) > 0:
+        elif (
+            not (self._sweep or self._rounds.underway) and (idle_s := self._due - self._clock.monotonic()) > 0
+        ):
             self._nudge.wait(min(idle_s, _LONGEST_WAIT_S))
+            self._rounds.link_served_others(idle_s=idle_s - (self._due - self._clock.monotonic()))
 
     def _start_sweep_if_due(self) -> None:
         now, plan = self._clock.monotonic(), self.plan
@@ -149,38 +156,58 @@ class Poller:
             self._sweep.extend(plan.frequencies_hz)
             self._due = next_slot(self._due, now, plan.interval_s)
 
+    def _measure(
+        self, driver: Driver, freq_hz: int, load: str, level: int | None = None, step: bool = False
+    ) -> Sample:
+        self.switch_throws += load != self._position
+        self._position = load
+        return driver.measure(freq_hz, load, level=level, step=step, average=self.plan.average)
+
+    def _serve_round(self, driver: Driver) -> None:
+        """Gives way only between loads, since each return to the device is one more throw of the switch."""
+        give_way = self._clock.monotonic() + max(_LONGEST_HOLD_S, self.plan.interval_s / 4)
+        while (request := self._rounds.next) and not self._stopping.is_set():
+            began, sample = self._clock.monotonic(), None
+            if began > give_way and request.load != self._position:
+                return
+            with suppress(Refused):
+                sample = self._measure(driver, request.freq_hz, request.load)
+            self.turns += 1
+            if taken := self._rounds.record(sample, began, self._clock.monotonic()):
+                self.acquired.append(taken)
+                self._wake_consumer()
+
     def _read_device(self, driver: Driver, freq_hz: int) -> None:
         on_device = self._on_device()
+        self._rounds.link_served_others(1)
         try:
-            sample = driver.measure(freq_hz, DEVICE, average=self.plan.average)
+            sample = self._measure(driver, freq_hz, DEVICE)
         except Refused as refusal:
             self.refusals = {**self.refusals, freq_hz: str(refusal)}
             return
         if freq_hz in self.refusals:
             self.refusals = {other: why for other, why in self.refusals.items() if other != freq_hz}
         self._backoff.reset()
+        now = self._clock.monotonic()
         # Asked on both sides of the measurement, since a load may be changed during it.
         if not (on_device and self._on_device()):
             return
         synced = self._clock.synchronized()
-        self.acquired.append(Acquired(self._clock.wall(), synced, driver.identity.serial, freq_hz, sample))
+        self.acquired.append(
+            Acquired(self._clock.wall(), synced, driver.identity.serial, freq_hz, sample, now)
+        )
         self._wake_consumer()
 
     def _serve_request(self, driver: Driver) -> None:
         request, board_serial, future = self._requests.popleft()
+        self._rounds.link_served_others(request.repeats)
         if not future.set_running_or_notify_cancel():
             return
         try:
             if driver.identity.serial != board_serial:
                 raise Refused(f"board {board_serial} was replaced by {driver.identity.serial}")
             samples = [
-                driver.measure(
-                    request.freq_hz,
-                    request.load,
-                    level=request.level,
-                    step=request.step,
-                    average=self.plan.average,
-                )
+                self._measure(driver, request.freq_hz, request.load, request.level, request.step)
                 for _ in range(request.repeats)
             ]
         except BoardError as error:

@@ -81,7 +81,7 @@ class Discovery(Output):
                 "unit_of_measurement": "°C",
             },
         )
-        for alarm in (*BUILT_IN, *self._settings.alarms):
+        for alarm in dict.fromkeys((*BUILT_IN, *self._settings.alarms)):
             yield (
                 "binary_sensor",
                 f"alarm_{alarm.replace('.', '_')}",

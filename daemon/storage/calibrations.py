@@ -3,16 +3,20 @@
 import re
 import shutil
 from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from calib import Calibration, Capture
 from calib.errors import InputError
 from calib.formats import calibration as calibration_file
-from calib.formats.capture import write_capture
+from calib.formats.capture import read_capture, write_capture
+from calib.measure.references import References
 
 # Numbered, because the wall clock cannot be trusted to order them.
 _FOLDER = re.compile(r"(\d+)-(.+)")
 _CALIBRATION = "calibration.json"
+_CAPTURE = "capture.csv"
 
 
 class CalibrationStore:
@@ -28,11 +32,23 @@ class CalibrationStore:
         """Oldest first."""
         return [cal_id for _, cal_id, _ in self._entries()]
 
-    def load(self, cal_id: str) -> Calibration:
+    def _folder_of(self, cal_id: str) -> Path:
         for _, found, path in self._entries():
             if found == cal_id:
-                return calibration_file.load(path / _CALIBRATION)
+                return path
         raise InputError(f"there is no calibration {cal_id!r}")
+
+    def load(self, cal_id: str) -> Calibration:
+        return calibration_file.load(self._folder_of(cal_id) / _CALIBRATION)
+
+    def with_references(self, calibration: Calibration) -> Calibration:
+        """A file with no readings of the internal loads gets them from its capture, if that is stored."""
+        if calibration.references is None and calibration.linearization:
+            with suppress(InputError):
+                capture = read_capture(self._folder_of(calibration.id) / _CAPTURE)
+                powers = calibration.linearization.apply(capture.values).powers
+                return replace(calibration, references=References.of(capture, powers))
+        return calibration
 
     def add(self, calibration: Calibration, capture: Capture | None) -> None:
         """The folder appears whole or not at all."""
@@ -41,7 +57,7 @@ class CalibrationStore:
         staging.mkdir(parents=True)
         calibration_file.save(calibration, staging / _CALIBRATION)
         if capture is not None:
-            write_capture(capture, staging / "capture.csv")
+            write_capture(capture, staging / _CAPTURE)
         number = max((number for number, _, _ in self._entries()), default=0) + 1
         staging.rename(self._folder / f"{number:06d}-{calibration.id}")
 

@@ -19,7 +19,10 @@ def simulate_day(rig, *, policy, steps):
     rules = {"action": "recalibrate", "temp_change_c": 8, "hold_s": 0, "min_interval_s": 0.01}
     rig.board.temp_c = 15.0
     mqtt = rig.start(
-        measure={"interval_s": 0.004}, policy=rules if policy else {}, mqtt={"health_interval_s": 0.1}
+        measure={"interval_s": 0.004},
+        policy=rules if policy else {},
+        mqtt={"health_interval_s": 0.1},
+        tracking={"enabled": False},
     )
     seen = []
     for step in range(steps + 1):

@@ -1,0 +1,79 @@
+"""How the board read at calibration, for comparison with how it reads later."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from calib.arrays import Integers, Reals, group_means, groups_of
+from calib.capture import DARK, Capture
+
+INTERNAL = "internal-"  # before the name of a board's load, in a capture that has one by hand of that name
+
+
+@dataclass(frozen=True, eq=False)
+class References:
+    """`powers` has each frequency's mean powers, (loads, 4), which are 0 for a load that was not read well.
+
+    `lit_repeats` and `dark_repeats` are, by detector, the chance that a value repeats exactly.
+    """
+
+    loads: tuple[str, ...]
+    powers: Mapping[int, Reals]
+    readings: float  # in each mean
+    lit_repeats: Reals
+    dark_repeats: Reals
+
+    @classmethod
+    def of(cls, capture: Capture, powers: Reals) -> Self:
+        """`powers` has a row for each of the capture's."""
+        usual, dark = capture.at_usual_level(), capture.load == DARK
+        names, load = np.unique(capture.load[usual], return_inverse=True)
+        frequencies, frequency = np.unique(capture.freq_hz[usual], return_inverse=True)
+        cells, group = np.unique(frequency * len(names) + load, return_inverse=True)
+        means = np.zeros((len(frequencies) * len(names), 4))
+        means[cells] = group_means(powers[usual], group)
+        visit = group if capture.visit_s is None else groups_of(group, capture.visit_s[usual])
+        lit_repeats = _chance_of_repeating(capture.values[usual], visit)
+        labels = names.tolist()
+        own = [index for index, name in enumerate(labels) if INTERNAL + name not in labels]
+        return cls(
+            tuple(labels[index].removeprefix(INTERNAL) for index in own),
+            dict(zip(frequencies.tolist(), means.reshape(-1, len(names), 4)[:, own], strict=True)),
+            len(group) / len(cells),
+            lit_repeats,
+            _chance_of_repeating(capture.values[dark], np.zeros(dark.sum(), dtype=np.int64))
+            if dark.any()
+            else lit_repeats,
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "loads": list(self.loads),
+            "readings": self.readings,
+            "lit_repeats": self.lit_repeats.tolist(),
+            "dark_repeats": self.dark_repeats.tolist(),
+            "powers": {str(freq_hz): powers.tolist() for freq_hz, powers in self.powers.items()},
+        }
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> Self:
+        loads = tuple(map(str, stored["loads"]))
+        return cls(
+            loads,
+            {
+                int(freq): np.array(rows, float).reshape(len(loads), 4)
+                for freq, rows in stored["powers"].items()
+            },
+            float(stored["readings"]),
+            *(np.array(stored[key], float).reshape(4) for key in ("lit_repeats", "dark_repeats")),
+        )
+
+
+def _chance_of_repeating(values: Reals, group: Integers) -> Reals:
+    """(equal + 1) / (pairs + 1) over successive readings of one load, so that no evidence gives 1."""
+    order = np.argsort(group, kind="stable")
+    same_load = np.diff(group[order]) == 0
+    equal = (np.diff(values[order], axis=0) == 0)[same_load]
+    return np.asarray((equal.sum(axis=0) + 1) / (len(equal) + 1))

@@ -1,0 +1,1 @@
+"""Following the board's drift between calibrations, and keeping u95 true meanwhile."""

@@ -1,0 +1,141 @@
+"""How a board can drift: a state vector, its effect on the powers, and the derivatives of that effect.
+
+The state has three groups: each detector's offset, each detector's curve, and the junction, which is smooth
+in frequency. Its unit is a nominal degree: what a degree Celsius does to an ordinary board, which is to move
+Γ by about 0.0014. That fixes only the proportions within a group. The sizes are estimated from the rounds.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.arrays import Complexes, Reals
+from calib.detectors.powers import Detectors, Powers
+from calib.detectors.warming import BENDS, bends
+from calib.measure.calibration import Calibration
+from calib.measure.junction import monomials
+
+OFFSETS, CURVES, JUNCTION = range(3)
+MOST_SHAPES = 5  # of the junction's drift over frequency
+
+_OFFSET = 1e-4  # as a share of a typical signal
+_OWN_BENDS = np.array([6e-4, 1.2e-3, 8e-4, 6e-4])  # nepers, of one detector
+_COMMON_BENDS = np.array([0, 4e-3, 2e-3, 1e-3])  # of all four alike
+_CURVE_SIZES = np.kron(np.eye(4), np.diag(_OWN_BENDS)) + np.kron(np.full((4, 4), 0.5), np.diag(_COMMON_BENDS))
+_JUNCTION_SIZES = np.array([2e-4, 1e-4, 1.5e-4])  # gain in nepers; the two moves of a q-point in radians
+_NARROWEST_BAND = 0.15  # half its width, over its centre: closer frequencies drift alike
+_CURVES_END = 4 + 4 * BENDS
+_LARGEST_BEND = 0.5  # nepers
+_LARGEST_MOVE = 0.05  # radians: beyond it, the second order shows
+
+
+def _tangents(matrices: Reals) -> Reals:
+    """(n, 4, 3, 4): how each row, of P = |a·z + b|² with z = Γ·exp(jψ), changes with its gain and q-point.
+
+    A radial move gives ½·δP = (a² − b²)·Re z + a·b·(1 − |z|²), and a turn ½·δP = (a² + b²)·Im z. Both stay
+    finite wherever the q-point lies, and ψ takes out its rotation with frequency.
+    """
+    b2, a2, real, imag = np.moveaxis(matrices, -1, 0)
+    twice_ab, psi = np.hypot(real, imag), np.arctan2(-imag, real)
+    cos, sin, zero = 2 * np.cos(psi), 2 * np.sin(psi), np.zeros_like(psi)
+    radial = np.stack([twice_ab, -twice_ab, (a2 - b2) * cos, (b2 - a2) * sin], axis=-1)
+    turn = np.stack([zero, zero, (a2 + b2) * sin, (a2 + b2) * cos], axis=-1)
+    return np.asarray(np.stack([matrices, radial, turn], axis=-2) * _JUNCTION_SIZES[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class Corrected:
+    """n readings, with the drift taken out of their powers and put into the junction's matrices."""
+
+    powers: Powers
+    matrices: Reals
+    _by_detectors: Reals  # (n, 4, 20): ∂p by the offsets and the curves
+    _tangents: Reals
+    _shapes: Reals
+
+    def jacobian(self, terms: Reals) -> Reals:
+        """(n, 4, size): ∂(p − M·u) by the state, given u, (n, 4), at the level of the powers."""
+        own = -np.einsum("nkjm,nm,ns->nkjs", self._tangents, terms, self._shapes).reshape(len(terms), 4, -1)
+        return np.concatenate([self._by_detectors, _block_diagonal(own)], axis=2)
+
+    def expected(self, gamma: Complexes) -> Reals:
+        return np.asarray(np.einsum("nkm,nm->nk", self.matrices, monomials(gamma)))
+
+
+def _block_diagonal(own: Reals) -> Reals:
+    """(n, 4, m) to (n, 4, 4·m): each detector depends on its own parameters alone."""
+    return np.asarray((own[:, :, None] * np.eye(4)[..., None]).reshape(len(own), 4, -1))
+
+
+class DriftModel:
+    def __init__(self, calibration: Calibration) -> None:
+        frequencies = calibration.frequencies
+        self._centre_hz = (frequencies[0] + frequencies[-1]) / 2
+        self._half_band_hz = max(frequencies[-1] - self._centre_hz, _NARROWEST_BAND * self._centre_hz, 1)
+        self._orders = np.arange(min(len(frequencies), MOST_SHAPES))
+        self.groups = np.repeat([OFFSETS, CURVES, JUNCTION], [4, 4 * BENDS, 12 * len(self._orders)])
+        self.size = len(self.groups)
+        self._detectors = Detectors(calibration.linearization)
+        self._typical = _typical_powers(calibration)
+        self.offset_unit = _OFFSET * _typical_signal(calibration, self._typical)
+
+    def _shapes(self, freq_hz: Reals) -> Reals:
+        """exp(−x²/2)·xʲ/√j!, the series of a Gaussian correlation between frequencies."""
+        x = ((freq_hz - self._centre_hz) / self._half_band_hz)[:, None]
+        roots = np.sqrt([math.factorial(order) for order in self._orders])
+        return np.asarray(np.exp(-(x**2) / 2) * x**self._orders / roots)
+
+    def corrected(self, states: Reals, freq_hz: Reals, volts: Reals, matrices: Reals) -> Corrected:
+        """p = P(V − δV)·exp(Σ aⱼ·ξʲ), and M + δM. `states` has a row for each reading."""
+        count = len(volts)
+        plain = self._detectors.powers(volts - states[:, :4] * self.offset_unit)
+        basis = bends(plain.value, self._typical)
+        factor = np.exp(
+            (basis * (states[:, 4:_CURVES_END] @ _CURVE_SIZES.T).reshape(count, 4, -1)).sum(axis=2)
+        )
+        powers = Powers(
+            plain.value * factor, plain.slope * factor, plain.errors * factor[..., None], plain.outside
+        )
+        by_offsets = -powers.slope * self._detectors.direction(volts) * self.offset_unit
+        by_curves = _block_diagonal(powers.value[..., None] * basis) @ _CURVE_SIZES
+        tangents, shapes = _tangents(matrices), self._shapes(freq_hz)
+        moves = np.einsum("nkjs,ns->nkj", states[:, _CURVES_END:].reshape(count, 4, 3, -1), shapes)
+        return Corrected(
+            powers,
+            matrices + np.einsum("nkj,nkjm->nkm", moves, tangents),
+            np.concatenate([_block_diagonal(by_offsets[..., None]), by_curves], axis=2),
+            tangents,
+            shapes,
+        )
+
+    def within_reach(self, state: Reals) -> bool:
+        """Whether this is still drift, which the model describes, and not yet a fault."""
+        curves = (_CURVE_SIZES @ state[4:_CURVES_END]).reshape(4, BENDS)
+        moves = np.linalg.norm(state[_CURVES_END:].reshape(4, 3, -1), axis=2) * _JUNCTION_SIZES
+        return bool(np.ptp(curves[:, 0] + moves[:, 0]) < _LARGEST_BEND and moves[:, 1:].max() < _LARGEST_MOVE)
+
+
+def _typical_powers(calibration: Calibration) -> Reals:
+    references = calibration.references
+    parts = references.powers.values() if references else (p.ring for p in calibration.points.values())
+    rows = np.concatenate(list(parts))
+    if rows.any():
+        return np.asarray(np.median(rows[rows.any(axis=1)], axis=0))
+    law = calibration.linearization
+    swept = law is not None and law.polarity.all()
+    return (
+        law.apply(law.offsets + law.polarity * law.highest[None] / 3).powers[0]
+        if law and swept
+        else np.ones(4)
+    )
+
+
+def _typical_signal(calibration: Calibration, typical: Reals) -> Reals:
+    """In volts. For a logarithmic detector, it is the volts in a neper."""
+    law = calibration.linearization
+    if law is None:
+        return typical
+    if law.table.size:
+        return np.asarray(np.ptp(law.table[:, 0], axis=1) / np.ptp(law.table[:, 1], axis=1) * 10 / np.log(10))
+    return np.minimum(typical, law.highest)

@@ -1,0 +1,74 @@
+"""The drift at the time of each reading, carried on from the latest round, and its share of u95."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.arrays import Integers, Mask, Reals
+from calib.detectors.powers import Powers
+from calib.measure.estimator import Solution, Spread
+from calib.measure.tracking.model import DriftModel
+from calib.measure.tracking.pool import ResidualPool
+from calib.measure.tracking.trend import Trend
+
+_FURTHEST_C = 3.0  # from the last round: beyond it, the thermometer may as well be wrong
+# The share of an extrapolation that is doubted, since a trend may bend or turn, with a thermometer or none.
+_DOUBT = {True: 0.1, False: 0.6}
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The latest round."""
+
+    time_s: float
+    temp_c: float
+    gap_s: float
+
+    @property
+    def thermal(self) -> bool:
+        return math.isfinite(self.temp_c)
+
+    def steps(self, time_s: Reals, temp_c: Reals) -> Reals:
+        return np.nan_to_num(temp_c - self.temp_c) if self.thermal else time_s - self.time_s
+
+    def trusted(self, steps: Reals) -> Reals:
+        reach = _FURTHEST_C if self.thermal else 2 * self.gap_s
+        return np.clip(steps, -reach, reach)
+
+
+@dataclass
+class Prediction:
+    """The drift at each of some readings. `degrees` is the size of what is allowed for, but not corrected."""
+
+    model: DriftModel
+    trend: Trend | None
+    origin: Origin
+    pool: ResidualPool | None
+    states: Reals
+    steps: Reals
+    degrees: Reals
+    steady_variance: float
+
+    def corrected(
+        self, rows: Integers, freq_hz: Reals, volts: Reals, matrices: Reals
+    ) -> tuple[Powers, Reals]:
+        self._now = self.model.corrected(self.states[rows], freq_hz, volts, matrices)
+        return self._now.powers, self._now.matrices
+
+    def spread(self, rows: Integers, solution: Solution, known: Spread, sound: Mask) -> tuple[Spread, Spread]:
+        level = self._now.powers.value[:, 3:]
+        by_state = solution.shifts(self._now.jacobian(solution.terms.T * level) / level[..., None])
+        foreseen, nominal = Spread.circular(self.steady_variance), Spread.of(by_state)
+        if self.trend:
+            trusted = self.origin.trusted(self.steps[rows])
+            doubted = np.hypot(_DOUBT[self.origin.thermal] * trusted, self.steps[rows] - trusted)
+            foreseen += Spread.of(self.trend.errors(by_state, self.steps[rows]))
+            foreseen += Spread.of((by_state @ self.trend.slope * doubted)[..., None])
+        squares = np.where(sound, solution.residual(known) ** 2, np.nan)
+        expected, gains = 1 + foreseen.constraint / known.constraint, nominal.constraint / known.constraint
+        allowed = self.degrees[rows] ** 2
+        shown = self.pool.add(squares, expected, gains) if self.pool else allowed
+        if self.trend:
+            return foreseen + nominal.times(allowed), nominal.times(np.maximum(shown - allowed, 0))
+        return foreseen, nominal.times(np.maximum(shown, allowed))

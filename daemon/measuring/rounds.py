@@ -1,0 +1,131 @@
+"""When the poller makes a round of the internal loads, and what it reads in one."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import median
+from typing import NamedTuple
+
+from calib import Calibration, Capture
+from calib.capture import DARK
+from calib.measure.tracking.round import FEWEST_LOADS
+from daemon.measuring.loads import LoadRequest, capture_of, switchable
+from hw import Identity, Sample
+
+LINK_SHARE = 0.04  # leaves room under the promised 5 %
+_FREQUENCIES = 3  # in one round
+_GOLDEN = (math.sqrt(5) - 1) / 2  # steps of this share of the band cover it evenly at every scale
+# The longest time between rounds, as a multiple of the shortest, by whether there is a thermometer.
+_LONGEST = {True: 15, False: 4}
+
+
+class RoundTaken(NamedTuple):
+    cal: str
+    capture: Capture | None  # None if the board refused every reading
+    time_s: float
+    valid_s: float  # for how long it counts as a check, should the next ones fail
+
+
+def trackable_loads(calibration: Calibration, board: Identity) -> dict[str, str]:
+    """From the calibration's names to the board's. Empty if there are too few to track with."""
+    own, known = switchable(board), calibration.references.loads if calibration.references else ()
+    if len(set(own) & set(known)) < FEWEST_LOADS or calibration.board_serial not in (None, board.serial):
+        return {}
+    return {name: load for name, load in own.items() if name in known or name == DARK}
+
+
+@dataclass
+class _Underway:
+    cal: str
+    board: Identity
+    steps: list[tuple[str, LoadRequest]]
+    urgent: bool
+
+    def __post_init__(self) -> None:
+        self.todo = deque(self.steps)
+        self.rows: list[tuple[str, LoadRequest, Sample]] = []
+        self.times: list[float] = []
+        self.durations: list[float] = []
+
+
+class Rounds:
+    """The main loop sets `calibration` and `wanted`. All else belongs to the poller's thread."""
+
+    def __init__(self, interval_s: float) -> None:
+        self.calibration: Calibration | None = None
+        self.wanted = False
+        self._interval_s = interval_s
+        self._shortest_s = self._longest_s = interval_s
+        self._last: tuple[str | None, float] = (None, 0.0)
+        self._turn = 0
+        self._reading_s = math.inf
+        self._owed = 0.0  # other readings, or the time for them, before the next round is within its share
+        self._round: _Underway | None = None
+
+    @property
+    def underway(self) -> bool:
+        return self._round is not None
+
+    @property
+    def urgent(self) -> bool:
+        """Whether the device must wait for this round, since nothing recent vouches for its readings."""
+        return self._round is not None and self._round.urgent
+
+    def link_served_others(self, readings: int = 0, idle_s: float = 0.0) -> None:
+        self._owed -= readings + idle_s / self._reading_s
+
+    def begin_if_due(self, board: Identity, polled: Sequence[int], now: float) -> None:
+        calibration, (last_cal, last_s) = self.calibration, self._last
+        if self._round or calibration is None:
+            return
+        age_s = now - last_s if calibration.id == last_cal else math.inf
+        if age_s < (self._shortest_s if self.wanted and self._owed <= 0 else self._longest_s):
+            return
+        loads = trackable_loads(calibration, board)
+        if loads and (frequencies := self._choose(sorted(set(polled) & set(calibration.points)))):
+            steps = [
+                (name, LoadRequest(freq_hz, load, 1))
+                for name, load in loads.items()
+                for freq_hz in (frequencies[:1] if name == DARK else frequencies)
+            ]
+            self._round = _Underway(calibration.id, board, steps, urgent=age_s > 2 * self._longest_s)
+
+    def _choose(self, frequencies: list[int]) -> list[int]:
+        """One from each third of the band."""
+        count, self._turn = min(_FREQUENCIES, len(frequencies)), self._turn + 1
+        shares = ((part + self._turn * _GOLDEN % 1) / count for part in range(count))
+        return sorted({frequencies[int(share * len(frequencies))] for share in shares})
+
+    @property
+    def next(self) -> LoadRequest | None:
+        return self._round.todo[0][1] if self._round else None
+
+    def record(self, sample: Sample | None, began: float, now: float) -> RoundTaken | None:
+        """Takes the answer to `next`, or None for a refusal. Returns the round once it is whole."""
+        assert self._round
+        taken, (name, request) = self._round, self._round.todo.popleft()
+        taken.times.append(now)
+        taken.durations.append(now - began)
+        if sample:
+            taken.rows.append((name, request, sample))
+        if taken.todo:
+            return None
+        self._reading_s, self._owed = median(taken.durations), len(taken.steps) / LINK_SHARE
+        thermometer = any(sample.temp_c is not None for *_, sample in taken.rows)
+        self._shortest_s = max(self._interval_s, self._owed * self._reading_s)
+        self._longest_s = _LONGEST[thermometer] * self._shortest_s
+        self._round, self._last = None, (taken.cal, now)
+        capture = capture_of(taken.board, taken.rows) if taken.rows else None
+        return RoundTaken(taken.cal, capture, median(taken.times), 2 * self._longest_s)
+
+    def link_lost(self, now: float) -> None:
+        """Starts over, but without the load in hand: switching to it may be what resets the board."""
+        if taken := self._round:
+            steps = [step for step in taken.steps if step[0] != taken.todo[0][0]]
+            self._round = _Underway(taken.cal, taken.board, steps, taken.urgent) if steps else None
+            self._last = self._last if steps else (taken.cal, now)
+
+    def board_is(self, board: Identity) -> None:
+        if self._round and self._round.board != board:
+            self._round = None

@@ -1,0 +1,83 @@
+"""One calibration's tracker in the daemon: the rounds that it gets, and how far they vouch for readings."""
+
+import math
+
+from calib import Calibration, Tracker
+from calib.measure.tracking.round import FEWEST_LOADS
+from calib.measure.tracking.tracker import Verdict
+from daemon.measuring.rounds import RoundTaken, trackable_loads
+from daemon.payloads import TrackingHealth, TrackingState
+from daemon.settings import TrackingSettings
+from hw import Identity
+
+
+class Tracking:
+    """`fresh` is for a calibration that has just been made, and so is its own check."""
+
+    def __init__(self, calibration: Calibration, settings: TrackingSettings, *, fresh: bool) -> None:
+        self.tracker = Tracker(calibration, load_u95=settings.load_u95)
+        self._enabled = settings.enabled
+        self._board: Identity | None = None
+        self._possible = False
+        self._fresh = fresh
+        self._latest = self._accepted = Verdict(False)
+        self._rounds = 0
+        self._accepted_s = self._valid_until_s = -math.inf
+
+    def board_is(self, board: Identity) -> None:
+        if board is not self._board:
+            self._board, self._possible = board, bool(trackable_loads(self.tracker.calibration, board))
+
+    def learn(self, taken: RoundTaken, average: int) -> bool:
+        if taken.cal != self.tracker.calibration.id:
+            return False
+        self._rounds, self._fresh = self._rounds + 1, False
+        self._latest = Verdict(False, problem="the board refuses to read its internal loads")
+        if taken.capture:
+            self._latest = self.tracker.learn(taken.capture, taken.time_s, average=average)
+        if self._latest.accepted:
+            self._accepted, self._accepted_s, self._valid_until_s = (
+                self._latest,
+                taken.time_s,
+                taken.time_s + taken.valid_s,
+            )
+        return self._latest.accepted
+
+    def calls_for_round(self, now: float, temp_c: float | None) -> bool:
+        return not self._latest.accepted or self.tracker.calls_for_round(now, temp_c)
+
+    def state(self, now: float) -> TrackingState:
+        if not self._enabled:
+            return "off"
+        if not self._possible:
+            return "unavailable"
+        if self._latest.lost:
+            return "lost"
+        # An overdue round is made before the next reading, so only rounds that fail leave one unchecked.
+        return (
+            "tracking" if self._fresh or self._latest.accepted or now < self._valid_until_s else "unchecked"
+        )
+
+    @property
+    def lost(self) -> str | None:
+        return self._latest.problem if self._latest.lost else None
+
+    @property
+    def problem(self) -> str | None:
+        if changed := self.tracker.changed_loads:
+            return f"internal loads have changed, and are left out: {', '.join(changed)}"
+        return None if self._latest.lost else self._latest.problem
+
+    def health(self, now: float) -> TrackingHealth:
+        state, accepted = self.state(now), self._accepted
+        unavailable = f"the board and its calibration share fewer than {FEWEST_LOADS} internal loads"
+        return {
+            "state": state,
+            "problem": unavailable if state == "unavailable" else self.lost or self.problem,
+            "rounds": self._rounds,
+            "age_s": round(now - self._accepted_s, 1) if accepted.accepted else None,
+            "miss": accepted.miss and round(accepted.miss, 5),
+            "expected_miss": accepted.expected_miss and round(accepted.expected_miss, 5),
+            "switch_scatter": round(self.tracker.switch_scatter, 5),
+            "left_out": self.tracker.changed_loads,
+        }

@@ -1,0 +1,22 @@
+"""The RF switch, whose contacts never close twice in quite the same way."""
+
+import math
+import random
+
+from sim.config import BoardConfig
+
+
+class Switch:
+    def __init__(self, config: BoardConfig) -> None:
+        self.throws = 0
+        self._sigma = config.switch_scatter / math.sqrt(2)
+        self._rng = random.Random(f"switch {config.seed}")
+        self._position = "dut"
+        self._error = 0j
+
+    def select(self, load: str) -> complex:
+        """Returns what this contact adds to Γ, which holds until the next throw."""
+        if load != self._position:
+            self._position, self.throws = load, self.throws + 1
+            self._error = complex(self._rng.gauss(0, self._sigma), self._rng.gauss(0, self._sigma))
+        return self._error

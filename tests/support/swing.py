@@ -1,0 +1,41 @@
+"""The real daemon through 25 → 50 → 15 °C, with a load that moves over the chart.
+
+The board's time is the number of readings that it has given, so a busy machine changes nothing.
+"""
+
+import numpy as np
+
+from bench.days import FREQUENCIES, SWING, Day, wandering
+from tests.support.plant import gamma, wait_for
+
+
+def daemon_day(rig, readings, temp_c=SWING.temp_c, frequencies=FREQUENCIES, **tracking):
+    """Calibrates at 25 °C, and never again."""
+    measure = {"frequencies_hz": list(frequencies), "interval_s": 0}
+    rig.start(measure=measure | {"interval_s": 1000}).ok("recalibrate")
+    rig.daemon.stop()
+    truth, temperatures = [], []
+
+    def move(request):
+        rig.board.temp_c = temp_c(60 * min(1, rig.server.requests / readings))
+        if request.load == "dut":
+            rig.board.dut = wandering(len(truth) / 300)
+            truth.append(rig.board.dut)
+            temperatures.append(rig.board.temp_c)
+
+    rig.server.requests, rig.server.on_request = 0, move
+    # A retried request would be read twice and published once.
+    mqtt = rig.start(measure=measure, serial={"timeout_s": 20}, tracking={"interval_s": 0, **tracking})
+    run = mqtt.latest["health"]["run"]
+    for done in range(5000, readings + 5000, 5000):
+        wait_for(lambda done=done: rig.server.requests >= min(done, readings))
+    count = len(truth)
+    wait_for(lambda: mqtt.readings[-1]["run"] == run and mqtt.readings[-1]["seq"] >= count)
+    heard = [reading for reading in mqtt.readings[:] if reading["run"] == run][:count]
+    assert [reading["seq"] for reading in heard] == list(range(count))
+    return Day(
+        np.abs([gamma(reading) if reading["u95"] else np.nan for reading in heard] - np.array(truth[:count])),
+        np.array([reading["u95"] for reading in heard], dtype=float),
+        np.array([reading["quality"] for reading in heard]),
+        np.array(temperatures[:count]),
+    )
