@@ -53,6 +53,10 @@ def _checksum(content: dict[str, Any]) -> str:
 
 def dumps(calibration: Calibration) -> str:
     """One line per key, so that the head of the file can be read by eye."""
+    optional = {
+        "switch_scatter": calibration.switch_scatter,
+        "references": calibration.references and calibration.references.to_dict(),
+    }
     content = {
         "format": FORMAT,
         "version": FORMAT_VERSION,
@@ -62,8 +66,7 @@ def dumps(calibration: Calibration) -> str:
         "linearization": calibration.linearization and calibration.linearization.to_dict(),
         "by_hand": calibration.by_hand,
         "transfer": calibration.transfer and calibration.transfer.to_dict(),
-        "switch_scatter": calibration.switch_scatter,
-        "references": calibration.references and calibration.references.to_dict(),
+        **{key: value for key, value in optional.items() if value},
         "points": {str(freq_hz): _point_content(point) for freq_hz, point in calibration.points.items()},
     }
     lines = (

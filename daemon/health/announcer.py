@@ -42,6 +42,7 @@ class Announcer:
             parts.alarms.active,
             calibration and calibration.id,
             parts.poller.plan,
+            parts.instrument.published + parts.instrument.withheld > 0,
             parts.runner.last_job,
             parts.broker.connections,
             self._clock.synchronized(),

@@ -235,7 +235,7 @@ class Instrument:
             and self._frozen.add(raw.freq_hz, raw.sample.volts, noisier)
         ):
             quality |= Quality.FROZEN.value
-        if self.tracking and self.tracking.state(raw.steady_s) == "unchecked":
+        if math.isfinite(residual) and self.tracking and self.tracking.state(raw.steady_s) == "unchecked":
             quality |= Quality.UNCHECKED.value
         if math.isfinite(residual) and not quality & _EXPLAINED:
             self._drift.add(raw.freq_hz, residual)

@@ -33,10 +33,18 @@ class Rig(ExitStack):
         return cable
 
     def start(self, **options):
-        """Returns once this run of the daemon has its board and its broker."""
+        """Returns once this run of the daemon has its board and its broker, and is past its first round."""
         earlier = self.mqtt.latest.get("health", {}).get("run")
         self.daemon.start(**options)
-        self.mqtt.state("health", lambda health: health["run"] != earlier and health["board"]["link"] == "up")
+
+        def ready(health):
+            polled = (
+                health["counters"]["readings"] + health["counters"]["withheld"]
+                or "device_away" in health["alarms"]
+            )
+            return health["run"] != earlier and health["board"]["link"] == "up" and polled
+
+        self.mqtt.state("health", ready)
         return self.mqtt
 
     def polls(self, count):

@@ -26,7 +26,7 @@ _CURVE_SIZES = np.kron(np.eye(4), np.diag(_OWN_BENDS)) + np.kron(np.full((4, 4),
 _JUNCTION_SIZES = np.array([2e-4, 1e-4, 1.5e-4])  # gain in nepers; the two moves of a q-point in radians
 _NARROWEST_BAND = 0.15  # half its width, over its centre: closer frequencies drift alike
 _CURVES_END = 4 + 4 * BENDS
-_LARGEST_BEND = 0.5  # nepers
+_LARGEST_BEND = 0.7  # nepers
 _LARGEST_MOVE = 0.05  # radians: beyond it, the second order shows
 
 
@@ -50,14 +50,23 @@ class Corrected:
 
     powers: Powers
     matrices: Reals
-    _by_detectors: Reals  # (n, 4, 20): ∂p by the offsets and the curves
+    _by_offsets: Reals
+    _typical: Reals  # (n, 4): P₀, corrected like each reading
     _tangents: Reals
     _shapes: Reals
 
     def jacobian(self, terms: Reals) -> Reals:
-        """(n, 4, size): ∂(p − M·u) by the state, given u, (n, 4), at the level of the powers."""
+        """(n, 4, size): ∂(p − M·u) by the state, given u, (n, 4), at the level of the powers.
+
+        It is taken at the powers that u implies. Taken at those read, it would correlate with their errors,
+        and a fit would lessen any misfit by flattening the curves.
+        """
+        implied = np.einsum("nkm,nm->nk", self.matrices, terms)
+        by_curves = _block_diagonal(implied[..., None] * bends(implied, self._typical)) @ _CURVE_SIZES
         own = -np.einsum("nkjm,nm,ns->nkjs", self._tangents, terms, self._shapes).reshape(len(terms), 4, -1)
-        return np.concatenate([self._by_detectors, _block_diagonal(own)], axis=2)
+        return np.concatenate(
+            [_block_diagonal(self._by_offsets[..., None]), by_curves, _block_diagonal(own)], axis=2
+        )
 
     def expected(self, gamma: Complexes) -> Reals:
         return np.asarray(np.einsum("nkm,nm->nk", self.matrices, monomials(gamma)))
@@ -98,13 +107,13 @@ class DriftModel:
             plain.value * factor, plain.slope * factor, plain.errors * factor[..., None], plain.outside
         )
         by_offsets = -powers.slope * self._detectors.direction(volts) * self.offset_unit
-        by_curves = _block_diagonal(powers.value[..., None] * basis) @ _CURVE_SIZES
         tangents, shapes = _tangents(matrices), self._shapes(freq_hz)
         moves = np.einsum("nkjs,ns->nkj", states[:, _CURVES_END:].reshape(count, 4, 3, -1), shapes)
         return Corrected(
             powers,
             matrices + np.einsum("nkj,nkjm->nkm", moves, tangents),
-            np.concatenate([_block_diagonal(by_offsets[..., None]), by_curves], axis=2),
+            by_offsets,
+            self._typical * factor,
             tangents,
             shapes,
         )
@@ -113,7 +122,8 @@ class DriftModel:
         """Whether this is still drift, which the model describes, and not yet a fault."""
         curves = (_CURVE_SIZES @ state[4:_CURVES_END]).reshape(4, BENDS)
         moves = np.linalg.norm(state[_CURVES_END:].reshape(4, 3, -1), axis=2) * _JUNCTION_SIZES
-        return bool(np.ptp(curves[:, 0] + moves[:, 0]) < _LARGEST_BEND and moves[:, 1:].max() < _LARGEST_MOVE)
+        bent = max(np.ptp(curves[:, 0]) + moves[:, 0].max(), np.abs(curves[:, 1:]).max())
+        return bool(bent < _LARGEST_BEND and moves[:, 1:].max() < _LARGEST_MOVE)
 
 
 def _typical_powers(calibration: Calibration) -> Reals:

@@ -19,6 +19,8 @@ from calib.statistics import chi2_limit
 
 FEWEST_LOADS = 3
 _GENEROUS = 30.0  # nominal degrees: sizes converge fast from above
+_LARGEST_SIZES = np.array([1e4, 150, 150])  # offsets are read directly, and so can be trusted further
+_WEAKEST = 0.01  # of the level at calibration: below it, the source is off
 _PASSES = 5
 _OUTLIER_SIGMAS = 4.0
 _WORST_MISFIT = 9.0  # χ² per degree of freedom, of the median load
@@ -86,7 +88,7 @@ class Round:
     ) -> None:
         self._model, self._variance = model, variance * _UNSTEADY_SHARE
         self._noisier = noisier + 1 / references.readings
-        rows, before = _with_references(capture, references, calibration.frequencies)
+        rows, before = _with_references(capture, references, calibration)
         self.loads, self._volts, self._freq_hz = (
             capture.load[rows],
             capture.values[rows],
@@ -141,7 +143,9 @@ class Round:
             state, covariance = normal.posterior(sizes[groups])
             # A group that few loads show is taken to have drifted like the others.
             guess = max(1.0, sizes[CURVES:].max() / 2)
-            sizes = likelier_sizes(state, covariance, groups, sizes, np.full(3, guess))
+            sizes = np.minimum(
+                likelier_sizes(state, covariance, groups, sizes, np.full(3, guess)), _LARGEST_SIZES
+            )
         rows = Linearized(rows.residuals + rows.jacobian @ (state - before), rows.jacobian, rows.by_gamma)
         chi2 = {
             load: _against_the_rest(rows, self.loads == load, used, covariance)
@@ -158,16 +162,24 @@ def _against_the_rest(rows: Linearized, own: Mask, used: Mask, covariance: Reals
 
 
 def _with_references(
-    capture: Capture, references: References, frequencies: Collection[int]
+    capture: Capture, references: References, calibration: Calibration
 ) -> tuple[list[int], Reals]:
     found = {
         row: references.powers[freq_hz][references.loads.index(load)]
         for row, (freq_hz, load, sound) in enumerate(
             zip(capture.freq_hz.tolist(), capture.load.tolist(), capture.sound(), strict=True)
         )
-        if sound and load in references.loads and freq_hz in frequencies and freq_hz in references.powers
+        if sound
+        and load in references.loads
+        and freq_hz in calibration.points
+        and freq_hz in references.powers
     }
-    rows = [row for row, powers in found.items() if powers.any()]
+    now = (
+        calibration.linearization.apply(capture.values).powers
+        if calibration.linearization
+        else capture.values
+    )
+    rows = [row for row, powers in found.items() if powers.any() and now[row].sum() > _WEAKEST * powers.sum()]
     return rows, np.array([found[row] for row in rows]).reshape(-1, 4)
 
 

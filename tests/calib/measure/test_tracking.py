@@ -84,8 +84,8 @@ def test_logarithmic_detectors_are_tracked():
     assert day.within(1) >= 0.9
 
 
-def test_one_round_takes_out_twenty_degrees_and_reports_the_miss(board, tracker):
-    board.temp_c = 45
+def test_one_round_takes_out_25_degrees_and_reports_the_miss(board, tracker):
+    board.temp_c = 50
     untracked = np.sqrt(np.mean(read(board, tracker, 0).errors ** 2))
     assert untracked > 0.02
     assert learn(board, tracker, [0]).miss == pytest.approx(untracked, rel=0.3)

@@ -20,7 +20,6 @@ def hold_in_mid_calibration(rig, command_id="held"):
             reached.set()
             release.wait()
 
-    rig.mqtt.fresh(1)  # the first round of the internal loads is over
     rig.server.on_request = hold
     rig.mqtt.send("recalibrate", {"id": command_id})
     wait_for(reached.is_set)
