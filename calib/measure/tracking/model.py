@@ -27,6 +27,7 @@ _JUNCTION_SIZES = np.array([2e-4, 1e-4, 1.5e-4])  # gain in nepers; the two move
 _NARROWEST_BAND = 0.15  # half its width, over its centre: closer frequencies drift alike
 _CURVES_END = 4 + 4 * BENDS
 _LARGEST_BEND = 0.7  # nepers
+_LARGEST_OFFSET = 0.3  # of a typical signal
 _LARGEST_MOVE = 0.05  # radians: beyond it, the second order shows
 
 
@@ -123,7 +124,8 @@ class DriftModel:
         curves = (_CURVE_SIZES @ state[4:_CURVES_END]).reshape(4, BENDS)
         moves = np.linalg.norm(state[_CURVES_END:].reshape(4, 3, -1), axis=2) * _JUNCTION_SIZES
         bent = max(np.ptp(curves[:, 0]) + moves[:, 0].max(), np.abs(curves[:, 1:]).max())
-        return bool(bent < _LARGEST_BEND and moves[:, 1:].max() < _LARGEST_MOVE)
+        offset = np.abs(state[self.groups == OFFSETS]).max() * _OFFSET
+        return bool(offset < _LARGEST_OFFSET and bent < _LARGEST_BEND and moves[:, 1:].max() < _LARGEST_MOVE)
 
 
 def _typical_powers(calibration: Calibration) -> Reals:
