@@ -19,6 +19,7 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 bench: export OPENBLAS_NUM_THREADS = 1
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.calibration
+	$(BIN)/python -m bench.diagnosis
 	$(BIN)/python -m bench.drift
 	$(BIN)/python -m bench.tracking
 	$(BIN)/python -m bench.service

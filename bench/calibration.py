@@ -15,10 +15,10 @@ from bench.junctions import KINDS, Bench, capture_of, random_bench, random_loads
 from calib import IDEAL_KIT, Calibration, CalibrationError, Capture, calibrate
 from calib.arrays import Complexes, Reals
 from calib.measure.junction import Junction
-from calib.solve.first_fit import paper_junctions
 from calib.solve.grouping import GroupedCapture
 from calib.solve.joint import Problem, fit, starting_gamma
 from calib.solve.loads import Loads
+from calib.solve.search import paper_junctions
 from sim import Board
 
 _READINGS = 24

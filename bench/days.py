@@ -17,6 +17,7 @@ from daemon.measuring.loads import LoadRequest, capture_of
 from hw import Sample
 from sim import Board, BoardConfig
 from sim.config import ProfileConfig
+from sim.loads import OFFSET_SHORTS
 
 FREQUENCIES = (1_500_000_000, 2_000_000_000, 2_500_000_000)
 SWING = ProfileConfig(points=((0, 25), (25, 50), (60, 15)))  # one unit of time for each degree
@@ -81,8 +82,9 @@ def _capture(board: Board, steps: Sequence[tuple[str, LoadRequest]], warming_c: 
 def calibrated(board: Board, frequencies: Sequence[int] = FREQUENCIES, warming_c: float = 0.0) -> Calibration:
     """As the daemon would, while the board warms by `warming_c`, passing its present temperature half way."""
     swept = board.config.law == "diode"
-    plan = plan_calibration(board.identity, IDEAL_KIT, frequencies, 4, sweep=swept, needs_dark=True)
-    kit = Kit({name: _Internal(board, name) for name in IDEAL_KIT.standards})
+    known = [*IDEAL_KIT.standards, *OFFSET_SHORTS * (board.config.loads == "ringless")]
+    kit = Kit({name: _Internal(board, name) for name in known})
+    plan = plan_calibration(board.identity, kit, frequencies, 4, sweep=swept, needs_dark=True)
     law = None if swept else square_law() if board.config.law == "square" else logarithmic(-0.025, 20)
     return calibrate(_capture(board, plan.passes(), warming_c), kit, average=16, linearization=law)
 

@@ -2,13 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
-from calib import Capture
+from calib import Capture, Constant, Kit
 from calib.arrays import Complexes, Reals
 
 STANDARDS = {"open": 1 + 0j, "short": -1 + 0j, "match": 0j}
+ALL_KNOWN = {
+    **STANDARDS,
+    "short2": 0.97 * np.exp(1.2j),
+    "short3": 0.95 * np.exp(-2j),
+    "mismatch": -0.2 + 0.35j,
+}
 
 
 @dataclass(frozen=True)
@@ -18,6 +25,13 @@ class Kind:
     noise: float = 0.001
     unevenness: float = 0.0
     ring_size: int = 8
+    layout: Literal["reference", "correlator", "five_port"] = "reference"
+    known: int = 3  # the first of ALL_KNOWN
+    spiral: int = 0  # unknown loads of falling |Γ|
+    ratios: bool = False
+
+    def kit(self) -> Kit:
+        return Kit({name: Constant(gamma) for name, gamma in list(ALL_KNOWN.items())[: self.known]})
 
 
 KINDS = {
@@ -28,23 +42,34 @@ KINDS = {
     "uneven": Kind(flat=True, unevenness=0.05),
     "five": Kind(flat=True, ring_size=5),
 }
+LAYOUTS = {
+    "correlator": Kind(layout="correlator"),
+    "correlator, known": Kind(layout="correlator", known=6, ring_size=0),
+    "five-port": Kind(layout="five_port"),
+    "five-port, known": Kind(layout="five_port", known=6, ring_size=0),
+    "known": Kind(known=5, ring_size=0),
+    "spiral": Kind(known=4, ring_size=0, spiral=9),
+    "ratios": Kind(ratios=True),
+}
 
 
 @dataclass(frozen=True)
 class Bench:
-    """A junction and its calibration loads. The reference's q-point is far outside the chart."""
+    """A junction and its calibration loads."""
 
     q_points: Complexes
     gains: Reals
     loads: Mapping[str, complex]
     noise: float
+    ratios: bool = False
 
     def exact(self, gamma: Complexes) -> Reals:
         return np.asarray(self.gains * np.abs(gamma[:, None] - self.q_points) ** 2)
 
     def read(self, gamma: Complexes, rng: np.random.Generator) -> Reals:
         level = rng.uniform(0.9, 1.1, (len(gamma), 1))
-        return self.exact(gamma) * level * (1 + self.noise * rng.normal(size=(len(gamma), 4)))
+        powers = self.exact(gamma) * level * (1 + self.noise * rng.normal(size=(len(gamma), len(self.gains))))
+        return np.asarray(powers / powers[:, -1:] if self.ratios else powers)
 
     def best_gamma(self, powers: Reals, truth: Complexes) -> Complexes:
         """The noise floor: what the true junction makes of these readings, to first order."""
@@ -63,11 +88,26 @@ def random_bench(kind: Kind, rng: np.random.Generator) -> Bench:
         radii[rng.integers(3)] = rng.uniform(0.15, 0.35)
     angles = np.append(np.radians(degrees), rng.uniform(0, 2 * np.pi)) + rng.uniform(0, 2 * np.pi)
     q_points = np.append(radii, rng.uniform(10, 40)) * np.exp(1j * angles)
+    if kind.layout != "reference":
+        count = 4 if kind.layout == "correlator" else 3
+        imbalance = rng.normal(0, 0.02 if count == 4 else 0.1, (count, 2)).view(complex)[:, 0]
+        q_points = rng.uniform(1.4, 2.2) * np.exp(
+            imbalance + 1j * (angles[0] + 2 * np.pi * np.arange(count) / count)
+        )
     size = kind.ring_size
     turns = (np.arange(size) + rng.uniform(-0.15, 0.15, size)) / size + rng.uniform()
     ring = 0.5 * (1 + kind.unevenness * rng.normal(size=size)) * np.exp(-2j * np.pi * turns)
-    loads = {**STANDARDS, **{f"ring{number}": complex(gamma) for number, gamma in enumerate(ring, 1)}}
-    return Bench(q_points, rng.uniform(0.5, 2, 4) / (1 + np.abs(q_points) ** 2), loads, kind.noise)
+    loads = dict(list(ALL_KNOWN.items())[: kind.known])
+    loads |= {f"ring{number}": complex(gamma) for number, gamma in enumerate(ring, 1)}
+    for number, magnitude in enumerate(np.linspace(0.9, 0.3, kind.spiral)):
+        loads[f"other{number}"] = magnitude * np.exp(2j * np.pi * (number / 4 + rng.uniform(0, 0.2)))
+    return Bench(
+        q_points,
+        rng.uniform(0.5, 2, len(q_points)) / (1 + np.abs(q_points) ** 2),
+        loads,
+        kind.noise,
+        kind.ratios,
+    )
 
 
 def capture_of(benches: Sequence[Bench], rng: np.random.Generator, repeats: int = 2) -> Capture:

@@ -1,7 +1,7 @@
 """The readings from which a calibration is solved."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -11,6 +11,7 @@ from calib.arrays import Integers, Mask
 from calib.errors import InputError
 
 DARK = "dark"
+DETECTOR_COUNTS = (3, 4)  # of a five-port and a six-port
 CLIPPED_BITS = 0x0F
 UNLOCKED_BIT = 0x10
 _COLUMNS = {
@@ -26,7 +27,9 @@ _COLUMNS = {
 
 @dataclass(frozen=True, eq=False)
 class Capture:
-    """One row per reading. `values` is (n, 4): volts, or powers if `linear`. Detector 4 is the reference.
+    """One row per reading. `values` has a column for each detector: volts, or powers if `linear`.
+
+    There are four, the last the reference if the junction has one, or three for a five-port.
 
     `flags` are the board's: bits 0–3, that detector clipped; bit 4, source not locked.
     `visit_s` is the time of each visit to a load: the switch is not thrown between rows that share it.
@@ -45,8 +48,10 @@ class Capture:
 
     def __post_init__(self) -> None:
         values = np.asarray(self.values, dtype=float)
-        if values.ndim != 2 or values.shape[1] != 4 or not len(values):
-            raise InputError(f"a capture needs rows of four detector values, not an array of {values.shape}")
+        if values.ndim != 2 or values.shape[1] not in DETECTOR_COUNTS or not len(values):
+            raise InputError(
+                f"a capture needs rows of three or four detector values, not an array of {values.shape}"
+            )
         if not np.isfinite(values).all():
             raise InputError("a detector's value in the capture is not finite")
         object.__setattr__(self, "values", values)
@@ -62,6 +67,14 @@ class Capture:
         if self.visit_s is not None and not np.isfinite(self.visit_s).all():
             raise InputError("visit_s is given for some rows of the capture, but not for all")
         object.__setattr__(self, "freq_hz", np.rint(self.freq_hz).astype(np.int64))
+
+    @property
+    def detectors(self) -> int:
+        return int(self.values.shape[1])
+
+    def only(self, rows: Mask) -> "Capture":
+        columns = {name: getattr(self, name) for name in ("values", *_COLUMNS)}
+        return replace(self, **{name: column[rows] for name, column in columns.items() if column is not None})
 
     def integers(self, name: Literal["level", "step", "flags"]) -> Integers:
         """That column, or zeros where the capture has none."""

@@ -4,6 +4,7 @@ import math
 import time
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 from statistics import fmean, median
 
 from hw.driver import Counters, Driver, LinkError, Refused
@@ -63,8 +64,6 @@ class LineReader:
 
 
 class LinesDriver:
-    identity = _IDENTITY
-
     def __init__(
         self,
         link: Link,
@@ -80,7 +79,8 @@ class LinesDriver:
         self._link = link
         self._reader = LineReader(link)
         self._width = len(columns)
-        self._detectors = [columns.index(name) for name in DETECTORS]
+        self._detectors = [columns.index(name) for name in DETECTORS if name in columns]
+        self.identity = replace(_IDENTITY, detectors=len(self._detectors))
         self._temperature = columns.index(TEMPERATURE) if TEMPERATURE in columns else None
         self._scale = scale
         self._query = query.encode() if query else None
@@ -176,8 +176,11 @@ class LinesDriver:
 def check_columns(columns: Sequence[str]) -> None:
     """Raises ValueError unless the names can describe a line."""
     named = sorted(name for name in columns if name != IGNORED)
-    if named not in (list(DETECTORS), [TEMPERATURE, *DETECTORS]):
-        raise ValueError(f'columns must name v1 to v4 once each, and may add "{TEMPERATURE}" and "{IGNORED}"')
+    if tuple(named[TEMPERATURE in named :]) not in (DETECTORS, DETECTORS[:3]):
+        raise ValueError(
+            f"columns must name v1 to v4 once each (v1 to v3 for a five-port), "
+            f'and may add "{TEMPERATURE}" and "{IGNORED}"'
+        )
 
 
 def open_lines(

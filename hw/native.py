@@ -43,7 +43,7 @@ class NativeDriver:
         if reply.startswith(b"ERR"):
             raise Refused(f"the board refused {message.decode()}: {protocol.printable(reply[4:])}")
         try:
-            return protocol.decode_sample(reply, self._lsb_nv)
+            return protocol.decode_sample(reply, self._lsb_nv, self.identity.detectors)
         except ProtocolError as error:
             raise self._unusable(error) from error
 

@@ -33,11 +33,12 @@ class Identity:
     level: int
     has_step: bool
     loads: tuple[str, ...]
+    detectors: int = 4  # a five-port has 3, and sends 0 for the fourth count
 
 
 @dataclass(frozen=True, slots=True)
 class Sample:
-    """One reading. The fourth detector is the reference; `flags` holds CLIPPED and UNLOCKED."""
+    """One reading. The fourth detector is the reference, if any is; `flags` holds CLIPPED and UNLOCKED."""
 
     volts: tuple[float, ...]
     temp_c: float | None
@@ -104,18 +105,19 @@ def decode_measure(message: bytes) -> Measure:
 
 
 def encode_sample(sample: Sample, lsb_nv: float) -> bytes:
-    c1, c2, c3, c4 = (round(volts * 1e9 / lsb_nv) for volts in sample.volts)
+    c1, c2, c3, c4 = (round(volts * 1e9 / lsb_nv) for volts in (*sample.volts, 0)[:4])
     temp = b"-" if sample.temp_c is None else b"%d" % round(sample.temp_c * 100)
     return b"OK %d %d %d %d %b %X" % (c1, c2, c3, c4, temp, sample.flags)
 
 
-def decode_sample(message: bytes, lsb_nv: float) -> Sample:
+def decode_sample(message: bytes, lsb_nv: float, detectors: int = 4) -> Sample:
     match = _SAMPLE.fullmatch(message)
     if match is None:
         raise ProtocolError(f"expected OK c1 c2 c3 c4 temp flags, not {printable(message[:80])!r}")
     *counts, temp, flags = match.groups()
-    volts = tuple([int(count) * lsb_nv / 1e9 for count in counts])
-    return Sample(volts, None if temp == b"-" else int(temp) / 100, int(flags, 16))
+    volts = tuple([int(count) * lsb_nv / 1e9 for count in counts[:detectors]])
+    unused = CLIPPED >> detectors << detectors
+    return Sample(volts, None if temp == b"-" else int(temp) / 100, int(flags, 16) & ~unused)
 
 
 def encode_identity(identity: Identity, lsb_nv: int) -> bytes:
@@ -123,6 +125,8 @@ def encode_identity(identity: Identity, lsb_nv: int) -> bytes:
         f"OK proto={VERSION} serial={identity.serial} fw={identity.firmware} lsb_nv={lsb_nv} "
         f"fmin={identity.fmin_hz} fmax={identity.fmax_hz} levels={identity.levels} level={identity.level} "
         f"step={identity.has_step:d} loads={','.join(identity.loads)}"
+        + " detectors=3"
+        * (identity.detectors == 3)
     ).encode()
 
 
@@ -140,6 +144,7 @@ def decode_identity(message: bytes) -> tuple[Identity, float]:
         level=_whole(keys, "level", "0"),
         has_step=_whole(keys, "step", "0") == 1,
         loads=tuple(dict.fromkeys(filter(None, keys.get("loads", "dut").split(",")))),
+        detectors=_whole(keys, "detectors", "4"),
     )
     lsb_nv = keys.get("lsb_nv", "")
     if not re.fullmatch(r"\d{1,12}(\.\d{1,12})?", lsb_nv) or float(lsb_nv) == 0:
@@ -148,6 +153,8 @@ def decode_identity(message: bytes) -> tuple[Identity, float]:
         raise ProtocolError("its ID has fmin above fmax")
     if identity.level >= identity.levels:
         raise ProtocolError("its ID needs a level below levels")
+    if identity.detectors not in (3, 4):
+        raise ProtocolError("its ID needs detectors to be 3 or 4")
     if "dut" not in identity.loads:
         raise ProtocolError("its ID lacks dut among the loads")
     return identity, float(lsb_nv)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from hw.protocol import UNLOCKED, Identity, Sample
 from sim import loads
+from sim.adc import convert
 from sim.config import REST_C, BoardConfig
 from sim.detector import Detector
 from sim.junction import FMAX_HZ, FMIN_HZ, Junction
@@ -55,10 +56,10 @@ class Board:
 
         parts = random.Random(f"parts {config.seed}")
         self._noise = random.Random(f"noise {config.seed}")
-        self._junction = Junction(parts)
-        self._detectors = [Detector(index, config, parts) for index in range(4)]
+        self._junction = Junction(parts, config.junction)
+        self._detectors = [Detector(index, config, parts) for index in range(self._junction.detectors)]
         self._bank = loads.bank(config, parts)
-        self._loads = ("dut", "dark", *self._bank) if config.loads == "full" else ("dut",)
+        self._loads = ("dut", "dark", *self._bank) if config.loads != "bare" else ("dut",)
         self._level = min(_OPERATING_LEVEL, config.levels - 1)
         self._source_mw = [
             _STRONGEST_MW * 10 ** (-(level + parts.uniform(-0.1, 0.1)) * _LEVEL_DB / 10)
@@ -73,7 +74,15 @@ class Board:
     def identity(self) -> Identity:
         config = self.config
         return Identity(
-            self.serial, "sim", FMIN_HZ, FMAX_HZ, config.levels, self._level, config.has_step, self._loads
+            self.serial,
+            "sim",
+            FMIN_HZ,
+            FMAX_HZ,
+            config.levels,
+            self._level,
+            config.has_step,
+            self._loads,
+            len(self._detectors),
         )
 
     def true_gamma(self, load: str, freq_hz: float) -> complex:
@@ -84,7 +93,7 @@ class Board:
         return gamma + ageing.per_hour * self.seconds() / 3600 if ageing and ageing.load == load else gamma
 
     def powers(self, freq_hz: float, gamma: complex) -> tuple[float, ...]:
-        """Milliwatts reaching the four detectors at the operating level, for this Γ at the switch."""
+        """Milliwatts reaching the detectors at the operating level, for this Γ at the switch."""
         return tuple(self._source_mw[self._level] * power for power in self._junction.powers(freq_hz, gamma))
 
     def measure(
@@ -106,12 +115,18 @@ class Board:
         source_mw *= 10 ** ((config.drift.source_db * (temp_c - REST_C) - _STEP_DB * step) / 10)
         powers = self._relative_powers(freq_hz * _UNLOCKED_DETUNING if unlocked else freq_hz, load)
         analog = [
-            detector.volts(source_mw * power * gain * math.exp(gauss(0, config.noise * scatter)), temp_c)
+            detector.volts(
+                source_mw * power * gain * math.exp(gauss(0, config.noise * scatter)), temp_c, freq_hz
+            )
             + gauss(0, config.noise_v * scatter)
-            for detector, power, gain in zip(self._detectors, powers, self.gains, strict=True)
+            for detector, power, gain in zip(self._detectors, powers, self.gains, strict=False)
         ]
         limit, lsb_nv = config.adc_range_v, config.lsb_nv
         clipped = sum(1 << bit for bit, volts in enumerate(analog) if abs(volts) >= limit)
+        if config.adc:
+            converted = [convert(volts, average, config.adc, self._noise) for volts in analog]
+            analog, limit = [volts for volts, _ in converted], config.adc.range_v
+            clipped = sum(at_an_end << bit for bit, (_, at_an_end) in enumerate(converted))
         counts = [round(max(-limit, min(volts, limit)) * 1e9 / lsb_nv) for volts in analog]
         for index in self.frozen:
             counts[index] = self._counts[index]
@@ -152,11 +167,15 @@ class Board:
         folder.mkdir(parents=True, exist_ok=True)
         sections = ["z0 = 50"]
         grid = range(FMIN_HZ, FMAX_HZ + 1, _KIT_GRID_HZ)
-        for name in (*loads.STANDARDS, loads.VERIFICATION):
+        ringless = self.config.loads == "ringless"
+        known = (*loads.STANDARDS, *loads.OFFSET_SHORTS * ringless)
+        for name in (*known, loads.VERIFICATION):
             write_s1p(folder / f"{name}.s1p", ((freq_hz, self.true_gamma(name, freq_hz)) for freq_hz in grid))
-            table = "standards" if name in loads.STANDARDS else "verify"
+            table = "standards" if name in known else "verify"
             sections.append(f'[{table}.{name}]\ntouchstone = "{name}.s1p"')
-        sections.append(f'[ring]\nloads = {json.dumps(loads.RING)}\nsense = "clockwise"\n')
+        sections.append(
+            "" if ringless else f'[ring]\nloads = {json.dumps(loads.RING)}\nsense = "clockwise"\n'
+        )
         kit = folder / "kit.toml"
         kit.write_text("\n\n".join(sections))
         return kit

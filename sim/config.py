@@ -88,11 +88,21 @@ class AgeingConfig(_Section):
     per_hour: float = Field(ge=-100, le=100)  # added to the load's Γ
 
 
+class AdcConfig(_Section):
+    """A microcontroller's converter, from 0 V up, behind an amplifier."""
+
+    bits: int = Field(12, ge=6, le=24)
+    range_v: float = Field(3.3, gt=0, le=100)
+    gain: float = Field(1, gt=0, le=1000)
+    bias_v: float = Field(0.05, ge=0, le=100)
+    noise_steps: float = Field(0.5, ge=0, le=100)  # of one conversion
+
+
 class BoardConfig(_Section):
     version: Literal[1] = 1
     seed: int = 0
     serial: str = Field("SIM1", pattern=r"^[A-Za-z0-9_.-]{1,64}$")
-    loads: Literal["full", "bare"] = "full"
+    loads: Literal["full", "bare", "ringless"] = "full"
     standards: Literal["near_ideal", "offset"] = "near_ideal"
     ring_spread: float = Field(0.02, ge=0, le=0.5)
     levels: int = Field(14, ge=1, le=64)
@@ -122,3 +132,6 @@ class BoardConfig(_Section):
     drift: DriftConfig = DriftConfig()
     switch_scatter: float = Field(0, ge=0, le=0.1)
     ageing: AgeingConfig | None = None
+    junction: Literal["mmic", "correlator", "five_port"] = "mmic"
+    adc: AdcConfig | None = None
+    slope_ripple: float = Field(0, ge=0, le=0.2)

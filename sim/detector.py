@@ -14,6 +14,7 @@ _NEWTON_STEPS = 6
 _SQUARE_V_PER_MW = 0.5
 _LOG_V_PER_DB = -0.025
 _LOG_INTERCEPT_DBM = 20.0
+_RIPPLE_HZ = 2e8  # to the radian
 _LOG_FLOOR_MW = 1e-7
 
 # No two detectors warm alike, which is why a ratio of powers does not cancel temperature.
@@ -47,8 +48,9 @@ class Detector:
         self._offset_v_per_k = drift.offset_v * thermal.uniform(-1, 1)
         self._warming = 1 + drift.unequal_warming * thermal.uniform(-1, 1)
         self._saturation_a = _SATURATION_A * thermal.uniform(0.8, 1.25)
+        self._ripple, self._ripple_phase = config.slope_ripple, thermal.uniform(0, math.tau)
 
-    def volts(self, power_mw: float, temp_c: float) -> float:
+    def volts(self, power_mw: float, temp_c: float, freq_hz: float = 0) -> float:
         rise = self._warming * (temp_c - REST_C)
         power_mw *= max(0, 1 + self._sensitivity_per_k * rise)
         if self._law == "diode":
@@ -56,7 +58,12 @@ class Detector:
         elif self._law == "square":
             volts = _SQUARE_V_PER_MW * power_mw
         else:
-            volts = _LOG_V_PER_DB * (10 * math.log10(power_mw + _LOG_FLOOR_MW) - _LOG_INTERCEPT_DBM)
+            ripple = self._ripple * math.sin(freq_hz / _RIPPLE_HZ + self._ripple_phase)
+            volts = (
+                (1 + ripple)
+                * _LOG_V_PER_DB
+                * (10 * math.log10(power_mw + _LOG_FLOOR_MW) - _LOG_INTERCEPT_DBM)
+            )
         return self._sign * volts + self._offset_v + self._offset_v_per_k * rise
 
     def _rectified(self, power_mw: float, temp_c: float) -> float:

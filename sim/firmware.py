@@ -72,7 +72,11 @@ class LinesFirmware:
         board, style = self._board, self._style
         self._announce(Measure(style.freq_hz, "dut", board.identity.level, False, style.average))
         volts = board.measure(style.freq_hz, average=style.average).volts
-        counts = [round(volts[int(name[1]) - 1] * 1e9 / board.config.lsb_nv) for name in style.columns]
+        counts = [
+            round(volts[int(name[1]) - 1] * 1e9 / board.config.lsb_nv)
+            for name in style.columns
+            if int(name[1]) <= len(volts)
+        ]
         fields = [f"A{pin}:{count}" if style.labels else str(count) for pin, count in enumerate(counts)]
         return Reply(
             f"{style.separator.join(fields)}\r\n".encode(), board.config.conversion_s * style.average

@@ -1,4 +1,4 @@
-"""The linear six-port junction: from Γ at the switch to the power at each detector."""
+"""The linear junction: from Γ at the switch to the power at each detector."""
 
 import cmath
 import math
@@ -15,6 +15,12 @@ _FLAT_HZ = 2.5e9
 # degrees per GHz. At _FLAT_HZ, q1, q2 and q4 line up with the origin, so that on a ring of loads P1 against
 # P2 is the flat ellipse of doi:10.1109/19.799649, figure 2. q4 is far away: the reference sees little of Γ.
 _Q_POINTS = ((1.5, 0.30, 0, 0), (1.6, 0.25, 179, 70), (1.55, 0.35, 270, 45), (14.0, -0.25, 2, 110))
+_LAYOUTS = {
+    "mmic": _Q_POINTS,
+    # Hybrids put the q-points a quarter or a third of a turn apart, and no detector is a reference.
+    "correlator": tuple((1.6, 0.05, 90 * k, 3 * (-1) ** k) for k in range(4)),
+    "five_port": tuple((2.0, 0.1, 120 * k, 5 * (k - 1)) for k in range(3)),
+}
 _COMMON_DEG_PER_GHZ = -55
 _SOURCE_MATCH = 0.06
 _SOURCE_DELAY_S = 0.3e-9
@@ -22,10 +28,12 @@ _EDGE_LOSS = 0.35
 
 
 class Junction:
-    def __init__(self, rng: random.Random) -> None:
+    def __init__(self, rng: random.Random, layout: str = "mmic") -> None:
+        self._layout = _LAYOUTS[layout]
+        self.detectors = len(self._layout)
         self._turn_deg = rng.uniform(0, 360)
-        self._sizes = [rng.uniform(0.97, 1.03) for _ in _Q_POINTS]
-        self._couplings = [rng.uniform(0.85, 1.15) for _ in _Q_POINTS]
+        self._sizes = [rng.uniform(0.97, 1.03) for _ in self._layout]
+        self._couplings = [rng.uniform(0.85, 1.15) for _ in self._layout]
         self.q_points = lru_cache(maxsize=4096)(self._q_points)
 
     def _q_points(self, freq_hz: float) -> tuple[complex, ...]:
@@ -36,7 +44,7 @@ class Junction:
                 size * radius * (1 + growth * _edge(freq_hz)),
                 math.radians(self._turn_deg + angle + (slope + _COMMON_DEG_PER_GHZ) * ghz),
             )
-            for size, (radius, growth, angle, slope) in zip(self._sizes, _Q_POINTS, strict=True)
+            for size, (radius, growth, angle, slope) in zip(self._sizes, self._layout, strict=True)
         )
 
     def powers(self, freq_hz: float, gamma: complex, turns: Sequence[complex] = (1, 1, 1, 1)) -> list[float]:
@@ -45,7 +53,7 @@ class Junction:
         incident = (1 - _EDGE_LOSS * _edge(freq_hz)) / abs(1 - source_match * gamma) ** 2
         return [
             incident * coupling * abs(1 - gamma / (q * turn)) ** 2
-            for coupling, q, turn in zip(self._couplings, self.q_points(freq_hz), turns, strict=True)
+            for coupling, q, turn in zip(self._couplings, self.q_points(freq_hz), turns, strict=False)
         ]
 
 

@@ -14,6 +14,7 @@ Load = Callable[[float], complex]
 
 STANDARDS = ("open", "short", "match")
 RING = tuple(f"ring{number}" for number in range(1, 9))
+OFFSET_SHORTS = ("offset1", "offset2", "offset3")
 VERIFICATION = "mismatch"
 
 
@@ -36,12 +37,12 @@ _STANDARD_SETS = {
 
 def bank(config: BoardConfig, rng: random.Random) -> dict[str, Load]:
     loads: dict[str, Load] = dict(zip(STANDARDS, _STANDARD_SETS[config.standards], strict=True))
-    for index, name in enumerate(RING):
+    for index, name in enumerate(RING if config.loads != "ringless" else ()):
         magnitude = 0.5 * (1 + config.ring_spread * rng.uniform(-1, 1))
         angle = -math.radians(360 / len(RING) * index + rng.uniform(-8, 8))
         loads[name] = Reflection(cmath.rect(magnitude, angle), 60)
-    for number, delay_ps in enumerate((105, 270, 370), 1):
-        loads[f"offset{number}"] = Reflection(-0.97, delay_ps)
+    for name, delay_ps in zip(OFFSET_SHORTS, (105, 270, 370), strict=True):
+        loads[name] = Reflection(-0.97, delay_ps)
     loads[VERIFICATION] = Reflection(1 / 3, 85)
     return loads
 

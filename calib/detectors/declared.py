@@ -1,4 +1,7 @@
-"""Detector laws that are declared, for boards that cannot sweep. They are taken as exact."""
+"""Detector laws that are declared, for boards that cannot sweep. Each is nominal.
+
+`tolerance` is the standard deviation of a detector's slope in dB per dB, at any one frequency.
+"""
 
 from dataclasses import replace
 
@@ -9,22 +12,41 @@ from calib.arrays import Reals
 from calib.detectors.linearization import TERMS, Linearization
 from calib.errors import InputError
 
+TOLERANCE = 0.02
+_ALIKE = 0.5  # the correlation between the errors of two detectors of one type
+_SQUARE_ERRORS = (4, 0, 0, 0)  # c₁·V/(V + V₀) changes the slope at V₀ by c₁/4
+_TABLE_ERRORS = (1, 0.1, 0, 0)  # of slope, and of curvature
 _TABLE_POINTS = 400
 _LOG_RANGE_DBM = np.array([-200.0, 100.0])
 
 
-def square_law() -> Linearization:
+def _covariance(tolerance: float, sizes: tuple[float, ...], count: int) -> Reals:
+    return np.kron(_ALIKE + (1 - _ALIKE) * np.eye(count), np.diag(np.square(sizes)) * tolerance**2)
+
+
+def square_law(tolerance: float = TOLERANCE) -> Linearization:
     """Power is proportional to the voltage, of either polarity, less the offset that dark rows show."""
     zeros, unlimited = np.zeros(4), np.full(4, np.finfo(float).max / 2)
     return Linearization(
-        zeros, zeros, zeros, np.ones(4), np.zeros((4, TERMS)), np.zeros((4 * TERMS, 4 * TERMS)), unlimited
+        zeros,
+        zeros,
+        zeros,
+        np.ones(4),
+        np.zeros((4, TERMS)),
+        _covariance(tolerance, _SQUARE_ERRORS, 4),
+        unlimited,
     )
 
 
-def logarithmic(slope_v_per_db: ArrayLike, intercept_dbm: ArrayLike) -> Linearization:
+def logarithmic(
+    slope_v_per_db: ArrayLike, intercept_dbm: ArrayLike, tolerance: float = TOLERANCE
+) -> Linearization:
     """V = slope · (dBm − intercept), with one value for all detectors or one for each."""
+    sizes = {np.size(slope_v_per_db), np.size(intercept_dbm)} - {1}
+    if len(sizes) > 1:
+        raise InputError("the slopes and the intercepts are for different numbers of detectors")
     slope, intercept = (
-        np.broadcast_to(np.asarray(given, float), 4) for given in (slope_v_per_db, intercept_dbm)
+        np.full(max(sizes, default=4), given, float) for given in (slope_v_per_db, intercept_dbm)
     )
     if not slope.all():
         raise InputError("a logarithmic detector's slope cannot be 0")
@@ -32,23 +54,23 @@ def logarithmic(slope_v_per_db: ArrayLike, intercept_dbm: ArrayLike) -> Lineariz
         [
             (gain * (_LOG_RANGE_DBM - zero), _LOG_RANGE_DBM)
             for gain, zero in zip(slope, intercept, strict=True)
-        ]
+        ],
+        tolerance,
     )
 
 
-def tabulated(volts: ArrayLike, dbm: ArrayLike) -> Linearization:
-    """`volts` has a row for each of `dbm`: one value for all detectors, or four."""
+def tabulated(volts: ArrayLike, dbm: ArrayLike, tolerance: float = TOLERANCE) -> Linearization:
+    """`volts` has a row for each of `dbm`: one value for all detectors, or one for each."""
     levels = np.asarray(dbm, dtype=float)
     order = np.argsort(levels)
-    columns = np.broadcast_to(np.asarray(volts, dtype=float).reshape(len(levels), -1), (len(levels), 4))[
-        order
-    ].T
+    columns = np.asarray(volts, dtype=float).reshape(len(levels), -1)[order].T
+    columns = columns.repeat(4, axis=0) if len(columns) == 1 else columns
     if len(levels) < 2 or not (np.diff(levels[order]) > 0).all():
         raise InputError("a detector table needs two or more rows, each at a power of its own")
     for number, column in enumerate(columns, 1):
         if not ((np.diff(column) > 0).all() or (np.diff(column) < 0).all()):
             raise InputError(f"detector {number}'s voltage must only rise, or only fall, with power")
-    return _from_curves([_resampled(column, levels[order]) for column in columns])
+    return _from_curves([_resampled(column, levels[order]) for column in columns], tolerance)
 
 
 def _resampled(volts: Reals, dbm: Reals) -> tuple[Reals, Reals]:
@@ -61,7 +83,9 @@ def _resampled(volts: Reals, dbm: Reals) -> tuple[Reals, Reals]:
     return np.interp(fine, dbm, volts), fine
 
 
-def _from_curves(curves: list[tuple[Reals, Reals]]) -> Linearization:
+def _from_curves(curves: list[tuple[Reals, Reals]], tolerance: float) -> Linearization:
     return replace(
-        square_law(), table=np.array([np.stack(curve)[:, np.argsort(curve[0])] for curve in curves])
+        square_law().of_first(len(curves)),
+        covariance=_covariance(tolerance, _TABLE_ERRORS, len(curves)),
+        table=np.array([np.stack(curve)[:, np.argsort(curve[0])] for curve in curves]),
     )

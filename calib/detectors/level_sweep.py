@@ -2,34 +2,34 @@
 
 Each linearized reading must be a sum in dB: its level, the step if it is in, and a constant for its load and
 detector. None of these is known, but all are linear unknowns, as are the curves' coefficients.
+Where the weak levels drown in noise, `noisy_sweep` fits the same model to the volts themselves.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from calib.arrays import Reals
+from calib.arrays import Mask, Reals, groups_of
 from calib.capture import DARK
 from calib.detectors.linearization import TERMS, Linearization, basis_of, by_detector
+from calib.detectors.quantization import quantization_noise
+from calib.detectors.sweep_model import KNEES, SweepFit, exponent_of, unknowns_of
 from calib.errors import CalibrationError
 
-_CURVES = 4 * TERMS
 _FEWEST_LEVELS = 4
 _BINS = 24
-_WEAKEST = 20  # times the dark noise; below that, the logarithm's own bias would show
-_KNEES = (0.03, 0.1, 0.3, 1.0, 3.0)  # tried for V0, as shares of the highest voltage
+_WEAKEST = 20  # times the additive noise; below that, the logarithm's own bias would show
+_MOST_WEAK = 0.1  # with a greater share of the values below that, the regression lacks the square-law end
+_DEAD = 5  # times the additive noise
+_FURTHEST_FROM_SQUARE_LAW = 0.2  # of d ln P / d ln V from 1, at the weak end
+_EXTRAPOLATION_DOUBT = 0.25  # of that distance
 _LEAST_RESPONSE = 0.15  # of the others' swing; a diode in its linear region has half that of a square-law one
 _LEAST_STEP = 0.05  # nepers
-_WORST_SCATTER = 0.05
-_OUTLIER = 3.0  # a detector's scatter over the median of the four
+_LEAST_SCATTER, _WORST_SCATTER = 0.003, 0.05
+_OUTLIER = 3.0  # a detector's scatter over the median of all
 
-
-class _Fit(NamedTuple):
-    solution: Reals
-    covariance: Reals
-    residuals: Reals  # (n, 4), in nepers
-    cost: float
+NOT_SQUARE_LAW = "the level sweep does not reach the detectors' square law: add weaker levels"
 
 
 def fit_linearization(
@@ -45,113 +45,141 @@ def fit_linearization(
             f"the sweep needs a load at {_FEWEST_LEVELS} or more levels, with the step in and out"
         )
     offsets = volts[dark].mean(axis=0)
-    dark_noise = volts[dark].std(axis=0, ddof=1) if dark.sum() > 1 else np.zeros(4)
+    dark_noise = volts[dark].std(axis=0, ddof=1) if dark.sum() > 1 else np.zeros(volts.shape[1])
     polarity = np.where((volts[rows] - offsets).mean(axis=0) < 0, -1.0, 1.0)
     signal = (volts[rows] - offsets) * polarity
-    sweep = _Sweep(load[rows], level[rows], step[rows], signal, dark_noise)
-    highest = signal.max(axis=0)
-    knee = _KNEES[2] * highest
-    for _ in range(2):
-        sweep.learn_noise(sweep.fit(knee), knee)
-    fits = [(sweep.fit(share * highest), share * highest) for share in _KNEES]
-    fit, knee = min(fits, key=lambda pair: pair[0].cost)
-    sweep.check(fit)
-    coefficients = fit.solution[:_CURVES].reshape(4, TERMS)
+    load, level, step = load[rows], level[rows], step[rows]
+    state = groups_of(load, level, step)
+    quantization = quantization_noise(volts, volts[rows][np.unique(state, return_index=True)[1]])
+    additive, unknowns = np.hypot(dark_noise, quantization), unknowns_of(load, level, step, volts.shape[1])
+    _check_responses(load, level, signal, additive)
+    if np.mean(signal < _WEAKEST * additive) > _MOST_WEAK or (quantization > dark_noise).any():
+        from calib.detectors.noisy_sweep import fit_in_volts  # SciPy takes long to import
+
+        fit = fit_in_volts(signal, state, unknowns, dark_noise, quantization, int(dark.sum()))
+    else:
+        fit = _Regression(signal, unknowns, additive).best()
+    _check(fit)
+    covariance = fit.covariance + _extrapolation_covariance(fit, additive)
+    offsets = offsets + polarity * fit.offsets
+    highest = signal.max(axis=0) - fit.offsets
     return Linearization(
-        offsets,
-        dark_noise,
-        polarity,
-        knee,
-        coefficients,
-        fit.covariance,
-        highest,
-        residuals=sweep.binned(fit),
+        offsets, dark_noise, polarity, fit.knee, fit.coefficients, covariance, highest, residuals=_binned(fit)
     )
 
 
-def _indicators(labels: NDArray[Any]) -> Reals:
-    return np.asarray(labels[:, None] == np.unique(labels), dtype=float)
+def _check_responses(load: NDArray[Any], level: NDArray[Any], signal: Reals, additive: Reals) -> None:
+    clear = (signal > _DEAD * additive).sum(axis=0) >= 2 * TERMS
+    if not clear.any():
+        raise CalibrationError("no detector stands clear of its noise at any level: is the source on?")
+    for index in np.flatnonzero(~clear):
+        raise CalibrationError(f"detector {index + 1} is dead: it reads as in the dark at every level")
+    floor = np.maximum(additive, 1e-9 * signal.max(axis=0))
+    swings = np.max(
+        [np.ptp(np.log(np.maximum(signal[load == name], floor)), axis=0) for name in set(load)], axis=0
+    )
+    for index in np.flatnonzero(swings < _LEAST_RESPONSE * np.median(swings)):
+        raise CalibrationError(f"detector {index + 1} is dead or clipped: it does not follow the level")
+    # A good reference reads its highest on every load, but at one level only.
+    for number, at_the_top in enumerate((signal >= signal.max(axis=0) - additive).T, 1):
+        if at_the_top.sum() > max(4, 0.02 * len(signal)) and len(set(level[at_the_top])) > 1:
+            raise CalibrationError(f"detector {number} is clipped: many states read its highest voltage")
 
 
-class _Sweep:
-    def __init__(
-        self, load: NDArray[Any], level: NDArray[Any], step: NDArray[Any], signal: Reals, dark_noise: Reals
-    ) -> None:
-        self._usable = signal > np.maximum(_WEAKEST * dark_noise, 0)
+class _Regression:
+    """Linear least squares on the logarithms of the values that stand clear of the noise."""
+
+    def __init__(self, signal: Reals, unknowns: Reals, additive: Reals) -> None:
+        self._usable: Mask = signal > _WEAKEST * additive
         self._signal = np.where(self._usable, signal, np.abs(signal).max() or 1.0)
-        self._check_responses(load, signal, dark_noise)
-        self._additive = (dark_noise / self._signal) ** 2
+        self._unknowns, self._highest = unknowns, signal.max(axis=0)
+        self._additive = (additive / self._signal) ** 2
         self._own, self._jitter, self._exponent = 1e-6, 1e-6, np.ones_like(signal)
-        common = np.column_stack([step, _indicators(level)[:, 1:]])
-        per_load = np.einsum("nl,de->ndle", _indicators(load), np.eye(4)).reshape(len(load), 4, -1)
-        self._unknowns = np.concatenate([np.repeat(common[:, None], 4, axis=1), per_load], axis=-1)
 
-    def _check_responses(self, load: NDArray[Any], signal: Reals, dark_noise: Reals) -> None:
-        for index in np.flatnonzero(self._usable.sum(axis=0) < 2 * TERMS):
-            raise CalibrationError(f"detector {index + 1} is dead: it reads as in the dark at every level")
-        floor = np.maximum(dark_noise, 1e-9 * signal.max(axis=0))
-        swings = np.max(
-            [np.ptp(np.log(np.maximum(signal[load == name], floor)), axis=0) for name in set(load)], axis=0
-        )
-        for index in np.flatnonzero(swings < _LEAST_RESPONSE * np.median(swings)):
-            raise CalibrationError(f"detector {index + 1} is dead or clipped: it does not follow the level")
-        at_the_top = (signal >= signal.max(axis=0) - dark_noise).sum(axis=0)
-        for index in np.flatnonzero(at_the_top > max(8, 0.02 * len(signal))):
-            raise CalibrationError(f"detector {index + 1} is clipped: many states read its highest voltage")
+    def best(self) -> SweepFit:
+        for _ in range(2):
+            self._learn_noise(self._fit(KNEES[2] * self._highest))
+        return min((self._fit(share * self._highest) for share in KNEES), key=lambda fit: fit.cost)
 
-    def _weights(self) -> Reals:
-        return np.asarray(self._usable / (self._own + self._additive * self._exponent**2))
-
-    def fit(self, knee: Reals) -> _Fit:
+    def _fit(self, knee: Reals) -> SweepFit:
         curves = by_detector(basis_of(self._signal, knee))
         system = np.concatenate([-curves, self._unknowns, np.log(self._signal)[..., None]], axis=-1)
-        # The source's jitter is common to a row's four detectors, so only part of a row's mean counts.
-        weights = self._weights()
+        # The source's jitter is common to a row's detectors, so only part of a row's mean counts.
+        additive = self._additive * self._exponent**2
+        weights = self._usable / (self._own + additive)
         total = np.maximum(weights.sum(axis=1), 1e-30)
         mean = np.einsum("nd,ndc->nc", weights, system) / total[:, None]
         discounted = (1 - 1 / np.sqrt(1 + self._jitter * total))[:, None] * mean
         white = (np.sqrt(weights)[..., None] * (system - discounted[:, None])).reshape(-1, system.shape[-1])
-        inverse = np.linalg.pinv(white[:, :-1], rcond=1e-11)
-        solution = inverse @ white[:, -1]
+        triangle, count = np.asarray(np.linalg.qr(white, mode="r")), curves.shape[2]
+        inverse = np.linalg.pinv(triangle[:, :-1], rcond=1e-11)
+        solution = inverse @ triangle[:, -1]
         freedom = max(1, self._usable.sum() - len(solution))
-        cost = float(np.sum((white[:, -1] - white[:, :-1] @ solution) ** 2) / freedom)
-        covariance = cost * inverse[:_CURVES] @ inverse[:_CURVES].T
-        return _Fit(solution, covariance, system[..., -1] - system[..., :-1] @ solution, cost)
+        cost = float(np.sum((triangle[:, -1] - triangle[:, :-1] @ solution) ** 2) / freedom)
+        return SweepFit(
+            knee=knee,
+            coefficients=solution[:count].reshape(-1, TERMS),
+            covariance=cost * inverse[:count] @ inverse[:count].T,
+            offsets=np.zeros(len(knee)),
+            step=float(solution[count]),
+            signal=self._signal,
+            residuals=system[..., -1] - system[..., :-1] @ solution,
+            weights=weights,
+            additive=additive,
+            cost=cost,
+        )
 
-    def _strong_residuals(self, fit: _Fit) -> Reals:
-        """Of the stronger half of the rows, where the dark noise matters least."""
-        weakness = np.where(self._usable, 1 / self._signal, np.inf).max(axis=1)
-        return np.asarray(fit.residuals[(weakness <= np.median(weakness)) & np.isfinite(weakness)])
-
-    def learn_noise(self, fit: _Fit, knee: Reals) -> None:
-        strong = self._strong_residuals(fit)
-        if len(strong) < 2 * TERMS:
-            raise CalibrationError("the sweep is too weak: too few rows stand clear of the dark noise")
+    def _learn_noise(self, fit: SweepFit) -> None:
+        strong = fit.residuals[fit.strong]
         self._own = max(1e-12, float(strong.var(axis=1, ddof=1).mean()))
-        self._jitter = max(0.0, float(np.mean(strong.mean(axis=1) ** 2)) - self._own / 4)
-        terms = basis_of(self._signal, knee) * fit.solution[:_CURVES].reshape(4, TERMS)
-        self._exponent = 1 + (terms @ np.arange(1, TERMS + 1)) * knee / (self._signal + knee)
+        self._jitter = max(0.0, float(np.mean(strong.mean(axis=1) ** 2)) - self._own / len(fit.knee))
+        self._exponent = exponent_of(self._signal, fit.knee, fit.coefficients)
 
-    def binned(self, fit: _Fit) -> Reals:
-        """Each detector's mean residual in bins of voltage, with the source's jitter taken out."""
-        weights = self._weights()
-        common = (weights * fit.residuals).sum(axis=1) / np.maximum(weights.sum(axis=1), 1e-30)
-        curves = []
-        for signal, residuals, usable in zip(
-            self._signal.T, fit.residuals.T - common, self._usable.T, strict=True
-        ):
-            points = np.column_stack([signal, residuals])[usable][np.argsort(signal[usable])]
-            bins = min(_BINS, int(self._usable.sum(axis=0).min()))
-            curves.append([part.mean(axis=0) for part in np.array_split(points, bins)])
-        return np.array(curves)
 
-    def check(self, fit: _Fit) -> None:
-        if abs(fit.solution[_CURVES]) < _LEAST_STEP:
-            raise CalibrationError("the step attenuator makes no difference: is it stuck?")
-        strong = self._strong_residuals(fit)
-        scatter = np.sqrt(np.mean((strong - np.median(strong, axis=1, keepdims=True)) ** 2, axis=0))
-        worst = int(scatter.argmax())
-        if scatter[worst] > min(_WORST_SCATTER, max(0.003, _OUTLIER * float(np.median(scatter)))):
-            raise CalibrationError(
-                f"detector {worst + 1} is non-linear or clipped: {scatter[worst]:.1%} off any smooth curve"
-            )
+def _binned(fit: SweepFit) -> Reals:
+    """Each detector's mean residual in bins of voltage, with the source's jitter taken out."""
+    common = (fit.weights * fit.residuals).sum(axis=1) / np.maximum(fit.weights.sum(axis=1), 1e-30)
+    bins, curves = min(_BINS, int((fit.weights > 0).sum(axis=0).min())), []
+    for signal, residuals, used in zip(
+        fit.signal.T, fit.residuals.T - common, fit.weights.T > 0, strict=True
+    ):
+        points = np.column_stack([signal, residuals])[used][np.argsort(signal[used])]
+        curves.append([part.mean(axis=0) for part in np.array_split(points, bins)])
+    return np.array(curves)
+
+
+def _check(fit: SweepFit) -> None:
+    if abs(fit.step) < _LEAST_STEP:
+        raise CalibrationError("the step attenuator makes no difference: is it stuck?")
+    strong = fit.residuals[fit.strong]
+    squares = (strong - np.median(strong, axis=1, keepdims=True)) ** 2
+    # What the additive noise explains is no fault, however much a weak detector has of it.
+    scatter = np.sqrt(np.maximum(np.mean(squares - _OUTLIER * fit.additive[fit.strong], axis=0), 0))
+    worst, usual = int(scatter.argmax()), float(np.median(np.sqrt(squares.mean(axis=0))))
+    if scatter[worst] > max(_LEAST_SCATTER, _OUTLIER * usual):
+        raise CalibrationError(
+            f"detector {worst + 1} is non-linear or clipped: {scatter[worst]:.1%} off any smooth curve"
+        )
+    if scatter[worst] > _WORST_SCATTER:
+        raise CalibrationError(
+            f"the level sweep is {scatter[worst]:.1%} off any smooth curves: "
+            "check that the loads, the levels and the step repeat, and that nothing clips"
+        )
+
+
+def _extrapolation_covariance(fit: SweepFit, additive: Reals) -> Reals:
+    """Only P ∝ V at the weak end fixes the exponent that all the curves share, so a gap there is a doubt.
+
+    The doubt is along the coefficients that best give δ ln P = ln P over the strong rows.
+    """
+    clear = (fit.weights > 0) & (fit.signal > _DEAD * additive)
+    weakest = np.nanquantile(np.where(clear, fit.signal, np.nan), 0.02, axis=0)
+    gap = float(np.abs(exponent_of(weakest, fit.knee, fit.coefficients) - 1).min())
+    if gap > _FURTHEST_FROM_SQUARE_LAW:
+        raise CalibrationError(NOT_SQUARE_LAW)
+    along = []
+    for signal, knee, coefficients in zip(fit.signal[fit.strong].T, fit.knee, fit.coefficients, strict=True):
+        basis = basis_of(signal, knee)
+        logs = np.log(signal) + basis @ coefficients
+        along.append(np.linalg.lstsq(basis - basis.mean(axis=0), logs - logs.mean(), rcond=1e-4)[0])
+    return (_EXTRAPOLATION_DOUBT * gap) ** 2 * np.outer(along, along)

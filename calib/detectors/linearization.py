@@ -4,9 +4,8 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from calib.arrays import Reals
+from calib.arrays import Mask, Reals
 
 TERMS = 4
 _ORDERS = np.arange(1, TERMS + 1)
@@ -14,10 +13,10 @@ _MARGIN = 1.02  # noise carries a reading of the strongest swept state this far 
 
 
 class Linearized(NamedTuple):
-    powers: Reals  # (n, 4)
-    slope: Reals  # (n, 4): |d ln P / dV|
-    basis: Reals  # (n, 4, 16): d ln P by each of the flattened coefficients
-    outside: NDArray[np.bool_]  # (n,)
+    powers: Reals  # (n, detectors)
+    slope: Reals  # |d ln P / dV|
+    basis: Reals  # (n, detectors, K): d ln P by each of the flattened coefficients
+    outside: Mask  # (n,)
 
 
 def basis_of(signal: Reals, knee: Reals) -> Reals:
@@ -25,18 +24,24 @@ def basis_of(signal: Reals, knee: Reals) -> Reals:
     return np.asarray(np.cumprod(np.repeat(fraction[..., None], TERMS, axis=-1), axis=-1))
 
 
-def by_detector(basis: Reals) -> Reals:
-    """(n, 4, 4) to (n, 4, 16): each detector depends on its own coefficients alone."""
-    spread = np.zeros((len(basis), 4, 4, TERMS))
-    spread[:, range(4), range(4)] = basis
-    return spread.reshape(len(basis), 4, 4 * TERMS)
+def by_detector(own: Reals) -> Reals:
+    """(n, d, m) to (n, d, d·m): each of d detectors depends on its own m parameters alone."""
+    rows, count, each = own.shape
+    spread = np.zeros((rows, count, count, each))
+    spread[:, range(count), range(count)] = own
+    return spread.reshape(rows, count, count * each)
+
+
+def _any_but(unused: int | None, beyond: Mask) -> Mask:
+    return np.asarray((beyond if unused is None else np.delete(beyond, unused, axis=-1)).any(axis=-1))
 
 
 @dataclass(frozen=True, eq=False)
 class Linearization:
     """Every array has a row for each detector, but for `covariance`: that of the flattened coefficients.
 
-    A polarity of 0 stands for either. A `table`, (4, 2, m) rising volts and their dBm, replaces the formula.
+    A polarity of 0 stands for either. A `table`, (d, 2, m) rising volts and their dBm, replaces the formula.
+    The `covariance` is then that of errors of ln P along L and L²/4, where L = ln(P / knee).
     """
 
     offsets: Reals
@@ -47,31 +52,56 @@ class Linearization:
     covariance: Reals
     highest: Reals
     table: Reals = field(default_factory=lambda: np.empty(0))
-    residuals: Reals = field(default_factory=lambda: np.empty(0))  # (4, m, 2): volts, and the sweep's misfit
+    residuals: Reals = field(default_factory=lambda: np.empty(0))  # (d, m, 2): volts, and the sweep's misfit
 
-    def apply(self, volts: Reals) -> Linearized:
-        """Towards zero every diode is square-law, so only the top of the swept range is a limit."""
+    @property
+    def detectors(self) -> int:
+        return len(self.offsets)
+
+    @property
+    def declared(self) -> bool:
+        return not self.polarity.any()
+
+    def of_first(self, count: int) -> Self:
+        """The same law for fewer detectors."""
+        rows = {part.name: getattr(self, part.name)[:count] for part in fields(self)}
+        return replace(self, **rows | {"covariance": self.covariance[: count * TERMS, : count * TERMS]})
+
+    def centred_on(self, volts: Reals) -> Self:
+        """A declared law whose errors are measured from the typical power among these readings."""
+        typical = np.median(self.apply(volts).powers, axis=0)
+        return replace(self, knee=np.where(typical > 0, typical, self.knee))
+
+    def apply(self, volts: Reals, unused: int | None = None) -> Linearized:
+        """Towards zero every diode is square-law, so only the top of the swept range is a limit.
+
+        The `unused` detector may read anything.
+        """
         with np.errstate(all="ignore"):
             if self.table.size:
-                return self._look_up(volts)
+                return self._look_up(volts, unused)
             signal = volts - self.offsets
             signal = np.where(self.polarity == 0, np.abs(signal), signal * self.polarity)
             basis = basis_of(np.maximum(signal, 0), self.knee)
             terms = basis * self.coefficients
             exponent = 1 + (terms @ _ORDERS) * self.knee / (np.abs(signal) + self.knee)
             powers, slope = signal * np.exp(terms.sum(axis=-1)), np.abs(exponent / signal)
-        outside = np.asarray((signal > _MARGIN * self.highest).any(axis=-1))
+        outside = _any_but(unused, signal > _MARGIN * self.highest)
         return Linearized(powers, slope, by_detector(basis), outside)
 
-    def _look_up(self, volts: Reals) -> Linearized:
+    def _look_up(self, volts: Reals, unused: int | None) -> Linearized:
         grid, nepers = self.table[:, 0], self.table[:, 1] * np.log(10) / 10
         slopes = np.abs(np.diff(nepers) / np.diff(grid))
         logs, slope = (
-            np.stack([np.interp(volts[:, index], x[index], y[index]) for index in range(4)], axis=-1)
+            np.stack(
+                [np.interp(volts[:, index], x[index], y[index]) for index in range(self.detectors)], axis=-1
+            )
             for x, y in ((grid, nepers), (grid[:, 1:], slopes))
         )
-        outside = np.asarray(((volts < grid[:, 0]) | (volts > grid[:, -1])).any(axis=-1))
-        return Linearized(np.exp(logs), slope, np.zeros((len(volts), 4, 4 * TERMS)), outside)
+        outside = _any_but(unused, (volts < grid[:, 0]) | (volts > grid[:, -1]))
+        away, basis = logs - np.log(self.knee), np.zeros((*volts.shape, TERMS))
+        basis[..., 0], basis[..., 1] = away, away**2 / 4
+        return Linearized(np.exp(logs), slope, by_detector(basis), outside)
 
     def with_dark(self, dark_volts: Reals) -> Self:
         if self.table.size:

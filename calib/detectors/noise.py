@@ -22,11 +22,15 @@ class Noise:
 
     relative: Reals
     additive: Reals  # in the unit of the detector's output
-    balance: Reals  # a typical power, over the reference's
+    balance: Reals  # a typical power, over the last detector's
+
+    def level(self, powers: Reals) -> Reals:
+        """(n, 1): a measure of the source's power that needs no reference detector."""
+        return np.asarray((powers / self.balance).mean(axis=-1, keepdims=True))
 
     def scale(self, powers: Reals) -> Reals:
         """P² + (ε·P_typical)², the square of the power to which a relative error applies."""
-        return powers**2 + (_NULL_DEPTH * self.balance * powers[..., 3:]) ** 2
+        return powers**2 + (_NULL_DEPTH * self.balance * self.level(powers)) ** 2
 
     def variance(self, powers: Reals, slope: Reals) -> Reals:
         """σ² = relative²·P² + (additive·dP/dV)²."""
@@ -40,13 +44,14 @@ class Repeats:
         self._group = group
         self.count = np.bincount(group)
         self.mean, self.slope = group_means(powers.value, group), group_means(powers.slope, group)
-        self.dof = 3 * (self.count - 1)
+        self._detectors = detectors = self.mean.shape[1]
+        self.dof = (detectors - 1) * (self.count - 1)
         self._deviation = powers.value - self.mean[group]
         typical = np.median(np.abs(self.mean), axis=0)
         self._typical = np.where(typical > 0, typical, 1.0)
-        self._balance = self._typical / self._typical[3]
-        self.floor = Noise(np.full(4, LEAST_NOISE), np.zeros(4), self._balance)
-        self._lit = self.mean[:, 3] > 0
+        self._balance = self._typical / self._typical[-1]
+        self.floor = Noise(np.full(detectors, LEAST_NOISE), np.zeros(detectors), self._balance)
+        self._lit = self.floor.level(self.mean)[:, 0] > 0
         self.mean[~self._lit] = self._typical  # stands in, so that the arithmetic stays finite
 
     def _weighted(self, variance: Reals) -> tuple[Reals, Reals]:
@@ -76,17 +81,20 @@ class Repeats:
             noise = self._fit(dof, dark_noise)
             return Noise(noise.relative, np.maximum(noise.additive, dark_noise), self._balance)
         output = self._typical / np.median(self.slope, axis=0)
-        plain, mixed = self._fit(dof, np.zeros(4)), self._fit(dof, 1e-3 * np.nan_to_num(output, posinf=0))
+        plain, mixed = (
+            self._fit(dof, np.zeros(self._detectors)),
+            self._fit(dof, 1e-3 * np.nan_to_num(output, posinf=0)),
+        )
         gain = self._deviance(plain, dof) - self._deviance(mixed, dof)
         return mixed if gain > _ADDITIVE_EVIDENCE else plain
 
     def _fit(self, dof: Integers, additive: Reals) -> Noise:
         """Restricted maximum likelihood for each part θ of σ² = Σ θ·s, by θ ← θ·Σ s·(W·d)² / Σ dof·s·W.
 
-        Each detector's estimate is drawn towards that of all four.
+        Each detector's estimate is drawn towards that of all.
         """
         shapes = np.stack([self.floor.scale(self.mean), (additive * self.slope) ** 2])
-        parts = np.array([[1e-6] * 4, [1.0] * 4])
+        parts = np.array([[1e-6], [1.0]]).repeat(self._detectors, axis=1)
         used = (shapes * (dof > 0)[:, None])[:, self._group]
         for _ in range(_ITERATIONS):
             weighted, precision = self._weighted((parts[:, None] * shapes).sum(axis=0))

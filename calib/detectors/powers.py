@@ -1,6 +1,7 @@
 """Detector values as powers, with what is needed to carry their errors along."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,12 +9,33 @@ from calib.arrays import Mask, Reals
 from calib.detectors.linearization import Linearization
 
 
+class Refinement(NamedTuple):
+    """What a junction's constraint adds to the knowledge of a law, in units of that law's own 1σ errors.
+
+    Both may have a first axis with one element for each reading.
+    """
+
+    shift: Reals  # (K,)
+    root: Reals  # (K, K): of the covariance that is left
+
+    def factor(self, powers: Reals, errors: Reals) -> Reals:
+        change = (errors @ self.shift[..., None])[..., 0]
+        return np.asarray(np.exp(change / np.where(powers == 0, 1, powers)))
+
+
 @dataclass(frozen=True, eq=False)
 class Powers:
-    value: Reals  # (n, 4)
-    slope: Reals  # (n, 4): power per unit of the detector's output
-    errors: Reals  # (n, 4, K): the change of power for each independent 1σ error of the linearization
+    value: Reals  # (n, detectors)
+    slope: Reals  # power per unit of the detector's output
+    errors: Reals  # (n, detectors, K): the change of power for each independent 1σ error of the linearization
     outside: Mask
+
+    def times(self, factor: Reals) -> "Powers":
+        return Powers(self.value * factor, self.slope * factor, self.errors * factor[..., None], self.outside)
+
+    def refined(self, refinement: Refinement) -> "Powers":
+        moved = self.times(refinement.factor(self.value, self.errors))
+        return Powers(moved.value, moved.slope, moved.errors @ refinement.root, self.outside)
 
 
 class Detectors:
@@ -23,18 +45,20 @@ class Detectors:
         self.linearization = linearization
         variances, axes = np.linalg.eigh(linearization.covariance if linearization else np.empty((0, 0)))
         # The symmetric root is unique, so a stored calibration means the same on every machine.
-        self._root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
+        self.root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
 
     @property
     def error_count(self) -> int:
-        return len(self._root)
+        return len(self.root)
 
-    def powers(self, values: Reals) -> Powers:
-        rows = len(values)
+    def powers(self, values: Reals, unused: int | None = None) -> Powers:
+        rows, count = values.shape
         if self.linearization is None:
-            return Powers(values, np.ones((rows, 4)), np.empty((rows, 4, 0)), np.zeros(rows, dtype=bool))
-        result = self.linearization.apply(values)
-        errors = (result.basis.reshape(4 * rows, -1) @ self._root).reshape(rows, 4, -1)
+            return Powers(
+                values, np.ones((rows, count)), np.empty((rows, count, 0)), np.zeros(rows, dtype=bool)
+            )
+        result = self.linearization.apply(values, unused)
+        errors = (result.basis.reshape(count * rows, len(self.root)) @ self.root).reshape(result.basis.shape)
         errors *= result.powers[..., None]
         with np.errstate(invalid="ignore"):
             slope = np.nan_to_num(np.abs(result.powers * result.slope), posinf=0)
@@ -44,7 +68,7 @@ class Detectors:
         """The sign of dP/dV, which `slope` leaves out."""
         law = self.linearization
         if law is None:
-            return np.ones(4)
+            return np.ones(values.shape[1])
         if law.table.size:
             return np.asarray(np.sign(law.table[:, 1, -1] - law.table[:, 1, 0]))
         return np.where(law.polarity == 0, np.sign(values - law.offsets), law.polarity)

@@ -10,15 +10,16 @@ from typing import Any, NoReturn
 import numpy as np
 
 from calib.arrays import Reals
+from calib.capture import DETECTOR_COUNTS
 from calib.detectors.linearization import Linearization
 from calib.detectors.noise import Noise
-from calib.detectors.powers import Detectors
+from calib.detectors.powers import Detectors, Refinement
 from calib.errors import InputError
 from calib.formats.atomic import write_atomically
 from calib.formats.text import read_text
 from calib.kit.transfer import Transfer
 from calib.measure.calibration import Calibration, Point
-from calib.measure.junction import OWN_ERRORS
+from calib.measure.junction import own_errors
 from calib.measure.references import References
 
 FORMAT = "sixport-calibration"
@@ -83,6 +84,9 @@ def _point_content(point: Point) -> dict[str, Any]:
         "ring": point.ring.tolist(),
         "matrix": point.matrix.tolist(),
         "errors": point.errors.tolist(),
+        **(
+            {"law": {"shift": point.law.shift.tolist(), "root": point.law.root.tolist()}} if point.law else {}
+        ),
     }
 
 
@@ -123,7 +127,13 @@ def _calibration(content: dict[str, Any]) -> Calibration:
         raise ValueError("it has no frequency")
     stored = content["linearization"]
     linearization = None if stored is None else Linearization.from_dict(stored)
-    columns = OWN_ERRORS + Detectors(linearization).error_count
+    count = (
+        linearization.detectors if linearization else len(next(iter(content["points"].values()))["matrix"])
+    )
+    law_errors = Detectors(linearization).error_count
+    points = {int(freq_hz): _point(point, count, law_errors) for freq_hz, point in content["points"].items()}
+    if count not in DETECTOR_COUNTS or len({point.law is None for point in points.values()}) > 1:
+        raise ValueError("its parts do not belong together")
     return Calibration(
         **{key: content[key] for key in _PLAIN_FIELDS},
         linearization=linearization,
@@ -131,22 +141,26 @@ def _calibration(content: dict[str, Any]) -> Calibration:
         transfer=Transfer.from_dict(content["transfer"]) if content.get("transfer") else None,
         switch_scatter=float(content.get("switch_scatter", 0)),
         references=References.from_dict(content["references"]) if content.get("references") else None,
-        points={int(freq_hz): _point(point, columns) for freq_hz, point in content["points"].items()},
+        points=points,
         failures={int(freq_hz): str(cause) for freq_hz, cause in content["failures"].items()},
         warnings=tuple(map(str, content["warnings"])),
     )
 
 
-def _point(content: dict[str, Any], columns: int) -> Point:
-    matrix = _array(content, "matrix", 4, 4)
-    if not np.linalg.slogdet(matrix).sign:
+def _point(content: dict[str, Any], count: int, law_errors: int) -> Point:
+    matrix, law = _array(content, "matrix", count, 4), content.get("law")
+    norms = np.linalg.norm(matrix, axis=1, keepdims=True)
+    if not norms.all() or np.linalg.matrix_rank(matrix / norms) < 3:
         raise ValueError("a matrix is singular")
     return Point(
         matrix,
-        _array(content, "errors", 4, 4, columns),
-        Noise(*(_array(content["noise"], name, 4) for name in _NOISE_PARTS)),
+        _array(content, "errors", count, 4, own_errors(count) + law_errors),
+        Noise(*(_array(content["noise"], name, count) for name in _NOISE_PARTS)),
         {name: float(value) for name, value in content["figures"].items()},
-        np.array(content.get("ring", []), dtype=float).reshape(-1, 4),
+        np.array(content.get("ring", []), dtype=float).reshape(-1, count),
+        Refinement(_array(law, "shift", law_errors), _array(law, "root", law_errors, law_errors))
+        if law
+        else None,
     )
 
 

@@ -87,7 +87,7 @@ def write_capture(capture: Capture, path: Path | str) -> None:
         "load": [f"'{name}" if name.startswith(_FORMULA_STARTS) else name for name in map(str, capture.load)],
         "level": listed(capture.level),
         "step": listed(capture.step),
-        **{f"{letter}{index + 1}": listed(capture.values[:, index]) for index in range(4)},
+        **{f"{letter}{index + 1}": listed(capture.values[:, index]) for index in range(capture.detectors)},
         "temp_c": listed(capture.temp_c),
         "flags": listed(capture.flags),
         "format": [FORMAT_VERSION] * rows,

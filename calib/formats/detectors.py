@@ -1,24 +1,26 @@
 """The settings that declare a detector law, and the table of volts against dBm."""
 
 from pathlib import Path
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, model_validator
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from calib.detectors.declared import logarithmic, square_law, tabulated
+from calib.detectors.declared import TOLERANCE, logarithmic, square_law, tabulated
 from calib.detectors.linearization import Linearization
 from calib.errors import InputError
 from calib.formats.table import VOLTS, Table
 
 _MAX_BYTES = 1024**2
 _KEYS = {"swept": set(), "square": set(), "log": {"slope_v_per_db", "intercept_dbm"}, "table": {"table"}}
-_OneOrFour = float | tuple[float, float, float, float]
+_OneOrEach = float | Annotated[tuple[float, ...], Field(min_length=3, max_length=4)]
 
 
-def read_detector_table(path: Path | str) -> Linearization:
+def read_detector_table(path: Path | str, tolerance: float = TOLERANCE) -> Linearization:
     table = Table(path, _MAX_BYTES, key="dbm")
-    columns = VOLTS if all(name in table for name in VOLTS) else ("v",)
+    columns = (
+        tuple(name for name in VOLTS if name in table) if all(name in table for name in VOLTS[:3]) else ("v",)
+    )
     if columns[0] not in table:
         raise table.error("the header needs dbm and either v, or v1, v2, v3, v4")
     rows = []
@@ -29,7 +31,7 @@ def read_detector_table(path: Path | str) -> Linearization:
     if not rows:
         raise InputError(f"{path}: there are no rows below the header")
     try:
-        return tabulated([row[1:] for row in rows], [row[0] for row in rows])
+        return tabulated([row[1:] for row in rows], [row[0] for row in rows], tolerance)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -38,13 +40,14 @@ class DetectorSettings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     law: Literal["swept", "square", "log", "table"] = "swept"
-    slope_v_per_db: _OneOrFour = 0.0
-    intercept_dbm: _OneOrFour = 0.0
+    slope_v_per_db: _OneOrEach = 0.0
+    intercept_dbm: _OneOrEach = 0.0
     table: Path | None = None
+    tolerance: float = Field(TOLERANCE, ge=0, le=0.2)
 
     @model_validator(mode="after")
     def _keys_of_the_law(self) -> Self:
-        if self.model_fields_set - {"law"} != _KEYS[self.law]:
+        if self.model_fields_set - {"law", *["tolerance"] * (self.law != "swept")} != _KEYS[self.law]:
             raise ValueError(
                 f'law = "{self.law}" takes {" and ".join(sorted(_KEYS[self.law])) or "no other key"}'
             )
@@ -57,7 +60,7 @@ class DetectorSettings(BaseModel):
     def linearization(self) -> Linearization | None:
         """None where it is to come from a sweep."""
         if self.table:
-            return read_detector_table(self.table)
+            return read_detector_table(self.table, self.tolerance)
         if self.law == "log":
-            return logarithmic(self.slope_v_per_db, self.intercept_dbm)
-        return square_law() if self.law == "square" else None
+            return logarithmic(self.slope_v_per_db, self.intercept_dbm, self.tolerance)
+        return square_law(self.tolerance) if self.law == "square" else None

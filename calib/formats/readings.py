@@ -58,7 +58,7 @@ def read_blocks(path: Path | str) -> Iterator[Block]:
 def result_lines(freq_hz: NDArray[np.int64], result: Measurement) -> str:
     columns = (freq_hz, result.gamma, result.u95, result.quality, result.residual)
     return "".join(
-        f"{freq},{gamma.real:.10g},{gamma.imag:.10g},{u95:.4g},{quality},{residual:.3g}\n"
+        f"{freq},{gamma.real:.10g},{gamma.imag:.10g},{u95:.4g},{quality},{residual:.3g}\n".replace("nan", "")
         if math.isfinite(gamma.real)
         else f"{freq},,,,{quality},\n"
         for freq, gamma, u95, quality, residual in zip(*(column.tolist() for column in columns), strict=True)

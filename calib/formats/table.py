@@ -130,14 +130,21 @@ class Table:
 
 
 class DetectorTable(Table):
-    """A table of frequencies and the four detectors' values."""
+    """A table of frequencies and the detectors' values."""
 
     def __init__(self, path: Path | str, max_bytes: int) -> None:
         super().__init__(path, max_bytes, key="freq_hz")
-        volts, self.linear = (all(name in self for name in names) for names in (VOLTS, _POWERS))
+        volts, self.linear = (all(name in self for name in names) for names in (VOLTS[:3], _POWERS[:3]))
         if volts == self.linear:
-            raise self.error("the header needs either v1, v2, v3, v4 (volts) or p1, p2, p3, p4 (powers)")
-        self._detectors = _POWERS if self.linear else VOLTS
+            raise self.error(
+                "the header needs either v1, v2, v3, v4 (volts) or p1, p2, p3, p4 (powers), or three"
+            )
+        own, other = (_POWERS, VOLTS) if self.linear else (VOLTS, _POWERS)
+        self._detectors = [name for name in own if name in self]
+        if len(self._detectors) < len(own) and (
+            near := [n for n in self._index if n.startswith((own[3], other[3]))]
+        ):
+            raise self.error(f"the header has {near[0]} where {own[3]} is expected")
 
     def frequency(self, row: list[str]) -> int:
         value = self.number(row, "freq_hz")

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.arrays import Complexes
+from calib.errors import CalibrationError
 
 SMALLEST_RING = 5  # an ellipse has five parameters
+_WIDEST_GAP = np.radians(200)
 
 
 @dataclass(frozen=True)
@@ -20,3 +22,9 @@ class Ring:
 def turns_clockwise(gamma: Complexes) -> bool:
     """Whether the signed area of the polygon through these points, ½·Σ Im(Γₖ*·Γₖ₊₁), is negative."""
     return bool(np.sum(gamma.conj() * np.roll(gamma, -1)).imag < 0)
+
+
+def check_spread_round(gamma: Complexes) -> None:
+    phases = np.sort(np.angle(gamma))
+    if (gap := np.diff(phases, append=phases[0] + 2 * np.pi).max()) > _WIDEST_GAP:
+        raise CalibrationError(f"the ring's phases are bunched: they leave a gap of {np.degrees(gap):.0f}°")

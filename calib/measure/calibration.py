@@ -1,29 +1,28 @@
 """A solved calibration, and measuring with it."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from calib.arrays import Complexes, Integers, Mask, Reals
-from calib.capture import CLIPPED_BITS, UNLOCKED_BIT
+from calib.capture import CLIPPED_BITS, UNLOCKED_BIT, Capture
 from calib.detectors.linearization import Linearization
 from calib.detectors.noise import Noise
-from calib.detectors.powers import Detectors, Powers
+from calib.detectors.powers import Detectors, Powers, Refinement
 from calib.errors import InputError
 from calib.kit.transfer import Transfer
-from calib.measure import estimator
-from calib.measure.estimator import Solution, Spread
-from calib.measure.junction import OWN_ERRORS, monomials
+from calib.measure.estimator import Inverse, Solution, Spread
+from calib.measure.junction import monomials, own_errors
 from calib.measure.references import References
 from calib.measure.result import U95_LIMIT, Measurement, Quality
 
 _BLOCK = 1024  # readings at a time: the work stays in the processor's cache
 _INCONSISTENT_ABOVE = 5.0
 _USUAL_RESIDUAL = 3.0
-_WEAKEST_REFERENCE = 30.0  # times its additive noise
+_WEAKEST = 30.0  # a typical power at the reading's level, over its additive noise
 _USELESS_U95 = 1.0
 _ACTIVE_BEYOND = 2.0  # times u95; at 1, a good short would be flagged now and then
 
@@ -32,43 +31,38 @@ _ACTIVE_BEYOND = 2.0  # times u95; at 1, a good short would be flagged now and t
 class Point:
     """The calibration at one frequency."""
 
-    matrix: Reals  # (4, 4): powers are proportional to matrix @ (1, |Γ|², Re Γ, Im Γ)
-    errors: Reals  # (4, 4, M): its independent 1σ errors, the linearization's last
+    matrix: Reals  # (detectors, 4): powers are proportional to matrix @ (1, |Γ|², Re Γ, Im Γ)
+    errors: Reals  # (detectors, 4, M): its independent 1σ errors, the linearization's last
     noise: Noise
     figures: dict[str, float] = field(default_factory=dict)
     ring: Reals = field(default_factory=lambda: np.empty((0, 4)))  # the ring loads' powers, for the report
+    law: Refinement | None = None  # of a declared law, at this frequency
 
     def u95_over(self, gamma: Complexes) -> Reals:
         """The u95 that these loads would get, from the relative noise and the junction's own errors."""
-        inverse, powers = np.linalg.inv(self.matrix), monomials(gamma) @ self.matrix.T
-        return estimator.estimate(
-            inverse[..., None],
-            estimator.cone(inverse)[..., None],
-            self.errors.reshape(1, 16, -1)[..., :OWN_ERRORS],
-            powers.T,
-            self.noise.variance(powers, np.zeros(4)).T,
-            np.empty((len(gamma), 4, 0)),
-        )[1]
+        powers, count = monomials(gamma) @ self.matrix.T, len(self.matrix)
+        solution = Solution(
+            Inverse.of(self.matrix[None]), powers.T, self.noise.variance(powers, np.zeros(count)).T
+        )
+        errors = self.errors.reshape(1, 4 * count, -1)[..., : own_errors(count)]
+        return solution.u95(solution.noise + solution.calibration_spread(errors, np.empty((0, count, 0))))
 
 
 class Drift(Protocol):
     """What is known of the board's change since calibration. `rows` number the readings in hand."""
 
     def corrected(
-        self, rows: Integers, freq_hz: Reals, volts: Reals, matrices: Reals
+        self, rows: Integers, freq_hz: Reals, volts: Reals, without: int | None
     ) -> tuple[Powers, Reals]:
         """The powers and the junction's matrices as they are now."""
 
-    def spread(self, rows: Integers, solution: Solution, known: Spread, sound: Mask) -> tuple[Spread, Spread]:
+    def spread(
+        self, rows: Integers, solution: Solution, level: Reals, known: Spread, sound: Mask
+    ) -> tuple[Spread, Spread]:
         """What adds to the `known` errors of the readings just corrected: foreseen, and merely suspected.
 
         The residual is judged against the first, but not the second, which it may itself have raised.
         """
-
-
-def _inverted(matrices: Reals) -> tuple[Reals, Reals]:
-    inverse = np.linalg.inv(matrices)
-    return np.moveaxis(inverse, 0, -1).copy(), np.moveaxis(estimator.cone(inverse), 0, -1).copy()
 
 
 class _Stack:
@@ -78,8 +72,10 @@ class _Stack:
         self.frequencies = np.array(sorted(points), dtype=float)
         ordered = [points[freq_hz] for freq_hz in sorted(points)]
         self.matrices = np.array([point.matrix for point in ordered])
-        self.inverse, self.form = _inverted(self.matrices)
-        self.errors = np.array([point.errors.reshape(16, -1) for point in ordered])
+        self.inverse = cache(partial(Inverse.of, self.matrices))
+        laws = [point.law for point in ordered if point.law]
+        self.laws = Refinement(*map(np.array, zip(*laws, strict=True))) if laws else None
+        self.errors = np.array([point.errors.reshape(point.matrix.size, -1) for point in ordered])
         self.noise = np.array([[p.noise.relative, p.noise.additive, p.noise.balance] for p in ordered])
 
 
@@ -116,6 +112,10 @@ class Calibration:
     def _detectors(self) -> Detectors:
         return Detectors(self.linearization)
 
+    @property
+    def detectors(self) -> int:
+        return int(self._stack.matrices.shape[1])
+
     def summary(self) -> dict[str, Any]:
         """Figures of merit, each at the frequency where it is worst."""
         worst: dict[str, float] = {}
@@ -131,14 +131,24 @@ class Calibration:
             "switch_scatter": round(self.switch_scatter, 5),
         }
 
-    def at(self, freq_hz: Integers) -> tuple[Reals, Noise]:
+    def at(self, freq_hz: Reals | Integers) -> tuple[Reals, Noise]:
         """The junction's matrix and the noise, for each of these calibrated frequencies."""
         index = np.searchsorted(self._stack.frequencies, freq_hz)
         return self._stack.matrices[index], Noise(*self._stack.noise[index].swapaxes(0, 1))
 
     def gamma_of_powers(self, freq_hz: Integers, powers: Reals) -> Complexes:
         matrices, noise = self.at(freq_hz)
-        return Solution(*_inverted(matrices), powers.T, noise.variance(powers, np.zeros(4)).T).gamma
+        return Solution(
+            Inverse.of(matrices), powers.T, noise.variance(powers, np.zeros(self.detectors)).T
+        ).gamma
+
+    def powers(self, freq_hz: Reals | Integers, values: Reals, without: int | None = None) -> Powers:
+        """Of readings at calibrated frequencies."""
+        powers, laws = self._detectors.powers(values, without), self._stack.laws
+        if laws is None:
+            return powers
+        index = np.searchsorted(self._stack.frequencies, freq_hz)
+        return powers.refined(Refinement(laws.shift[index], laws.root[index]))
 
     def noisier_at(self, average: int | None) -> float:
         """The factor on the noise's variance, for readings of fewer conversions than the calibration's."""
@@ -154,27 +164,37 @@ class Calibration:
         average: int | None = None,
         u95_limit: float = U95_LIMIT,
         drift: Drift | None = None,
+        without: int | None = None,
     ) -> Measurement:
-        """Γ for each row of four volts, or of powers if `linear`. A bad reading is flagged, not refused.
+        """Γ for each row of volts, or of powers if `linear`. A bad reading is flagged, not refused.
 
         `flags` are the board's. An `average` below the calibration's widens the noise to match.
         Without `drift`, which a `Tracker` supplies, the board is taken to be as it was at calibration.
+        `without` is a six-port's failed detector, counted from 0: Γ then comes from the other three.
         """
         if linear != (self.linearization is None):
             made, given = ("volts", "powers") if linear else ("powers", "volts")
             raise InputError(f"the calibration was made from {made}, but these readings are {given}")
         rows = np.atleast_2d(np.asarray(values, dtype=float))
-        if rows.ndim != 2 or rows.shape[1] != 4:
-            raise InputError(f"readings are rows of four detector values, not an array of {rows.shape}")
+        if rows.ndim != 2 or rows.shape[1] != self.detectors:
+            raise InputError(
+                f"the calibration takes rows of {self.detectors} values, not an array of {rows.shape}"
+            )
+        if without is not None and (without not in range(4) or self.detectors < 4):
+            raise InputError("only one of a six-port's four detectors, from 0 to 3, can be done without")
         count, known = len(rows), self._stack.frequencies
         wanted = np.rint(_column("freq_hz", freq_hz, count))
         board = _column("flags", 0 if flags is None else flags, count).astype(np.int64)
         index = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
         calibrated = known[index] == wanted
         quality = _bits(
-            (Quality.CLIPPED, board & CLIPPED_BITS),
+            (
+                Quality.CLIPPED,
+                board & (CLIPPED_BITS >> 4 - self.detectors) & ~(0 if without is None else 1 << without),
+            ),
             (Quality.UNLOCKED, board & UNLOCKED_BIT),
             (Quality.UNCALIBRATED, ~calibrated),
+            (Quality.DEGRADED, without is not None),
         )
         u95, residual = np.full((2, count), np.nan)
         result = Measurement(np.full(count, complex(np.nan, np.nan)), u95, residual, quality)
@@ -184,7 +204,7 @@ class Calibration:
         with np.errstate(all="ignore"):
             for start in range(0, len(order), _BLOCK):
                 block = order[start : start + _BLOCK]
-                self._fill(result, block, index[block], rows[block], self.noisier_at(average), drift)
+                self._fill(result, block, index[block], rows[block], self.noisier_at(average), drift, without)
         return result.limited_to(u95_limit)
 
     def _fill(
@@ -195,29 +215,32 @@ class Calibration:
         rows: Reals,
         noisier: float,
         drift: Drift | None,
+        without: int | None,
     ) -> None:
         stack = self._stack
+        freq_hz, index = stack.frequencies[index], index[:1] if (index == index[0]).all() else index
+        if without is not None:
+            rows[:, without] = np.nan_to_num(rows[:, without], nan=0, posinf=0, neginf=0)
         if drift:
-            powers, matrices = drift.corrected(block, stack.frequencies[index], rows, stack.matrices[index])
-            inverse, form = _inverted(matrices)
+            powers, matrices = drift.corrected(block, freq_hz, rows, without)
+            inverse = Inverse.of(matrices, without)
         else:
-            powers, index = self._detectors.powers(rows), index[:1] if index[0] == index[-1] else index
-            inverse, form = stack.inverse[..., index], stack.form[..., index]
+            powers, inverse = self.powers(freq_hz, rows, without), stack.inverse(without).at(index)
         noise = Noise(*stack.noise[index].swapaxes(0, 1))
+        if without is not None:
+            powers = powers.times(np.arange(4)[None] != without)
         # Γ does not depend on the level, and at a level of 1 no unit can overflow.
-        level = powers.value[:, 3:]
-        value, slope = powers.value / level, powers.slope / level
-        variance = np.ascontiguousarray(noise.variance(value, slope).T) * noisier
-        solution = Solution(inverse, form, np.ascontiguousarray(value.T), variance)
-        spread = solution.noise + solution.calibration_spread(
-            stack.errors[index], powers.errors / level[..., None]
-        )
-        lit = (level[:, 0] > 0) & np.isfinite(value).all(axis=1)
-        faint = _WEAKEST_REFERENCE * noise.additive[:, 3] * slope[:, 3] > 1
+        level = noise.level(powers.value)
+        scaled = powers.times(1 / level)
+        variance = np.ascontiguousarray(noise.variance(scaled.value, scaled.slope).T) * noisier
+        solution = Solution(inverse, np.ascontiguousarray(scaled.value.T), variance)
+        spread = solution.noise + solution.calibration_spread(stack.errors[index], scaled.errors)
+        lit = (level[:, 0] > 0) & np.isfinite(scaled.value).all(axis=1)
+        faint = (_WEAKEST * noise.additive * scaled.slope / noise.balance).mean(axis=1) > 1
         foreseen, suspected = Spread.circular(self.switch_scatter**2), Spread.circular(0)
         if drift:
             sound = lit & ~faint & ~powers.outside & (result.quality[block] == 0)
-            foreseen, suspected = drift.spread(block, solution, spread, sound)
+            foreseen, suspected = drift.spread(block, solution, level, spread, sound)
         gamma, residual = solution.gamma, solution.residual(spread + foreseen)
         u95 = solution.u95(spread + foreseen + suspected) * widening_for(residual)
         found = lit & np.isfinite(gamma) & np.isfinite(u95)
@@ -235,9 +258,22 @@ class Calibration:
         )
 
 
+def references_of(
+    calibration: Calibration, capture: Capture, values: Reals | None = None
+) -> References | None:
+    """From the capture that it was solved from. `values` are the capture's, less the drift during it."""
+    rows = np.isin(capture.freq_hz, calibration.frequencies) & capture.sound()
+    if not rows.any() or capture.detectors != calibration.detectors:
+        return None
+    powers, values = np.zeros_like(capture.values), capture.values if values is None else values
+    for block in np.array_split(np.flatnonzero(rows), rows.sum() // _BLOCK + 1):
+        powers[block] = calibration.powers(capture.freq_hz[block], values[block]).value
+    return References.of(capture, powers)
+
+
 def widening_for(residual: Reals) -> Reals:
     """Detectors that disagree are worse than their noise, and u95 grows with that."""
-    return np.asarray(np.maximum(1, residual / _USUAL_RESIDUAL))
+    return np.asarray(np.fmax(1, residual / _USUAL_RESIDUAL))
 
 
 def _column(name: str, given: ArrayLike, count: int) -> Reals:

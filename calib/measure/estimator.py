@@ -2,19 +2,24 @@
 
 The terms u = inverse @ powers are a level times (1, |Γ|², Re Γ, Im Γ), so consistent powers lie on the cone
 u0·u1 = u2² + u3². The most likely Γ belongs to the point of that cone that is nearest, in units of the noise.
+With three detectors the fourth power is free, so the cone is met twice; the passive root is taken.
 Arrays here have the readings along their last axis, which NumPy runs through fastest.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from calib.arrays import Complexes, Reals
+from calib.arrays import Complexes, Integers, Mask, Reals
 from calib.statistics import radius95
 
 _CONE = np.array([[0, -0.5, 0, 0], [-0.5, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
 _PROJECTIONS = 3
+_FREE = 1e12  # the variance of a missing power, over that of the others
+_LEAST_SINGULAR = 1e-5  # a perfect correlator is taken to be this far from perfect, so that it has an inverse
+_PASSIVE_MARGIN, _PASSIVE_U95S = 0.02, 3.0  # how far past the rim a passive load may read
+_RESCUED_WITHIN = 200.0  # the excess χ² up to which a passive solution is preferred to an active one
 _RULED_OUT = 14.0  # the excess χ² at which a second solution is no longer credible
 
 
@@ -35,24 +40,66 @@ def cone(inverse: Reals) -> Reals:
     return np.asarray(inverse.swapaxes(-1, -2) @ _CONE @ inverse)
 
 
-def _project(form: Reals, powers: Reals, variance: Reals) -> tuple[Reals, Reals]:
+class Inverse(NamedTuple):
+    """M⁻¹ and Q, as (4, 4, n) or (4, 4, 1). A `missing` detector's row is one that completes the others."""
+
+    matrix: Reals
+    form: Reals
+    missing: int | None = None
+
+    @classmethod
+    def of(cls, matrices: Reals, missing: int | None = None) -> Self:
+        """From (n, detectors, 4)."""
+        if matrices.shape[1] == 3:
+            matrices, missing = matrices[:, [0, 1, 2, 2]], 3
+        norms = np.linalg.norm(matrices, axis=2, keepdims=True)
+        unit = matrices / norms
+        if missing is not None:
+            unit[:, missing] = np.linalg.svd(np.delete(unit, missing, axis=1))[2][:, -1]
+        if (flat := np.abs(np.linalg.det(unit)) < _LEAST_SINGULAR).any():
+            left, sizes, right = np.linalg.svd(unit[flat])
+            unit[flat] = left * np.maximum(sizes, _LEAST_SINGULAR)[:, None] @ right
+        inverse = np.linalg.inv(unit) / norms.swapaxes(1, 2)
+        return cls(np.moveaxis(inverse, 0, -1).copy(), np.moveaxis(cone(inverse), 0, -1).copy(), missing)
+
+    def at(self, index: Integers) -> "Inverse":
+        return (
+            self
+            if self.form.shape[2] == 1
+            else Inverse(self.matrix[..., index], self.form[..., index], self.missing)
+        )
+
+
+def _project(
+    inverse: Inverse, powers: Reals, variance: Reals, near: Reals | None = None
+) -> tuple[Reals, Reals]:
     """The powers q that minimize χ² = Σ (p − q)² / σ² subject to qᵀ·Q·q = 0, and the second root.
 
     By Lagrange, q = p − λ·σ²·Q·q. With the last pass's q on the right, the constraint is a quadratic in λ.
+    Given a point `near` the root of lesser |Γ|, that root is followed in place of the nearer one.
     """
-    normal = start = _times(form, powers)
-    height, nearest = _dot(powers, start), powers
+    start = _times(inverse.form, powers)
+    height, normal = _dot(powers, start), start if near is None else _times(inverse.form, near)
     for _ in range(_PROJECTIONS):
         direction = variance * normal
-        bend = _times(form, direction)
+        bend = _times(inverse.form, direction)
         a, b = _dot(direction, bend), _dot(direction, start)
         square = b * b - a * height
         root = b + np.copysign(np.sqrt(np.maximum(square, 0)), b)
-        distance = np.where(square > 0, height / root, b / a)
-        nearest, normal = powers - distance * direction, start - distance * bend
+        first, second = np.where(square > 0, height / root, b / a), root / a
+        if near is not None:
+            one, other = (
+                _magnitude(_times(inverse.matrix, powers - step * direction)) for step in (first, second)
+            )
+            first, second = np.where(other < one, [second, first], [first, second])
         # A line that misses the cone ends where the normal is across it, which is no guide for the next.
-        normal = np.where(square > 0, normal, direction / variance)
-    return nearest, powers - root / a * direction
+        normal = np.where(square > 0, start - first * bend, normal)
+    return powers - first * direction, powers - second * direction
+
+
+def _magnitude(terms: Reals) -> Reals:
+    """|Γ|, or infinity for a negative level."""
+    return np.where(terms[0] > 0, np.hypot(terms[2], terms[3]) / terms[0], np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,34 +139,57 @@ class Spread:
 class Solution:
     """The most likely Γ of n readings, and its sensitivity g = ∂Γ/∂p along the cone.
 
-    `inverse` and `form` are (4, 4, n) or (4, 4, 1), and `powers` and `variance` (4, n).
+    `powers` and `variance` are (detectors, n).
     """
 
-    def __init__(self, inverse: Reals, form: Reals, powers: Reals, variance: Reals) -> None:
-        nearest, other = _project(form, powers, variance)
-        self.terms, normal = _times(inverse, nearest), _times(form, nearest)
+    sensitivities: Reals  # (3, detectors, n): of Re Γ, Im Γ and the constraint
+
+    def __init__(self, inverse: Inverse, powers: Reals, variance: Reals) -> None:
+        count, self._checked = len(powers), inverse.missing is None
+        if inverse.missing is not None:
+            powers, variance = (np.resize(given, (4, given.shape[1])) for given in (powers, variance))
+            powers[inverse.missing] = variance[inverse.missing] = 0
+            rows = np.linalg.norm(inverse.matrix, axis=0)  # the reciprocals of the detectors' gains, roughly
+            variance[inverse.missing] = _FREE * _dot(variance, rows**2) / rows[inverse.missing] ** 2
+        nearest, other = _project(inverse, powers, variance)
+        self._settle(inverse, powers, variance, nearest, other)
+        if (rescued := np.flatnonzero(self._prefers_other())).size:
+            nearest[:, rescued], other[:, rescued] = _project(
+                inverse.at(rescued), powers[:, rescued], variance[:, rescued], other[:, rescued]
+            )
+            self._settle(inverse, powers, variance, nearest, other)
+        if inverse.missing is not None:
+            self.sensitivities[:, inverse.missing] = 0
+        self.sensitivities = self.sensitivities[:, :count]
+
+    def _settle(self, inverse: Inverse, powers: Reals, variance: Reals, nearest: Reals, other: Reals) -> None:
+        self.terms, normal = _times(inverse.matrix, nearest), _times(inverse.form, nearest)
         gamma = _gamma(self.terms)
         self.gamma: Complexes = np.where(self.terms[0] > 0, gamma, np.nan)
         across = _dot(variance, normal**2)
-        gain = (inverse[2] + 1j * inverse[3] - gamma * inverse[0]) / self.terms[0]
+        gain = (inverse.matrix[2] + 1j * inverse.matrix[3] - gamma * inverse.matrix[0]) / self.terms[0]
         gain -= normal * (_dot(gain, variance * normal) / across)
         self.sensitivities = np.stack([gain.real, gain.imag, normal])
         self.noise = Spread(_dot(variance, gain.real**2 + gain.imag**2), _dot(variance, gain**2), across)
         chi2, other_chi2 = (_dot(powers - point, (powers - point) / variance) for point in (nearest, other))
-        self._chi2 = chi2 + _dot(nearest, normal) ** 2 / (4 * across)  # where the cone was not reached
-        self._other_excess, self._other_gamma = other_chi2 - self._chi2, _gamma(_times(inverse, other))
+        self.chi2 = chi2 + _dot(nearest, normal) ** 2 / (4 * across)  # where the cone was not reached
+        self._other_excess, self._other_terms = other_chi2 - self.chi2, _times(inverse.matrix, other)
+
+    def _prefers_other(self) -> Mask:
+        own, other = _magnitude(self.terms), _magnitude(self._other_terms)
+        return np.asarray((own > 1) & (other < own) & (self._other_excess < _RESCUED_WITHIN))
 
     def shifts(self, power_errors: Reals) -> Reals:
-        """(3, n, K): wᵀ·Δp for the sensitivities w of Re Γ, Im Γ and the constraint, and Δp of (n, 4, K)."""
+        """(3, n, K): wᵀ·Δp for the sensitivities w of Re Γ, Im Γ and the constraint, and Δp, (n, d, K)."""
         rows = np.ascontiguousarray(self.sensitivities.transpose(2, 0, 1))
         return np.asarray((rows @ power_errors).transpose(1, 0, 2))
 
     def calibration_spread(self, errors: Reals, power_errors: Reals) -> Spread:
-        """From wᵀ·(ΔM·u − Δp). `errors`, (n, 16, M) or (1, 16, M), are those of the junction's matrix M.
+        """From wᵀ·(ΔM·u − Δp). `errors`, (n, 4·d, M) or (1, 4·d, M), are those of the matrix M.
 
-        The last K of them go with `power_errors`, (n, 4, K), the linearization's.
+        The last K of them go with `power_errors`, (n, d, K), the linearization's.
         """
-        outer = (self.sensitivities[:, :, None] * self.terms).reshape(3, 16, -1)
+        outer = (self.sensitivities[:, :, None] * self.terms).reshape(3, errors.shape[1], -1)
         if len(errors) == 1:
             moved = outer.transpose(0, 2, 1) @ errors[0]
         else:
@@ -130,19 +200,21 @@ class Solution:
 
     def residual(self, spread: Spread) -> Reals:
         """The constraint's misfit over its standard deviation. `spread` includes the noise."""
-        return np.asarray(np.sqrt(self._chi2 * self.noise.constraint / spread.constraint))
+        residual = np.sqrt(self.chi2 * self.noise.constraint / spread.constraint)
+        return np.asarray(residual) if self._checked else np.full(len(residual), np.nan)
 
     def u95(self, spread: Spread) -> Reals:
-        """Reaches to the second solution, where that is credible too."""
+        """Reaches to the second solution, where that is credible and passive too."""
         u95 = radius95(spread.variance, spread.pseudo_variance)
         rival = self._other_excess * self.noise.constraint / spread.constraint < _RULED_OUT
-        return np.where(rival, np.hypot(u95, np.abs(self._other_gamma - self.gamma)), u95)
+        rival &= _magnitude(self._other_terms) < 1 + _PASSIVE_MARGIN + _PASSIVE_U95S * u95
+        return np.where(rival, np.hypot(u95, np.abs(_gamma(self._other_terms) - self.gamma)), u95)
 
 
 def estimate(
     inverse: Reals, form: Reals, errors: Reals, powers: Reals, variance: Reals, power_errors: Reals
 ) -> tuple[Complexes, Reals, Reals]:
     """Γ, u95 and the residual, from the noise and the calibration's errors."""
-    solution = Solution(inverse, form, powers, variance)
+    solution = Solution(Inverse(inverse, form), powers, variance)
     spread = solution.noise + solution.calibration_spread(errors, power_errors)
     return solution.gamma, solution.u95(spread), solution.residual(spread)

@@ -5,9 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.arrays import Complexes, Reals
+from calib.measure.estimator import Inverse, Solution
+from calib.measure.geometry import is_degenerate
 
-PARAMETERS = 11
-OWN_ERRORS = PARAMETERS + 1  # and one for the distance from the joint fit, where another method was chosen
+_ROUGH_NOISE = 0.03
+
+
+def own_errors(detectors: int) -> int:
+    """One for each parameter, and one for the distance from the joint fit, if another method was chosen."""
+    return 3 * detectors
+
+
+OWN_ERRORS = own_errors(4)
+PARAMETERS = OWN_ERRORS - 1  # of a six-port
 
 
 def monomials(gamma: Complexes) -> Reals:
@@ -30,7 +40,7 @@ def _product(a: Complexes, b: Complexes, c: Complexes, d: Complexes) -> Reals:
 
 @dataclass(frozen=True, eq=False)
 class Junction:
-    """A step has 11 parts: the log gains of detectors 1–3, and a complex turn of each (alpha, beta).
+    """A step has the log gains of all detectors but the last, and a complex turn of each (alpha, beta).
 
     Turning, unlike moving the q-point −beta/alpha, stays regular when that point is at 0 or at infinity.
     """
@@ -38,27 +48,36 @@ class Junction:
     alpha: Complexes
     beta: Complexes
 
+    @property
+    def parameters(self) -> int:
+        return own_errors(len(self.alpha)) - 1
+
     def matrix(self) -> Reals:
-        """(4, 4): powers = matrix @ monomials."""
+        """(detectors, 4): powers = matrix @ monomials."""
         return _product(self.alpha, self.beta, self.alpha, self.beta)
 
     def tangents(self) -> Reals:
-        """(4, 4, 11): the derivative of the matrix along each part of a step."""
-        alpha, beta, k = self.alpha, self.beta, np.arange(4)
-        result = np.zeros((4, 4, PARAMETERS))
-        result[k[:3], :, k[:3]] = self.matrix()[:3]
-        result[k, :, 3 + k] = 2 * _product(-beta.conj(), alpha.conj(), alpha, beta)
-        result[k, :, 7 + k] = 2 * _product(-1j * beta.conj(), 1j * alpha.conj(), alpha, beta)
+        """(detectors, 4, parameters): the derivative of the matrix along each part of a step."""
+        alpha, beta, k = self.alpha, self.beta, np.arange(len(self.alpha))
+        result = np.zeros((len(k), 4, self.parameters))
+        result[k[:-1], :, k[:-1]] = self.matrix()[:-1]
+        result[k, :, len(k) - 1 + k] = 2 * _product(-beta.conj(), alpha.conj(), alpha, beta)
+        result[k, :, 2 * len(k) - 1 + k] = 2 * _product(-1j * beta.conj(), 1j * alpha.conj(), alpha, beta)
         return result
 
     def moved(self, step: Reals) -> "Junction":
-        gain = np.exp(np.append(step[:3], 0) / 2)
-        turn = step[3:7] + 1j * step[7:PARAMETERS]
+        count = len(self.alpha)
+        gain = np.exp(np.append(step[: count - 1], 0) / 2)
+        turn = step[count - 1 : 2 * count - 1] + 1j * step[2 * count - 1 : 3 * count - 1]
         return Junction(
             gain * (self.alpha - turn * self.beta.conj()), gain * (self.beta + turn * self.alpha.conj())
         )
 
     def rough_gamma(self, powers: Reals) -> Complexes:
-        """The linear solution, which ignores the noise and the fourth detector's redundancy."""
-        terms = np.linalg.solve(self.matrix(), powers.T)
+        """The linear solution, which ignores the noise; or, where there is none, the passive root."""
+        matrix = self.matrix()
+        if is_degenerate(matrix):
+            variance = (_ROUGH_NOISE * (np.abs(powers) + powers.mean(axis=0))) ** 2
+            return Solution(Inverse.of(matrix[None]), powers.T, variance.T).gamma
+        terms = np.linalg.solve(matrix, powers.T)
         return np.asarray((terms[2] + 1j * terms[3]) / terms[0])

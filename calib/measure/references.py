@@ -14,7 +14,7 @@ INTERNAL = "internal-"  # before the name of a board's load, in a capture that h
 
 @dataclass(frozen=True, eq=False)
 class References:
-    """`powers` has each frequency's mean powers, (loads, 4), which are 0 for a load that was not read well.
+    """`powers` has each frequency's mean powers, (loads, d), which are 0 for a load that was not read well.
 
     `lit_repeats` and `dark_repeats` are, by detector, the chance that a value repeats exactly.
     """
@@ -32,7 +32,7 @@ class References:
         names, load = np.unique(capture.load[usual], return_inverse=True)
         frequencies, frequency = np.unique(capture.freq_hz[usual], return_inverse=True)
         cells, group = np.unique(frequency * len(names) + load, return_inverse=True)
-        means = np.zeros((len(frequencies) * len(names), 4))
+        means = np.zeros((len(frequencies) * len(names), capture.detectors))
         means[cells] = group_means(powers[usual], group)
         visit = group if capture.visit_s is None else groups_of(group, capture.visit_s[usual])
         lit_repeats = _chance_of_repeating(capture.values[usual], visit)
@@ -40,7 +40,13 @@ class References:
         own = [index for index, name in enumerate(labels) if INTERNAL + name not in labels]
         return cls(
             tuple(labels[index].removeprefix(INTERNAL) for index in own),
-            dict(zip(frequencies.tolist(), means.reshape(-1, len(names), 4)[:, own], strict=True)),
+            dict(
+                zip(
+                    frequencies.tolist(),
+                    means.reshape(-1, len(names), capture.detectors)[:, own],
+                    strict=True,
+                )
+            ),
             len(group) / len(cells),
             lit_repeats,
             _chance_of_repeating(capture.values[dark], np.zeros(dark.sum(), dtype=np.int64))
@@ -59,15 +65,15 @@ class References:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Self:
-        loads = tuple(map(str, stored["loads"]))
+        loads, count = tuple(map(str, stored["loads"])), len(stored["lit_repeats"])
         return cls(
             loads,
             {
-                int(freq): np.array(rows, float).reshape(len(loads), 4)
+                int(freq): np.array(rows, float).reshape(len(loads), count)
                 for freq, rows in stored["powers"].items()
             },
             float(stored["readings"]),
-            *(np.array(stored[key], float).reshape(4) for key in ("lit_repeats", "dark_repeats")),
+            *(np.array(stored[key], float).reshape(count) for key in ("lit_repeats", "dark_repeats")),
         )
 
 

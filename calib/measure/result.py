@@ -24,11 +24,15 @@ class Quality(IntFlag):
     UNCERTAIN = 512
     FROZEN = 1024
     UNCHECKED = 2048
+    DEGRADED = 4096
 
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """One element per reading. Where there is no result, `quality` says why and the others are NaN."""
+    """One element per reading. Where there is no result, `quality` says why and the others are NaN.
+
+    With three detectors, `residual` is NaN throughout.
+    """
 
     gamma: NDArray[np.complex128]
     u95: NDArray[np.float64]

@@ -7,13 +7,12 @@ import numpy as np
 
 from calib.arrays import Complexes, Reals
 from calib.errors import CalibrationError
-from calib.kit.ring import SMALLEST_RING, turns_clockwise
+from calib.kit.ring import SMALLEST_RING, check_spread_round, turns_clockwise
 from calib.paper.errorbox import ErrorBox
 from calib.paper.reduction import initial_estimates, refine, triangle_height, w_of
 
 _FLATTEST_TRIANGLE = 0.03
 _CLOSEST_STANDARDS = 0.02
-_WIDEST_RING_GAP = np.radians(200)
 _RIVAL = 4.0  # a candidate within this factor of the best misfit is still in the running
 _RING_WEIGHT = 0.05  # real rings are uneven, so their spread counts for little beside the constraint
 _LARGEST_RING = 1.3  # passive, but for a ring seen from beyond a lossy path
@@ -135,9 +134,7 @@ def _check_geometry(solution: PaperSolution, ring: Reals) -> None:
             f"the junction is singular here: its q-points are nearly in line ({height:.1%} off it), "
             "so it cannot tell Γ from its mirror image"
         )
-    phases = np.sort(np.angle(solution.gamma(ring)))
-    if (gap := np.diff(phases, append=phases[0] + 2 * np.pi).max()) > _WIDEST_RING_GAP:
-        raise CalibrationError(f"the ring's phases are bunched: they leave a gap of {np.degrees(gap):.0f}°")
+    check_spread_round(solution.gamma(ring))
 
 
 def _distinct(solutions: list[PaperSolution], ring: Reals) -> list[PaperSolution]:

@@ -7,6 +7,9 @@ import numpy as np
 
 from calib.arrays import Complexes, Reals
 from calib.errors import CalibrationError
+from calib.kit.ring import check_spread_round
+from calib.kit.sufficiency import on_one_circle
+from calib.measure.geometry import ambiguous_share
 from calib.measure.junction import Junction
 from calib.solve.joint import Fit
 from calib.solve.loads import Loads
@@ -23,9 +26,12 @@ _BY_CHANCE = 1e-4
 _LEAST_EXPONENT_ERROR = 0.02
 _LEAST_SPREAD = 2e-3
 _ROUNDING = 1e-12
-_FLATTEST_TRIANGLE = 0.03
+_MOST_AMBIGUOUS = 0.1  # of the chart. Where less is, u95 reaches to the mirror image and flags the reading
 
-SINGULAR = "the junction is singular: its four q-points lie nearly on one circle or line"
+SINGULAR = (
+    "the junction is singular: its q-points lie nearly on one circle or line across the Smith chart, "
+    "so two passive loads read alike"
+)
 
 
 class SystemicError(CalibrationError):
@@ -36,22 +42,26 @@ def _deviations(repeats: list[Reals]) -> Reals:
     return np.concatenate([rows - rows.mean(axis=0) for rows in repeats])
 
 
+def _levels(powers: Reals) -> Reals:
+    return np.asarray((powers / np.abs(powers).mean(axis=0)).mean(axis=1))
+
+
 def check_alive(loads: Loads, repeats: list[Reals]) -> None:
     deviations = _deviations(repeats)
     scatter = np.sqrt((deviations**2).sum(axis=0) / max(1, len(deviations) - len(repeats)))
     # The source's jitter inflates the raw scatter, and a dead detector the others' pooled noise.
     sigma = np.minimum(scatter, 2 * np.sqrt(loads.variance).max(axis=0))
-    silent = np.median(loads.powers, axis=0) <= 3 * sigma
+    silent = np.quantile(loads.powers, 0.75, axis=0) <= 3 * sigma
     if silent.all():
         raise CalibrationError("no detector shows a signal: is the source on?")
     constant = np.ptp(loads.powers, axis=0) <= 4 * sigma + _ROUNDING * loads.powers.max(axis=0)
-    constant[3] = False  # as a good reference should be
-    if constant[:3].all() and not silent.any():
+    constant[-1] = False  # as a good reference should be
+    if constant[:-1].all() and not silent.any():
         raise CalibrationError("all loads read alike: the switch is stuck")
     if (dead := np.flatnonzero(silent if silent.any() else constant)).size:
         raise CalibrationError(f"detector {dead[0] + 1} is dead: its output does not follow the load")
-    if (unlit := np.flatnonzero(loads.powers[:, 3] <= 0)).size:
-        raise CalibrationError(f"detector 4, the reference, shows no signal on {loads.names[unlit[0]]}")
+    if (unlit := np.flatnonzero(_levels(loads.powers) <= 0)).size:
+        raise CalibrationError(f"the detectors show no signal on {loads.names[unlit[0]]}")
 
 
 def nonlinear_error(detector: int) -> SystemicError:
@@ -64,13 +74,19 @@ def check_tracking(repeats: list[Reals]) -> None:
     if not logs:
         return
     deviations = _deviations(logs)
-    for detector, own in enumerate(deviations.T):
-        level = np.median(np.delete(deviations, detector, axis=1), axis=1)
-        exponent = own @ level / (level @ level)
-        noise_share = np.sum((own - exponent * level) ** 2) / (level @ level)
-        sigma = np.sqrt(noise_share / (len(own) - len(logs)))
-        if len(logs) > 3 and abs(exponent - 1) > max(_LEAST_EXPONENT_ERROR, 8 * sigma, 10 * noise_share):
-            raise nonlinear_error(detector)
+    levels = np.array(
+        [np.median(np.delete(deviations, k, axis=1), axis=1) for k in range(len(deviations.T))]
+    ).T
+    wander = (levels**2).sum(axis=0)
+    exponents = (deviations * levels).sum(axis=0) / wander
+    # The worst share counts for all: where powers were divided by the reference, its noise is all the wander.
+    noise_share = (((deviations - exponents * levels) ** 2).sum(axis=0) / wander).max()
+    limit = max(
+        _LEAST_EXPONENT_ERROR, 8 * np.sqrt(noise_share / (len(deviations) - len(logs))), 10 * noise_share
+    )
+    errors = np.abs(np.log(np.abs(exponents)))
+    if len(logs) > 3 and np.isfinite(noise_share) and np.abs(exponents - 1).max() > limit:
+        raise nonlinear_error(int(errors.argmax()))
 
 
 def clipped_detector(repeats: list[Reals]) -> int | None:
@@ -83,11 +99,7 @@ def clipped_detector(repeats: list[Reals]) -> int | None:
 
 
 def check_regular(junction: Junction) -> None:
-    """The triangle 0, w1, w2 of the paper: the q-points, in a plane with the reference's at infinity."""
-    alpha, beta = junction.alpha, junction.beta
-    corners = (alpha * beta[0] - alpha[0] * beta)[:3] / (alpha * beta[3] - alpha[3] * beta)[:3]
-    sides = corners - np.roll(corners, 1)
-    if not abs((sides[0] * sides[1].conj()).imag) > _FLATTEST_TRIANGLE * np.abs(sides).max() ** 2:
+    if ambiguous_share(junction.matrix()) > _MOST_AMBIGUOUS:
         raise CalibrationError(SINGULAR)
 
 
@@ -95,17 +107,19 @@ def alike_pairs(loads: Loads) -> list[tuple[int, int]]:
     """Loads that differ only by level and noise, unless the kit says that they should."""
     powers, variance = loads.powers, loads.variance + _ALIKE_ERROR**2 * loads.scale
     first, second = np.triu_indices(len(powers), 1)
-    one, other = powers[first] / powers[first, 3:], powers[second] / powers[second, 3:]
-    weight = 1 / (variance[first] / powers[first, 3:] ** 2 + variance[second] / powers[second, 3:] ** 2)
+    levels = _levels(powers)[:, None]
+    one, other = powers[first] / levels[first], powers[second] / levels[second]
+    weight = 1 / (variance[first] / levels[first] ** 2 + variance[second] / levels[second] ** 2)
     level = ((one * other * weight).sum(axis=1) / (other**2 * weight).sum(axis=1))[:, None]
-    alike = ((one - level * other) ** 2 * weight).sum(axis=1) < chi2_limit(3)
+    alike = ((one - level * other) ** 2 * weight).sum(axis=1) < chi2_limit(loads.detectors - 1)
     alike &= ~(np.abs(loads.ideals[first] - loads.ideals[second]) < _DISTINCT_GAMMA)
     return list(zip(first[alike].tolist(), second[alike].tolist(), strict=True))
 
 
 def stray_ring_load(fit: Fit) -> int | None:
     """The one load whose |Γ| is far from that on which the others agree."""
-    radii = fit.radii
+    if not (radii := fit.radii).size:
+        return None
     worst = int(np.abs(radii - np.median(radii)).argmax())
     rest = np.delete(radii, worst)
     allowed = max(_STRAY_SPREADS * rest.std(ddof=1), _STRAY_SHARE * rest.mean())
@@ -130,7 +144,7 @@ def find_culprit(fit: Fit, evidence: ResidualAnalysis) -> Culprit | None:
         if _explains(fit, chi2, used - int(loads.ring[index])):
             suspects.append(Culprit(chi2, load=index))
     size = np.sqrt(loads.scale)
-    bends = (loads.powers * np.log(size))[..., None] * np.eye(4)
+    bends = (loads.powers * np.log(size))[..., None] * np.eye(loads.detectors)
     for index, column in enumerate(problem.rows_for(bends).T):
         chi2, used, (error,) = evidence.explain(column[:, None])
         if _explains(fit, chi2, used) and abs(error) > _LEAST_EXPONENT_ERROR:
@@ -152,7 +166,7 @@ def _explains(fit: Fit, chi2: float, used: int) -> bool:
         return False
     if fit.loads.noise_known and chi2 <= chi2_limit(left, 2):
         return True
-    power_dof = left - (len(fit.radii) - 1)  # the loosely tied ring says little about the noise
+    power_dof = left - max(0, len(fit.radii) - 1)  # the loosely tied ring says little about the noise
     return power_dof > 0 and (chi2 / fit.chi2) ** (power_dof / 2) < _BY_CHANCE
 
 
@@ -170,7 +184,7 @@ def check_ring_centred(fit: Fit) -> None:
     Ideal open and short, swapped, only turn Γ into −Γ, which no ring can show.
     """
     loads, known = fit.loads, np.flatnonzero(fit.loads.known)
-    if len(known) > 3:
+    if len(known) > 3 or not loads.ring.any():
         return
     ring = fit.gamma[loads.ring]
     for pair in swappable_pairs(loads):
@@ -180,8 +194,15 @@ def check_ring_centred(fit: Fit) -> None:
             raise swap_error(loads, pair)
 
 
+def check_ring_spread_round(fit: Fit) -> None:
+    """Matters only where the standards cannot do without the ring."""
+    if fit.loads.ring.any() and on_one_circle(fit.loads.ideals[fit.loads.known]):
+        check_spread_round(fit.gamma[fit.loads.ring])
+
+
 def unevenness(ring: Complexes) -> float:
-    radii = np.abs(ring)
+    if not (radii := np.abs(ring)).size:
+        return _LEAST_SPREAD
     return float(np.hypot(radii.std(ddof=1) / radii.mean(), _LEAST_SPREAD))
 
 

@@ -10,11 +10,13 @@ from calib.capture import CLIPPED_BITS, DARK, UNLOCKED_BIT, Capture
 from calib.detectors.level_sweep import fit_linearization
 from calib.detectors.linearization import Linearization
 from calib.detectors.noise import Noise, Repeats, departures
-from calib.detectors.powers import Detectors
+from calib.detectors.powers import Detectors, Refinement
+from calib.detectors.quantization import quantization_noise
 from calib.errors import CalibrationError, InputError
 from calib.kit import Kit
 from calib.kit.ring import SMALLEST_RING
-from calib.solve.loads import FEWEST_STANDARDS, Loads
+from calib.kit.sufficiency import shortfall
+from calib.solve.loads import Loads
 from calib.statistics import U95_PER_SIGMA
 
 MOST_LOADS = 256  # at one frequency; the fit's cost grows with the cube
@@ -29,6 +31,16 @@ class FrequencyData:
     repeats: list[Reals]
     noise: Noise
     notes: list[str]
+    additive_share: float = 0.0  # the additive noise of the worst detector, over its typical power
+    law: Refinement | None = None
+
+
+def swept_at(capture: Capture, given: Linearization | None) -> int | None:
+    """The frequency of the capture's level sweep. One stray row with the step in does not outweigh a law."""
+    level, step = capture.integers("level"), capture.integers("step")
+    states = np.unique(np.stack([capture.freq_hz, level], axis=1)[capture.sound() & (step > 0)], axis=0)
+    stepped = Counter(states[:, 0].tolist()).most_common(1)
+    return int(stepped[0][0]) if stepped and stepped[0][1] >= (_FEWEST_LEVELS if given else 1) else None
 
 
 def choose_linearization(capture: Capture, given: Linearization | None) -> Linearization | None:
@@ -38,10 +50,8 @@ def choose_linearization(capture: Capture, given: Linearization | None) -> Linea
     level, step, flags = capture.integers("level"), capture.integers("step"), capture.integers("flags")
     dark = (capture.load == DARK) & (flags & CLIPPED_BITS == 0)
     lit = capture.sound()
-    states = np.unique(np.stack([capture.freq_hz, level, step], axis=1)[lit & (step > 0)], axis=0)
-    stepped = Counter(states[:, 0].tolist()).most_common(1)
-    if stepped and stepped[0][1] >= (_FEWEST_LEVELS if given else 1):
-        rows = dark | (lit & (capture.freq_hz == stepped[0][0]))
+    if (freq_hz := swept_at(capture, given)) is not None:
+        rows = dark | (lit & (capture.freq_hz == freq_hz))
         volts = capture.values.copy()
         if capture.visit_s is not None:  # a state's visits differ by the drift, which its mean is free of
             swept = np.flatnonzero(rows & lit)
@@ -56,7 +66,13 @@ def choose_linearization(capture: Capture, given: Linearization | None) -> Linea
             "the capture has volts but no sweep over level and step, so the detectors cannot be linearized: "
             "add a sweep, pass an earlier linearization, or give linear powers as p1..p4"
         )
-    return given.with_dark(capture.values[dark]) if dark.any() else given
+    if given.detectors < capture.detectors or (given.detectors > capture.detectors and not given.declared):
+        raise InputError(
+            f"the detectors' law is for {given.detectors} detectors, and the capture has {capture.detectors}"
+        )
+    given = given.of_first(capture.detectors)
+    given = given.with_dark(capture.values[dark]) if dark.any() else given
+    return given.centred_on(capture.values[lit]) if given.declared and lit.any() else given
 
 
 def _refuse_if_all_flagged(flags: Integers) -> None:
@@ -85,12 +101,18 @@ class GroupedCapture:
         flagged = self._flags & (CLIPPED_BITS | UNLOCKED_BIT) != 0
         self._flagged_rows = np.flatnonzero(lit & flagged)
         self._group_rows(np.flatnonzero(lit & ~flagged), Detectors(linearization))
-        noise = self._repeats.estimate(linearization.dark_noise if linearization else np.zeros(4))
+        noise = self._repeats.estimate(
+            linearization.dark_noise if linearization else np.zeros(capture.detectors)
+        )
         self._noise_known, self._noise = noise is not None, noise or self._repeats.floor
         if linearization and noise is None:
             self._noise = replace(self._noise, additive=linearization.dark_noise)
-        self._scatter = np.bincount(self._state, self._repeats.chi2(self._noise))
+        # A quiet converter's repeats agree on one load, and flicker between two steps on another.
+        self._scatter = np.bincount(self._state, self._repeats.chi2(self._quantized(self._noise)))
         self._dof = np.bincount(self._state, self._repeats.dof).astype(np.int64) * self._noise_known
+
+    def _quantized(self, noise: Noise) -> Noise:
+        return replace(noise, additive=np.hypot(noise.additive, self._quantization))
 
     def _group_rows(self, rows: Integers, detectors: Detectors) -> None:
         capture = self._capture
@@ -108,6 +130,7 @@ class GroupedCapture:
         times = np.zeros(len(group)) if capture.visit_s is None else capture.visit_s[rows[order]]
         visits, visit = np.unique(np.stack([group, times], axis=1), axis=0, return_inverse=True)
         self._repeats, self._state = Repeats(powers, visit.ravel()), visits[:, 0].astype(np.int64)
+        self._quantization = quantization_noise(values, values[np.unique(group, return_index=True)[1]])
         self._count, self._slopes = np.bincount(group), group_means(powers.slope, group)
         self._throw_share = np.bincount(self._state, self._repeats.count**2) / self._count**2
         self._means, self._errors = group_means(powers.value, group), group_means(powers.errors, group)
@@ -127,22 +150,28 @@ class GroupedCapture:
         if self._outside[groups].any():
             notes.append("some loads read outside the linearized range")
         noise, powers = self._noise, self._means[groups]
+        ring = np.isin(names, self._ring.loads)
         known = [self._kit.standards.get(name) for name in names]
         loads = Loads(
             tuple(names),
             powers,
-            noise.variance(powers, self._slopes[groups]) * (each / self._count[groups])[:, None],
+            noise.variance(powers, self._slopes[groups]) * (each / self._count[groups])[:, None]
+            + (self._quantization * self._slopes[groups]) ** 2,
             noise.scale(powers),
             self._errors[groups],
             np.array([load.gamma_at(freq_hz) if load else np.nan for load in known], dtype=complex),
             np.array([load.u95_at(freq_hz) if load else 0 for load in known]) / U95_PER_SIGMA,
-            np.isin(names, self._ring.loads),
+            ring if ring.sum() >= SMALLEST_RING else np.zeros_like(ring),
             self._ring.clockwise,
             self._noise_known,
             self._throw_share[groups],
         )
         noise = Noise(noise.relative * overall**0.5, noise.additive * overall**0.5, noise.balance)
-        return FrequencyData(loads, [self._rows[group] for group in groups], noise, notes)
+        typical = np.median(np.abs(powers) / self._slopes[groups], axis=0)
+        additive = float(np.nan_to_num(self._quantized(noise).additive / typical, posinf=0).max())
+        return FrequencyData(
+            loads, [self._rows[group] for group in groups], self._quantized(noise), notes, additive
+        )
 
     station = at  # its released name
 
@@ -156,15 +185,15 @@ class GroupedCapture:
             for name in (*kit.standards, *self._ring.loads, *kit.verify)
             if name not in read
         }
-        for what, wanted, fewest in (
-            ("standards", kit.standards, FEWEST_STANDARDS),
-            ("ring loads", self._ring.loads, SMALLEST_RING),
-        ):
-            causes = [absent[name] for name in wanted if name in absent]
-            if (usable := len(wanted) - len(causes)) < fewest:
-                raise CalibrationError("; ".join([*causes[:3], f"{fewest} {what} are needed, not {usable}"]))
         listed = [name for name in (*self._ring.loads, *kit.standards) if name in read]
-        return listed + sorted(set(read) - {*listed, *kit.verify}), list(absent.values())
+        unlisted = sorted(set(read) - {*listed, *kit.verify})
+        ideals = np.array(
+            [load.gamma_at(freq_hz) for name, load in kit.standards.items() if name in read], dtype=complex
+        )
+        if lack := shortfall(ideals, len(listed) - len(ideals), len(unlisted), self._capture.detectors):
+            causes = [cause for name, cause in absent.items() if name not in kit.verify]
+            raise CalibrationError("; ".join([*causes[:3], lack]))
+        return listed + unlisted, list(absent.values())
 
     def _absence(self, freq_hz: int, name: str) -> str:
         rows = self._flagged_rows

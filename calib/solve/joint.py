@@ -11,7 +11,7 @@ import numpy as np
 
 from calib.arrays import Complexes, Reals
 from calib.errors import CalibrationError
-from calib.measure.junction import PARAMETERS, Junction, monomials
+from calib.measure.junction import Junction, monomials, own_errors
 from calib.solve.loads import Loads
 
 _MOST_STEPS = 200
@@ -21,7 +21,7 @@ _DAMPINGS = (1e-14, 1e-9, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 1e2, 1e
 
 
 class Problem:
-    """Residuals in standard deviations: four per load, one per ring load, and two per uncertain standard.
+    """Residuals in standard deviations: one per power, one per ring load, and two per uncertain standard.
 
     `model_error` is a relative error of each power beyond its noise. `ring_spread` is the standard deviation
     of |Γ| around the ring's mean. Each load's level is solved for and projected out.
@@ -33,16 +33,17 @@ class Problem:
         self._measured = loads.powers * self.weight
         self._free = np.flatnonzero(~loads.known | (loads.ideal_sigma > 0))
         self._ring, self._uncertain = np.flatnonzero(loads.ring), np.flatnonzero(loads.ideal_sigma > 0)
-        self._centring = (np.eye(len(self._ring)) - 1 / len(self._ring)) / ring_spread
+        self.parameters = own_errors(loads.detectors) - 1
+        self._centring = (np.eye(len(self._ring)) - 1 / max(1, len(self._ring))) / ring_spread
         self.power_rows = loads.powers.size
         self.ring_rows = slice(self.power_rows, self.power_rows + len(self._ring))
         self.owners = np.concatenate(
-            [np.arange(len(loads.names)).repeat(4), self._ring, self._uncertain.repeat(2)]
+            [np.arange(len(loads.names)).repeat(loads.detectors), self._ring, self._uncertain.repeat(2)]
         )
 
     def moved(self, junction: Junction, gamma: Complexes, step: Reals) -> tuple[Junction, Complexes]:
         gamma = gamma.copy()
-        gamma[self._free] += step[PARAMETERS:].view(complex)
+        gamma[self._free] += step[self.parameters :].view(complex)
         return junction.moved(step), gamma
 
     def model(self, junction: Junction, gamma: Complexes) -> tuple[Complexes, Reals, Reals]:
@@ -61,13 +62,13 @@ class Problem:
         waves, shape, level = self.model(junction, gamma)
         free, count = self._free, len(gamma)
         # A complex slope s stands for the pair (d/dRe, d/dIm) = (Re s, Im s).
-        slopes = np.zeros((count, 4, len(free)), dtype=complex)
+        slopes = np.zeros((count, len(junction.alpha), len(free)), dtype=complex)
         slopes[free, :, np.arange(len(free))] = 2 * waves[free] * junction.alpha.conj()
         own = (monomials(gamma) @ junction.tangents()).transpose(1, 0, 2)
         powers = np.concatenate([own, slopes.view(float)], axis=2) * (level * self.weight)[..., None]
         along = (shape / (shape**2).sum(axis=1, keepdims=True))[:, None] @ powers
         powers -= shape[..., None] * along
-        return np.concatenate([powers.reshape(4 * count, -1), self._prior_jacobian(gamma)])
+        return np.concatenate([powers.reshape(self.power_rows, -1), self._prior_jacobian(gamma)])
 
     def _prior_jacobian(self, gamma: Complexes) -> Reals:
         ring, uncertain = (np.searchsorted(self._free, loads) for loads in (self._ring, self._uncertain))
@@ -75,10 +76,10 @@ class Problem:
         slopes[: len(ring), ring] = self._centring * np.exp(1j * np.angle(gamma[self._ring]))
         rows, weight = len(ring) + 2 * np.arange(len(uncertain)), 1 / self.loads.ideal_sigma[self._uncertain]
         slopes[rows, uncertain], slopes[rows + 1, uncertain] = weight, 1j * weight
-        return np.concatenate([np.zeros((len(slopes), PARAMETERS)), slopes.view(float)], axis=1)
+        return np.concatenate([np.zeros((len(slopes), self.parameters)), slopes.view(float)], axis=1)
 
     def rows_for(self, power_changes: Reals) -> Reals:
-        """Changes of the measured powers, (n, 4, K), as columns in the space of the residuals."""
+        """Changes of the measured powers, (n, d, K), as columns in the space of the residuals."""
         columns = np.zeros((len(self.owners), power_changes.shape[2]))
         columns[: self.power_rows] = np.concatenate(power_changes * self.weight[..., None])
         return columns
@@ -103,16 +104,16 @@ class Fit:
     @property
     def dof(self) -> int:
         """The levels and the ring's mean |Γ| are fitted too, though they have no column."""
-        return len(self.residuals) - len(self.jacobian.T) - len(self.gamma) - 1
+        return len(self.residuals) - len(self.jacobian.T) - len(self.gamma) - int(self.loads.ring.any())
 
     @property
     def radii(self) -> Reals:
         return np.abs(self.gamma[self.loads.ring])
 
     def errors(self) -> Reals:
-        """(4, 4, 11 + K): the matrix's independent 1σ errors, the fit's own and then the linearization's."""
+        """(d, 4, parameters + K): the matrix's independent 1σ errors, the fit's and then the law's."""
         basis, triangle = np.linalg.qr(self.jacobian)
-        gain = np.linalg.inv(triangle)[:PARAMETERS]
+        gain = np.linalg.inv(triangle)[: self.problem.parameters]
         own = np.linalg.qr(gain.T).R.T
         inherited = gain @ basis.T @ self.problem.rows_for(self.loads.errors)
         return np.asarray(self.junction.tangents() @ np.concatenate([own, inherited], axis=1))

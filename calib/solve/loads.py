@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calib.arrays import Complexes, Mask, Reals
+from calib.detectors.powers import Refinement
 from calib.kit.ring import SMALLEST_RING
-
-FEWEST_STANDARDS = 3
+from calib.kit.sufficiency import shortfall
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +18,7 @@ class Loads:
     powers: Reals
     variance: Reals  # of the mean, as the repeats show it
     scale: Reals  # the variance that a relative error of 1 would add
-    errors: Reals  # (n, 4, K), from the linearization
+    errors: Reals  # (n, detectors, K), from the linearization
     ideals: Complexes  # NaN where unknown
     ideal_sigma: Reals
     ring: Mask
@@ -30,18 +30,40 @@ class Loads:
     def known(self) -> Mask:
         return np.isfinite(self.ideals)
 
+    @property
+    def detectors(self) -> int:
+        return int(self.powers.shape[1])
+
+    def shortfall(self) -> str | None:
+        ring, known = int(self.ring.sum()), self.ideals[self.known]
+        return shortfall(known, ring, len(self.names) - ring - len(known), self.detectors)
+
     def dispensable(self, index: int) -> bool:
-        return not self.known[index] and (not self.ring[index] or self.ring.sum() > SMALLEST_RING)
+        return not self.known[index] and self.without(index).shortfall() is None
 
     def behind_switch(self, scatter: float) -> "Loads":
         """Each standard is known no better than the switch repeats."""
         sigma = np.sqrt(self.ideal_sigma**2 + self.known * self.throw_share * scatter**2 / 2)
         return replace(self, ideal_sigma=sigma)
 
-    def without(self, dropped: int) -> "Loads":
-        keep = [index for index in range(len(self.names)) if index != dropped]
+    def refined(self, refinement: Refinement) -> "Loads":
+        factor = refinement.factor(self.powers, self.errors)
+        return replace(
+            self,
+            powers=self.powers * factor,
+            variance=self.variance * factor**2,
+            scale=self.scale * factor**2,
+            errors=self.errors * factor[..., None] @ refinement.root,
+        )
+
+    def only(self, keep: list[int]) -> "Loads":
         arrays = {name: value[keep] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        if self.ring[keep].sum() < SMALLEST_RING:  # too few to be a ring, they still constrain the fit
+            arrays["ring"] = np.zeros(len(keep), dtype=bool)
         return replace(self, names=tuple(self.names[index] for index in keep), **arrays)  # type: ignore[arg-type]
+
+    def without(self, dropped: int) -> "Loads":
+        return self.only([index for index in range(len(self.names)) if index != dropped])
 
     def swapped(self, pair: tuple[int, int]) -> "Loads":
         """As if these two standards had been connected in each other's place."""

@@ -22,10 +22,12 @@ class ResidualAnalysis:
     def __init__(self, fit: Fit) -> None:
         problem, loads = fit.problem, fit.loads
         rows, count = len(fit.residuals), len(loads.names)
-        unlisted = np.zeros((rows, count + 1))
+        unlisted = np.zeros((rows, count + 1 if loads.ring.any() else count))
         power_rows = np.arange(problem.power_rows)
-        unlisted[power_rows, power_rows // 4] = problem.model(fit.junction, fit.gamma)[1].ravel()
-        unlisted[problem.ring_rows, count] = 1
+        unlisted[power_rows, power_rows // loads.detectors] = problem.model(fit.junction, fit.gamma)[
+            1
+        ].ravel()
+        unlisted[problem.ring_rows, count:] = 1
         absorbed = np.concatenate([fit.jacobian, unlisted], axis=1)
         self._basis = np.linalg.qr(absorbed, mode="complete")[0][:, absorbed.shape[1] :]
         self._residuals = fit.residuals @ self._basis
@@ -45,9 +47,13 @@ class ResidualAnalysis:
         covariance = self._covariance(model_error, self._problem.ring_spread)
         return float(self._residuals @ np.linalg.solve(covariance, self._residuals))
 
+    def project(self, columns: Reals) -> tuple[Reals, Reals]:
+        """z, and Nᵀ times these columns."""
+        return self._residuals, self._basis.T @ columns
+
     def explain(self, columns: Reals) -> tuple[float, int, Reals]:
         """With these columns fitted too: the χ² that is left, the dof that they take, and their sizes."""
-        seen = self._basis.T @ columns
+        seen = self.project(columns)[1]
         sizes, _, rank, _ = np.linalg.lstsq(seen, self._residuals, rcond=1e-6)
         return float(np.sum((self._residuals - seen @ sizes) ** 2)), int(rank), sizes
 

@@ -15,15 +15,16 @@ from calib.detectors.linearization import Linearization
 from calib.detectors.noise import Noise
 from calib.errors import CalibrationError, InputError
 from calib.kit import IDEAL_KIT, Kit
-from calib.measure.calibration import Calibration, Point
-from calib.measure.junction import PARAMETERS, monomials
-from calib.measure.references import References
+from calib.measure.calibration import Calibration, Point, references_of
+from calib.measure.junction import Junction, monomials
 from calib.measure.verification import Check, verify
-from calib.solve.diagnosis import SINGULAR, SystemicError
-from calib.solve.first_fit import Screened, paper_junctions, screen
-from calib.solve.grouping import FrequencyData, GroupedCapture, choose_linearization
+from calib.solve.diagnosis import SystemicError
+from calib.solve.grouping import FrequencyData, GroupedCapture, choose_linearization, swept_at
 from calib.solve.joint import Fit, Problem, fit
+from calib.solve.law import pinned, with_own_law
 from calib.solve.residuals import pooled_sizes
+from calib.solve.screen import Screened, screen
+from calib.solve.search import paper_junctions
 from calib.solve.visits import switch_scatter, without_drift
 
 _CHART = np.concatenate([[0], np.outer([0.5, 1], np.exp(2j * np.pi * np.arange(12) / 12)).ravel()])
@@ -49,11 +50,16 @@ def calibrate(
     """
     if method not in ("joint", "paper"):
         raise InputError(f'the method is "joint" or "paper", not {method!r}')
-    linearization = choose_linearization(capture, linearization)
+    if method == "paper" and capture.detectors < 4:
+        raise InputError("the paper's method needs four detectors")
+    given, linearization = linearization, choose_linearization(capture, linearization)
+    starts: dict[int, Junction] = {}
     errors: dict[int, CalibrationError] = {}
     with np.errstate(all="ignore"):  # hopeless data overflow on their way to a refusal
         as_read, capture = capture, without_drift(capture, linearization)
-        points, notes, scatter = _solve(capture, kit, linearization, method, errors)
+        if linearization and swept_at(capture, given) is not None:
+            linearization, starts = pinned(capture, kit, linearization)
+        points, notes, scatter = _solve(capture, kit, linearization, starts, method, errors)
     failures = {freq_hz: str(error) for freq_hz, error in errors.items()}
     _require_any(points, failures)
     now = datetime.now(UTC)
@@ -67,15 +73,14 @@ def calibrate(
         average=average,
         temp_c=_temperature(capture),
         switch_scatter=scatter,
-        references=References.of(as_read, linearization.apply(capture.values).powers)
-        if linearization
-        else None,
         linearization=linearization,
         points=points,
         failures=failures,
         warnings=(),
     )
     result = _verified(result, capture, kit)
+    if linearization:
+        result = replace(result, references=references_of(result, as_read, capture.values))
     return replace(result, warnings=_warnings({freq_hz: notes[freq_hz] for freq_hz in result.frequencies}))
 
 
@@ -89,7 +94,7 @@ def _each(
         except CalibrationError as error:
             errors[freq_hz] = error
         except np.linalg.LinAlgError:
-            errors[freq_hz] = CalibrationError(SINGULAR)
+            errors[freq_hz] = CalibrationError("the readings do not determine the junction")
     return results
 
 
@@ -97,12 +102,19 @@ def _solve(
     capture: Capture,
     kit: Kit,
     linearization: Linearization | None,
+    starts: Mapping[int, Junction | None],
     method: str,
     errors: dict[int, CalibrationError],
 ) -> tuple[dict[int, Point], dict[int, list[str]], float]:
     grouped = GroupedCapture(capture, kit, linearization)
     data = _each(grouped.frequencies, grouped.at, errors)
-    screened = _each(data, lambda f: screen(data[f].loads, data[f].repeats), errors)
+    if linearization and linearization.declared and linearization.covariance.any():
+        refined = _each(data, lambda f: with_own_law(data[f]), errors)
+        data, starts = (
+            {f: pair[0] for f, pair in refined.items()},
+            {f: pair[1] for f, pair in refined.items()},
+        )
+    screened = _each(data, lambda f: screen(data[f].loads, data[f].repeats, starts.get(f)), errors)
     systemic = Counter(str(error) for error in errors.values() if isinstance(error, SystemicError))
     for cause, count in systemic.most_common(1):
         if count > _SYSTEMIC_SHARE * len(grouped.frequencies):
@@ -136,24 +148,33 @@ def _point(
     )
     # The paper's method has no covariance: it takes the joint fit's, plus its distance from that fit.
     matrix = _paper_matrix(final) if method == "paper" else final.junction.matrix()
-    errors = np.insert(final.errors(), PARAMETERS, matrix - final.junction.matrix(), axis=2)
+    errors = np.insert(final.errors(), final.problem.parameters, matrix - final.junction.matrix(), axis=2)
     noise = Noise(np.hypot(data.noise.relative, model_error), data.noise.additive, data.noise.balance)
-    point = Point(matrix, errors, noise, ring=final.loads.powers[final.loads.ring])
+    point = Point(matrix, errors, noise, ring=final.loads.powers[final.loads.ring], law=data.law)
     u95 = point.u95_over(_CHART)
     if not np.median(u95) < _WORST_TYPICAL_U95:
-        raise CalibrationError(f"{SINGULAR}, or the noise is too great for it")
+        raise CalibrationError(
+            "u95 would exceed 0.5: the junction is nearly singular, or the noise is too great for it"
+        )
     figures = {
         "noise": float(data.noise.relative.max()),
         "model_error": model_error,
-        "ring_unevenness": float(final.radii.std(ddof=1) / final.radii.mean()),
+        **(
+            {"ring_unevenness": float(final.radii.std(ddof=1) / final.radii.mean())}
+            if final.radii.size
+            else {}
+        ),
         "u95_typical": float(np.median(u95)),
         "u95_worst": float(np.nanmax(u95)),
+        "additive_noise": data.additive_share,
     }
     return replace(point, figures=figures)
 
 
 def _paper_matrix(final: Fit) -> Reals:
     """At the scale of the joint fit's, so that the two can be subtracted."""
+    if not final.loads.ring.any():
+        raise CalibrationError("the paper's method needs a ring")
     matrix, terms = paper_junctions(final.loads)[0].matrix(), monomials(_CHART).mean(axis=0)
     return np.asarray(matrix * np.mean((final.junction.matrix() @ terms) / (matrix @ terms)))
 

@@ -11,7 +11,7 @@ from calib.detectors.linearization import Linearization
 from calib.detectors.noise import Noise
 from calib.detectors.powers import Detectors
 from calib.detectors.warming import bends
-from calib.measure.estimator import Solution, cone
+from calib.measure.estimator import Inverse, Solution
 
 _USUAL_SCATTER = 2e-3  # of a power between visits; it only weighs the data against the prior
 _USUAL_DRIFT = 0.02  # nepers, over a capture
@@ -39,14 +39,16 @@ def without_drift(capture: Capture, linearization: Linearization | None) -> Capt
     shapes = bends(mean, typical) * mean[..., None]
     weight = 1 / np.hypot(mean, _NULL_DEPTH * typical) / _USUAL_SCATTER
     along = mean * weight / np.linalg.norm(mean * weight, axis=1, keepdims=True)
-    whiten = (np.eye(4) - along[..., None] * along[:, None]) * weight[:, None]  # and drops each row's level
+    whiten = (np.eye(capture.detectors) - along[..., None] * along[:, None]) * weight[
+        :, None
+    ]  # and drops each row's level
     offsets = times - group_means(times, group)[group]
-    design = np.einsum("nik,nkj,n->nikj", whiten, shapes, offsets).reshape(4 * len(rows), -1)
+    design = np.einsum("nik,nkj,n->nikj", whiten, shapes, offsets).reshape(mean.size, -1)
     observed = np.einsum("nik,nk->ni", whiten, powers.value - mean).ravel()
     rates = np.linalg.solve(
         design.T @ design + np.eye(design.shape[1]) / _USUAL_DRIFT**2, design.T @ observed
     )
-    excess = (shapes * rates.reshape(4, -1)).sum(axis=2) * times[:, None]
+    excess = (shapes * rates.reshape(capture.detectors, -1)).sum(axis=2) * times[:, None]
     values = capture.values.copy()
     values[rows] -= np.nan_to_num(
         excess / (powers.slope * detectors.direction(values[rows])), posinf=0, neginf=0
@@ -70,8 +72,8 @@ def switch_scatter(
             detectors.powers(capture.values[rows]),
         )
         mean, slope = group_means(powers.value, visit), group_means(powers.slope, visit)
-        inverse, variance = np.linalg.inv(matrix), noise.variance(mean, slope) / np.bincount(visit)[:, None]
-        solution = Solution(inverse[..., None], cone(inverse)[..., None], mean.T, variance.T)
+        variance = noise.variance(mean, slope) / np.bincount(visit)[:, None]
+        solution = Solution(Inverse.of(matrix[None]), mean.T, variance.T)
         load = capture.load[rows][np.unique(visit, return_index=True)[1]]
         successive = load[1:] == load[:-1]
         expected = (solution.noise.variance[1:] + solution.noise.variance[:-1])[successive] / 2

@@ -18,7 +18,7 @@ def mode_of(parts: Parts) -> Mode:
         return "verifying" if job.name == "verify" else "calibrating"
     if not parts.connector.has_device:
         return "waiting_for_device"
-    if calibration is None or (board and not belongs_to(calibration, board.serial)):
+    if calibration is None or (board and not belongs_to(calibration, board.serial, board.detectors)):
         return "uncalibrated"
     return "measuring" if board else "waiting_for_board"
 
@@ -85,5 +85,5 @@ class Announcer:
             },
             "spool": {"stored": outbox.spooled, "in_memory": outbox.in_memory, "dropped": outbox.dropped},
             "clock": {"synchronized": self._clock.synchronized()},
-            "tracking": instrument.tracking.health(now) if instrument.tracking else None,
+            "tracking": instrument.converter.tracking.health(now) if instrument.converter else None,
         }

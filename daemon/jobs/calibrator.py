@@ -85,7 +85,9 @@ class Calibrator:
 
     def _board_and_calibration(self) -> tuple[Identity, Calibration | None]:
         board, calibration = self._poller.await_board(), self._instrument.calibration
-        return board, calibration if calibration and belongs_to(calibration, board.serial) else None
+        return board, calibration if calibration and belongs_to(
+            calibration, board.serial, board.detectors
+        ) else None
 
     def _kit(self, old: Calibration | None, *, manual: bool = False) -> Kit:
         return old.transfer.kit() if old and old.transfer and not manual else configured_kit(self._settings)

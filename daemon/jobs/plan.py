@@ -3,9 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from calib import IDEAL_KIT, Kit, Ring
 from calib.capture import DARK
 from calib.kit.ring import SMALLEST_RING
+from calib.kit.sufficiency import shortfall
 from calib.measure.references import INTERNAL
 from daemon.jobs.job import JobError
 from daemon.measuring.loads import DEVICE, LoadRequest, switchable
@@ -53,6 +56,15 @@ class Plan:
         return self.ring.loads if own else IDEAL_KIT.ring_among(self.switched).loads
 
 
+def _needs_ring(board: Identity, kit: Kit, frequencies: Sequence[int]) -> bool:
+    """Only if the standards will do nowhere: a few frequencies where they bunch are no reason for handwork."""
+    unknown = len(set(switchable(board)) - {DARK, *kit.standards, *kit.verify})
+    ideals = (
+        np.array([load.gamma_at(freq_hz) for load in kit.standards.values()]) for freq_hz in frequencies
+    )
+    return all(shortfall(known, 0, unknown, board.detectors) for known in ideals)
+
+
 def plan_calibration(
     board: Identity,
     kit: Kit,
@@ -68,7 +80,7 @@ def plan_calibration(
         raise JobError("the board has no step attenuator to linearize with: declare detectors.law")
     internal, known = switchable(board), [*kit.standards, *kit.verify]
     ring = kit.ring_among(internal)
-    if len(ring.loads) < SMALLEST_RING:
+    if len(ring.loads) < SMALLEST_RING and _needs_ring(board, kit, frequencies):
         ring = Ring(tuple(f"ring{number + 1}" for number in range(SMALLEST_RING)))
     by_hand = [name for name in known if manual or name not in internal]
     by_hand += [name for name in ring.loads if name not in internal]

@@ -1,7 +1,6 @@
 """The active calibration: which one it is, whether it still holds, and the readings that it gives."""
 
 import logging
-import math
 import uuid
 from collections.abc import Sequence
 from copy import copy
@@ -15,8 +14,8 @@ from calib.errors import InputError
 from calib.formats import calibration as calibration_file
 from calib.formats.fixture import FixtureSettings
 from calib.measure.result import U95_LIMIT
+from daemon.measuring.converter import Converter
 from daemon.measuring.drift import DriftMonitor
-from daemon.measuring.frozen import FrozenWatch
 from daemon.measuring.poller import Acquired
 from daemon.measuring.readings import make_reading
 from daemon.measuring.rounds import Rounds, RoundTaken
@@ -29,13 +28,10 @@ from hw import Identity
 
 log = logging.getLogger(__name__)
 
-# With any of these, a large residual has a known cause that is not drift.
-_EXPLAINED = int(Quality.CLIPPED | Quality.UNLOCKED | Quality.WEAK | Quality.OUT_OF_RANGE | Quality.FROZEN)
 
-
-def belongs_to(calibration: Calibration, board_serial: str | None) -> bool:
+def belongs_to(calibration: Calibration, board_serial: str | None, detectors: int | None = None) -> bool:
     """One solved offline may carry no serial, and is then taken on the user's word."""
-    return calibration.board_serial in (None, board_serial)
+    return calibration.board_serial in (None, board_serial) and detectors in (None, calibration.detectors)
 
 
 class Instrument:
@@ -55,16 +51,14 @@ class Instrument:
         self.published = 0
         self.withheld = 0
         self.temp_c: float | None = None
-        self.tracking: Tracking | None = None
+        self.converter: Converter | None = None
         self._tracking_settings = tracking or TrackingSettings()
         self.rounds = Rounds(self._tracking_settings.interval_s)
-        self._frozen: FrozenWatch | None = None
         self._u95_limit = u95_limit
         self._state = state
         self._require_sync = require_sync
         self._fixture_at = cache((fixture or FixtureSettings()).fixture)
         self._damage: str | None = None
-        self._drift = DriftMonitor(drifting=state.value.drifting)
         self._load_active()
         self._fixture_at(self.calibration.z0 if self.calibration else 50.0)  # a bad file is reported at start
 
@@ -74,15 +68,15 @@ class Instrument:
     def _load_active(self) -> None:
         for cal_id in reversed(self._history()):
             try:
-                self._use(self.store.load(cal_id))
+                self._use(self.store.load(cal_id), drifting=self._state.value.drifting)
                 return
             except (InputError, OSError) as error:
                 self._damage = self._damage or f"calibration {cal_id} is damaged ({error})"
 
-    def _use(self, calibration: Calibration, *, fresh: bool = False) -> None:
+    def _use(self, calibration: Calibration, *, fresh: bool = False, drifting: bool = False) -> None:
         self.calibration, tracked = calibration, self.store.with_references(calibration)
-        self.tracking = Tracking(tracked, self._tracking_settings, fresh=fresh)
-        self._frozen = FrozenWatch(tracked.references) if tracked.references else None
+        tracking = Tracking(tracked, self._tracking_settings, fresh=fresh)
+        self.converter = Converter(tracked, tracking, drifting=drifting)
         self.rounds.calibration = tracked if self._tracking_settings.enabled else None
 
     @property
@@ -91,21 +85,11 @@ class Instrument:
 
     @property
     def drifting(self) -> bool:
-        return self.drift_cause is not None
-
-    @property
-    def drift_cause(self) -> str | None:
-        if self.tracking and (lost := self.tracking.lost):
-            return f"{lost}: recalibrate"
-        return "the four detectors no longer agree: recalibrate" if self._drift.drifting else None
-
-    @property
-    def frozen_detectors(self) -> list[int]:
-        return self._frozen.detectors if self._frozen else []
+        return bool(self.converter and self.converter.drift_cause)
 
     def tracker_snapshot(self) -> Tracker | None:
         """For a job's thread: later rounds do not change it."""
-        return copy(self.tracking.tracker) if self.tracking else None
+        return copy(self.converter.tracking.tracker) if self.converter else None
 
     @property
     def failed_verification(self) -> str | None:
@@ -117,6 +101,10 @@ class Instrument:
             return f"{self._damage or 'there is no calibration'}: no Γ is published until one is made"
         if board and not belongs_to(calibration, board.serial):
             return f"the calibration is of board {calibration.board_serial}, not {board.serial}: recalibrate"
+        if board and board.detectors != calibration.detectors:
+            return (
+                f"the calibration is of {calibration.detectors} detectors, not {board.detectors}: recalibrate"
+            )
         if self._damage:
             return f"{self._damage}; using {calibration.id}"
         if missing := sorted(set(frequencies) - set(calibration.frequencies)):
@@ -152,7 +140,7 @@ class Instrument:
         stored = set(self.store.ids()) - {calibration.id}
         activated = [*(cal_id for cal_id in history if cal_id in stored), calibration.id]
         self._state.update(activated=activated, drifting=False, failed_verification=None)
-        self._damage, self._drift = None, DriftMonitor()
+        self._damage = None
         self._use(calibration, fresh=fresh)
         self.store.prune(spare=activated[-2:])
         log.info("calibration %s is active", calibration.id)
@@ -163,13 +151,15 @@ class Instrument:
 
     def frequencies_changed(self) -> None:
         """A frequency that is no longer polled could never clear its drift."""
-        self._drift = DriftMonitor(drifting=self._drift.drifting)
+        if self.converter:
+            self.converter.drift = DriftMonitor(drifting=self.converter.drift.drifting)
 
     def take(
         self, taken: Sequence[Acquired | RoundTaken], board: Identity | None, average: int
     ) -> list[Reading]:
-        if self.tracking and board:
-            self.tracking.board_is(board)
+        converter = self.converter
+        if converter and board:
+            converter.tracking.board_is(board)
         readings: list[Reading] = []
         batch: list[Acquired] = []
         for item in taken:
@@ -177,34 +167,30 @@ class Instrument:
                 batch.append(item)
                 continue
             readings, batch = readings + self.convert(batch, average), []
-            if self.tracking and self.tracking.learn(item, average):
-                self._drift.corrected()
+            if converter:
+                converter.learn(item, average)
         readings += self.convert(batch, average)
-        if self.tracking:
+        if converter:
             latest = taken[-1]
             now = latest.steady_s if isinstance(latest, Acquired) else latest.time_s
-            self.rounds.wanted = self.tracking.calls_for_round(now, self.temp_c)
+            self.rounds.wanted = converter.tracking.calls_for_round(now, self.temp_c)
         return readings
 
     def convert(self, batch: Sequence[Acquired], average: int) -> list[Reading]:
         calibration = self.calibration
         self.temp_c = batch[-1].sample.temp_c if batch else self.temp_c
-        usable = [raw for raw in batch if calibration and belongs_to(calibration, raw.board_serial)]
+        usable = [
+            raw
+            for raw in batch
+            if calibration and belongs_to(calibration, raw.board_serial, len(raw.sample.volts))
+        ]
         self.withheld += len(batch) - len(usable)
-        if calibration is None or self.tracking is None or not usable:
+        if calibration is None or self.converter is None or not usable:
             return []
-        freq_hz = np.array([raw.freq_hz for raw in usable])
-        result = self.tracking.tracker.measure(
-            freq_hz,
-            np.array([raw.sample.volts for raw in usable]),
-            [raw.steady_s for raw in usable],
-            temp_c=np.array([raw.sample.temp_c for raw in usable], dtype=float),
-            flags=np.array([raw.sample.flags for raw in usable]),
-            average=average,
-        )
+        result = self.converter.measure(usable, average)
         if fixture := self._fixture_at(calibration.z0):
-            result = fixture.deembed(freq_hz, result)
-        result, noisier = result.limited_to(self._u95_limit), calibration.noisier_at(average)
+            result = fixture.deembed(np.array([raw.freq_hz for raw in usable]), result)
+        result = result.limited_to(self._u95_limit)
         columns = (result.gamma, result.u95, result.residual, result.quality)
         readings = [
             make_reading(
@@ -212,7 +198,7 @@ class Instrument:
                 gamma,
                 u95=u95,
                 residual=residual,
-                quality=self._judge(raw, residual, quality, noisier),
+                quality=self._judge(raw, quality),
                 z0=calibration.z0,
                 run=self.run,
                 seq=seq,
@@ -223,23 +209,12 @@ class Instrument:
             )
         ]
         self.published += len(readings)
-        if self._drift.drifting != self._state.value.drifting:
-            self._state.note(drifting=self._drift.drifting)
+        if (drifting := self.converter.drift.drifting) != self._state.value.drifting:
+            self._state.note(drifting=drifting)
         return readings
 
-    def _judge(self, raw: Acquired, residual: float, quality: int, noisier: float) -> int:
-        """Adds the flags that one reading cannot tell by itself."""
-        if (
-            self._frozen
-            and not quality & _EXPLAINED
-            and self._frozen.add(raw.freq_hz, raw.sample.volts, noisier)
-        ):
-            quality |= Quality.FROZEN.value
-        if math.isfinite(residual) and self.tracking and self.tracking.state(raw.steady_s) == "unchecked":
-            quality |= Quality.UNCHECKED.value
-        if math.isfinite(residual) and not quality & _EXPLAINED:
-            self._drift.add(raw.freq_hz, residual)
-        if self.drifting or self.failed_verification:
+    def _judge(self, raw: Acquired, quality: int) -> int:
+        if self.failed_verification:
             quality |= Quality.DRIFT.value
         if self._require_sync and not raw.time_synced:
             quality |= Quality.CLOCK_UNSYNCED.value

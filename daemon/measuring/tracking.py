@@ -28,13 +28,13 @@ class Tracking:
         if board is not self._board:
             self._board, self._possible = board, bool(trackable_loads(self.tracker.calibration, board))
 
-    def learn(self, taken: RoundTaken, average: int) -> bool:
+    def learn(self, taken: RoundTaken, average: int, without: int | None) -> bool:
         if taken.cal != self.tracker.calibration.id:
             return False
         self._rounds, self._fresh = self._rounds + 1, False
         self._latest = Verdict(False, problem="the board refuses to read its internal loads")
         if taken.capture:
-            self._latest = self.tracker.learn(taken.capture, taken.time_s, average=average)
+            self._latest = self.tracker.learn(taken.capture, taken.time_s, average=average, without=without)
         if self._latest.accepted:
             self._accepted, self._accepted_s, self._valid_until_s = (
                 self._latest,
@@ -42,6 +42,11 @@ class Tracking:
                 taken.time_s + taken.valid_s,
             )
         return self._latest.accepted
+
+    def detectors_changed(self) -> None:
+        """What the residuals and the last round showed was that detector, and not drift."""
+        self.tracker.forget_residuals()
+        self._latest = Verdict(False)
 
     def calls_for_round(self, now: float, temp_c: float | None) -> bool:
         return not self._latest.accepted or self.tracker.calls_for_round(now, temp_c)

@@ -11,7 +11,7 @@ from calib import Calibration, Capture
 from calib.errors import InputError
 from calib.formats import calibration as calibration_file
 from calib.formats.capture import read_capture, write_capture
-from calib.measure.references import References
+from calib.measure.calibration import references_of
 
 # Numbered, because the wall clock cannot be trusted to order them.
 _FOLDER = re.compile(r"(\d+)-(.+)")
@@ -46,8 +46,7 @@ class CalibrationStore:
         if calibration.references is None and calibration.linearization:
             with suppress(InputError):
                 capture = read_capture(self._folder_of(calibration.id) / _CAPTURE)
-                powers = calibration.linearization.apply(capture.values).powers
-                return replace(calibration, references=References.of(capture, powers))
+                return replace(calibration, references=references_of(calibration, capture))
         return calibration
 
     def add(self, calibration: Calibration, capture: Capture | None) -> None:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.arrays import Complexes, Reals
+from calib.detectors.linearization import by_detector
 from calib.detectors.powers import Detectors, Powers
 from calib.detectors.warming import BENDS, bends
 from calib.measure.calibration import Calibration
@@ -21,18 +22,16 @@ MOST_SHAPES = 5  # of the junction's drift over frequency
 
 _OFFSET = 1e-4  # as a share of a typical signal
 _OWN_BENDS = np.array([6e-4, 1.2e-3, 8e-4, 6e-4])  # nepers, of one detector
-_COMMON_BENDS = np.array([0, 4e-3, 2e-3, 1e-3])  # of all four alike
-_CURVE_SIZES = np.kron(np.eye(4), np.diag(_OWN_BENDS)) + np.kron(np.full((4, 4), 0.5), np.diag(_COMMON_BENDS))
+_COMMON_BENDS = np.array([0, 4e-3, 2e-3, 1e-3])  # of all alike
 _JUNCTION_SIZES = np.array([2e-4, 1e-4, 1.5e-4])  # gain in nepers; the two moves of a q-point in radians
 _NARROWEST_BAND = 0.15  # half its width, over its centre: closer frequencies drift alike
-_CURVES_END = 4 + 4 * BENDS
 _LARGEST_BEND = 0.7  # nepers
 _LARGEST_OFFSET = 0.3  # of a typical signal
 _LARGEST_MOVE = 0.05  # radians: beyond it, the second order shows
 
 
 def _tangents(matrices: Reals) -> Reals:
-    """(n, 4, 3, 4): how each row, of P = |a·z + b|² with z = Γ·exp(jψ), changes with its gain and q-point.
+    """(n, d, 3, 4): how each row, of P = |a·z + b|² with z = Γ·exp(jψ), changes with its gain and q-point.
 
     A radial move gives ½·δP = (a² − b²)·Re z + a·b·(1 − |z|²), and a turn ½·δP = (a² + b²)·Im z. Both stay
     finite wherever the q-point lies, and ψ takes out its rotation with frequency.
@@ -52,30 +51,24 @@ class Corrected:
     powers: Powers
     matrices: Reals
     _by_offsets: Reals
-    _typical: Reals  # (n, 4): P₀, corrected like each reading
+    _typical: Reals  # P₀, corrected like each reading
+    _curve_sizes: Reals
     _tangents: Reals
     _shapes: Reals
 
     def jacobian(self, terms: Reals) -> Reals:
-        """(n, 4, size): ∂(p − M·u) by the state, given u, (n, 4), at the level of the powers.
+        """(n, d, size): ∂(p − M·u) by the state, given u, (n, 4), at the level of the powers.
 
         It is taken at the powers that u implies. Taken at those read, it would correlate with their errors,
         and a fit would lessen any misfit by flattening the curves.
         """
         implied = np.einsum("nkm,nm->nk", self.matrices, terms)
-        by_curves = _block_diagonal(implied[..., None] * bends(implied, self._typical)) @ _CURVE_SIZES
-        own = -np.einsum("nkjm,nm,ns->nkjs", self._tangents, terms, self._shapes).reshape(len(terms), 4, -1)
-        return np.concatenate(
-            [_block_diagonal(self._by_offsets[..., None]), by_curves, _block_diagonal(own)], axis=2
-        )
+        by_curves = by_detector(implied[..., None] * bends(implied, self._typical)) @ self._curve_sizes
+        own = -np.einsum("nkjm,nm,ns->nkjs", self._tangents, terms, self._shapes).reshape(*implied.shape, -1)
+        return np.concatenate([by_detector(self._by_offsets[..., None]), by_curves, by_detector(own)], axis=2)
 
     def expected(self, gamma: Complexes) -> Reals:
         return np.asarray(np.einsum("nkm,nm->nk", self.matrices, monomials(gamma)))
-
-
-def _block_diagonal(own: Reals) -> Reals:
-    """(n, 4, m) to (n, 4, 4·m): each detector depends on its own parameters alone."""
-    return np.asarray((own[:, :, None] * np.eye(4)[..., None]).reshape(len(own), 4, -1))
 
 
 class DriftModel:
@@ -84,7 +77,12 @@ class DriftModel:
         self._centre_hz = (frequencies[0] + frequencies[-1]) / 2
         self._half_band_hz = max(frequencies[-1] - self._centre_hz, _NARROWEST_BAND * self._centre_hz, 1)
         self._orders = np.arange(min(len(frequencies), MOST_SHAPES))
-        self.groups = np.repeat([OFFSETS, CURVES, JUNCTION], [4, 4 * BENDS, 12 * len(self._orders)])
+        self._calibration, count = calibration, calibration.detectors
+        self.groups = np.repeat(
+            [OFFSETS, CURVES, JUNCTION], count * np.array([1, BENDS, 3 * len(self._orders)])
+        )
+        common = np.kron(np.full((count, count), count**-0.5), np.diag(_COMMON_BENDS))
+        self._curve_sizes = np.kron(np.eye(count), np.diag(_OWN_BENDS)) + common
         self.size = len(self.groups)
         self._detectors = Detectors(calibration.linearization)
         self._typical = _typical_powers(calibration)
@@ -96,33 +94,33 @@ class DriftModel:
         roots = np.sqrt([math.factorial(order) for order in self._orders])
         return np.asarray(np.exp(-(x**2) / 2) * x**self._orders / roots)
 
-    def corrected(self, states: Reals, freq_hz: Reals, volts: Reals, matrices: Reals) -> Corrected:
+    def corrected(self, states: Reals, freq_hz: Reals, volts: Reals, without: int | None) -> Corrected:
         """p = P(V − δV)·exp(Σ aⱼ·ξʲ), and M + δM. `states` has a row for each reading."""
-        count = len(volts)
-        plain = self._detectors.powers(volts - states[:, :4] * self.offset_unit)
+        offsets, curves, junction = (states[:, self.groups == group] for group in (OFFSETS, CURVES, JUNCTION))
+        plain = self._calibration.powers(freq_hz, volts - offsets * self.offset_unit, without)
         basis = bends(plain.value, self._typical)
-        factor = np.exp(
-            (basis * (states[:, 4:_CURVES_END] @ _CURVE_SIZES.T).reshape(count, 4, -1)).sum(axis=2)
-        )
-        powers = Powers(
-            plain.value * factor, plain.slope * factor, plain.errors * factor[..., None], plain.outside
-        )
+        factor = np.exp((basis * (curves @ self._curve_sizes.T).reshape(basis.shape)).sum(axis=2))
+        powers, matrices = plain.times(factor), self._calibration.at(freq_hz)[0]
         by_offsets = -powers.slope * self._detectors.direction(volts) * self.offset_unit
         tangents, shapes = _tangents(matrices), self._shapes(freq_hz)
-        moves = np.einsum("nkjs,ns->nkj", states[:, _CURVES_END:].reshape(count, 4, 3, -1), shapes)
+        moves = np.einsum("nkjs,ns->nkj", junction.reshape(*volts.shape, 3, -1), shapes)
         return Corrected(
             powers,
             matrices + np.einsum("nkj,nkjm->nkm", moves, tangents),
             by_offsets,
             self._typical * factor,
+            self._curve_sizes,
             tangents,
             shapes,
         )
 
     def within_reach(self, state: Reals) -> bool:
         """Whether this is still drift, which the model describes, and not yet a fault."""
-        curves = (_CURVE_SIZES @ state[4:_CURVES_END]).reshape(4, BENDS)
-        moves = np.linalg.norm(state[_CURVES_END:].reshape(4, 3, -1), axis=2) * _JUNCTION_SIZES
+        curves = (self._curve_sizes @ state[self.groups == CURVES]).reshape(-1, BENDS)
+        moves = (
+            np.linalg.norm(state[self.groups == JUNCTION].reshape(len(curves), 3, -1), axis=2)
+            * _JUNCTION_SIZES
+        )
         bent = max(np.ptp(curves[:, 0]) + moves[:, 0].max(), np.abs(curves[:, 1:]).max())
         offset = np.abs(state[self.groups == OFFSETS]).max() * _OFFSET
         return bool(offset < _LARGEST_OFFSET and bent < _LARGEST_BEND and moves[:, 1:].max() < _LARGEST_MOVE)
@@ -131,7 +129,7 @@ class DriftModel:
 def _typical_powers(calibration: Calibration) -> Reals:
     references = calibration.references
     parts = references.powers.values() if references else (p.ring for p in calibration.points.values())
-    rows = np.concatenate(list(parts))
+    rows = np.concatenate([part.reshape(-1, calibration.detectors) for part in parts])
     if rows.any():
         return np.asarray(np.median(rows[rows.any(axis=1)], axis=0))
     law = calibration.linearization
@@ -139,7 +137,7 @@ def _typical_powers(calibration: Calibration) -> Reals:
     return (
         law.apply(law.offsets + law.polarity * law.highest[None] / 3).powers[0]
         if law and swept
-        else np.ones(4)
+        else np.ones(calibration.detectors)
     )
 
 

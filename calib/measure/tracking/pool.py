@@ -6,8 +6,8 @@ import numpy as np
 
 from calib.arrays import Reals
 
-_WINDOWS = (12, 100)  # readings: one quick, one sensitive
-_LARGEST_SQUARE = 16.0  # so that one wild reading is not drift
+_WINDOWS = (12, 100, 800)  # readings: the last outlasts a load's stay where the drift does not show
+_LARGEST_RISE, _LARGEST_SQUARE = 16.0, 200.0  # so that one wild reading, or a passing fault, is not drift
 _UNSEEN = 2.0  # much of a diode's drift is common to all four, and moves Γ with little disagreement
 _CHANCE = 1.0  # standard deviations of the mean, put down to noise
 
@@ -38,6 +38,7 @@ class ResidualPool:
         surplus, found = np.minimum(squares - expected, _LARGEST_SQUARE), []
         for excess, gain in zip(surplus.tolist(), gains.tolist(), strict=True):
             if math.isfinite(excess + gain):
+                excess = min(excess, _LARGEST_RISE + 2 * self._excess[0])
                 self._excess = [
                     mean + (excess - mean) / n for mean, n in zip(self._excess, _WINDOWS, strict=True)
                 ]

@@ -51,13 +51,14 @@ class Prediction:
     steady_variance: float
 
     def corrected(
-        self, rows: Integers, freq_hz: Reals, volts: Reals, matrices: Reals
+        self, rows: Integers, freq_hz: Reals, volts: Reals, without: int | None
     ) -> tuple[Powers, Reals]:
-        self._now = self.model.corrected(self.states[rows], freq_hz, volts, matrices)
+        self._now = self.model.corrected(self.states[rows], freq_hz, volts, without)
         return self._now.powers, self._now.matrices
 
-    def spread(self, rows: Integers, solution: Solution, known: Spread, sound: Mask) -> tuple[Spread, Spread]:
-        level = self._now.powers.value[:, 3:]
+    def spread(
+        self, rows: Integers, solution: Solution, level: Reals, known: Spread, sound: Mask
+    ) -> tuple[Spread, Spread]:
         by_state = solution.shifts(self._now.jacobian(solution.terms.T * level) / level[..., None])
         foreseen, nominal = Spread.circular(self.steady_variance), Spread.of(by_state)
         if self.trend:

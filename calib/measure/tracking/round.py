@@ -4,7 +4,7 @@ No earlier round has a say here, so none can make a bad load look good.
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,12 +33,12 @@ _UNSTEADY_SHARE = 1.4  # the reference's mean has throws of the switch in it too
 class Linearized:
     """Whitened, about some state x₀: each reading's misfit is `residuals + jacobian·(x − x₀)`."""
 
-    residuals: Reals  # (n, 4)
-    jacobian: Reals  # (n, 4, size)
-    by_gamma: Reals  # (n, 4, 2)
+    residuals: Reals  # (n, detectors)
+    jacobian: Reals  # (n, detectors, size)
+    by_gamma: Reals  # (n, detectors, 2)
 
     def to_gamma(self) -> Reals:
-        """(n, 2, 4): the least-squares error of Re Γ and Im Γ that a misfit amounts to."""
+        """(n, 2, detectors): the least-squares error of Re Γ and Im Γ that a misfit amounts to."""
         across = self.by_gamma.swapaxes(1, 2)
         return np.asarray(np.linalg.solve(across @ self.by_gamma, across))
 
@@ -85,7 +85,10 @@ class Round:
         capture: Capture,
         variance: float,
         noisier: float,
+        without: int | None = None,
     ) -> None:
+        self._without, self._live = without, np.arange(calibration.detectors) != without
+        capture = _ignoring(capture, without)
         self._model, self._variance = model, variance * _UNSTEADY_SHARE
         self._noisier = noisier + 1 / references.readings
         rows, before = _with_references(capture, references, calibration)
@@ -94,18 +97,18 @@ class Round:
             capture.values[rows],
             capture.freq_hz[rows],
         )
-        self._matrices, self._noise = calibration.at(self._freq_hz)
+        matrices, self._noise = calibration.at(self._freq_hz)
         self._gamma = calibration.gamma_of_powers(self._freq_hz, before)
         # The stored powers are the standard, even by the little that they lie off the junction's model.
-        modelled = np.einsum("nkm,nm->nk", self._matrices, monomials(self._gamma))
+        modelled = np.einsum("nkm,nm->nk", matrices, monomials(self._gamma))
         self._off_model = before * (modelled.sum(axis=1) / before.sum(axis=1))[:, None] - modelled
-        self._dark = _dark_rows(calibration, model, capture, noisier)
+        self._dark = _dark_rows(calibration, model, capture, noisier, self._live)
 
     def linearized(self, state: Reals) -> Linearized:
         states = np.broadcast_to(state, (len(self.loads), len(state)))
-        now = self._model.corrected(states, self._freq_hz, self._volts, self._matrices)
-        expected, powers = now.expected(self._gamma) + self._off_model, now.powers.value
-        noise = self._noise.variance(powers, now.powers.slope) * self._noisier
+        now = self._model.corrected(states, self._freq_hz, self._volts, self._without)
+        expected, powers = now.expected(self._gamma) + self._off_model, now.powers.value * self._live
+        noise = np.where(self._live, self._noise.variance(powers, now.powers.slope) * self._noisier, np.inf)
         level = ((powers * expected / noise).sum(axis=1) / (expected**2 / noise).sum(axis=1))[:, None]
         by_gamma = now.matrices @ monomial_slopes(self._gamma) * level[..., None]
         # Whitened in two steps, since the free level would swamp the noise in one sum.
@@ -115,7 +118,7 @@ class Round:
         )
         axes, spreads, _ = np.linalg.svd(loose / sigma, full_matrices=False)
         shrink = axes * (1 - 1 / np.hypot(1, spreads))[:, None] @ axes.swapaxes(1, 2)
-        whiten = (np.eye(4) - shrink) / sigma.swapaxes(1, 2)
+        whiten = (np.eye(len(self._live)) - shrink) / sigma.swapaxes(1, 2)
         return Linearized(
             (whiten @ (powers - level * expected)[..., None])[..., 0],
             whiten @ now.jacobian(level * monomials(self._gamma)),
@@ -148,17 +151,26 @@ class Round:
             )
         rows = Linearized(rows.residuals + rows.jacobian @ (state - before), rows.jacobian, rows.by_gamma)
         chi2 = {
-            load: _against_the_rest(rows, self.loads == load, used, covariance)
+            load: _against_the_rest(rows, self.loads == load, used, covariance, int(self._live.sum()) - 1)
             for load in set(self.loads.tolist())
         }
         return RoundFit(state, covariance, sizes, normal, used, rows, chi2)
 
 
-def _against_the_rest(rows: Linearized, own: Mask, used: Mask, covariance: Reals) -> tuple[float, int]:
+def _against_the_rest(
+    rows: Linearized, own: Mask, used: Mask, covariance: Reals, dof: int
+) -> tuple[float, int]:
     """rᵀ·(I ∓ H·C·Hᵀ)⁻¹·r: minus for a load that is in the fit, and plus for one that is not."""
     residuals, design = rows.residuals[own].ravel(), rows.jacobian[own].reshape(-1, len(covariance))
     spread = np.eye(len(residuals)) + (-1 if used[own][0] else 1) * design @ covariance @ design.T
-    return float(residuals @ np.linalg.solve(spread, residuals)), 3 * int(own.sum())
+    return float(residuals @ np.linalg.solve(spread, residuals)), dof * int(own.sum())
+
+
+def _ignoring(capture: Capture, detector: int | None) -> Capture:
+    """A failed detector may well be stuck at a rail."""
+    return (
+        capture if detector is None else replace(capture, flags=capture.integers("flags") & ~(1 << detector))
+    )
 
 
 def _with_references(
@@ -183,12 +195,15 @@ def _with_references(
     return rows, np.array([found[row] for row in rows]).reshape(-1, 4)
 
 
-def _dark_rows(calibration: Calibration, model: DriftModel, capture: Capture, noisier: float) -> Normal:
+def _dark_rows(
+    calibration: Calibration, model: DriftModel, capture: Capture, noisier: float, live: Mask
+) -> Normal:
     """The offsets are read directly. A logarithmic detector's floor is no offset, and says nothing."""
     weights, shifts = np.zeros((2, model.size))
     volts = capture.values[(capture.load == DARK) & (capture.integers("flags") & CLIPPED_BITS == 0)]
     law = calibration.linearization
     if law and len(volts) and not law.table.size:
-        weights[:4] = len(volts) / (noisier * (law.dark_noise / model.offset_unit) ** 2 + 0.01)
-        shifts[:4] = (volts.mean(axis=0) - law.offsets) / model.offset_unit
+        noise = np.maximum(law.dark_noise, calibration.points[calibration.frequencies[0]].noise.additive)
+        weights[: len(live)] = live * len(volts) / (noisier * (noise / model.offset_unit) ** 2 + 0.01)
+        shifts[: len(live)] = (volts.mean(axis=0) - law.offsets) / model.offset_unit
     return Normal(np.diag(weights), weights * shifts)

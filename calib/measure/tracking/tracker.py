@@ -10,7 +10,7 @@ from calib.arrays import Reals
 from calib.capture import Capture
 from calib.measure.calibration import Calibration
 from calib.measure.result import U95_LIMIT, Measurement
-from calib.measure.tracking.model import MOST_SHAPES, DriftModel
+from calib.measure.tracking.model import CURVES, MOST_SHAPES, DriftModel
 from calib.measure.tracking.pool import ResidualPool
 from calib.measure.tracking.prediction import Origin, Prediction
 from calib.measure.tracking.round import FEWEST_LOADS, Round, RoundFit
@@ -67,18 +67,28 @@ class Tracker:
     def correcting(self) -> bool:
         return self._trend is not None
 
+    def forget_residuals(self) -> None:
+        """For when they turn out to have had another cause than drift."""
+        self._pool.forget()
+
     def calls_for_round(self, time_s: float, temp_c: float | None) -> bool:
         if self._trend is None or self._rounds < _STRIKES_TO_NAME or set(self._strikes) - self._changed:
             return True
         origin, elapsed = self._origin, time_s - self._origin.time_s
         step = float(abs(origin.steps(np.array(time_s), np.array(temp_c, dtype=float))))
-        foreseen = step * (1.0 if origin.thermal else float(np.sqrt(np.mean(self._trend.slope[4:20] ** 2))))
+        foreseen = step * (
+            1.0
+            if origin.thermal
+            else float(np.sqrt(np.mean(self._trend.slope[self._model.groups == CURVES] ** 2)))
+        )
         return (
             math.hypot(foreseen, self._rate * elapsed) > _ROUND_AT_DEGREES
             or self._pool.excess > _ROUND_AT_EXCESS
         )
 
-    def learn(self, capture: Capture, time_s: float, *, average: int | None = None) -> Verdict:
+    def learn(
+        self, capture: Capture, time_s: float, *, average: int | None = None, without: int | None = None
+    ) -> Verdict:
         """Takes in one round: volts of `dark` and the internal loads, at any calibrated frequencies."""
         calibration = self.calibration
         if calibration.references is None:
@@ -95,6 +105,7 @@ class Tracker:
                 capture,
                 variance,
                 calibration.noisier_at(average),
+                without,
             )
             if len(set(this.loads)) < FEWEST_LOADS:
                 return Verdict(False, problem=f"fewer than {FEWEST_LOADS} internal loads could be read")
@@ -161,6 +172,7 @@ class Tracker:
         flags: ArrayLike | None = None,
         average: int | None = None,
         u95_limit: float = U95_LIMIT,
+        without: int | None = None,
         pooled: bool = True,
     ) -> Measurement:
         """As `Calibration.measure`, for readings in the order of time.
@@ -193,5 +205,5 @@ class Tracker:
             steady,
         )
         return self.calibration.measure(
-            freq_hz, volts, flags=flags, average=average, u95_limit=u95_limit, drift=drift
+            freq_hz, volts, flags=flags, average=average, u95_limit=u95_limit, drift=drift, without=without
         )

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 from bench.junctions import KINDS, STANDARDS, Kind, capture_of, random_bench, random_loads
 from calib import IDEAL_KIT, Capture, Constant, Kit, Ring, calibrate
-from calib.solve.first_fit import paper_junctions
 from calib.solve.grouping import GroupedCapture
 from calib.solve.joint import Problem, starting_gamma
+from calib.solve.search import paper_junctions
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=30)
 seeds = st.integers(0, 2**32 - 1)

@@ -1,0 +1,162 @@
+"""Fits a level sweep in volts, for converters whose noise or steps swallow the weak levels.
+
+A regression on the logarithms of noisy volts is biased, and flattens all the curves alike. Here the model
+predicts each voltage, V = offset + P⁻¹(exp(level + step + constant)), so the noise stays where it arose and
+even readings below zero count. The offsets are fitted too: a quiet converter rounds its dark reading.
+"""
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from calib.arrays import Integers, Reals, group_means
+from calib.detectors.linearization import TERMS, basis_of, by_detector
+from calib.detectors.sweep_model import KNEES, SweepFit, exponent_of
+
+_GRID = np.geomspace(1e-8, 4, 600)  # shares of the highest voltage, on which a curve is inverted
+_LEAST_EXPONENT = 0.05
+_USUAL_NOISE = 1e-3
+_WIDEST_COEFFICIENT = 30.0  # a prior that only keeps an undetermined curve finite
+_MOST_EVALUATIONS = 60
+_NOISE_PASSES = 8
+
+
+class _Problem:
+    """The parameters are the curves' coefficients, the offsets, and the sweep's unknowns."""
+
+    def __init__(self, signal: Reals, unknowns: Reals, additive: Reals, offset_sigma: Reals) -> None:
+        self._signal, self._unknowns, self._count = signal, unknowns, signal.shape[1]
+        self._curves = self._count * TERMS
+        self._prior = np.zeros((self._curves + self._count, self._curves + self._count + unknowns.shape[2]))
+        np.fill_diagonal(
+            self._prior, np.append(np.full(self._curves, 1 / _WIDEST_COEFFICIENT), 1 / offset_sigma)
+        )
+        self._additive, self._least_additive = additive**2, additive**2 / 2
+        self._own = self._jitter = _USUAL_NOISE**2
+        self._highest = signal.max(axis=0)
+        self.knee = KNEES[2] * self._highest
+        self._weigh(np.maximum(signal, additive))
+
+    def start(self, volts: Reals, logs: Reals) -> Reals:
+        """The parameters that best give these ln P at these volts."""
+        weight = (volts / np.hypot(_USUAL_NOISE * volts, np.sqrt(self._additive))).reshape(-1, 1)
+        basis = basis_of(volts, self.knee)
+        curves = [
+            np.linalg.lstsq(basis[:, k], logs[:, k] - np.log(volts[:, k]), rcond=1e-6)[0]
+            for k in range(self._count)
+        ]
+        sums = np.linalg.lstsq(self._unknowns.reshape(len(weight), -1) * weight, logs.ravel() * weight[:, 0])[
+            0
+        ]
+        return np.concatenate([*curves, np.zeros(self._count), sums])
+
+    def _split(self, x: Reals) -> tuple[Reals, Reals, Reals]:
+        coefficients, offsets, sums = np.split(x, [self._curves, self._curves + self._count])
+        return coefficients.reshape(-1, TERMS), offsets, sums
+
+    def predicted(self, x: Reals) -> tuple[Reals, Reals, Reals]:
+        """Each ln P, its signal, and dV / d ln P."""
+        coefficients, _, sums = self._split(x)
+        logs, grid = self._unknowns @ sums, _GRID[:, None] * self._highest
+        curves = np.maximum.accumulate(np.log(grid) + (basis_of(grid, self.knee) * coefficients).sum(axis=2))
+        volts = np.exp(
+            [np.interp(logs[:, k], curves[:, k], np.log(grid[:, k])) for k in range(self._count)]
+        ).T
+        slope = volts / np.maximum(exponent_of(volts, self.knee, coefficients), _LEAST_EXPONENT)
+        missing = logs - np.log(volts) - (basis_of(volts, self.knee) * coefficients).sum(axis=2)
+        return logs, volts + slope * np.clip(missing, -0.01, 0.01), slope
+
+    def _weigh(self, slope: Reals) -> None:
+        """Whitens each state's errors: relative, additive, and the source's jitter along the slopes."""
+        variance = self._additive + self._own * slope**2
+        covariance = (
+            variance[..., None] * np.eye(self._count) + self._jitter * slope[..., None] * slope[:, None]
+        )
+        self._whiten = np.linalg.inv(np.linalg.cholesky(covariance))
+
+    def _misfit(self, x: Reals) -> Reals:
+        return np.asarray(self._signal - self._split(x)[1] - self.predicted(x)[1])
+
+    def _residuals(self, x: Reals) -> Reals:
+        return np.append(self._whiten @ self._misfit(x)[..., None], self._prior @ x)
+
+    def _jacobian(self, x: Reals) -> Reals:
+        _, volts, slope = self.predicted(x)
+        by_offsets = np.broadcast_to(np.eye(self._count), (*volts.shape, self._count))
+        by_curves = by_detector(basis_of(volts, self.knee) * slope[..., None])
+        rows = self._whiten @ np.concatenate(
+            [by_curves, -by_offsets, -self._unknowns * slope[..., None]], axis=2
+        )
+        return np.concatenate([rows.reshape(-1, len(x)), self._prior])
+
+    def solve(self, x: Reals) -> Reals:
+        found = least_squares(
+            self._residuals,
+            x,
+            self._jacobian,
+            method="lm",
+            ftol=1e-5,
+            x_scale="jac",
+            max_nfev=_MOST_EVALUATIONS,
+        )
+        return np.asarray(found.x)
+
+    def learn_noise(self, x: Reals) -> None:
+        """Each part θ of the covariance Σ θ·S, by θ ← θ·(rᵀ·W·S·W·r) / tr(W·S), less the fit's share."""
+        slope, misfit = self.predicted(x)[2], self._misfit(x)
+        kept = max(0.1, 1 - len(x) / misfit.size)
+        for _ in range(_NOISE_PASSES):
+            precision = self._whiten.swapaxes(1, 2) @ self._whiten
+            pull, diagonal = (precision @ misfit[..., None])[..., 0], kept * np.einsum("nkk->nk", precision)
+            self._own *= np.sum((pull * slope) ** 2) / np.sum(diagonal * slope**2)
+            self._jitter *= (
+                np.sum((pull * slope).sum(axis=1) ** 2)
+                / np.einsum("nk,nkl,nl", slope, precision, slope)
+                / kept
+            )
+            self._additive = np.maximum(
+                self._additive * np.sum(pull**2) / np.sum(diagonal), self._least_additive
+            )
+            self._weigh(slope)
+
+    def fit(self, x: Reals) -> SweepFit:
+        (coefficients, offsets, sums), (_, volts, slope) = self._split(x), self.predicted(x)
+        residuals, jacobian = self._residuals(x), self._jacobian(x)
+        cost, scale = (
+            residuals @ residuals / max(1, len(residuals) - len(x)),
+            np.linalg.norm(jacobian, axis=0),
+        )
+        inverse = (np.linalg.pinv(jacobian / scale, rcond=1e-11) / scale[:, None])[: self._curves]
+        return SweepFit(
+            knee=self.knee,
+            coefficients=coefficients,
+            covariance=max(1, cost) * inverse @ inverse.T,
+            offsets=offsets,
+            step=sums[0],
+            signal=volts,
+            residuals=self._misfit(x) / slope,
+            weights=(volts**2 > self._additive) / (self._own + self._additive / slope**2),
+            additive=2 * self._least_additive / slope**2,
+            cost=float(cost),
+        )
+
+
+def fit_in_volts(
+    signal: Reals, state: Integers, unknowns: Reals, dark_noise: Reals, quantization: Reals, dark_rows: int
+) -> SweepFit:
+    """The rows of one `state` are averaged first, since they share their error of quantization."""
+    least = 1e-7 * signal.max(axis=0)
+    additive = np.sqrt(dark_noise**2 / np.bincount(state).mean() + quantization**2 + least**2)
+    offset_sigma = np.sqrt(dark_noise**2 / dark_rows + 2 * quantization**2 + least**2)
+    signal = group_means(signal, state)
+    problem = _Problem(signal, group_means(unknowns, state), additive, offset_sigma)
+    volts = np.maximum(signal, additive)
+    x = problem.start(volts, np.log(volts))
+    for _ in range(2):
+        x = problem.solve(x)
+        problem.learn_noise(x)
+    logs, volts, _ = problem.predicted(x)
+    fits = []
+    for share in KNEES:
+        problem.knee = share * signal.max(axis=0)
+        fits.append(problem.fit(problem.solve(problem.start(volts, logs))))
+    return min(fits, key=lambda fit: fit.cost)

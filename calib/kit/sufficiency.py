@@ -1,0 +1,68 @@
+"""Whether a set of loads can determine a junction, and which further load would."""
+
+from itertools import combinations
+
+import numpy as np
+
+from calib.arrays import Complexes
+from calib.kit.ring import SMALLEST_RING
+
+FEWEST_STANDARDS = 3
+_CLOSEST = 0.02  # of two standards, and of one to the circle through the others
+_RIM = 0.9
+_MOST_COMPARED = 12
+OFF_THE_CIRCLE = "a known load off the circle or line through the standards"
+
+
+def widest_trio(ideals: Complexes) -> tuple[int, ...]:
+    """The three whose closest two are furthest apart."""
+    apart = np.abs(ideals[:, None] - ideals)
+    candidates = spread_out(ideals, _MOST_COMPARED)
+    return max(
+        combinations(candidates, 3), key=lambda trio: min(apart[pair] for pair in combinations(trio, 2))
+    )
+
+
+def spread_out(gamma: Complexes, count: int) -> list[int]:
+    """Up to `count` of the points, each the furthest from those before it."""
+    chosen = [int(np.abs(gamma - gamma.mean()).argmax())]
+    while len(chosen) < min(count, len(gamma)):
+        distance = np.abs(gamma[:, None] - gamma[chosen]).min(axis=1)
+        distance[chosen] = -1
+        chosen.append(int(distance.argmax()))
+    return chosen
+
+
+def on_one_circle(ideals: Complexes) -> bool:
+    """Then they fit Γ and its mirror image in that circle alike. A line is a circle too."""
+    terms = np.stack([np.ones(len(ideals)), np.abs(ideals) ** 2, ideals.real, ideals.imag], axis=1)
+    return len(ideals) < 4 or bool(np.linalg.svd(terms, compute_uv=False)[-1] < _CLOSEST)
+
+
+def shortfall(ideals: Complexes, ring: int, unknown: int, detectors: int = 4) -> str | None:
+    """What is lacking, if anything. `unknown` counts the loads that are neither known nor in the ring.
+
+    With d detectors, a known load gives d − 1 equations and an unknown one d − 3. The junction has 3·d − 1
+    parameters, and one equation more is needed to check them.
+    """
+    distinct = [
+        index for index, gamma in enumerate(ideals) if (np.abs(ideals[:index] - gamma) > _CLOSEST).all()
+    ]
+    if len(distinct) < FEWEST_STANDARDS:
+        return f"{FEWEST_STANDARDS} standards of distinct Γ are needed, not {len(distinct)}"
+    if ring >= SMALLEST_RING:
+        return None
+    lacking = 3 * detectors - (detectors - 1) * len(distinct) - (detectors - 3) * (ring + unknown)
+    further = max(0, -(-lacking // (detectors - 1)))
+    if not on_one_circle(ideals):
+        remedy = f"{further} more known load{'s' * (further > 1)}" if further else None
+    elif np.abs(ideals).min() < _RIM:
+        remedy = f"{OFF_THE_CIRCLE}, such as an offset short" + f", and {further - 1} more" * (further > 1)
+    else:  # mirrored in the rim, an unknown load would be active
+        decided = ring + unknown and not further
+        remedy = (
+            None
+            if decided
+            else f"{OFF_THE_CIRCLE}, such as a match" + f", and {further - 1} more" * (further > 1)
+        )
+    return remedy and f"{SMALLEST_RING} ring loads are needed, not {ring}; or else {remedy}"

@@ -1,0 +1,31 @@
+"""Tests each detector of a six-port against the other three."""
+
+import numpy as np
+
+from calib.arrays import Integers, Reals
+from calib.measure.calibration import Calibration
+from calib.measure.junction import monomials
+from calib.measure.result import Quality
+
+_GROSS = 10.0  # a factor between the power read and the power due
+_NEAR_NULL = 0.05  # of its typical power: there a dead detector and a live one read alike
+_DOUBTS = ~(Quality.DEGRADED | Quality.UNCERTAIN).value
+
+
+def power_ratios(calibration: Calibration, freq_hz: Integers, volts: Reals, detector: int) -> Reals:
+    """What it reads, over what the others imply. NaN where they give no sound Γ, or imply a null."""
+    others = calibration.measure(freq_hz, volts, without=detector)
+    matrices, noise = calibration.at(freq_hz)
+    with np.errstate(all="ignore"):
+        read = calibration.powers(freq_hz, volts).value / noise.balance
+        due = np.einsum("nkm,nm->nk", matrices, monomials(others.gamma)) / noise.balance
+        level = np.delete(read, detector, axis=1).sum(axis=1) / np.delete(due, detector, axis=1).sum(axis=1)
+        telling = (others.quality & _DOUBTS == 0) & (due[:, detector] > _NEAR_NULL * due.mean(axis=1))
+        return np.where(telling, read[:, detector] / (level * due[:, detector]), np.nan)
+
+
+def failed_detectors(calibration: Calibration, freq_hz: Integers, volts: Reals) -> Integers:
+    """For each reading, the detector that alone is grossly wrong while the others give a passive Γ, or −1."""
+    ratios = np.array([power_ratios(calibration, freq_hz, volts, detector) for detector in range(4)])
+    gross = (ratios < 1 / _GROSS) | (ratios > _GROSS)
+    return np.where(gross.sum(axis=0) == 1, gross.argmax(axis=0), -1)

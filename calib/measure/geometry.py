@@ -1,0 +1,61 @@
+"""What a junction's q-points say of it: its kind, and whether a load and its mirror image read alike.
+
+A load reads like its mirror image in any circle that passes through all the q-points. Three always lie on
+one, and so do the four of a correlator. That is no ambiguity as long as the image is not passive.
+"""
+
+import numpy as np
+
+from calib.arrays import Complexes, Reals
+
+_FLAT = 0.03
+_NEARLY_FLAT = 0.15
+_REFERENCE_BEYOND = 4.0  # |q|, for a detector that sees little of Γ
+_DISC = (np.sqrt(np.arange(0.5, 100) / 100) * np.exp(2.39996j * np.arange(100))).ravel()  # evenly spread
+
+
+def q_points(matrices: Reals) -> Complexes:
+    """For each row, the Γ at which that detector reads nothing."""
+    with np.errstate(all="ignore"):
+        return np.asarray(-(matrices[..., 2] + 1j * matrices[..., 3]) / (2 * matrices[..., 1]))
+
+
+def triangle_height(matrix: Reals) -> float:
+    """Of the paper's triangle 0, w1, w2, over its longest side. It is 0 when the q-points share a circle.
+
+    Its squared sides are the products |qᵢ − qⱼ|²·|qₖ − qₗ|², over the three ways to pair four q-points.
+    """
+    if len(matrix) < 4:
+        return 0.0
+    b2, a2, x, y = (matrix / (matrix[:, :1] + matrix[:, 1:2])).T
+    apart = np.outer(a2, b2) + np.outer(b2, a2) - (np.outer(x, x) + np.outer(y, y)) / 2
+    squares = apart[0, 1:] * apart[[2, 1, 1], [3, 3, 2]]
+    area16 = squares.sum() ** 2 - 2 * squares @ squares  # Heron's formula
+    return float(np.sqrt(max(area16, 0)) / 2 / squares.max()) if squares.max() > 0 else 0.0
+
+
+def is_degenerate(matrix: Reals) -> bool:
+    """Whether the linear solution is missing, or too sensitive to use."""
+    return triangle_height(matrix) < _NEARLY_FLAT
+
+
+def ambiguous_share(matrix: Reals) -> float:
+    """The share of the Smith chart whose mirror image is passive too, and reads the same."""
+    if triangle_height(matrix) > _FLAT:
+        return 0.0
+    # M·v = 0, so u + t·v reads as u does, and it meets the cone again at t = −2·uᵀ·K·v / vᵀ·K·v.
+    v0, v1, v2, v3 = np.linalg.svd(matrix / np.linalg.norm(matrix, axis=1, keepdims=True))[2][-1]
+    square = np.abs(_DISC) ** 2
+    t = (v1 + square * v0 - 2 * (_DISC.real * v2 + _DISC.imag * v3)) / (v2**2 + v3**2 - v0 * v1)
+    return float(np.mean(np.abs(square + t * v1) < np.abs(1 + t * v0)))
+
+
+def kind_of(matrix: Reals) -> str:
+    if len(matrix) < 4:
+        return "five-port"
+    far = np.flatnonzero(matrix[:, 0] > _REFERENCE_BEYOND**2 * matrix[:, 1])
+    if len(far) == 1:
+        return f"six-port with detector {far[0] + 1} as its reference"
+    return (
+        "correlator: four q-points on one circle" if is_degenerate(matrix) else "six-port with no reference"
+    )

@@ -1,0 +1,65 @@
+"""Settles the detectors' law by the junction: a swept one for all frequencies, a declared one at each."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from calib.capture import Capture
+from calib.detectors.level_sweep import NOT_SQUARE_LAW
+from calib.detectors.linearization import Linearization
+from calib.detectors.powers import Detectors
+from calib.errors import CalibrationError
+from calib.kit import Kit
+from calib.measure.junction import Junction
+from calib.solve.grouping import FrequencyData, GroupedCapture
+from calib.solve.refinement import refine
+
+_MOST_FREQUENCIES = 12  # are plenty, for what all share
+_EXPONENT_SIGMAS, _LEAST_EXPONENT_ERROR = 6.0, 0.02
+_WORST_BEND = 0.03  # nepers RMS, of uncertainty over the loads' powers
+
+
+def pinned(capture: Capture, kit: Kit, law: Linearization) -> tuple[Linearization, dict[int, Junction]]:
+    """A law that has just been swept, refined; and the junctions that were found on the way."""
+    frequencies = np.unique(capture.freq_hz[capture.sound()])
+    some = frequencies[:: len(frequencies) // (_MOST_FREQUENCIES + 1) + 1]
+    grouped, data = GroupedCapture(capture.only(np.isin(capture.freq_hz, some)), kit, law), {}
+    for freq_hz in grouped.frequencies:
+        with suppress(CalibrationError):
+            data[freq_hz] = grouped.at(freq_hz).loads
+    if not data:
+        return law, {}
+    refined = refine(data)
+    if abs(refined.exponent_error) > max(_EXPONENT_SIGMAS * refined.exponent_sigma, _LEAST_EXPONENT_ERROR):
+        raise CalibrationError(
+            "the loads show an error of slope that all the detectors' curves share. "
+            f"The likeliest cause is that {NOT_SQUARE_LAW}"
+        )
+    law = refined.law(law)
+    _check_determined(law, capture)
+    return law, refined.junctions
+
+
+def _check_determined(law: Linearization, capture: Capture) -> None:
+    """A detector's mean error is only its gain, and the mean over the detectors is the level."""
+    values = capture.values[capture.at_usual_level()]
+    powers = Detectors(law).powers(values[:: len(values) // 500 + 1])
+    bends = np.nan_to_num(powers.errors / powers.value[..., None])
+    bends = bends - np.median(bends, axis=0)
+    if (
+        bend := np.sqrt(
+            np.median(((bends - bends.mean(axis=1, keepdims=True)) ** 2).sum(axis=2), axis=0)
+        ).max()
+    ) > _WORST_BEND:
+        raise CalibrationError(
+            f"the level sweep leaves the detectors' curves uncertain by {bend:.0%}: "
+            "average more, amplify the signals, or sweep more levels"
+        )
+
+
+def with_own_law(data: FrequencyData) -> tuple[FrequencyData, Junction | None]:
+    refined = refine({0: data.loads}, thorough=not data.loads.ring.any())
+    return replace(
+        data, loads=data.loads.refined(refined.refinement), law=refined.refinement
+    ), refined.junctions.get(0)

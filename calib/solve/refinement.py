@@ -1,0 +1,116 @@
+"""Lets the junction's constraint refine the detectors' law, whose common exponent a sweep hardly shows.
+
+The law's errors are a ~ N(0, I). They move a fit's free residuals z by −G·a, so the likeliest a minimizes
+Σ |z − G·a|² + |a|², and has the covariance (I + Σ Gᵀ·G)⁻¹. The fits are repeated until a stands still.
+"""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calib.arrays import Reals
+from calib.detectors.linearization import Linearization
+from calib.detectors.powers import Detectors, Refinement
+from calib.measure.junction import Junction
+from calib.solve.joint import Fit
+from calib.solve.loads import Loads
+from calib.solve.residuals import ResidualAnalysis
+from calib.solve.search import UNSOLVABLE, first_fit, loose_fit
+from calib.statistics import chi2_limit
+
+_PASSES, _TRUSTING_PASSES = 6, 2  # at first, a misfit may be no more than the step's own non-linearity
+_SETTLED = 1.0  # the gain in χ² that is worth another pass
+
+
+@dataclass(frozen=True, eq=False)
+class Refined:
+    refinement: Refinement
+    junctions: dict[int, Junction]
+    exponent_error: float  # that all detectors share, beyond what the law's errors allow,
+    exponent_sigma: float  # and how well that is known
+
+    def law(self, nominal: Linearization) -> Linearization:
+        root = Detectors(nominal).root
+        left, change = root @ self.refinement.root, root @ self.refinement.shift
+        coefficients = nominal.coefficients + change.reshape(nominal.coefficients.shape)
+        return replace(nominal, coefficients=coefficients, covariance=left @ left.T)
+
+
+def _equations(fit: Fit, shift: Reals, *, trusting: bool) -> Reals | None:
+    """[G, g, z] about a = 0, where g is the column of a common exponent. None if they cannot be believed."""
+    loads, problem = fit.loads, fit.problem
+    by_exponent = loads.powers * np.log(loads.scale) / 2
+    analysis = ResidualAnalysis(fit)
+    z, seen = analysis.project(
+        problem.rows_for(np.concatenate([loads.errors, by_exponent[..., None]], axis=2))
+    )
+    whole = np.column_stack([seen, z + seen[:, :-1] @ shift])
+    if trusting or _misfit(whole) < 1 or not loads.noise_known:
+        return whole
+    # The law must not bend to suit one bad load.
+    trials = []
+    for index in range(len(loads.names)):
+        axes, sizes, _ = np.linalg.svd(
+            analysis.project(np.eye(len(problem.owners))[:, problem.owners == index])[1]
+        )
+        trials.append(axes[:, np.count_nonzero(sizes > 1e-6) :].T @ whole)
+    best = min((trial for trial in trials if len(trial)), key=_misfit, default=whole)
+    return best if _misfit(best) < 1 else None
+
+
+def _misfit(equations: Reals) -> float:
+    """zᵀ·(I + G·Gᵀ)⁻¹·z, over its limit."""
+    seen, z = equations[:, :-2], equations[:, -1]
+    return float(z @ np.linalg.solve(np.eye(len(z)) + seen @ seen.T, z) / chi2_limit(len(z), 5))
+
+
+def _solved(equations: Reals) -> tuple[Reals, Reals]:
+    """a and its precision. A misfit that remains counts as noise."""
+    seen, z, noise = equations[:, :-2], equations[:, -1], 1.0
+    for _ in range(2):
+        precision = np.eye(seen.shape[1]) + seen.T @ seen / noise
+        shift = np.linalg.solve(precision, seen.T @ z / noise)
+        noise = max(1.0, float(np.sum((z - seen @ shift) ** 2)) / max(1, len(z)))
+    return shift, precision
+
+
+def _exponent(equations: Reals) -> tuple[float, float]:
+    """The generalized least-squares estimate along g, and its standard deviation."""
+    seen, along, z = equations[:, :-2], equations[:, -2], equations[:, -1]
+    weighted = np.linalg.solve(np.eye(len(z)) + seen @ seen.T, np.column_stack([along, z]))
+    information = max(float(along @ weighted[:, 0]), 1e-12)
+    size = float(along @ weighted[:, 1]) / information
+    noise = max(1.0, (float(z @ weighted[:, 1]) - size**2 * information) / max(1, len(z) - 1))
+    return size, (noise / information) ** 0.5
+
+
+def refine(data: Mapping[int, Loads], *, thorough: bool = False) -> Refined:
+    """One refinement for all these frequencies. Those that cannot be fitted have no say."""
+    count = next(iter(data.values())).errors.shape[2]
+    shift: Reals = np.zeros(count)
+    precision: Reals = np.eye(count)
+    exponent = (0.0, np.inf)
+    fits: dict[int, Fit] = {}
+    for number in range(_PASSES):
+        moved = Refinement(shift, np.eye(count))
+        for freq_hz in list(fits) if number else data:
+            with suppress(*UNSOLVABLE):
+                loads, earlier = data[freq_hz].refined(moved), fits.pop(freq_hz, None)
+                fits[freq_hz] = (
+                    loose_fit(loads, earlier.junction) if earlier else first_fit(loads, thorough=thorough)
+                )
+        found = [_equations(fit, shift, trusting=number < _TRUSTING_PASSES) for fit in fits.values()]
+        believed = [part for part in found if part is not None]
+        equations = np.concatenate([np.empty((0, count + 2)), *believed])
+        if number == 0 and believed:
+            exponent = _exponent(equations)
+        before, (shift, precision) = shift, _solved(equations)
+        settled = (shift - before) @ precision @ (shift - before) < _SETTLED * max(1, len(believed))
+        if settled and all(_misfit(part) < 1 for part in believed):
+            break
+    root = np.linalg.cholesky(np.linalg.inv(precision))
+    return Refined(
+        Refinement(shift, root), {freq_hz: fit.junction for freq_hz, fit in fits.items()}, *exponent
+    )

@@ -1,0 +1,117 @@
+"""Screens the first fit of one frequency: sets bad loads aside, and refuses what cannot be trusted."""
+
+from dataclasses import dataclass
+
+from calib.arrays import Reals
+from calib.errors import CalibrationError
+from calib.measure.junction import Junction
+from calib.solve import diagnosis
+from calib.solve.joint import Fit
+from calib.solve.loads import Loads
+from calib.solve.residuals import ResidualAnalysis
+from calib.solve.search import (
+    MOST_RESTARTS,
+    UNSOLVABLE,
+    USUAL_UNEVENNESS,
+    check_decided,
+    healthy,
+    quick_fit,
+    search,
+)
+from calib.statistics import chi2_limit
+
+_WORST_MODEL_ERROR = {True: 0.005, False: 0.02}  # by whether the noise is known apart from it
+_WORST_UNEVENNESS = 0.2
+_MISFITS = "its reading does not fit the others"
+
+
+@dataclass(frozen=True, eq=False)
+class Screened:
+    fit: Fit
+    evidence: ResidualAnalysis
+    notes: list[str]
+
+
+def screen(loads: Loads, repeats: list[Reals], start: Junction | None = None) -> Screened:
+    """`start` is the junction of an earlier fit, if there was one."""
+    diagnosis.check_alive(loads, repeats)
+    pairs = diagnosis.alike_pairs(loads)
+    stuck = [f"{loads.names[one]} and {loads.names[other]} read alike" for one, other in pairs]
+    notes = [f"{pair}: is the switch stuck?" for pair in stuck[:3]]
+    clipped = diagnosis.clipped_detector(repeats)
+    if any(loads.known[list(pair)].all() for pair in pairs):
+        raise CalibrationError(f"{'; '.join(stuck[:3])}: the switch is stuck, or a load was not changed")
+    try:
+        diagnosis.check_tracking(repeats)
+        result = _without_outliers(loads, notes, start)
+        if any(loads.known[list(pair)].any() for pair in pairs):
+            _check_ring(result.fit, USUAL_UNEVENNESS)
+        if clipped is not None and (not healthy(result.fit) or result.fit.loads is not loads):
+            raise CalibrationError("the readings do not fit")
+    except UNSOLVABLE as error:
+        if clipped is not None:
+            raise CalibrationError(f"detector {clipped + 1} is clipped") from error
+        if stuck and not isinstance(error, diagnosis.SystemicError):
+            raise CalibrationError(f"{'; '.join(stuck[:3])}, as if the switch were stuck; {error}") from error
+        if loads.known.sum() > 3:
+            _check_order(loads)
+        raise
+    return result
+
+
+def _suspect(result: Fit, evidence: ResidualAnalysis) -> tuple[int | None, str]:
+    culprit = diagnosis.find_culprit(result, evidence)
+    if culprit and culprit.detector is not None:
+        raise diagnosis.nonlinear_error(culprit.detector)
+    if culprit:
+        return culprit.load, _MISFITS
+    return diagnosis.stray_ring_load(result), "its |Γ| is far from the ring's"
+
+
+def _without_outliers(loads: Loads, notes: list[str], start: Junction | None = None) -> Screened:
+    result, dropped = search(loads, start)
+    if healthy(result):  # a fit that has gone wrong says nothing of the junction
+        diagnosis.check_regular(result.junction)
+    evidence = ResidualAnalysis(result)
+    dropped, cause = _suspect(result, evidence) if dropped is None else (dropped, _MISFITS)
+    if dropped is not None and loads.dispensable(dropped):
+        return _without_outliers(
+            loads.without(dropped), [*notes, f"{loads.names[dropped]} was set aside: {cause}"]
+        )
+    blame = [] if dropped is None else [f"{loads.names[dropped]} is suspect but cannot be spared: {cause}"]
+    if dropped is not None and loads.ring[dropped] and cause == _MISFITS:
+        raise CalibrationError(blame[0])
+    try:
+        _check_misfit(result, evidence)
+        diagnosis.check_ring_centred(result)
+        _check_ring(result, _WORST_UNEVENNESS)
+        diagnosis.check_regular(result.junction)
+        diagnosis.check_ring_spread_round(result)
+        check_decided(result)
+    except CalibrationError as error:
+        raise type(error)("; ".join([*blame, str(error)])) from None
+    if loads.noise_known and not blame and not healthy(result):
+        notes = [*notes, "the readings fit worse than their noise, or the ring is very uneven; u95 is wider"]
+    return Screened(result, evidence, notes + blame)
+
+
+def _check_misfit(result: Fit, evidence: ResidualAnalysis) -> None:
+    if evidence.chi2(_WORST_MODEL_ERROR[result.loads.noise_known]) > chi2_limit(result.dof):
+        raise CalibrationError(
+            "the readings do not fit a linear junction: check the detectors' linearity, "
+            "the switch's repeatability and the kit's standards"
+        )
+
+
+def _check_ring(result: Fit, limit: float) -> None:
+    if diagnosis.unevenness(result.gamma[result.loads.ring]) > limit:
+        raise CalibrationError(
+            f"the ring's |Γ| runs from {result.radii.min():.2f} to {result.radii.max():.2f}: "
+            "the ring is uneven, or a standard is not what the kit says"
+        )
+
+
+def _check_order(loads: Loads) -> None:
+    for pair in diagnosis.swappable_pairs(loads)[:MOST_RESTARTS]:
+        if (trial := quick_fit(loads.swapped(pair))) and healthy(trial):
+            raise diagnosis.swap_error(loads, pair)

@@ -1,0 +1,161 @@
+"""Finds the junction of one frequency by loosely weighted fits, from the paper's start or else others."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from calib import paper
+from calib.errors import CalibrationError
+from calib.kit.ring import turns_clockwise
+from calib.kit.sufficiency import OFF_THE_CIRCLE, on_one_circle
+from calib.measure.junction import Junction, monomials
+from calib.solve import diagnosis
+from calib.solve.joint import Fit, Problem, fit, starting_gamma
+from calib.solve.loads import Loads
+from calib.solve.starts import general_starts, mirrored
+from calib.statistics import chi2_limit
+
+USUAL_UNEVENNESS = 0.08
+MOST_RESTARTS = 16
+UNSOLVABLE = (CalibrationError, np.linalg.LinAlgError)
+_LOOSE_MODEL_ERROR = 1e-3
+_LOOSE_RING_SPREAD = 0.05
+_STARTS, _GENERAL_STARTS = 3, 5
+_CLEARLY_BETTER = 0.1  # ratio of χ²
+_MOST_ACTIVE = 1.3  # of the median unknown load: passive, but for one seen from beyond a lossy path
+_RIVAL_WITHIN = 16.0  # of χ²
+_WELL_CHECKED = 4  # degrees of freedom: with fewer, a wrong junction may fit by chance
+_DISTINCT = 0.05  # relative, of the powers that two junctions predict
+_PROBES = monomials(0.7 * np.exp(2j * np.pi * np.arange(7) / 7))
+
+
+def paper_junctions(loads: Loads) -> list[Junction]:
+    powers, known = loads.powers, loads.known
+    if not (powers[:, 3] > 0).all():
+        raise CalibrationError("detector 4, the reference, shows no signal on some loads")
+    solutions = paper.solve(
+        powers[loads.ring],
+        powers[known],
+        loads.ideals[known],
+        powers[~known & ~loads.ring],
+        clockwise=loads.clockwise,
+    )
+    return [Junction(*solution.coefficients()) for solution in solutions]
+
+
+def loose_fit(loads: Loads, start: Junction) -> Fit:
+    return fit(Problem(loads, _LOOSE_MODEL_ERROR, _LOOSE_RING_SPREAD), start, starting_gamma(loads, start))
+
+
+def healthy(result: Fit) -> bool:
+    return bool(result.chi2 <= chi2_limit(result.dof))
+
+
+def _good_enough(result: Fit | None) -> bool:
+    """With no repeats, a misfit of up to about 1 % may be the noise."""
+    if result is None:
+        return False
+    even = diagnosis.unevenness(result.gamma[result.loads.ring]) < USUAL_UNEVENNESS
+    noisy = not result.loads.noise_known and even and result.chi2 <= 100 * chi2_limit(result.dof)
+    return healthy(result) or bool(noisy)
+
+
+def _admissible(result: Fit) -> bool:
+    """Real standards fit the mirror image as well, and a fit from a poor start can land on it."""
+    loads = result.loads
+    if loads.ring.any() and turns_clockwise(result.gamma[loads.ring]) != loads.clockwise:
+        return False
+    return bool(loads.known.all() or np.median(np.abs(result.gamma[~loads.known])) < _MOST_ACTIVE)
+
+
+def _best_fit(loads: Loads, starts: list[Junction], best: Fit | None = None) -> Fit | None:
+    for start in starts:
+        if best and healthy(best):
+            break
+        with suppress(*UNSOLVABLE):
+            result = loose_fit(loads, start)
+            if _admissible(result) and (best is None or result.chi2 < best.chi2):
+                best = result
+    return best
+
+
+def _paper_applies(loads: Loads) -> bool:
+    return loads.detectors == 4 and bool(loads.ring.any())
+
+
+def first_fit(loads: Loads, start: Junction | None = None, *, thorough: bool = True) -> Fit:
+    """Of all the loads. Unless `thorough`, it ends with the first kind of start that gives any fit."""
+    refusal = CalibrationError(
+        "no junction fits the readings: check the kit's standards and the ring's sense"
+    )
+    best = _best_fit(loads, [start] if start else [])
+    if not _good_enough(best) and _paper_applies(loads):
+        try:
+            best = _best_fit(loads, paper_junctions(loads)[:_STARTS], best)
+        except CalibrationError as error:
+            refusal = error
+    searches = general_starts(loads, _GENERAL_STARTS)
+    while not (_good_enough(best) or (best and not thorough)) and (starts := next(searches, None)):
+        best = _best_fit(loads, starts, best)
+    if best is None:
+        raise refusal
+    return best
+
+
+def quick_fit(loads: Loads) -> Fit | None:
+    try:
+        return first_fit(loads, thorough=False)
+    except UNSOLVABLE:
+        return None
+
+
+def search(loads: Loads, start: Junction | None = None) -> tuple[Fit, int | None]:
+    """The best fit of all loads, or of all but the one whose index is given."""
+    best, refusal = None, CalibrationError()
+    try:
+        best = first_fit(loads, start)
+    except CalibrationError as error:
+        refusal = error
+    if best and _good_enough(best):
+        return best, None
+    # One bad load can spoil the start itself, so start again without each in turn.
+    suspects = [index for index in range(len(loads.names)) if loads.dispensable(index)][:MOST_RESTARTS]
+    trials = [(trial, index) for index in suspects if (trial := quick_fit(loads.without(index)))]
+    trials.sort(key=lambda pair: pair[0].chi2)
+    best = _best_fit(loads, [trial.junction for trial, _ in trials[:_STARTS]], best)
+    if trials and healthy(trials[0][0]):
+        chi2 = [trial.chi2 for trial, _ in trials[1:2]] + [best.chi2 if best else np.inf]
+        if max(trials[0][0].chi2, trials[0][0].dof) < _CLEARLY_BETTER * min(chi2):
+            return trials[0]
+    if best is None:
+        doubt = (
+            ""
+            if suspects or not loads.ring.any()
+            else "; with no ring load to spare, one bad reading can also cause this"
+        )
+        raise CalibrationError(f"{refusal}{doubt}")
+    return best, None
+
+
+def check_decided(result: Fit) -> None:
+    """Refuses where another junction fits as well. A ring with an open, a short and a match leaves none."""
+    loads, ideals = result.loads, result.loads.ideals[result.loads.known]
+    if loads.ring.any() and np.abs(ideals).min() < result.radii.min():
+        return
+    starts = [mirrored(result.junction, ideals)] if on_one_circle(ideals) else []
+    if result.dof < _WELL_CHECKED:
+        starts += [start for found in general_starts(loads, 2 * _GENERAL_STARTS) for start in found]
+    for start in starts:
+        rival = _best_fit(loads, [start])
+        if rival and rival.chi2 < result.chi2 + _RIVAL_WITHIN and _differ(rival.junction, result.junction):
+            remedy = OFF_THE_CIRCLE if on_one_circle(ideals) else "a known load far from the others"
+            raise CalibrationError(f"two junctions fit these loads alike, and so give two Γ: add {remedy}")
+
+
+def _differ(one: Junction, other: Junction) -> bool:
+    first, second = (_PROBES @ junction.matrix().T for junction in (one, other))
+    gains = first.mean(axis=0)
+    first, second = (
+        powers / gains / (powers / gains).mean(axis=1, keepdims=True) for powers in (first, second)
+    )
+    return bool(np.abs(first - second).max() > _DISTINCT)

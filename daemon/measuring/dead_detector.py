@@ -1,0 +1,55 @@
+"""Decides when a six-port goes on without one of its detectors, and when it takes that detector back."""
+
+import numpy as np
+
+from calib import Calibration, Quality
+from calib.arrays import Integers, Reals
+from calib.measure.failure import failed_detectors, power_ratios
+
+_TO_DROP, _TO_RESTORE = 4, 20  # readings
+_RESTORED_WITHIN = 0.25  # of the power that is due: the rest is for tracking or the drift alarm to judge
+_SUSPICIOUS = int(Quality.INCONSISTENT | Quality.NOT_PASSIVE | Quality.OUT_OF_RANGE | Quality.WEAK)
+
+
+class DeadDetectorWatch:
+    def __init__(self, calibration: Calibration) -> None:
+        self.dead: int | None = None
+        self._calibration = calibration
+        self._suspect, self._votes = -1, 0
+
+    def update(self, freq_hz: Integers, volts: Reals, quality: Integers, frozen: list[int]) -> bool:
+        """`quality` is that of these readings as things stand. Returns whether `dead` has changed."""
+        before, calibrated = self.dead, quality & Quality.UNCALIBRATED == 0
+        if self._calibration.detectors < 4 or not calibrated.any():
+            return False
+        freq_hz, volts, quality = freq_hz[calibrated], volts[calibrated], quality[calibrated]
+        if self.dead is None and len(frozen) == 1:
+            self.dead = frozen[0]
+        elif self.dead is None:
+            self._accuse(freq_hz, volts, quality)
+        elif self.dead not in frozen:
+            self._acquit(power_ratios(self._calibration, freq_hz, volts, self.dead))
+        if self.dead != before:
+            self._votes = 0
+        return self.dead != before
+
+    def _accuse(self, freq_hz: Integers, volts: Reals, quality: Integers) -> None:
+        """A reading that singles out no detector neither counts nor clears, but a sound one clears."""
+        if not (suspicious := quality & _SUSPICIOUS != 0).any():
+            self._votes = 0
+            return
+        for failed, counts in zip(
+            failed_detectors(self._calibration, freq_hz, volts).tolist(), suspicious, strict=True
+        ):
+            if not counts:
+                self._votes = 0
+            elif failed >= 0:
+                self._suspect, self._votes = failed, self._votes * (failed == self._suspect) + 1
+        if self._votes >= _TO_DROP:
+            self.dead = self._suspect
+
+    def _acquit(self, ratios: Reals) -> None:
+        for ratio in ratios[np.isfinite(ratios)].tolist():
+            self._votes = (self._votes + 1) * (abs(ratio - 1) < _RESTORED_WITHIN)
+        if self._votes >= _TO_RESTORE:
+            self.dead = None

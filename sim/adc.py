@@ -1,0 +1,18 @@
+"""A converter of few bits. Each conversion is rounded by itself, so only noise lets a mean resolve more."""
+
+import random
+
+from sim.config import AdcConfig
+
+_MOST_CONVERSIONS = 256  # that are drawn one by one
+
+
+def convert(volts: float, average: int, config: AdcConfig, rng: random.Random) -> tuple[float, bool]:
+    """The mean in volts at the converter's pin, and whether any conversion was at either end."""
+    step, top = config.range_v / 2**config.bits, 2**config.bits - 1
+    exact = (config.bias_v + config.gain * volts) / step
+    codes = [
+        min(max(round(rng.gauss(exact, config.noise_steps)), 0), top)
+        for _ in range(min(average, _MOST_CONVERSIONS))
+    ]
+    return step * sum(codes) / len(codes), min(codes) == 0 or max(codes) == top
