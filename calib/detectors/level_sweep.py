@@ -33,8 +33,13 @@ NOT_SQUARE_LAW = "the level sweep does not reach the detectors' square law: add 
 
 
 def fit_linearization(
-    load: NDArray[Any], level: NDArray[Any], step: NDArray[Any], volts: Reals
+    load: NDArray[Any],
+    level: NDArray[Any],
+    step: NDArray[Any],
+    volts: Reals,
+    quantization: Reals | None = None,
 ) -> Linearization:
+    """`quantization` is the converter's noise. It is found from the volts, unless they are means."""
     dark, step = load == DARK, np.asarray(step, dtype=bool)
     if not dark.any():
         raise CalibrationError("the linearization needs dark rows, taken with the source off")
@@ -50,7 +55,7 @@ def fit_linearization(
     signal = (volts[rows] - offsets) * polarity
     load, level, step = load[rows], level[rows], step[rows]
     state = groups_of(load, level, step)
-    quantization = quantization_noise(volts, volts[rows][np.unique(state, return_index=True)[1]])
+    quantization = quantization_noise(volts[rows], state) if quantization is None else quantization
     additive, unknowns = np.hypot(dark_noise, quantization), unknowns_of(load, level, step, volts.shape[1])
     _check_responses(load, level, signal, additive)
     if np.mean(signal < _WEAKEST * additive) > _MOST_WEAK or (quantization > dark_noise).any():

@@ -144,7 +144,7 @@ class DetectorTable(Table):
         if len(self._detectors) < len(own) and (
             near := [n for n in self._index if n.startswith((own[3], other[3]))]
         ):
-            raise self.error(f"the header has {near[0]} where {own[3]} is expected")
+            raise self.error(f"the header needs {own[3]}, and has {near[0]}")
 
     def frequency(self, row: list[str]) -> int:
         value = self.number(row, "freq_hz")

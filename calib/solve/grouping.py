@@ -11,7 +11,7 @@ from calib.detectors.level_sweep import fit_linearization
 from calib.detectors.linearization import Linearization
 from calib.detectors.noise import Noise, Repeats, departures
 from calib.detectors.powers import Detectors, Refinement
-from calib.detectors.quantization import quantization_noise
+from calib.detectors.quantization import quantization_in
 from calib.errors import CalibrationError, InputError
 from calib.kit import Kit
 from calib.kit.ring import SMALLEST_RING
@@ -21,6 +21,7 @@ from calib.statistics import U95_PER_SIGMA
 
 MOST_LOADS = 256  # at one frequency; the fit's cost grows with the cube
 _FEWEST_LEVELS = 3
+_FLICKER = 0.3  # of the quantization's noise: repeats show about this much, even if the dark rows do not
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +60,9 @@ def choose_linearization(capture: Capture, given: Linearization | None) -> Linea
             first = np.unique(state, return_index=True)[1]
             volts[swept[first]] = group_means(volts[swept], state)
             rows[np.delete(swept, first)] = False
-        return fit_linearization(capture.load[rows], level[rows], step[rows] > 0, volts[rows])
+        return fit_linearization(
+            capture.load[rows], level[rows], step[rows] > 0, volts[rows], quantization_in(capture)
+        )
     if given is None:
         _refuse_if_all_flagged(flags[capture.load != DARK])
         raise CalibrationError(
@@ -89,8 +92,16 @@ def _complaint(flags: Integers) -> str:
 class GroupedCapture:
     """A group is the repeats of one load at one frequency, level and step."""
 
-    def __init__(self, capture: Capture, kit: Kit, linearization: Linearization | None) -> None:
+    def __init__(
+        self,
+        capture: Capture,
+        kit: Kit,
+        linearization: Linearization | None,
+        quantization: Reals | None = None,
+    ) -> None:
+        """`quantization` is found from the capture, unless its values have been corrected."""
         self._capture, self._kit = capture, kit
+        self._quantization = quantization_in(capture) if quantization is None else quantization
         self._ring = kit.ring_among(np.unique(capture.load))
         self._flags = capture.integers("flags")
         lit = capture.load != DARK
@@ -101,9 +112,8 @@ class GroupedCapture:
         flagged = self._flags & (CLIPPED_BITS | UNLOCKED_BIT) != 0
         self._flagged_rows = np.flatnonzero(lit & flagged)
         self._group_rows(np.flatnonzero(lit & ~flagged), Detectors(linearization))
-        noise = self._repeats.estimate(
-            linearization.dark_noise if linearization else np.zeros(capture.detectors)
-        )
+        dark_noise = linearization.dark_noise if linearization else np.zeros(capture.detectors)
+        noise = self._repeats.estimate(np.maximum(dark_noise, _FLICKER * self._quantization))
         self._noise_known, self._noise = noise is not None, noise or self._repeats.floor
         if linearization and noise is None:
             self._noise = replace(self._noise, additive=linearization.dark_noise)
@@ -130,7 +140,6 @@ class GroupedCapture:
         times = np.zeros(len(group)) if capture.visit_s is None else capture.visit_s[rows[order]]
         visits, visit = np.unique(np.stack([group, times], axis=1), axis=0, return_inverse=True)
         self._repeats, self._state = Repeats(powers, visit.ravel()), visits[:, 0].astype(np.int64)
-        self._quantization = quantization_noise(values, values[np.unique(group, return_index=True)[1]])
         self._count, self._slopes = np.bincount(group), group_means(powers.slope, group)
         self._throw_share = np.bincount(self._state, self._repeats.count**2) / self._count**2
         self._means, self._errors = group_means(powers.value, group), group_means(powers.errors, group)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from calib.arrays import Reals
 from calib.capture import Capture
 from calib.detectors.level_sweep import NOT_SQUARE_LAW
 from calib.detectors.linearization import Linearization
@@ -20,11 +21,13 @@ _EXPONENT_SIGMAS, _LEAST_EXPONENT_ERROR = 6.0, 0.02
 _WORST_BEND = 0.03  # nepers RMS, of uncertainty over the loads' powers
 
 
-def pinned(capture: Capture, kit: Kit, law: Linearization) -> tuple[Linearization, dict[int, Junction]]:
+def pinned(
+    capture: Capture, kit: Kit, law: Linearization, quantization: Reals
+) -> tuple[Linearization, dict[int, Junction]]:
     """A law that has just been swept, refined; and the junctions that were found on the way."""
     frequencies = np.unique(capture.freq_hz[capture.sound()])
     some = frequencies[:: len(frequencies) // (_MOST_FREQUENCIES + 1) + 1]
-    grouped, data = GroupedCapture(capture.only(np.isin(capture.freq_hz, some)), kit, law), {}
+    grouped, data = GroupedCapture(capture.only(np.isin(capture.freq_hz, some)), kit, law, quantization), {}
     for freq_hz in grouped.frequencies:
         with suppress(CalibrationError):
             data[freq_hz] = grouped.at(freq_hz).loads

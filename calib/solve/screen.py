@@ -22,6 +22,7 @@ from calib.statistics import chi2_limit
 
 _WORST_MODEL_ERROR = {True: 0.005, False: 0.02}  # by whether the noise is known apart from it
 _WORST_UNEVENNESS = 0.2
+STUCK = "is the switch stuck?"
 _MISFITS = "its reading does not fit the others"
 
 
@@ -37,7 +38,7 @@ def screen(loads: Loads, repeats: list[Reals], start: Junction | None = None) ->
     diagnosis.check_alive(loads, repeats)
     pairs = diagnosis.alike_pairs(loads)
     stuck = [f"{loads.names[one]} and {loads.names[other]} read alike" for one, other in pairs]
-    notes = [f"{pair}: is the switch stuck?" for pair in stuck[:3]]
+    notes = [f"{pair}: {STUCK}" for pair in stuck[:3]]
     clipped = diagnosis.clipped_detector(repeats)
     if any(loads.known[list(pair)].all() for pair in pairs):
         raise CalibrationError(f"{'; '.join(stuck[:3])}: the switch is stuck, or a load was not changed")

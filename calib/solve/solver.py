@@ -13,6 +13,7 @@ from calib.arrays import Reals
 from calib.capture import Capture
 from calib.detectors.linearization import Linearization
 from calib.detectors.noise import Noise
+from calib.detectors.quantization import quantization_in
 from calib.errors import CalibrationError, InputError
 from calib.kit import IDEAL_KIT, Kit
 from calib.measure.calibration import Calibration, Point, references_of
@@ -23,7 +24,7 @@ from calib.solve.grouping import FrequencyData, GroupedCapture, choose_lineariza
 from calib.solve.joint import Fit, Problem, fit
 from calib.solve.law import pinned, with_own_law
 from calib.solve.residuals import pooled_sizes
-from calib.solve.screen import Screened, screen
+from calib.solve.screen import STUCK, Screened, screen
 from calib.solve.search import paper_junctions
 from calib.solve.visits import switch_scatter, without_drift
 
@@ -56,10 +57,12 @@ def calibrate(
     starts: dict[int, Junction] = {}
     errors: dict[int, CalibrationError] = {}
     with np.errstate(all="ignore"):  # hopeless data overflow on their way to a refusal
+        quantization = quantization_in(capture)
         as_read, capture = capture, without_drift(capture, linearization)
         if linearization and swept_at(capture, given) is not None:
-            linearization, starts = pinned(capture, kit, linearization)
-        points, notes, scatter = _solve(capture, kit, linearization, starts, method, errors)
+            linearization, starts = pinned(capture, kit, linearization, quantization)
+        grouped = GroupedCapture(capture, kit, linearization, quantization)
+        points, notes, scatter = _solve(capture, grouped, linearization, starts, method, errors)
     failures = {freq_hz: str(error) for freq_hz, error in errors.items()}
     _require_any(points, failures)
     now = datetime.now(UTC)
@@ -100,13 +103,12 @@ def _each(
 
 def _solve(
     capture: Capture,
-    kit: Kit,
+    grouped: GroupedCapture,
     linearization: Linearization | None,
     starts: Mapping[int, Junction | None],
     method: str,
     errors: dict[int, CalibrationError],
 ) -> tuple[dict[int, Point], dict[int, list[str]], float]:
-    grouped = GroupedCapture(capture, kit, linearization)
     data = _each(grouped.frequencies, grouped.at, errors)
     if linearization and linearization.declared and linearization.covariance.any():
         refined = _each(data, lambda f: with_own_law(data[f]), errors)
@@ -231,4 +233,6 @@ def _warnings(notes: Mapping[int, list[str]]) -> tuple[str, ...]:
     return tuple(
         f"{note} (at {first} Hz{f' and {len(more)} more' if more else ''})"
         for note, (first, *more) in places.items()
+        # A stuck switch is stuck everywhere, whereas two sound loads may meet at a few frequencies.
+        if not note.endswith(STUCK) or 2 * (1 + len(more)) > len(notes)
     )

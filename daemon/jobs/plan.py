@@ -57,7 +57,7 @@ class Plan:
 
 
 def _needs_ring(board: Identity, kit: Kit, frequencies: Sequence[int]) -> bool:
-    """Only if the standards will do nowhere: a few frequencies where they bunch are no reason for handwork."""
+    """Only if the standards will do nowhere: a few frequencies where they bunch do not call for handwork."""
     unknown = len(set(switchable(board)) - {DARK, *kit.standards, *kit.verify})
     ideals = (
         np.array([load.gamma_at(freq_hz) for load in kit.standards.values()]) for freq_hz in frequencies

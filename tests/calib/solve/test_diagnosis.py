@@ -153,7 +153,7 @@ def test_random_numbers_are_refused(bench, rng):
 
 
 @pytest.mark.parametrize(
-    ("freq_hz", "values"), [([1, 2, 3], np.ones((2, 4))), (1, np.ones((2, 3))), (1, np.full((2, 4), np.nan))]
+    ("freq_hz", "values"), [([1, 2, 3], np.ones((2, 4))), (1, np.ones((2, 2))), (1, np.full((2, 4), np.nan))]
 )
 def test_a_malformed_capture_is_an_input_error(freq_hz, values):
     with pytest.raises(InputError):
