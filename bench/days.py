@@ -79,14 +79,23 @@ def _capture(board: Board, steps: Sequence[tuple[str, LoadRequest]], warming_c: 
     return capture_of(board.identity, rows)
 
 
-def calibrated(board: Board, frequencies: Sequence[int] = FREQUENCIES, warming_c: float = 0.0) -> Calibration:
+def _kit(board: Board) -> Kit:
+    known = [*IDEAL_KIT.standards, *OFFSET_SHORTS * (board.config.loads == "ringless")]
+    return Kit({name: _Internal(board, name) for name in known})
+
+
+def capture_by_plan(board: Board, frequencies: Sequence[int], warming_c: float = 0.0) -> Capture:
     """As the daemon would, while the board warms by `warming_c`, passing its present temperature half way."""
     swept = board.config.law == "diode"
-    known = [*IDEAL_KIT.standards, *OFFSET_SHORTS * (board.config.loads == "ringless")]
-    kit = Kit({name: _Internal(board, name) for name in known})
-    plan = plan_calibration(board.identity, kit, frequencies, 4, sweep=swept, needs_dark=True)
-    law = None if swept else square_law() if board.config.law == "square" else logarithmic(-0.025, 20)
-    return calibrate(_capture(board, plan.passes(), warming_c), kit, average=16, linearization=law)
+    plan = plan_calibration(board.identity, _kit(board), frequencies, 4, sweep=swept, needs_dark=True)
+    return _capture(board, plan.passes(), warming_c)
+
+
+def calibrated(board: Board, frequencies: Sequence[int] = FREQUENCIES, warming_c: float = 0.0) -> Calibration:
+    law = {"diode": None, "square": square_law(), "log": logarithmic(-0.025, 20)}[board.config.law]
+    return calibrate(
+        capture_by_plan(board, frequencies, warming_c), _kit(board), average=16, linearization=law
+    )
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ def _canonical(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _canonical(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_canonical(item) for item in value]
+        return [item if type(item) is float and item % 1 else _canonical(item) for item in value]
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 

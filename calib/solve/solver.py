@@ -2,10 +2,10 @@
 
 import secrets
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
-from typing import Literal, TypeVar
+from typing import Literal
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from calib.measure.calibration import Calibration, Point, references_of
 from calib.measure.junction import Junction, monomials
 from calib.measure.verification import Check, verify
 from calib.solve.diagnosis import SystemicError
+from calib.solve.each import each
 from calib.solve.grouping import FrequencyData, GroupedCapture, choose_linearization, swept_at
 from calib.solve.joint import Fit, Problem, fit
 from calib.solve.law import pinned, with_own_law
@@ -32,8 +33,6 @@ _CHART = np.concatenate([[0], np.outer([0.5, 1], np.exp(2j * np.pi * np.arange(1
 _WORST_TYPICAL_U95 = 0.5
 _SYSTEMIC_SHARE = 0.25
 
-_Result = TypeVar("_Result")
-
 
 def calibrate(
     capture: Capture,
@@ -43,11 +42,12 @@ def calibrate(
     linearization: Linearization | None = None,
     board_serial: str | None = None,
     average: int | None = None,
+    workers: int = 1,
 ) -> Calibration:
     """Frequencies that fail are named in the result's `failures`. If all do, raises CalibrationError.
 
     `linearization` serves for a capture of volts that has no sweep. `average` is the number of conversions
-    in each of the capture's readings.
+    in each of the capture's readings. With several `workers`, forked processes share out the frequencies.
     """
     if method not in ("joint", "paper"):
         raise InputError(f'the method is "joint" or "paper", not {method!r}')
@@ -62,7 +62,7 @@ def calibrate(
         if linearization and swept_at(capture, given) is not None:
             linearization, starts = pinned(capture, kit, linearization, quantization)
         grouped = GroupedCapture(capture, kit, linearization, quantization)
-        points, notes, scatter = _solve(capture, grouped, linearization, starts, method, errors)
+        points, notes, scatter = _solve(capture, grouped, linearization, starts, method, errors, workers)
     failures = {freq_hz: str(error) for freq_hz, error in errors.items()}
     _require_any(points, failures)
     now = datetime.now(UTC)
@@ -87,20 +87,6 @@ def calibrate(
     return replace(result, warnings=_warnings({freq_hz: notes[freq_hz] for freq_hz in result.frequencies}))
 
 
-def _each(
-    frequencies: Iterable[int], work: Callable[[int], _Result], errors: dict[int, CalibrationError]
-) -> dict[int, _Result]:
-    results = {}
-    for freq_hz in frequencies:
-        try:
-            results[freq_hz] = work(freq_hz)
-        except CalibrationError as error:
-            errors[freq_hz] = error
-        except np.linalg.LinAlgError:
-            errors[freq_hz] = CalibrationError("the readings do not determine the junction")
-    return results
-
-
 def _solve(
     capture: Capture,
     grouped: GroupedCapture,
@@ -108,29 +94,31 @@ def _solve(
     starts: Mapping[int, Junction | None],
     method: str,
     errors: dict[int, CalibrationError],
+    workers: int,
 ) -> tuple[dict[int, Point], dict[int, list[str]], float]:
-    data = _each(grouped.frequencies, grouped.at, errors)
+    data = each(grouped.frequencies, grouped.at, errors)
     if linearization and linearization.declared and linearization.covariance.any():
-        refined = _each(data, lambda f: with_own_law(data[f]), errors)
+        refined = each(data, lambda f: with_own_law(data[f]), errors, workers)
         data, starts = (
             {f: pair[0] for f, pair in refined.items()},
             {f: pair[1] for f, pair in refined.items()},
         )
-    screened = _each(data, lambda f: screen(data[f].loads, data[f].repeats, starts.get(f)), errors)
+    screened = each(data, lambda f: screen(data[f].loads, data[f].repeats, starts.get(f)), errors, workers)
     systemic = Counter(str(error) for error in errors.values() if isinstance(error, SystemicError))
     for cause, count in systemic.most_common(1):
         if count > _SYSTEMIC_SHARE * len(grouped.frequencies):
             raise CalibrationError(f"{cause}, as {count} of {len(grouped.frequencies)} frequencies show")
-    model_error = _pooled(_each(screened, lambda f: screened[f].evidence.model_error_likelihood(), errors))
+    model_error = _pooled(each(screened, lambda f: screened[f].evidence.model_error_likelihood(), errors))
     ring_spread = _pooled(
-        _each(model_error, lambda f: screened[f].evidence.ring_spread_likelihood(model_error[f]), errors)
+        each(model_error, lambda f: screened[f].evidence.ring_spread_likelihood(model_error[f]), errors)
     )
     junctions = {f: (screened[f].fit.junction.matrix(), data[f].noise) for f in ring_spread}
     scatter = switch_scatter(capture, linearization, junctions)
-    points = _each(
+    points = each(
         ring_spread,
         lambda f: _point(data[f], screened[f], model_error[f], ring_spread[f], scatter, method),
         errors,
+        workers,
     )
     return points, {freq_hz: data[freq_hz].notes + screened[freq_hz].notes for freq_hz in points}, scatter
 

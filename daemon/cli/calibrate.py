@@ -1,5 +1,6 @@
 """`sixport calibrate`: solves a capture offline."""
 
+import os
 from pathlib import Path
 from typing import Literal
 
@@ -44,6 +45,7 @@ def command(
         method=method,
         linearization=calibration_file.load(linearization).linearization if linearization else declared,
         board_serial=serial,
+        workers=len(os.sched_getaffinity(0)),
     )
     calibration_file.save(result, output)
     for warning in result.warnings:

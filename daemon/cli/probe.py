@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
+from calib.detectors.quantization import lattice
 from calib.kit import IDEAL_KIT
 from calib.kit.ring import SMALLEST_RING
 from daemon.cli.exits import FAILED, BadInput, Failed
@@ -88,9 +90,10 @@ def _examine(link: Link, driver: Driver, freq_hz: int, options: _Options) -> Ite
     else:
         yield Finding("ok", "identity", f"a lines board that prints {len(options.columns)} numbers")
     try:
-        yield from ReadingChecks(
-            driver, freq_hz, options.average, sees_clipping=native or bool(options.clip)
-        ).findings()
+        checks = ReadingChecks(driver, freq_hz, options.average, sees_clipping=native or bool(options.clip))
+        yield from checks.findings()
+        range_v = abs((options.clip[1] - options.clip[0]) * options.scale) if options.clip else None
+        yield checks.converter(lambda volts: lattice(np.array(volts)), range_v)
     except BoardError as error:
         yield Finding("FAIL", "readings", str(error))
 
@@ -101,7 +104,7 @@ def _setting(key: str, value: object, remark: str = "") -> str:
 
 
 def _lines_settings(options: _Options) -> Iterator[str]:
-    yield _setting("columns", options.columns, "in the order printed; v4 is the reference")
+    yield _setting("columns", options.columns, "in the order printed; a reference must be v4")
     yield _setting("scale", options.scale, "volts per printed unit")
     if options.query:
         yield _setting("query", options.query)

@@ -85,4 +85,6 @@ def smith(caption: str, q_points: Complexes) -> str:
                 f'<circle class="{style} c{detector}" cx="{at.real:.3f}" cy="{-at.imag:.3f}" r="0.06"/>'
             )
     view = f"{-_SMITH_REACH} {-_SMITH_REACH} {2 * _SMITH_REACH} {2 * _SMITH_REACH}"
-    return _figure(caption, view, "".join(body), [Series([], [], n, label=f"q{n + 1}") for n in range(4)])
+    return _figure(
+        caption, view, "".join(body), [Series([], [], n, label=f"q{n + 1}") for n in range(len(q_points.T))]
+    )

@@ -1,5 +1,6 @@
 """The report: the verdict first, then the evidence."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from html import escape
 from importlib.resources import files
@@ -9,11 +10,13 @@ import numpy as np
 from calib import Calibration
 from calib.detectors.linearization import Linearization
 from calib.measure.calibration import Point
+from calib.measure.geometry import is_degenerate, kind_of, q_points
 from calib.measure.junction import monomials
 from calib.paper.ellipse import extrema, extrema_estimates
 from daemon.report.charts import Series, plot, smith
 
 TRUSTED_U95 = 0.02
+_POOR_RANGE = 0.001
 _MOST_DETAILED = 24
 _OFF_SCALE_PERCENT = 50
 _RING_NOTE = (
@@ -31,6 +34,11 @@ def _reservations(calibration: Calibration) -> list[str]:
         found.append(
             f"u95 exceeds {TRUSTED_U95} somewhere on the chart at {len(rough)} of {len(points)} frequencies, "
             f"the first {rough[0] / 1e6:g} MHz"
+        )
+    if (additive := max(point.figures.get("additive_noise", 0) for point in points.values())) > _POOR_RANGE:
+        found.append(
+            f"The ADC's range is poorly used: its steps and noise are {additive:.2%} of a typical power. "
+            "Amplify the signals, or average more"
         )
     if not all("verification_error" in point.figures for point in points.values()):
         found.append(
@@ -60,6 +68,10 @@ def _section(title: str, note: str, figures: Iterable[str]) -> str:
     return f'<section><h2>{title}</h2><p>{note}</p><div class="figures">{"".join(figures)}</div></section>'
 
 
+def _has_ellipses(point: Point) -> bool:
+    return bool(point.ring.size) and not is_degenerate(point.matrix)
+
+
 def _ring_figures(freq_hz: int, point: Point) -> list[str]:
     terms = np.linalg.solve(point.matrix, point.ring.T)
     radius = np.mean(np.hypot(terms[2], terms[3]) / terms[0])
@@ -86,7 +98,7 @@ def _detector_figures(linearization: Linearization) -> list[str]:
     powers = linearization.apply(volts.T * linearization.polarity + linearization.offsets).powers.T
     decibels = 10 * np.log10(powers)
     return [
-        plot(caption, [Series(decibels[n], values[n], n, dots, f"{n + 1}") for n in range(4)])
+        plot(caption, [Series(decibels[n], values[n], n, dots, f"{n + 1}") for n in range(len(volts))])
         for caption, values, dots in (
             ("log₁₀ of volts against power in dB, detector", np.log10(volts), False),
             ("Residual in % against power in dB, detector", 100 * residuals, True),
@@ -103,20 +115,23 @@ def _frequency_figures(calibration: Calibration) -> list[str]:
         return [Series(mhz, values, colour), Series(mhz, values, colour, True, label)]
 
     matrices = np.array([point.matrix for point in points])
-    q_points = -(matrices[..., 2] + 1j * matrices[..., 3]) / (2 * matrices[..., 1])
     figures = [
         plot("u95 against MHz:", series("u95_typical", 0, "typical") + series("u95_worst", 1, "worst"))
     ]
     if any("verification_error" in point.figures for point in points):
         figures.append(plot("Verification error against MHz", series("verification_error", 2, "")))
-    return [*figures, smith("q-points, hollow if further out:", q_points)]
+    return [*figures, smith("q-points, hollow if further out:", q_points(matrices))]
 
 
 def render(calibration: Calibration) -> str:
     worst_first = sorted(calibration.points, key=lambda freq: -calibration.points[freq].figures["u95_worst"])
-    detailed = sorted(freq for freq in worst_first[:_MOST_DETAILED] if calibration.points[freq].ring.size)
+    detailed = sorted(
+        freq for freq in worst_first[:_MOST_DETAILED] if _has_ellipses(calibration.points[freq])
+    )
+    kinds = Counter(kind_of(point.matrix) for point in calibration.points.values())
     facts = {
         "created": calibration.created,
+        "junction": kinds.most_common(1)[0][0],
         "board": calibration.board_serial,
         "kit": calibration.kit_digest[:16],
     }
@@ -132,6 +147,8 @@ def render(calibration: Calibration) -> str:
                 (figure for freq in detailed for figure in _ring_figures(freq, calibration.points[freq])),
             ),
         ]
+        if not detailed:
+            sections.pop()
         if linearization and linearization.residuals.size:
             note = "The fitted curves, and the sweep's misfit, which should show no trend."
             sections.append(_section("Detectors", note, _detector_figures(linearization)))

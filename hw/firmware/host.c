@@ -1,4 +1,5 @@
 /* An example of the hooks: a make-believe board on a POSIX pseudo-terminal, whose name it prints. */
+#ifndef ARDUINO /* whose build takes in every file beside the sketch */
 #define _XOPEN_SOURCE 600
 
 #include <complex.h>
@@ -108,3 +109,4 @@ int main(void)
     }
     return EXIT_SUCCESS;
 }
+#endif

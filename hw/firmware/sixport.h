@@ -13,7 +13,11 @@ extern "C" {
 /* The protocol's limit. Where RAM is short, define a smaller one for every file that includes this
  * header: 64 bytes plus the longest load's name hold any request that the board could carry out. */
 #ifndef SIXPORT_MAX_LINE
+#ifdef ARDUINO
+#define SIXPORT_MAX_LINE 128
+#else
 #define SIXPORT_MAX_LINE 1024
+#endif
 #endif
 
 #define SIXPORT_DETECTORS 4

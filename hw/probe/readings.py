@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, dataclass
 from itertools import combinations, pairwise
 from statistics import fmean, median, stdev
@@ -11,8 +11,8 @@ from hw.driver import Driver
 from hw.probe.finding import Finding
 from hw.protocol import CLIPPED, UNLOCKED
 
-_DETECTORS = range(4)
-_REFERENCE = 3
+_REFERENCE_SWING = 1 / 3  # of the least of the others', over the loads
+_COARSE_STEPS, _POOR_SHARE = 1000, 0.25
 _REPEATS = 4
 _NOISE_REPEATS = 12
 _NOISY = 0.01
@@ -35,7 +35,7 @@ class _Point:
         return abs(self.means[detector] - other.means[detector]) > limit
 
     def differs(self, other: "_Point") -> bool:
-        return any(self.differs_in(other, detector) for detector in _DETECTORS)
+        return any(self.differs_in(other, detector) for detector in range(len(self.means)))
 
 
 def _names(detectors: Iterable[int]) -> str:
@@ -44,7 +44,9 @@ def _names(detectors: Iterable[int]) -> str:
 
 def _clipped(points: Iterable[_Point]) -> str:
     flags = {point.flags & CLIPPED for point in points}
-    return _names(detector for detector in _DETECTORS if any(bits >> detector & 1 for bits in flags))
+    return _names(
+        detector for detector in range(CLIPPED.bit_length()) if any(bits >> detector & 1 for bits in flags)
+    )
 
 
 def _figures(values: Iterable[float], unit: str) -> str:
@@ -57,6 +59,7 @@ class ReadingChecks:
     def __init__(self, driver: Driver, freq_hz: int, average: int, *, sees_clipping: bool) -> None:
         self._driver = driver
         self._board = board = driver.identity
+        self._all = range(board.detectors)
         self._freq_hz = freq_hz
         self._average = average
         self._sees_clipping = sees_clipping
@@ -101,6 +104,7 @@ class ReadingChecks:
         yield self._detectors()
         yield self._source()
         yield self._switch()
+        yield self._junction()
         yield self._link()
 
     def _offsets(self) -> Finding:
@@ -112,12 +116,12 @@ class ReadingChecks:
 
     def _noise(self) -> Finding:
         point = self._operating
-        offsets = self._dark.means if self._dark else [0.0] * 4
+        offsets = self._dark.means if self._dark else [0.0] * len(self._all)
         detail = _figures((sigma * 1e6 for sigma in point.sigmas), "µV rms")
         signals = [abs(mean - offset) for mean, offset in zip(point.means, offsets, strict=True)]
-        if noisy := _names(i for i in _DETECTORS if point.sigmas[i] > _NOISY * signals[i]):
+        if noisy := _names(i for i in self._all if point.sigmas[i] > _NOISY * signals[i]):
             return Finding("warn", "noise", f"{detail}; over 1 % of the signal in {noisy}: average more")
-        if frozen := _names(i for i in _DETECTORS if point.sigmas[i] == 0):
+        if frozen := _names(i for i in self._all if point.sigmas[i] == 0):
             return Finding("warn", "noise", f"{detail}; none in {frozen}: stuck, clipped, or a coarse ADC")
         return Finding("ok", "noise", detail)
 
@@ -140,7 +144,7 @@ class ReadingChecks:
                 "skip", "detectors", f"{volts}; change the load by hand, and see that v1 to v3 move"
             )
         # A good reference hardly sees the load, so only a change of the source shows that it is alive.
-        judged = _DETECTORS if self._dark or self._levels or self._step else range(_REFERENCE)
+        judged = self._all if self._dark or self._levels or self._step else self._all[:3]
         if dead := _names(
             i for i in judged if not any(a.differs_in(b, i) for a, b in combinations(points, 2))
         ):
@@ -164,10 +168,9 @@ class ReadingChecks:
         if not self._levels:
             return True
         # Volts may rise or fall with power, but always move towards the dark reading as it weakens.
-        weakest = (self._dark or self._levels[-1]).means[_REFERENCE]
+        weakest = (self._dark or self._levels[-1]).means[-1]
         return not any(
-            abs(after.means[_REFERENCE] - weakest) > abs(before.means[_REFERENCE] - weakest)
-            and after.differs_in(before, _REFERENCE)
+            abs(after.means[-1] - weakest) > abs(before.means[-1] - weakest) and after.differs_in(before, -1)
             for before, after in pairwise(self._levels)
         )
 
@@ -187,6 +190,42 @@ class ReadingChecks:
         # Two sound loads of unequal delay may meet at one frequency.
         edges = {self._board.fmin_hz, self._board.fmax_hz} - {self._freq_hz}
         return any(self._read(first, edge).differs(self._read(second, edge)) for edge in sorted(edges))
+
+    def _junction(self) -> Finding:
+        if len(self._all) == 3:
+            return Finding("ok", "junction", "a five-port: with three detectors, no reading checks itself")
+        if len(self._internal) < 3:
+            return Finding("skip", "junction", "no bank of loads: calibrate, and see the report")
+        dark = self._dark.means if self._dark else [0.0] * 4
+        signals = [[abs(self._loads[load].means[i] - dark[i]) for load in self._internal] for i in self._all]
+        swings = [(max(signal) - min(signal)) / (max(signal) or 1) for signal in signals]
+        least, second = sorted(self._all, key=swings.__getitem__)[:2]
+        if swings[least] >= _REFERENCE_SWING * swings[second]:
+            return Finding("ok", "junction", "a six-port with no reference detector, such as a correlator")
+        if least != 3:
+            return Finding(
+                "warn", "junction", f"{_names([least])} hardly sees the load: a reference must be v4"
+            )
+        return Finding("ok", "junction", "a six-port with v4 as its reference")
+
+    def converter(self, step_of: Callable[[list[float]], float], range_v: float | None) -> Finding:
+        """`step_of` finds the ADC's step among single conversions."""
+        loads = [*self._loads] * math.ceil(_NOISE_REPEATS / len(self._loads))
+        singles = [self._driver.measure(self._freq_hz, load, average=1).volts for load in sorted(loads * 2)]
+        step = max(step_of(list(channel)) for channel in zip(*singles, strict=True))
+        dark = self._dark.means if self._dark else [0.0] * 4
+        signal = max(
+            abs(point.means[i] - dark[i])
+            for point in (*self._loads.values(), *self._levels)
+            for i in self._all
+        )
+        detail = f"the strongest signal is {signal:.3g} V"
+        detail += f", {signal / step:.0f} steps" if step else ""
+        detail += f", {signal / range_v:.0%} of the range" if range_v else ""
+        coarse = signal < _COARSE_STEPS * step
+        if (range_v and signal < _POOR_SHARE * range_v and (coarse or not step)) or (coarse and not range_v):
+            return Finding("warn", "ADC range", f"{detail}: amplify it if the range allows, or average more")
+        return Finding("ok", "ADC range", detail)
 
     def _link(self) -> Finding:
         counts = asdict(self._driver.counters)

@@ -94,3 +94,19 @@ def test_an_absent_or_silent_board_gets_one_message(tmp_path):
 )
 def test_bad_options_are_bad_usage(option):
     assert probe_board(Board(), *option.split()).exit_code == 2
+
+
+@pytest.mark.parametrize(
+    ("settings", "finding"),
+    [
+        ({}, "ok +junction +a six-port with v4 as its reference"),
+        ({"junction": "correlator"}, "ok +junction .*correlator"),
+        ({"junction": "five_port"}, "ok +junction +a five-port"),
+        ({"adc": {}}, r"warn +ADC range .* [45]\d\d steps: amplify"),
+        ({"adc": {"gain": 6}}, "ok +ADC range"),
+    ],
+)
+def test_the_kind_of_junction_and_the_use_of_the_adc_are_told(settings, finding):
+    result = probe_board(Board(BoardConfig(**settings)))
+    assert re.search(finding, result.stdout)
+    assert result.exit_code == 0

@@ -9,43 +9,11 @@ import pytest
 
 from calib.formats import calibration as calibration_file
 from sim import Board, BoardConfig
+from tests.support.operator import Operator, connect
 from tests.support.plant import environment, gamma, sixport, wait_for
 from tests.support.rig import DEVICE, Rig
 
-LOADS = {"open": 1, "short": -1, "match": 0, "dut": DEVICE}
-LOADS |= {f"ring{number + 1}": cmath.rect(0.5, 0.3 - 1.25 * number) for number in range(5)}
 LAWS = {"square": {"law": "square"}, "log": {"law": "log", "slope_v_per_db": -0.025, "intercept_dbm": 20}}
-
-
-def connect(board, load):
-    board.source_on = load != "dark"
-    board.dut = LOADS.get(load, DEVICE)
-
-
-class Operator:
-    def __init__(self, rig, **arguments):
-        self.rig, self.heard = rig, len(rig.mqtt.heard)
-        rig.mqtt.send("recalibrate", {"id": "by-hand", **arguments})
-
-    def next(self):
-        def news():
-            replies = self.rig.mqtt.replies("recalibrate", "by-hand", self.heard)
-            return next((reply for reply in replies if reply["status"] != "running"), None)
-
-        return wait_for(news)
-
-    def go_on(self, **arguments):
-        self.heard = len(self.rig.mqtt.heard)
-        self.rig.mqtt.ok("continue", **arguments)
-        return self.next()
-
-    def follow(self, until=None):
-        reply = self.next()
-        while reply["status"] == "waiting" and reply["load"] != until:
-            connect(self.rig.board, reply["load"])
-            reply = self.go_on()
-            assert not reply.get("problem"), reply
-        return reply
 
 
 def lines_rig(folder, law="square"):

@@ -1,0 +1,103 @@
+// A six-port on an Arduino: four detectors on analogue pins, at one fixed frequency. Edit the next lines.
+#define SERIAL_NUMBER "ARDUINO1" // give each board its own: a calibration is tied to it
+#define FREQUENCY_HZ 2400000000ULL
+#define DETECTOR_PINS A0, A1, A2, A3 // the reference last, if there is one
+#define ADC_STEPS 1024
+#define ADC_RANGE_UV 5000000L
+// #define SWITCH_PINS 2, 3, 4, 5 // a switch's address, lowest bit first; its ports are in the order of LOADS
+// #define SOURCE_PIN 6           // high turns the source on
+#define SETTLE_US 10000 // after a change of either; at most 16383
+
+#include "sixport.h"
+
+#define COUNT(array) (sizeof(array) / sizeof(array)[0])
+
+static const char *const LOADS[] = {
+    "dut",
+#ifdef SWITCH_PINS
+    "open", "short", "match", "ring1", "ring2", "ring3", "ring4", "ring5", "ring6", "ring7", "ring8",
+#endif
+#ifdef SOURCE_PIN
+    "dark",
+#endif
+    NULL,
+};
+static const uint8_t DETECTORS[SIXPORT_DETECTORS] = {DETECTOR_PINS};
+static const int32_t STEP_UV = (ADC_RANGE_UV + ADC_STEPS / 2) / ADC_STEPS;
+
+static sixport_board board;
+static sixport port;
+
+static void read_adc(int32_t counts[SIXPORT_DETECTORS])
+{
+    for (size_t i = 0; i < SIXPORT_DETECTORS; i++) {
+        analogRead(DETECTORS[i]); // a diode charges the sampling capacitor slowly, so the first is stale
+        counts[i] = analogRead(DETECTORS[i]) * STEP_UV;
+    }
+}
+
+static void write_bytes(const char *bytes, size_t length)
+{
+    Serial.write(bytes, length);
+}
+
+#ifdef SWITCH_PINS
+static const uint8_t ADDRESS[] = {SWITCH_PINS};
+
+static void set_switch(size_t load)
+{
+    static size_t present = 0;
+    if (load != present && strcmp(LOADS[load], "dark") != 0) {
+        for (size_t bit = 0; bit < COUNT(ADDRESS); bit++) {
+            digitalWrite(ADDRESS[bit], load >> bit & 1);
+        }
+        present = load;
+        delayMicroseconds(SETTLE_US);
+    }
+}
+#endif
+
+#ifdef SOURCE_PIN
+static void set_source(uint64_t, uint8_t, bool, bool on)
+{
+    static bool present = false;
+    if (on != present) {
+        digitalWrite(SOURCE_PIN, on);
+        present = on;
+        delayMicroseconds(SETTLE_US);
+    }
+}
+#endif
+
+void setup()
+{
+    board.serial = SERIAL_NUMBER;
+    board.firmware = "arduino-1";
+    board.fmin_hz = board.fmax_hz = FREQUENCY_HZ;
+    board.lsb_nv = 1000;
+    board.clip_high = (ADC_STEPS - 1) * STEP_UV;
+    board.levels = 1;
+    board.loads = LOADS;
+    board.read_adc = read_adc;
+    board.write = write_bytes;
+#ifdef SWITCH_PINS
+    for (size_t bit = 0; bit < COUNT(ADDRESS); bit++) {
+        pinMode(ADDRESS[bit], OUTPUT);
+    }
+    board.set_switch = set_switch;
+#endif
+#ifdef SOURCE_PIN
+    pinMode(SOURCE_PIN, OUTPUT);
+    board.set_source = set_source;
+#endif
+    Serial.begin(115200);
+    sixport_init(&port, &board);
+}
+
+void loop()
+{
+    int received = Serial.read();
+    if (received >= 0) {
+        sixport_receive(&port, (uint8_t)received);
+    }
+}

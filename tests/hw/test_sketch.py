@@ -1,0 +1,71 @@
+"""The Arduino sketch, built for two microcontrollers and probed under QEMU."""
+
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+
+import hw
+from tests.support.plant import sixport
+from tests.support.tools import missing, require
+
+SKETCH = Path(hw.__file__).parent / "firmware"
+EMULATED = Path(__file__).parent / "emulated"
+AVR = Path("/usr/share/arduino/hardware/arduino/avr")
+COMMON = ["-Os", "-DARDUINO=10819", "-ffunction-sections", "-fdata-sections"]
+CXX = ["-std=gnu++11", "-fno-exceptions", "-fno-threadsafe-statics", "-fno-rtti"]
+STRICT = ["-Wall", "-Wextra", "-Werror"]
+SWITCHED = ["-DSWITCH_PINS=2,3,4,5", "-DSOURCE_PIN=6"]
+
+
+def build(folder, prefix, flags, runtime, link):
+    """As the Arduino tools do: the sketch as C++ after Arduino.h, and every C file beside it."""
+    objects = []
+    for source in (SKETCH / "firmware.ino", *SKETCH.glob("*.c"), EMULATED / "pins.c", *runtime):
+        objects.append(folder / f"{source.name}.o")
+        options = {".ino": [*CXX, "-x", "c++", "-include", "Arduino.h"], ".cpp": CXX, ".c": ["-std=gnu11"]}
+        own = STRICT * (source not in runtime)
+        command = [require(f"{prefix}-gcc"), *COMMON, *flags, *own, *options[source.suffix]]
+        subprocess.run([*command, "-c", source, "-o", objects[-1]], check=True)
+    wraps = "-Wl,--gc-sections,--wrap=analogRead,--wrap=digitalWrite"
+    subprocess.run([f"{prefix}-gcc", *flags, wraps, *objects, *link, "-o", folder / "sketch.elf"], check=True)
+    return folder / "sketch.elf"
+
+
+def uno(folder, defines):
+    if not AVR.is_dir():
+        missing("arduino-core-avr")
+    core = AVR / "cores/arduino"
+    names = ["main.cpp", "HardwareSerial.cpp", "HardwareSerial0.cpp", "Print.cpp", "abi.cpp", "hooks.c"]
+    runtime = [core / name for name in (*names, "wiring.c", "wiring_digital.c")]
+    flags = ["-mmcu=atmega328p", "-DF_CPU=16000000L", "-I", core, "-I", AVR / "variants/standard"]
+    return [
+        require("qemu-system-avr"),
+        "-M",
+        "uno",
+        "-bios",
+        build(folder, "avr", flags + defines, runtime, []),
+    ]
+
+
+def microbit(folder, defines):
+    flags = ["-mcpu=cortex-m0", "-mthumb", "-ffreestanding", "-I", EMULATED / "microbit", *defines]
+    link = ["-nostdlib", "-lgcc", "-Wl,-e,VECTORS,--section-start=.vectors=0,-Ttext=0x100,-Tdata=0x20000000"]
+    image = build(folder, "arm-none-eabi", flags, [EMULATED / "microbit/runtime.cpp"], link)
+    return [require("qemu-system-arm"), "-M", "microbit", "-kernel", image]
+
+
+@pytest.mark.parametrize(("machine", "defines"), [(uno, []), (uno, SWITCHED), (microbit, SWITCHED)])
+def test_the_sketch_passes_the_probe(tmp_path, machine, defines):
+    command = [*machine(tmp_path, defines), "-display", "none", "-monitor", "none", "-serial", "pty"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as qemu:
+        try:
+            port = re.search(r"/dev/pts/\d+", qemu.stdout.readline())[0]
+            result = sixport("probe", port, "--protocol", "native", "--timeout", 3, "--boot", 20)
+        finally:
+            qemu.kill()
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert re.search(r"ok +identity +ARDUINO1", result.stdout)
+    assert not re.search(r"(warn|FAIL) +protocol", result.stdout)
+    assert ("all 11 read differently" in result.stdout) == bool(defines)
