@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from calib.arrays import Integers, Reals
+from calib.arrays import Integers, Mask, Reals
 from calib.measure.calibration import Calibration
 from calib.measure.junction import monomials
 from calib.measure.result import Quality
 
 _GROSS = 10.0  # a factor between the power read and the power due
+_DRIFT_AT_MOST = 0.25
 _NEAR_NULL = 0.05  # of its typical power: there a dead detector and a live one read alike
 _DOUBTS = ~(Quality.DEGRADED | Quality.UNCERTAIN).value
 
@@ -22,6 +23,12 @@ def power_ratios(calibration: Calibration, freq_hz: Integers, volts: Reals, dete
         level = np.delete(read, detector, axis=1).sum(axis=1) / np.delete(due, detector, axis=1).sum(axis=1)
         telling = (others.quality & _DOUBTS == 0) & (due[:, detector] > _NEAR_NULL * due.mean(axis=1))
         return np.where(telling, read[:, detector] / (level * due[:, detector]), np.nan)
+
+
+def is_sound(calibration: Calibration, freq_hz: Integers, volts: Reals, detector: int) -> Mask:
+    """Whether all four agree, or it is near enough what the others imply for the rest to be drift."""
+    near = np.abs(power_ratios(calibration, freq_hz, volts, detector) - 1) < _DRIFT_AT_MOST
+    return np.asarray(near | (calibration.measure(freq_hz, volts).quality == 0))
 
 
 def failed_detectors(calibration: Calibration, freq_hz: Integers, volts: Reals) -> Integers:

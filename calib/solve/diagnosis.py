@@ -38,6 +38,10 @@ class SystemicError(CalibrationError):
     """A fault of the set-up, which spoils even the frequencies that do not show it."""
 
 
+class NonlinearError(SystemicError):
+    """The misfit points at a detector's law."""
+
+
 def _deviations(repeats: list[Reals]) -> Reals:
     return np.concatenate([rows - rows.mean(axis=0) for rows in repeats])
 
@@ -65,7 +69,7 @@ def check_alive(loads: Loads, repeats: list[Reals]) -> None:
 
 
 def nonlinear_error(detector: int) -> SystemicError:
-    return SystemicError(f"detector {detector + 1} is not linear in power")
+    return NonlinearError(f"detector {detector + 1} is not linear in power")
 
 
 def check_tracking(repeats: list[Reals]) -> None:

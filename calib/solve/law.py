@@ -16,6 +16,7 @@ from calib.measure.junction import Junction
 from calib.solve.grouping import FrequencyData, GroupedCapture
 from calib.solve.refinement import refine
 
+UNFIT_SWEEP = f"the loads do not fit the detectors' swept curves, most likely because {NOT_SQUARE_LAW}"
 _MOST_FREQUENCIES = 12  # are plenty, for what all share
 _EXPONENT_SIGMAS, _LEAST_EXPONENT_ERROR = 6.0, 0.02
 _WORST_BEND = 0.03  # nepers RMS, of uncertainty over the loads' powers
@@ -35,10 +36,7 @@ def pinned(
         return law, {}
     refined = refine(data)
     if abs(refined.exponent_error) > max(_EXPONENT_SIGMAS * refined.exponent_sigma, _LEAST_EXPONENT_ERROR):
-        raise CalibrationError(
-            "the loads show an error of slope that all the detectors' curves share. "
-            f"The likeliest cause is that {NOT_SQUARE_LAW}"
-        )
+        raise CalibrationError(UNFIT_SWEEP)
     law = refined.law(law)
     _check_determined(law, capture)
     return law, refined.junctions

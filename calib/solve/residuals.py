@@ -9,6 +9,8 @@ from calib.detectors.noise import LEAST_NOISE
 from calib.solve.joint import Fit
 
 _SIZES = np.geomspace(LEAST_NOISE, 0.2, 256)
+_RING_SPREADS = np.geomspace(1e-4, 0.1, 7)
+_FEWEST_FREE = 2
 _ODD_ONE_OUT = 0.02  # the prior chance that a frequency does not share the size of the others
 
 
@@ -58,7 +60,12 @@ class ResidualAnalysis:
         return float(np.sum((self._residuals - seen @ sizes) ** 2)), int(rank), sizes
 
     def model_error_likelihood(self) -> Reals:
-        return self._likelihood(self._model, 0, self._problem.ring_spread, self._problem.model_error)
+        """With a ring's loose tie all that is left to check a fit, an even ring is what bounds the error."""
+        problem, ring_dof = self._problem, max(0, int(self._problem.loads.ring.sum()) - 1)
+        if not ring_dof or len(self._residuals) - ring_dof >= _FEWEST_FREE:
+            return self._likelihood(self._model, 0, problem.ring_spread, problem.model_error)
+        each = [self._likelihood(self._model, 0, spread, problem.model_error) for spread in _RING_SPREADS]
+        return np.asarray(np.logaddexp.reduce(each))
 
     def ring_spread_likelihood(self, model_error: float) -> Reals:
         return self._likelihood(self._ring, model_error, 0, self._problem.ring_spread)
@@ -75,7 +82,9 @@ class ResidualAnalysis:
         shares = np.maximum(shares, 0)
         variances = np.maximum(1 - pivot**2 * shares, 1e-15) + _SIZES[:, None] ** 2 * shares
         squares = (axes.T @ whiten @ self._residuals) ** 2
-        return np.asarray(-(np.log(variances) + squares / variances).sum(axis=1) / 2)
+        return np.asarray(
+            np.log(whiten.diagonal()).sum() - (np.log(variances) + squares / variances).sum(axis=1) / 2
+        )
 
 
 def pooled_sizes(log_likelihoods: Sequence[Reals]) -> list[float]:

@@ -1,6 +1,8 @@
 """Finds the junction of one frequency by loosely weighted fits, from the paper's start or else others."""
 
+from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from calib import paper
 from calib.errors import CalibrationError
 from calib.kit.ring import turns_clockwise
 from calib.kit.sufficiency import OFF_THE_CIRCLE, on_one_circle
+from calib.measure.geometry import ambiguous_share, is_degenerate
 from calib.measure.junction import Junction, monomials
 from calib.solve import diagnosis
 from calib.solve.joint import Fit, Problem, fit, starting_gamma
@@ -47,6 +50,13 @@ def loose_fit(loads: Loads, start: Junction) -> Fit:
     return fit(Problem(loads, _LOOSE_MODEL_ERROR, _LOOSE_RING_SPREAD), start, starting_gamma(loads, start))
 
 
+def _eased_in(loads: Loads, start: Junction) -> Junction:
+    """Fitted with no extra weight on a power near its null, which would trap a rough start."""
+    with suppress(*UNSOLVABLE):
+        return loose_fit(replace(loads, scale=loads.scale + loads.scale.mean(axis=0)), start).junction
+    return start
+
+
 def healthy(result: Fit) -> bool:
     return bool(result.chi2 <= chi2_limit(result.dof))
 
@@ -68,14 +78,26 @@ def _admissible(result: Fit) -> bool:
     return bool(loads.known.all() or np.median(np.abs(result.gamma[~loads.known])) < _MOST_ACTIVE)
 
 
-def _best_fit(loads: Loads, starts: list[Junction], best: Fit | None = None) -> Fit | None:
+def _rank(result: Fit) -> float:
+    """A correlator with its q-points at radius R fits an open, a short and a ring as one at 1/R does.
+
+    Of two that fit alike, the board is taken to be the one that works.
+    """
+    return result.chi2 + _RIVAL_WITHIN * (ambiguous_share(result.junction.matrix()) > 0)
+
+
+def _beyond_doubt(result: Fit) -> bool:
+    return healthy(result) and _rank(result) == result.chi2
+
+
+def _best_fit(loads: Loads, starts: Iterable[Junction], best: Fit | None = None) -> Fit | None:
     for start in starts:
-        if best and healthy(best):
-            break
         with suppress(*UNSOLVABLE):
             result = loose_fit(loads, start)
-            if _admissible(result) and (best is None or result.chi2 < best.chi2):
+            if _admissible(result) and (best is None or _rank(result) < _rank(best)):
                 best = result
+        if best and _beyond_doubt(best):
+            break
     return best
 
 
@@ -84,7 +106,7 @@ def _paper_applies(loads: Loads) -> bool:
 
 
 def first_fit(loads: Loads, start: Junction | None = None, *, thorough: bool = True) -> Fit:
-    """Of all the loads. Unless `thorough`, it ends with the first kind of start that gives any fit."""
+    """Of all the loads. Unless `thorough`, it ends with the first start that gives a regular junction."""
     refusal = CalibrationError(
         "no junction fits the readings: check the kit's standards and the ring's sense"
     )
@@ -95,11 +117,20 @@ def first_fit(loads: Loads, start: Junction | None = None, *, thorough: bool = T
         except CalibrationError as error:
             refusal = error
     searches = general_starts(loads, _GENERAL_STARTS)
-    while not (_good_enough(best) or (best and not thorough)) and (starts := next(searches, None)):
-        best = _best_fit(loads, starts, best)
+    while not _ends_search(best, thorough) and (starts := next(searches, None)):
+        best = _best_fit(loads, (_eased_in(loads, rough) for rough in starts), best)
     if best is None:
         raise refusal
     return best
+
+
+def _ends_search(best: Fit | None, thorough: bool) -> bool:
+    """A degenerate junction has shallow false minima, which must not pass for unknown noise."""
+    if best is None:
+        return False
+    if is_degenerate(best.junction.matrix()):
+        return _beyond_doubt(best)
+    return _good_enough(best) or not thorough
 
 
 def quick_fit(loads: Loads) -> Fit | None:
@@ -147,7 +178,7 @@ def check_decided(result: Fit) -> None:
         starts += [start for found in general_starts(loads, 2 * _GENERAL_STARTS) for start in found]
     for start in starts:
         rival = _best_fit(loads, [start])
-        if rival and rival.chi2 < result.chi2 + _RIVAL_WITHIN and _differ(rival.junction, result.junction):
+        if rival and _rank(rival) < result.chi2 + _RIVAL_WITHIN and _differ(rival.junction, result.junction):
             remedy = OFF_THE_CIRCLE if on_one_circle(ideals) else "a known load far from the others"
             raise CalibrationError(f"two junctions fit these loads alike, and so give two Γ: add {remedy}")
 

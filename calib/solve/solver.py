@@ -19,11 +19,11 @@ from calib.kit import IDEAL_KIT, Kit
 from calib.measure.calibration import Calibration, Point, references_of
 from calib.measure.junction import Junction, monomials
 from calib.measure.verification import Check, verify
-from calib.solve.diagnosis import SystemicError
+from calib.solve.diagnosis import NonlinearError, SystemicError
 from calib.solve.each import each
 from calib.solve.grouping import FrequencyData, GroupedCapture, choose_linearization, swept_at
 from calib.solve.joint import Fit, Problem, fit
-from calib.solve.law import pinned, with_own_law
+from calib.solve.law import UNFIT_SWEEP, pinned, with_own_law
 from calib.solve.residuals import pooled_sizes
 from calib.solve.screen import STUCK, Screened, screen
 from calib.solve.search import paper_junctions
@@ -104,6 +104,11 @@ def _solve(
             {f: pair[1] for f, pair in refined.items()},
         )
     screened = each(data, lambda f: screen(data[f].loads, data[f].repeats, starts.get(f)), errors, workers)
+    if swept_at(capture, linearization) is not None:
+        # Each curve has just passed the sweep, so what is wrong with one is wrong with all.
+        errors |= {
+            f: SystemicError(UNFIT_SWEEP) for f, error in errors.items() if isinstance(error, NonlinearError)
+        }
     systemic = Counter(str(error) for error in errors.values() if isinstance(error, SystemicError))
     for cause, count in systemic.most_common(1):
         if count > _SYSTEMIC_SHARE * len(grouped.frequencies):

@@ -1,13 +1,10 @@
 """Decides when a six-port goes on without one of its detectors, and when it takes that detector back."""
 
-import numpy as np
-
 from calib import Calibration, Quality
-from calib.arrays import Integers, Reals
-from calib.measure.failure import failed_detectors, power_ratios
+from calib.arrays import Integers, Mask, Reals
+from calib.measure.failure import failed_detectors, is_sound
 
-_TO_DROP, _TO_RESTORE = 4, 20  # readings
-_RESTORED_WITHIN = 0.25  # of the power that is due: the rest is for tracking or the drift alarm to judge
+_TO_DROP, _TO_RESTORE = 4, 40  # votes
 _SUSPICIOUS = int(Quality.INCONSISTENT | Quality.NOT_PASSIVE | Quality.OUT_OF_RANGE | Quality.WEAK)
 
 
@@ -28,7 +25,7 @@ class DeadDetectorWatch:
         elif self.dead is None:
             self._accuse(freq_hz, volts, quality)
         elif self.dead not in frozen:
-            self._acquit(power_ratios(self._calibration, freq_hz, volts, self.dead))
+            self._acquit(is_sound(self._calibration, freq_hz, volts, self.dead))
         if self.dead != before:
             self._votes = 0
         return self.dead != before
@@ -48,8 +45,9 @@ class DeadDetectorWatch:
         if self._votes >= _TO_DROP:
             self.dead = self._suspect
 
-    def _acquit(self, ratios: Reals) -> None:
-        for ratio in ratios[np.isfinite(ratios)].tolist():
-            self._votes = (self._votes + 1) * (abs(ratio - 1) < _RESTORED_WITHIN)
+    def _acquit(self, sound: Mask) -> None:
+        """By a running majority, since at some frequencies the other three cannot tell."""
+        for vote in sound.tolist():
+            self._votes = max(0, self._votes + (2 if vote else -1))
         if self._votes >= _TO_RESTORE:
             self.dead = None

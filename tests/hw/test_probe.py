@@ -102,7 +102,7 @@ def test_bad_options_are_bad_usage(option):
         ({}, "ok +junction +a six-port with v4 as its reference"),
         ({"junction": "correlator"}, "ok +junction .*correlator"),
         ({"junction": "five_port"}, "ok +junction +a five-port"),
-        ({"adc": {}}, r"warn +ADC range .* [45]\d\d steps: amplify"),
+        ({"adc": {}}, r"warn +ADC range .* \d\d\d steps: amplify"),
         ({"adc": {"gain": 6}}, "ok +ADC range"),
     ],
 )

@@ -16,6 +16,7 @@ AVR = Path("/usr/share/arduino/hardware/arduino/avr")
 COMMON = ["-Os", "-DARDUINO=10819", "-ffunction-sections", "-fdata-sections"]
 CXX = ["-std=gnu++11", "-fno-exceptions", "-fno-threadsafe-statics", "-fno-rtti"]
 STRICT = ["-Wall", "-Wextra", "-Werror"]
+ATMEGA = ["-mmcu=atmega328p", "-DF_CPU=16000000L"]
 SWITCHED = ["-DSWITCH_PINS=2,3,4,5", "-DSOURCE_PIN=6"]
 
 
@@ -34,23 +35,21 @@ def build(folder, prefix, flags, runtime, link):
 
 
 def uno(folder, defines):
-    if not AVR.is_dir():
-        missing("arduino-core-avr")
-    core = AVR / "cores/arduino"
-    names = ["main.cpp", "HardwareSerial.cpp", "HardwareSerial0.cpp", "Print.cpp", "abi.cpp", "hooks.c"]
-    runtime = [core / name for name in (*names, "wiring.c", "wiring_digital.c")]
-    flags = ["-mmcu=atmega328p", "-DF_CPU=16000000L", "-I", core, "-I", AVR / "variants/standard"]
-    return [
-        require("qemu-system-avr"),
-        "-M",
-        "uno",
-        "-bios",
-        build(folder, "avr", flags + defines, runtime, []),
-    ]
+    image = build(folder, "avr", [*ATMEGA, "-I", EMULATED, *defines], [EMULATED / "uno.cpp"], [])
+    return [require("qemu-system-avr"), "-M", "uno", "-bios", image]
 
 
 def microbit(folder, defines):
-    flags = ["-mcpu=cortex-m0", "-mthumb", "-ffreestanding", "-I", EMULATED / "microbit", *defines]
+    flags = [
+        "-mcpu=cortex-m0",
+        "-mthumb",
+        "-ffreestanding",
+        "-I",
+        EMULATED,
+        "-I",
+        EMULATED / "microbit",
+        *defines,
+    ]
     link = ["-nostdlib", "-lgcc", "-Wl,-e,VECTORS,--section-start=.vectors=0,-Ttext=0x100,-Tdata=0x20000000"]
     image = build(folder, "arm-none-eabi", flags, [EMULATED / "microbit/runtime.cpp"], link)
     return [require("qemu-system-arm"), "-M", "microbit", "-kernel", image]
@@ -69,3 +68,18 @@ def test_the_sketch_passes_the_probe(tmp_path, machine, defines):
     assert re.search(r"ok +identity +ARDUINO1", result.stdout)
     assert not re.search(r"(warn|FAIL) +protocol", result.stdout)
     assert ("all 11 read differently" in result.stdout) == bool(defines)
+
+
+@pytest.mark.parametrize("defines", [[], SWITCHED])
+def test_it_builds_on_the_arduino_core_and_leaves_an_uno_room_for_its_stack(tmp_path, defines):
+    if not AVR.is_dir():
+        missing("arduino-core-avr")
+    core = AVR / "cores/arduino"
+    names = ["main.cpp", "HardwareSerial.cpp", "HardwareSerial0.cpp", "Print.cpp", "abi.cpp", "hooks.c"]
+    runtime = [core / name for name in (*names, "wiring.c", "wiring_digital.c")]
+    image = build(
+        tmp_path, "avr", [*ATMEGA, "-I", core, "-I", AVR / "variants/standard", *defines], runtime, []
+    )
+    flash, data, zeroed = map(int, subprocess.check_output(["avr-size", image], text=True).split()[6:9])
+    assert flash + data < 32 * 1024 - 512
+    assert data + zeroed < 2048 - 512

@@ -192,7 +192,7 @@ def _with_references(
         else capture.values
     )
     rows = [row for row, powers in found.items() if powers.any() and now[row].sum() > _WEAKEST * powers.sum()]
-    return rows, np.array([found[row] for row in rows]).reshape(-1, 4)
+    return rows, np.array([found[row] for row in rows]).reshape(-1, calibration.detectors)
 
 
 def _dark_rows(

@@ -1,6 +1,7 @@
 """Measures through a calibration as the board drifts: corrected by rounds, or else with a u95 that grows."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -90,34 +91,31 @@ class Tracker:
         self, capture: Capture, time_s: float, *, average: int | None = None, without: int | None = None
     ) -> Verdict:
         """Takes in one round: volts of `dark` and the internal loads, at any calibrated frequencies."""
-        calibration = self.calibration
-        if calibration.references is None:
+        if (references := self.calibration.references) is None:
             return Verdict(False, problem="the calibration has no readings of the internal loads")
-        variance = max(self.switch_scatter**2, self._load_variance)
-        origin = Origin(time_s, capture.median_temp_c(), time_s - self._origin.time_s if self._trend else 0.0)
-        steps = self._origin.steps(np.array([time_s]), np.array([origin.temp_c]))
-        predicted = self._states(steps)[0]
-        with np.errstate(all="ignore"):
-            this = Round(
-                calibration,
-                calibration.references,
-                self._model,
-                capture,
-                variance,
-                calibration.noisier_at(average),
-                without,
-            )
+        variance, noisier = (
+            max(self.switch_scatter**2, self._load_variance),
+            self.calibration.noisier_at(average),
+        )
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            this = Round(self.calibration, references, self._model, capture, variance, noisier, without)
             if len(set(this.loads)) < FEWEST_LOADS:
                 return Verdict(False, problem=f"fewer than {FEWEST_LOADS} internal loads could be read")
-            try:
-                fit = this.fit(predicted, self._changed)
-            except np.linalg.LinAlgError:
-                fit = None
-            if fit is None:
-                return Verdict(
-                    False, problem="the internal loads have changed by more than drift explains", lost=True
-                )
-            miss, expected, per_degree = self._miss(this, fit, predicted, steps)
+            origin = Origin(
+                time_s, capture.median_temp_c(), time_s - self._origin.time_s if self._trend else 0.0
+            )
+            steps = self._origin.steps(np.array([time_s]), np.array([origin.temp_c]))
+            if fit := this.fit(self._states(steps)[0], self._changed):
+                verdict = self._advance(this, fit, origin, steps)
+                self._learn_scatter(variance + fit.scatter_step())
+                self._judge_loads(fit)
+                return verdict
+        return Verdict(
+            False, problem="the internal loads have changed by more than drift explains", lost=True
+        )
+
+    def _advance(self, this: Round, fit: RoundFit, origin: Origin, steps: Reals) -> Verdict:
+        miss, expected, per_degree = self._miss(this, fit, self._states(steps)[0], steps)
         if origin.gap_s > 0:
             surprise = math.sqrt(max(0.0, miss**2 - _CHANCE_MISS * expected**2)) / per_degree
             self._rate = max(surprise / origin.gap_s, _RATE_MEMORY * self._rate)
@@ -126,8 +124,6 @@ class Tracker:
         self._trend, self._origin = extended(past, float(steps[0]), fit, self._model.groups, guess), origin
         self._rounds += 1
         self._pool.forget()
-        self._learn_scatter(variance + fit.scatter_step())
-        self._judge_loads(fit)
         return Verdict(True, miss, expected)
 
     def _states(self, steps: Reals) -> Reals:

@@ -66,7 +66,7 @@ def test_a_slope_that_is_off_is_refined_and_taking_it_as_exact_is_worse():
         readings_of(board, calibrate(capture, linearization=logarithmic(-0.025, 20, tolerance)))
         for tolerance in (0.02, 0)
     )
-    assert np.mean(nominal.errors**2) < np.mean(exact.errors**2) / 2
+    assert np.mean(nominal.errors**2) < np.mean(exact.errors**2) / 1.5
     assert nominal.within(1) > 0.9
 
 

@@ -93,3 +93,11 @@ void *memset(void *bytes, int value, size_t length)
     }
     return bytes;
 }
+
+extern "C" void *memcpy(void *to, const void *from, size_t length)
+{
+    while (length--) {
+        ((uint8_t *)to)[length] = ((const uint8_t *)from)[length];
+    }
+    return to;
+}

@@ -1,4 +1,4 @@
-// As much of the Arduino interface as the sketch uses, for the nRF51's Cortex-M0.
+// As much of the Arduino interface as the sketch uses.
 #include <stdint.h>
 #include <string.h>
 
