@@ -128,6 +128,7 @@ def live_through(
     readings: int = 30,
     loads: Sequence[str] | None = (),
     day_s: float = 4 * 3600,
+    pace: float = 0.05,
 ) -> Day:
     """`readings` of the device follow each round. With None for `loads`, the rounds are left out."""
     frequencies, monitor, parts = tracker.calibration.frequencies, DriftMonitor(), []
@@ -142,7 +143,7 @@ def live_through(
             monitor.corrected()
         counts = number * readings + np.arange(readings)
         freq_hz, shares = np.take(frequencies, counts * 7, mode="wrap"), counts / (rounds * readings)
-        truth: Complexes = np.array([wandering(0.05 * count + board.config.seed) for count in counts])
+        truth: Complexes = np.array([wandering(pace * count + board.config.seed) for count in counts])
         samples = []
         for freq, board.dut, share in zip(freq_hz.tolist(), truth.tolist(), shares.tolist(), strict=True):
             board.temp_c = temp_c(60 * share)

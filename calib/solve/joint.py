@@ -123,12 +123,12 @@ def starting_gamma(loads: Loads, junction: Junction) -> Complexes:
     return np.where(loads.known, loads.ideals, junction.rough_gamma(loads.powers))
 
 
-def fit(problem: Problem, junction: Junction, gamma: Complexes) -> Fit:
+def fit(problem: Problem, junction: Junction, gamma: Complexes, most_steps: int = _MOST_STEPS) -> Fit:
     """Levenberg–Marquardt, from the given start."""
     residuals, damping = problem.residuals(junction, gamma), 0
     if not np.isfinite(residuals).all():
         raise CalibrationError("the first estimate of the junction is not finite")
-    for _ in range(_MOST_STEPS):
+    for _ in range(most_steps):
         jacobian, chi2 = problem.jacobian(junction, gamma), residuals @ residuals
         normal, gradient = jacobian.T @ jacobian, jacobian.T @ residuals
         diagonal = np.diag(normal.diagonal() + _ROUNDING)

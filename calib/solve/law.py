@@ -60,7 +60,7 @@ def _check_determined(law: Linearization, capture: Capture) -> None:
 
 
 def with_own_law(data: FrequencyData) -> tuple[FrequencyData, Junction | None]:
-    refined = refine({0: data.loads}, thorough=not data.loads.ring.any())
+    refined = refine({0: data.loads})
     return replace(
         data, loads=data.loads.refined(refined.refinement), law=refined.refinement
     ), refined.junctions.get(0)

@@ -86,7 +86,7 @@ def _exponent(equations: Reals) -> tuple[float, float]:
     return size, (noise / information) ** 0.5
 
 
-def refine(data: Mapping[int, Loads], *, thorough: bool = False) -> Refined:
+def refine(data: Mapping[int, Loads]) -> Refined:
     """One refinement for all these frequencies. Those that cannot be fitted have no say."""
     count = next(iter(data.values())).errors.shape[2]
     shift: Reals = np.zeros(count)
@@ -98,9 +98,7 @@ def refine(data: Mapping[int, Loads], *, thorough: bool = False) -> Refined:
         for freq_hz in list(fits) if number else data:
             with suppress(*UNSOLVABLE):
                 loads, earlier = data[freq_hz].refined(moved), fits.pop(freq_hz, None)
-                fits[freq_hz] = (
-                    loose_fit(loads, earlier.junction) if earlier else first_fit(loads, thorough=thorough)
-                )
+                fits[freq_hz] = loose_fit(loads, earlier.junction) if earlier else first_fit(loads)
         found = [_equations(fit, shift, trusting=number < _TRUSTING_PASSES) for fit in fits.values()]
         believed = [part for part in found if part is not None]
         equations = np.concatenate([np.empty((0, count + 2)), *believed])

@@ -1,8 +1,9 @@
 """Finds the junction of one frequency by loosely weighted fits, from the paper's start or else others."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -25,6 +26,8 @@ _LOOSE_MODEL_ERROR = 1e-3
 _LOOSE_RING_SPREAD = 0.05
 _STARTS, _GENERAL_STARTS = 3, 5
 _CLEARLY_BETTER = 0.1  # ratio of χ²
+_EASING_STEPS, _LOOSE_STEPS = 20, 60
+_PROMISING = 100.0  # χ² for each power: a misfit of 1 %
 _MOST_ACTIVE = 1.3  # of the median unknown load: passive, but for one seen from beyond a lossy path
 _RIVAL_WITHIN = 16.0  # of χ²
 _WELL_CHECKED = 4  # degrees of freedom: with fewer, a wrong junction may fit by chance
@@ -47,14 +50,29 @@ def paper_junctions(loads: Loads) -> list[Junction]:
 
 
 def loose_fit(loads: Loads, start: Junction) -> Fit:
-    return fit(Problem(loads, _LOOSE_MODEL_ERROR, _LOOSE_RING_SPREAD), start, starting_gamma(loads, start))
+    return fit(
+        Problem(loads, _LOOSE_MODEL_ERROR, _LOOSE_RING_SPREAD),
+        start,
+        starting_gamma(loads, start),
+        _LOOSE_STEPS,
+    )
 
 
-def _eased_in(loads: Loads, start: Junction) -> Junction:
-    """Fitted with no extra weight on a power near its null, which would trap a rough start."""
-    with suppress(*UNSOLVABLE):
-        return loose_fit(replace(loads, scale=loads.scale + loads.scale.mean(axis=0)), start).junction
-    return start
+def _eased_in(loads: Loads, starts: list[Junction]) -> Iterator[Junction]:
+    """Each after a short fit with no extra weight on a power near its null, which would trap a rough start.
+
+    Those that are then neither close nor the best so far are dropped, to refuse bad data quickly.
+    """
+    blunt = Problem(
+        replace(loads, scale=loads.scale + loads.scale.mean(axis=0)), _LOOSE_MODEL_ERROR, _LOOSE_RING_SPREAD
+    )
+    least = np.inf
+    for start in starts:
+        with suppress(*UNSOLVABLE):
+            eased = fit(blunt, start, starting_gamma(loads, start), _EASING_STEPS)
+            if eased.chi2 < least / 2 or eased.chi2 < _PROMISING * blunt.power_rows:
+                least = min(least, eased.chi2)
+                yield eased.junction
 
 
 def healthy(result: Fit) -> bool:
@@ -106,7 +124,7 @@ def _paper_applies(loads: Loads) -> bool:
 
 
 def first_fit(loads: Loads, start: Junction | None = None, *, thorough: bool = True) -> Fit:
-    """Of all the loads. Unless `thorough`, it ends with the first start that gives a regular junction."""
+    """Of all the loads. Unless `thorough`, any regular junction will do, and few starts are tried."""
     refusal = CalibrationError(
         "no junction fits the readings: check the kit's standards and the ring's sense"
     )
@@ -116,9 +134,9 @@ def first_fit(loads: Loads, start: Junction | None = None, *, thorough: bool = T
             best = _best_fit(loads, paper_junctions(loads)[:_STARTS], best)
         except CalibrationError as error:
             refusal = error
-    searches = general_starts(loads, _GENERAL_STARTS)
+    searches = general_starts(loads, _GENERAL_STARTS) if thorough else islice(general_starts(loads, 2), 1)
     while not _ends_search(best, thorough) and (starts := next(searches, None)):
-        best = _best_fit(loads, (_eased_in(loads, rough) for rough in starts), best)
+        best = _best_fit(loads, _eased_in(loads, starts), best)
     if best is None:
         raise refusal
     return best

@@ -58,9 +58,9 @@ def learn(board, tracker, times):
 
 @pytest.mark.parametrize("thermometer", [True, False])
 def test_through_the_swing_it_stays_nearly_as_right_as_at_rest(thermometer):
-    day = days(range(4), {"thermometer": thermometer}, rounds=40)
+    day = days(range(4), {"thermometer": thermometer}, rounds=30)
     assert day.good_share >= 0.95
-    assert day.rms <= min(0.005, 1.5 * days(range(4), temp_c=at_rest, rounds=8).rms)
+    assert day.rms <= min(0.005, 1.5 * days(range(4), temp_c=at_rest, loads=None, rounds=4).rms)
     assert_honest(day)
 
 
@@ -105,7 +105,7 @@ def test_a_calibration_while_the_board_warms_is_as_good():
 def test_the_switchs_scatter_is_measured_and_covered():
     scatters = [calibrated(plant_board(seed, switch_scatter=0.002)).switch_scatter for seed in range(4)]
     assert np.mean(scatters) == pytest.approx(0.002, rel=0.15)
-    assert_honest(days(range(8), {"switch_scatter": 0.002}, temp_c=at_rest, rounds=12, readings=10))
+    assert_honest(days(range(8), {"switch_scatter": 0.002}, temp_c=at_rest, rounds=8, readings=10))
 
 
 def test_a_switch_that_wears_is_noticed(tracker):

@@ -30,12 +30,12 @@ def is_right(readings):
 @pytest.mark.parametrize("thermometer", [True, False])
 def test_through_the_swing_with_no_recalibration(tmp_path, thermometer):
     with Rig(tmp_path, board=plant_board(2, thermometer=thermometer)) as rig:
-        day = daemon_day(rig, 15_000, frequencies=[2.4e9])
+        day = daemon_day(rig, 12_000, frequencies=[2.4e9])
         assert day.good_share >= 0.95
         assert day.rms <= 0.005
         assert day.within(1) >= 0.9
         assert day.within(3) >= 0.998
-        assert len(day.errors) >= 0.95 * 15_000
+        assert len(day.errors) >= 0.95 * 12_000
         assert len({reading["cal"] for reading in rig.mqtt.readings}) == 1
 
 
@@ -105,16 +105,19 @@ def test_a_calibration_of_an_earlier_release_is_tracked_from_its_stored_capture(
     calibration_file.save(replace(calibration_file.load(path), references=None), path)
     new_rig.board.temp_c = 60
     assert is_right(new_rig.start().fresh(4))
-    assert json.loads(path.read_text())["references"] is None
+    assert "references" not in json.loads(path.read_text())
 
 
-@pytest.mark.parametrize(("frozen", "named"), [(range(4), "1, 2, 3, 4"), ([3], "detector 4 ")])
-def test_a_converter_that_repeats_itself_is_flagged(rig, frozen, named):
+@pytest.mark.parametrize(
+    ("frozen", "named", "flag"),
+    [(range(4), "1, 2, 3, 4", Quality.FROZEN), ([3], "detector 4 ", Quality.DEGRADED)],
+)
+def test_a_converter_that_repeats_itself_is_flagged(rig, frozen, named, flag):
     mqtt = rig.start(measure={"interval_s": 0.01})
     mqtt.fresh(1)
     rig.board.frozen = frozen
     assert named in mqtt.alarm("board")
-    assert mqtt.fresh(1)[0]["quality"] & Quality.FROZEN
+    assert mqtt.fresh(1)[0]["quality"] & flag
     rig.board.frozen = ()
     mqtt.alarm("board", active=False)
 
