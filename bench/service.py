@@ -72,6 +72,20 @@ def _at_rest(folder: Path, stored: Path) -> None:
         show("resident after a recalibration", f"{resident:.1f} MB", "≤ 65 MB", resident <= 65)
 
 
+def _many_frequencies(folder: Path, stored: Path) -> None:
+    with Rig(folder, stored) as rig:
+        mqtt = rig.start(measure={"frequencies_hz": [1.5e9 + 1e6 * k for k in range(1000)], "interval_s": 30})
+        mqtt.send("recalibrate", {"id": "wide", "linearize": True})
+        while not mqtt.latest["health"]["last_job"]:
+            time.sleep(1)
+        mqtt.fresh(1000)
+        for label in ("after calibrating 1,000 frequencies", "restarted with that calibration"):
+            resident = _resident_mb(rig) / 1.048576
+            show(f"resident {label}", f"{resident:.1f} MiB", "≤ 85 MiB", resident <= 85)
+            rig.daemon.stop()
+            rig.start().fresh(500)
+
+
 def _soak(folder: Path, stored: Path, readings: int) -> None:
     with Rig(folder, stored) as rig:
         rig.mqtt.close()
@@ -105,7 +119,7 @@ def main() -> None:
     print("Daemon")
     with tempfile.TemporaryDirectory() as scratch:
         stored = calibrate_once(Path(scratch, "first"))
-        for part in (_throttled, _unthrottled, _at_rest):
+        for part in (_throttled, _unthrottled, _at_rest, _many_frequencies):
             part(Path(tempfile.mkdtemp(dir=scratch)), stored)
         if readings:
             _soak(Path(tempfile.mkdtemp(dir=scratch)), stored, readings)

@@ -72,7 +72,7 @@ class Capture:
     def detectors(self) -> int:
         return int(self.values.shape[1])
 
-    def only(self, rows: Mask) -> "Capture":
+    def only(self, rows: Mask | slice) -> "Capture":
         columns = {name: getattr(self, name) for name in ("values", *_COLUMNS)}
         return replace(self, **{name: column[rows] for name, column in columns.items() if column is not None})
 

@@ -71,7 +71,7 @@ class Health(TypedDict):
     board: BoardHealth
     measure: dict[str, Any]
     counters: dict[str, int]
-    spool: dict[str, int]
+    spool: dict[str, int | None]
     clock: dict[str, bool]
     tracking: TrackingHealth | None
 
@@ -102,12 +102,15 @@ class Progress(TypedDict):
     message: NotRequired[str]
     problem: NotRequired[str | None]
     optional: NotRequired[bool]
+    part: NotRequired[int]
+    text: NotRequired[str]
 
 
 class Success(TypedDict):
     id: str | int
     status: Literal["ok"]
     data: dict[str, Any]
+    parts: NotRequired[int]
 
 
 class Failure(TypedDict):

@@ -21,6 +21,7 @@ from daemon.health.parts import Parts
 from daemon.jobs.calibrator import Calibrator
 from daemon.measuring.instrument import Instrument
 from daemon.measuring.poller import Poller
+from daemon.memory import release_memory
 from daemon.mqtt.broker import Broker, Will
 from daemon.mqtt.outbox import Outbox
 from daemon.mqtt.publisher import OFFLINE, Publisher
@@ -83,10 +84,12 @@ class Service:
             wake=wake,
             will=lambda _: Will(f"{root}/status", encode(OFFLINE), retain=True),
         )
-        self._outbox = Outbox(folder / "spool.db", int(settings.spool.max_mb * 1e6))
-        self._publisher = publisher = Publisher(root, self._broker, self._outbox)
+        self._outbox = Outbox(
+            folder / "spool.db", int(settings.spool.max_mb * 1e6), settings.mqtt.replay_per_s
+        )
+        self._publisher = publisher = Publisher(root, self._broker, self._outbox, settings.mqtt)
         alarms = Alarms(self._retain, clock, settings.alarms)
-        self._monitor = monitor = Monitor(settings.alarms, alarms, state)
+        self._monitor = monitor = Monitor(settings.alarms, alarms, state, plan.frequencies_hz)
         self._gate = Gate(settings.commands, clock, publisher.reply)
         self._runner = runner = Runner(journal, publisher.reply, clock, wake)
         calibrator = Calibrator(settings, poller, instrument, connector)
@@ -103,6 +106,7 @@ class Service:
             outbox=self._outbox,
             outputs=self._outputs,
             poller=poller,
+            publisher=publisher,
             runner=runner,
             state=state,
         )
@@ -117,6 +121,7 @@ class Service:
         sys.setswitchinterval(_THREAD_SWITCH_S)
         for thread in threads:
             thread.start()
+        release_memory()
         notifier.send("READY=1")
         try:
             while not self._stopping:
@@ -124,7 +129,7 @@ class Service:
                 self._tick(self._clock.monotonic())
                 if dead := [thread.name for thread in threads if not thread.is_alive()]:
                     raise RuntimeError(f"the {dead[0]} thread has died")
-                notifier.feed_watchdog(self._poller.turns, self._clock.monotonic())
+                notifier.feed_watchdog(self._poller.progress, self._clock.monotonic())
                 time.sleep(_GATHER_S)
                 self._woken.wait(0 if self._poller.acquired else _IDLE_S)
         finally:
@@ -141,11 +146,16 @@ class Service:
         for name, request in self._gate.admitted():
             # Commands wait for the disk, and readings must not wait for a burst of them.
             self._take_readings(self._clock.monotonic())
-            self._outbox.tick(None, self._clock.monotonic())
+            self._publisher.tick(self._clock.monotonic())
             self._runner.run(name, request, self._handlers.of(name))
+        job = self._runner.job
         self._runner.tick()
+        if job and job is not self._runner.job:
+            del job  # its outcome holds the capture
+            release_memory()
         self._autopilot.tick(self._instrument.temp_c, now)
-        raise_built_in(self._parts)
+        raise_built_in(self._parts, now)
+        self._monitor.tick(now)
         self._announcer.tick(now)
         self._publisher.tick(now)
         for output in self._outputs:

@@ -129,6 +129,12 @@ class MqttSettings(Section):
     ca_file: Path | None = None
     cert_file: Path | None = None
     key_file: Path | None = None
+    transport: Literal["tcp", "websockets"] = "tcp"
+    path: str = Field("/mqtt", pattern=r"^/[!-~]*$", max_length=2000)
+    retain: bool = True
+    replay_per_s: float = Field(100, ge=1)
+    resume_after_s: float = Field(10, ge=0, le=3600)
+    ack_timeout_s: float = Field(5, ge=0.1, le=3600)
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:

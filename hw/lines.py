@@ -38,6 +38,7 @@ class LineReader:
     """The lines that a board prints, whichever of CR and LF ends them."""
 
     def __init__(self, link: Link) -> None:
+        self.count = 0
         self._link = link
         self._buffer = LineBuffer()
         self._lines: deque[bytes] = deque()
@@ -49,6 +50,7 @@ class LineReader:
             self._lines.extend(
                 filter(None, self._buffer.feed(self._link.read(deadline).replace(b"\r", b"\n")))
             )
+        self.count += 1
         return self._lines.popleft()
 
     def discard(self, deadline: float) -> int:
@@ -114,6 +116,15 @@ class LinesDriver:
                 (min(values) <= low or max(values) >= high) << bit for bit, values in enumerate(channels)
             ),
         )
+
+    @property
+    def lines_read(self) -> int:
+        """Shows progress within a reading, which on a slow board takes minutes."""
+        return self._reader.count
+
+    def idle(self) -> None:
+        """Call it between readings: over rfc2217, what a board prints is queued without limit."""
+        self._reader.discard(time.monotonic() + self._timeout_s)
 
     def close(self) -> None:
         self._link.close()

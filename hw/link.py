@@ -46,6 +46,9 @@ class Link:
         self.name = name
         self.baud = baud
         self._port = _open(name, baud)
+        if type(self._port) is serial.Serial:
+            with suppress(*_PORT_ERRORS, ValueError):  # only some adapters have the setting
+                self._port.set_low_latency_mode(True)  # or an FTDI keeps each reply back for 16 ms
         # pyserial's own timeout cannot follow a deadline without reconfiguring the port, and its socket
         # reports one waiting byte at a time. So plain devices and sockets are driven by their descriptor.
         plain = type(self._port) in (serial.Serial, protocol_socket.Serial)

@@ -3,6 +3,8 @@
 import hashlib
 import json
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any, NoReturn
@@ -15,7 +17,7 @@ from calib.detectors.linearization import Linearization
 from calib.detectors.noise import Noise
 from calib.detectors.powers import Detectors, Refinement
 from calib.errors import InputError
-from calib.formats.atomic import write_atomically
+from calib.formats.atomic import replacing
 from calib.formats.text import read_text
 from calib.kit.transfer import Transfer
 from calib.measure.calibration import Calibration, Point
@@ -42,17 +44,37 @@ def _canonical(value: Any) -> Any:
     """Other programs rewrite 50.0 as 50, which must not count as damage."""
     if isinstance(value, dict):
         return {key: _canonical(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [item if type(item) is float and item % 1 else _canonical(item) for item in value]
+    if isinstance(value, list | np.ndarray):
+        items = value if isinstance(value, list) else value.tolist()
+        return [item if type(item) is float and item % 1 else _canonical(item) for item in items]
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+def _compact(value: Any, *, sort_keys: bool = False) -> str:
+    return json.dumps(
+        value, sort_keys=sort_keys, separators=(",", ":"), allow_nan=False, default=np.ndarray.tolist
+    )
+
+
+def _pieces(value: Any, depth: int, *, canonical: bool) -> Iterator[str]:
+    """JSON, with objects to this depth in pieces, since the whole may take tens of megabytes."""
+    if not (depth and value and isinstance(value, dict)):
+        yield _compact(_canonical(value), sort_keys=True) if canonical else _compact(value)
+        return
+    for number, key in enumerate(sorted(value) if canonical else value):
+        yield f"{',' if number else '{'}{json.dumps(key)}:"
+        yield from _pieces(value[key], depth - 1, canonical=canonical)
+    yield "}"
+
+
 def _checksum(content: dict[str, Any]) -> str:
-    text = json.dumps(_canonical(content), sort_keys=True, separators=(",", ":"), allow_nan=False)
-    return f"sha256:{hashlib.sha256(text.encode()).hexdigest()}"
+    digest = hashlib.sha256()
+    for piece in _pieces(content, 2, canonical=True):
+        digest.update(piece.encode())
+    return f"sha256:{digest.hexdigest()}"
 
 
-def dumps(calibration: Calibration) -> str:
+def _text(calibration: Calibration) -> Iterator[str]:
     """One line per key, so that the head of the file can be read by eye."""
     optional = {
         "switch_scatter": calibration.switch_scatter,
@@ -70,30 +92,42 @@ def dumps(calibration: Calibration) -> str:
         **{key: value for key, value in optional.items() if value},
         "points": {str(freq_hz): _point_content(point) for freq_hz, point in calibration.points.items()},
     }
-    lines = (
-        f'"{key}": {json.dumps(value, allow_nan=False, separators=(",", ":"))}'
-        for key, value in {**content, "checksum": _checksum(content)}.items()
-    )
-    return "{\n" + ",\n".join(lines) + "\n}\n"
+    for number, (key, value) in enumerate({**content, "checksum": _checksum(content)}.items()):
+        yield f'{"," if number else "{"}\n"{key}": '
+        yield from _pieces(value, 1, canonical=False)
+    yield "\n}\n"
+
+
+def dumps(calibration: Calibration) -> str:
+    return "".join(_text(calibration))
+
+
+def _with_arrays(content: dict[str, Any]) -> dict[str, Any]:
+    """As each object is parsed, so that its numbers do not pile up as Python's."""
+    for key in ("errors", "ring", "root"):
+        if isinstance(content.get(key), list):
+            with suppress(TypeError, ValueError, OverflowError):
+                content[key] = np.array(content[key], dtype=float)
+    return content
 
 
 def _point_content(point: Point) -> dict[str, Any]:
     return {
         "figures": point.figures,
         "noise": {name: getattr(point.noise, name).tolist() for name in _NOISE_PARTS},
-        "ring": point.ring.tolist(),
+        "ring": point.ring,
         "matrix": point.matrix.tolist(),
-        "errors": point.errors.tolist(),
-        **(
-            {"law": {"shift": point.law.shift.tolist(), "root": point.law.root.tolist()}} if point.law else {}
-        ),
+        "errors": point.errors,
+        **({"law": {"shift": point.law.shift.tolist(), "root": point.law.root}} if point.law else {}),
     }
 
 
 def loads(text: str, *, source: str = "") -> Calibration:
     name = source or "the calibration"
     try:
-        content = json.loads(text.removeprefix("\ufeff"), parse_constant=_refuse_constant)
+        content = json.loads(
+            text.removeprefix("\ufeff"), parse_constant=_refuse_constant, object_hook=_with_arrays
+        )
     except (ValueError, RecursionError) as error:
         raise InputError(f"{name} is damaged or not JSON: {error}") from None
     if not isinstance(content, dict) or content.get("format") != FORMAT:
@@ -165,7 +199,7 @@ def _point(content: dict[str, Any], count: int, law_errors: int) -> Point:
 
 
 def _array(content: dict[str, Any], key: str, *shape: int) -> Reals:
-    array = np.array(content[key], dtype=float)
+    array = np.asarray(content[key], dtype=float)
     if array.shape != shape or not np.isfinite(array).all():
         raise ValueError(f"{key} is not an array of {shape} numbers")
     return array
@@ -176,4 +210,5 @@ def load(path: Path | str) -> Calibration:
 
 
 def save(calibration: Calibration, path: Path | str) -> None:
-    write_atomically(path, dumps(calibration).encode())
+    with replacing(path) as stream:
+        stream.writelines(piece.encode() for piece in _text(calibration))

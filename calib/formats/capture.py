@@ -10,12 +10,13 @@ import numpy as np
 
 from calib import Capture
 from calib.errors import InputError
-from calib.formats.atomic import write_atomically
+from calib.formats.atomic import replacing
 from calib.formats.names import load_name
 from calib.formats.table import DetectorTable
 from calib.formats.text import MAX_BYTES
 
 FORMAT_VERSION = 1
+_BLOCK_ROWS = 2048
 _STEP_WORDS = {"true": True, "yes": True, "in": True, "false": False, "no": False, "out": False}
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
@@ -74,6 +75,12 @@ def read_capture(path: Path | str) -> Capture:
 
 
 def write_capture(capture: Capture, path: Path | str) -> None:
+    with replacing(path) as stream:
+        for start in range(0, len(capture.load), _BLOCK_ROWS):
+            stream.write(_lines(capture.only(slice(start, start + _BLOCK_ROWS)), header=start == 0).encode())
+
+
+def _lines(capture: Capture, *, header: bool) -> str:
     rows = len(capture.load)
 
     def listed(column: Any) -> list[Any]:
@@ -94,5 +101,7 @@ def write_capture(capture: Capture, path: Path | str) -> None:
         "visit_s": listed(capture.visit_s),
     }
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([list(columns), *zip(*columns.values(), strict=True)])
-    write_atomically(path, text.getvalue().encode())
+    csv.writer(text, lineterminator="\n").writerows(
+        [*[list(columns)] * header, *zip(*columns.values(), strict=True)]
+    )
+    return text.getvalue()

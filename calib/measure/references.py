@@ -60,7 +60,7 @@ class References:
             "readings": self.readings,
             "lit_repeats": self.lit_repeats.tolist(),
             "dark_repeats": self.dark_repeats.tolist(),
-            "powers": {str(freq_hz): powers.tolist() for freq_hz, powers in self.powers.items()},
+            "powers": {str(freq_hz): powers for freq_hz, powers in self.powers.items()},
         }
 
     @classmethod

@@ -9,7 +9,7 @@ from daemon.clock import Clock, rfc3339
 log = logging.getLogger(__name__)
 
 RESERVED = ("board", "calibration", "client_id", "device_away", "drift", "spool", "storage", "verify")
-BUILT_IN = (*RESERVED, "tracking", "detector")
+BUILT_IN = (*RESERVED, "tracking", "detector", "delivery")
 
 
 class Alarms:
@@ -20,6 +20,7 @@ class Alarms:
         self._retain = retain
         self._clock = clock
         self._causes: dict[str, str | None] = {}
+        self._onsets: dict[str, str] = {}
 
     @property
     def active(self) -> list[str]:
@@ -29,15 +30,21 @@ class Alarms:
         """A user's alarm may be older than the built-in one of its name, and keeps that name."""
         self.set(f"{name}.built-in" if name in self._users else name, cause)
 
-    def set(self, name: str, cause: str | None) -> None:
-        """None clears it. The first call always publishes, to replace what an earlier run left retained."""
+    def onset(self, name: str) -> str | None:
+        return self._onsets.get(name)
+
+    def set(self, name: str, cause: str | None, onset: str | None = None) -> None:
+        """None clears it. The first call always publishes, to replace what an earlier run left retained.
+
+        `onset` is for an alarm that has stood since an earlier run.
+        """
         if name in self._causes and cause == self._causes[name]:
             return
         if cause:
             log.warning("alarm %s: %s", name, cause)
         elif self._causes.get(name):
             log.info("alarm %s has cleared", name)
+        if not (cause and self._causes.get(name)):
+            self._onsets[name] = onset or rfc3339(self._clock.wall())
         self._causes[name] = cause
-        self._retain(
-            f"alarm/{name}", {"active": bool(cause), "cause": cause, "time": rfc3339(self._clock.wall())}
-        )
+        self._retain(f"alarm/{name}", {"active": bool(cause), "cause": cause, "time": self._onsets[name]})

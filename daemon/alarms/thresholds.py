@@ -1,7 +1,7 @@
 """The user's alarms on return loss, VSWR or distance from the baseline."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from daemon.measuring.readings import gamma_of
 from daemon.pacing import Hold
@@ -12,19 +12,24 @@ from daemon.settings import ThresholdSettings
 class Threshold:
     """Each frequency trips and clears by itself. The alarm stands while any has tripped."""
 
-    def __init__(self, settings: ThresholdSettings) -> None:
+    def __init__(self, settings: ThresholdSettings, tripped: Iterable[int] = ()) -> None:
         self._settings = settings
         self._holds: dict[int, Hold] = {}
-        self._tripped: set[int] = set()
-        self.decided = False
+        self.tripped = {freq_hz for freq_hz in tripped if freq_hz in (settings.frequencies_hz or [freq_hz])}
+        self._judged = False
+
+    @property
+    def decided(self) -> bool:
+        """No all-clear is given while a frequency is still within its hold time."""
+        return bool(self.tripped) or (self._judged and not self._holds)
 
     @property
     def cause(self) -> str | None:
-        if not self._tripped:
+        if not self.tripped:
             return None
         settings = self._settings
         limit = f"above {settings.above:g}" if settings.above is not None else f"below {settings.below:g}"
-        return f"{settings.quantity} is {limit} at {', '.join(map(str, sorted(self._tripped)))} Hz"
+        return f"{settings.quantity} is {limit} at {', '.join(map(str, sorted(self.tripped)))} Hz"
 
     def add(self, reading: Reading, baseline: Mapping[int, tuple[float, float]], now: float) -> None:
         settings, freq_hz = self._settings, reading["freq_hz"]
@@ -32,12 +37,13 @@ class Threshold:
         if value is None or (settings.frequencies_hz and freq_hz not in settings.frequencies_hz):
             return
         excess = value - settings.above if settings.above is not None else (settings.below or 0) - value
-        wants_change = excess < -settings.hysteresis if freq_hz in self._tripped else excess > 0
+        wants_change = excess < -settings.hysteresis if freq_hz in self.tripped else excess > 0
         if self._holds.setdefault(freq_hz, Hold(settings.hold_s)).lasted(wants_change, now):
-            self._tripped ^= {freq_hz}
+            self.tripped ^= {freq_hz}
+            wants_change = False
+        if not wants_change:
             del self._holds[freq_hz]
-            self.decided = True
-        self.decided |= not wants_change
+        self._judged = True
 
     def _value(self, reading: Reading, baseline: Mapping[int, tuple[float, float]]) -> float | None:
         gamma, quantity = gamma_of(reading), self._settings.quantity

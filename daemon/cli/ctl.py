@@ -11,6 +11,8 @@ from daemon.cli.exits import PARTIAL, BadInput
 from daemon.cli.remote import broker_options, call, locate
 from daemon.commands.requests import REQUESTS, validate
 
+_PART_BYTES = 16384
+
 
 @click.command()
 @click.argument("name", type=click.Choice(list(REQUESTS)))
@@ -28,6 +30,9 @@ from daemon.commands.requests import REQUESTS, validate
 @click.option(
     "--timeout", type=click.FloatRange(1), default=15.0, help="Seconds of silence before giving up."
 )
+@click.option(
+    "--part-bytes", type=int, help="Take a large answer in messages of this size.  [default: 16384]"
+)
 @click.option("-o", "--output", type=click.Path(path_type=Path), help="Write the answer to this file.")
 def command(
     name: str,
@@ -35,17 +40,20 @@ def command(
     host: str | None,
     port: int | None,
     probe: str | None,
+    username: str | None,
+    password_file: Path | None,
     timeout: float,
     output: Path | None,
     **options: Any,
 ) -> None:
     """Send a command to a running daemon and print its answer as JSON."""
-    mqtt, probe = locate(config, host, port, probe)
+    mqtt, probe = locate(config, host, port, probe, username, password_file)
     if probe is None:
         raise BadInput("name the daemon with --id or --config")
     arguments = {
         key: value for key, value in options.items() if value is not False and value not in (None, ())
     }
+    arguments.setdefault("part_bytes", _PART_BYTES)
     validate(name, {"id": "", **arguments})
     data = call(mqtt, probe, name, arguments, timeout)
     text = json.dumps(data, indent=2, ensure_ascii=False) + "\n"

@@ -21,6 +21,15 @@ Command = TypeVar("Command", bound=Callable[..., None])
 
 def broker_options(function: Command) -> Command:
     for option in (
+        click.option(
+            "--password-file",
+            type=click.Path(path_type=Path),
+            envvar="SIXPORT_PASSWORD_FILE",
+            help="Your password.  [default: asked for]",
+        ),
+        click.option(
+            "--username", envvar="SIXPORT_USERNAME", help="Sign in as this user, and not as the daemon."
+        ),
         click.option("--id", "probe", help="The daemon's id."),
         click.option("--port", type=int, help="The broker's port.  [default: 1883]"),
         click.option("--host", help="The broker's host.  [default: localhost]"),
@@ -33,13 +42,25 @@ def broker_options(function: Command) -> Command:
 
 
 def locate(
-    config: Path | None, host: str | None, port: int | None, probe: str | None
+    config: Path | None,
+    host: str | None,
+    port: int | None,
+    probe: str | None,
+    username: str | None = None,
+    password_file: Path | None = None,
 ) -> tuple[MqttSettings, str | None]:
     logging.getLogger("daemon.mqtt.broker").setLevel(logging.ERROR)
     if probe and set(probe) & set("/+#"):
         raise BadInput("--id: an id has no '/', '+' or '#'")
     settings = load_settings(config) if config else None
-    given = {key: value for key, value in (("host", host), ("port", port)) if value is not None}
+    given: dict[str, Any] = {
+        key: value for key, value in (("host", host), ("port", port)) if value is not None
+    }
+    if username or password_file:
+        asked = None if password_file else click.prompt(f"Password for {username}", hide_input=True, err=True)
+        given |= {"password": asked, "password_file": password_file} | (
+            {"username": username} if username else {}
+        )
     try:
         mqtt = MqttSettings.model_validate((dict(settings.mqtt) if settings else {}) | given)
     except ValidationError as error:

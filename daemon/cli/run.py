@@ -13,11 +13,13 @@ import click
 def command(config: Path) -> None:
     """Poll the board and publish Γ until stopped."""
     from daemon.clock import Clock
+    from daemon.memory import keep_heap_small
     from daemon.notify import Notifier
     from daemon.service import Service
     from daemon.settings import load_settings
     from daemon.storage.lock import exclusive
 
+    keep_heap_small()
     stamp = "" if "JOURNAL_STREAM" in os.environ else "%(asctime)s "
     logging.basicConfig(level=logging.INFO, format=f"{stamp}%(levelname)s %(message)s")
     settings = load_settings(config)

@@ -14,10 +14,16 @@ from daemon.mqtt.client import Client, Payload
 @broker_options
 @click.option("--count", type=click.IntRange(1), help="Stop after this many readings.")
 def command(
-    config: Path | None, host: str | None, port: int | None, probe: str | None, count: int | None
+    config: Path | None,
+    host: str | None,
+    port: int | None,
+    probe: str | None,
+    username: str | None,
+    password_file: Path | None,
+    count: int | None,
 ) -> None:
     """Show live readings: of one daemon, or with no id of all on the broker."""
-    mqtt, probe = locate(config, host, port, probe)
+    mqtt, probe = locate(config, host, port, probe, username, password_file)
     topics = [f"{probe or '+'}/{topic}" for topic in ("status", "alarm/+", "gamma/+")]
     raised: set[str] = set()
     shown = 0

@@ -43,6 +43,7 @@ class Handlers:
             linearize=request.linearize,
             partial=request.partial,
             manual=request.manual,
+            unattended=request.unattended,
         )
 
     def continue_(self, request: Continue) -> Data:
@@ -97,7 +98,7 @@ class Handlers:
             self.state.update(override=Override(chosen=plan, over=self.settings.measure))
             if plan.frequencies_hz != self.poller.plan.frequencies_hz:
                 self.instrument.frequencies_changed()
-                self.monitor.frequencies_changed()
+                self.monitor.frequencies_changed(plan.frequencies_hz)
             self.poller.replan(plan)
         calibrated = self.instrument.calibration.frequencies if self.instrument.calibration else ()
         return {

@@ -13,6 +13,7 @@ from daemon.settings import Frequencies, Interval, Name, Section
 
 MAX_BYTES = 32 * 1024
 MAX_DEPTH = 8
+SMALLEST_PART = 4096
 MAX_ID_LENGTH = 128
 
 CommandId = str | int
@@ -22,12 +23,14 @@ LoadName = Annotated[str, Field(max_length=128), AfterValidator(load_name)]
 class Request(Section):
     id: CommandId
     expires: AwareDatetime | None = None
+    part_bytes: int | None = Field(None, ge=SMALLEST_PART)
 
 
 class Recalibrate(Request):
     linearize: StrictBool = False
     partial: StrictBool = False
     manual: StrictBool = False
+    unattended: StrictBool = False
 
 
 class Continue(Request):

@@ -1,15 +1,16 @@
 """Runs each command once, one job at a time, and sees that every caller gets one final answer."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import Any
 
 from calib.errors import CalibrationError, InputError
 from daemon.clock import Clock
 from daemon.commands.gate import Reply, refusal
-from daemon.commands.requests import CommandId, Request
+from daemon.commands.requests import Request
 from daemon.jobs.job import Conclusion, Data, Job, JobError, Prompt
+from daemon.mqtt.parts import in_parts
 from daemon.storage.journal import Journal
 from hw import BoardError
 
@@ -28,33 +29,33 @@ class Runner:
         self._reply = reply
         self._clock = clock
         self._wake = wake
-        self._job_id: CommandId = ""
+        self._job_request = Request(id="")
         self._reported = (0.0, "")
         self._reported_at = 0.0
         self._prompt: Prompt | None = None
 
     def run(self, name: str, request: Request, handler: Callable[[Any], Data | Work]) -> None:
         """A handler returns its answer, or the work for a job."""
-        if self.job and (self.job.name, self._job_id) == (name, request.id):
+        if self.job and (self.job.name, self._job_request.id) == (name, request.id):
             self._report_progress(self.job)
         elif earlier := self._journal.recall(name, request.id):
-            self._reply(name, earlier)
+            self._send(name, earlier, request.part_bytes)
         elif request.expires and request.expires.timestamp() < self._clock.wall():
             self._reply(name, refusal(request.id, f"the command expired at {request.expires.isoformat()}"))
         else:
             # Written first: if the daemon dies now, this is the answer that a repeat gets.
             self._journal.record(name, refusal(request.id, _INTERRUPTED))
-            self._answer(name, request.id, lambda: self._begin(name, request.id, handler(request)))
+            self._answer(name, request, lambda: self._begin(name, request, handler(request)))
 
     def require_idle(self) -> None:
         if self.job:
-            raise JobError(f"busy: {self.job.name} {self._job_id!r} is running")
+            raise JobError(f"busy: {self.job.name} {self._job_request.id!r} is running")
 
     def cancel(self, cause: str) -> Data:
         if self.job is None:
             raise JobError("no job is running")
         self.job.cancelled_because = cause
-        return {"cancelled": self.job.name, "job_id": self._job_id}
+        return {"cancelled": self.job.name, "job_id": self._job_request.id}
 
     def tick(self) -> None:
         job = self.job
@@ -67,7 +68,7 @@ class Runner:
                 job.check()  # a cancellation that was acknowledged holds, however late it came
                 return job.outcome.result()()
 
-            reply = self._answer(job.name, self._job_id, conclude)
+            reply = self._answer(job.name, self._job_request, conclude)
             self.last_job = {"command": job.name} | {key: reply[key] for key in reply if key != "data"}
         elif job.prompt is not self._prompt or (
             job.progress != self._reported
@@ -81,12 +82,12 @@ class Runner:
             job.thread.join(1.0)
             self.tick()
 
-    def _begin(self, name: str, command_id: CommandId, result: Data | Work) -> Data | None:
+    def _begin(self, name: str, request: Request, result: Data | Work) -> Data | None:
         if not callable(result):
             return result
         self.require_idle()
-        log.info("%s %r has started", name, command_id)
-        self.job, self._job_id = Job(name, result, self._wake), command_id
+        log.info("%s %r has started", name, request.id)
+        self.job, self._job_request = Job(name, result, self._wake), request
         self._report_progress(self.job)
         self.job.thread.start()
         return None
@@ -98,22 +99,26 @@ class Runner:
         status = {"status": "waiting", **asdict(prompt)} if prompt else {"status": "running"}
         self._reply(
             job.name,
-            {"id": self._job_id, **status, "progress": round(fraction, 3), "stage": stage},
+            {"id": self._job_request.id, **status, "progress": round(fraction, 3), "stage": stage},
         )
 
-    def _answer(self, name: str, command_id: CommandId, action: Callable[[], Data | None]) -> dict[str, Any]:
+    def _answer(self, name: str, request: Request, action: Callable[[], Data | None]) -> dict[str, Any]:
         try:
             data = action()
             if data is None:
                 return {}
-            reply = {"id": command_id, "status": "ok", "data": data}
+            reply = {"id": request.id, "status": "ok", "data": data}
         except (JobError, InputError, CalibrationError, BoardError, OSError) as error:
-            log.warning("%s %r failed: %s", name, command_id, error)
-            reply = refusal(command_id, str(error))
+            log.warning("%s %r failed: %s", name, request.id, error)
+            reply = refusal(request.id, str(error))
         except Exception as error:
             # A bug in one command must not cost the readings.
-            log.exception("%s %r failed", name, command_id)
-            reply = refusal(command_id, f"internal error: {error!r}")
+            log.exception("%s %r failed", name, request.id)
+            reply = refusal(request.id, f"internal error: {error!r}")
         self._journal.record(name, reply)
-        self._reply(name, reply)
+        self._send(name, reply, request.part_bytes)
         return reply
+
+    def _send(self, name: str, reply: Mapping[str, Any], part_bytes: int | None) -> None:
+        for part in in_parts(reply, part_bytes):
+            self._reply(name, part)

@@ -83,7 +83,12 @@ class Announcer:
                 "commands_ignored": parts.gate.ignored,
                 "switch_throws": poller.switch_throws,
             },
-            "spool": {"stored": outbox.spooled, "in_memory": outbox.in_memory, "dropped": outbox.dropped},
+            "spool": {
+                "stored": outbox.spooled,
+                "in_memory": outbox.in_memory,
+                "dropped": outbox.dropped,
+                "replay_left_s": outbox.replay_left_s,
+            },
             "clock": {"synchronized": self._clock.synchronized()},
             "tracking": instrument.converter.tracking.health(now) if instrument.converter else None,
         }

@@ -13,7 +13,7 @@ def board_problem(parts: Parts) -> str | None:
     return poller.problem or next(iter(causes), None)
 
 
-def raise_built_in(parts: Parts) -> None:
+def raise_built_in(parts: Parts, now: float) -> None:
     instrument, poller, broker = parts.instrument, parts.poller, parts.broker
     converter = instrument.converter
     dead = converter.dead_detector if converter else None
@@ -30,5 +30,7 @@ def raise_built_in(parts: Parts) -> None:
         "verify": instrument.failed_verification,
         "tracking": converter.tracking.problem if converter else None,
         "detector": None if dead is None else f"detector {dead + 1} has failed: Γ is from the other three",
+        "delivery": parts.publisher.problem(now)
+        or next(filter(None, (o.problem for o in parts.outputs)), None),
     }.items():
         parts.alarms.set_built_in(name, cause)

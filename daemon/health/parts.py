@@ -10,6 +10,7 @@ from daemon.measuring.instrument import Instrument
 from daemon.measuring.poller import Poller
 from daemon.mqtt.broker import Broker
 from daemon.mqtt.outbox import Outbox
+from daemon.mqtt.publisher import Publisher
 from daemon.outputs.base import Output
 from daemon.storage.connector import Connector
 from daemon.storage.journal import Journal
@@ -27,5 +28,6 @@ class Parts:
     outbox: Outbox
     outputs: Sequence[Output]
     poller: Poller
+    publisher: Publisher
     runner: Runner
     state: StateFile

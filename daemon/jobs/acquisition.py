@@ -1,9 +1,10 @@
 """Measures loads for a job, between the device's readings."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import wait
 from dataclasses import dataclass, replace
+from itertools import chain
 
 from calib import Capture
 from daemon.jobs.job import Job, JobError
@@ -12,6 +13,7 @@ from daemon.measuring.poller import Poller
 from hw import Identity, LinkError, Sample
 
 Rows = dict[str, list[tuple[LoadRequest, Sample]]]  # by the load's name in the capture
+Steps = Sequence[tuple[str, LoadRequest]]
 _BOARD_PATIENCE_S = 30.0  # a reset or a re-plugged cable does not spoil a calibration
 
 
@@ -36,18 +38,29 @@ class Acquisition:
 
     def acquire(self, loads: Mapping[str, Sequence[LoadRequest]], start: float, end: float) -> Rows:
         """Meanwhile the job's progress goes from `start` to `end`."""
-        return self.visit(
-            [(name, request) for name, requests in loads.items() for request in requests], start, end
-        )
+        rows: Rows = {name: [] for name in loads}
+        for name, request, sample in self._visits(in_turn(loads), start, end):
+            rows[name].append((request, sample))
+        return rows
 
-    def visit(self, steps: Sequence[tuple[str, LoadRequest]], start: float, end: float) -> Rows:
-        rows: Rows = {}
+    def _visits(self, steps: Steps, start: float, end: float) -> Iterator[tuple[str, LoadRequest, Sample]]:
         for done, (name, request) in enumerate(steps):
             self.job.report(start + (end - start) * done / len(steps), f"measuring {name}")
             samples = self.measure(request)
             made = replace(request, made_s=round(time.monotonic(), 6))
-            rows.setdefault(name, []).extend((made, sample) for sample in samples)
-        return rows
+            yield from ((name, made, sample) for sample in samples)
+
+    def record(self, steps: Steps, start: float, end: float, earlier: Rows | None = None) -> Capture:
+        """For many readings: they go straight into arrays, after the `earlier` ones."""
+        return capture_of(self.board, chain(_flat(earlier or {}), self._visits(steps, start, end)))
 
     def capture(self, rows: Rows) -> Capture:
-        return capture_of(self.board, [(name, *row) for name, of_load in rows.items() for row in of_load])
+        return capture_of(self.board, _flat(rows))
+
+
+def in_turn(loads: Mapping[str, Sequence[LoadRequest]]) -> Steps:
+    return [(name, request) for name, requests in loads.items() for request in requests]
+
+
+def _flat(rows: Rows) -> Iterator[tuple[str, LoadRequest, Sample]]:
+    return ((name, *row) for name, of_load in rows.items() for row in of_load)

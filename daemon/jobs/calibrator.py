@@ -7,7 +7,7 @@ from typing import Any
 from calib import IDEAL_KIT, Calibration, CalibrationError, Capture, InputError, Kit, verify
 from calib.formats.kit import read_kit
 from calib.solve.transfer import measure_transfer
-from daemon.jobs.acquisition import Acquisition
+from daemon.jobs.acquisition import Acquisition, in_turn
 from daemon.jobs.guide import Guide
 from daemon.jobs.job import Conclusion, Data, Job, JobError
 from daemon.jobs.plan import Plan, plan_calibration
@@ -45,7 +45,7 @@ def collect(bench: Acquisition, plan: Plan, connector: Connector, timeout_s: flo
     rows = Guide(bench, plan, timeout_s).run(hand_share, connector.device_removed) if plan.by_hand else {}
     if plan.by_hand:
         connector.device_back()
-    return bench.capture(rows | bench.visit(plan.passes(), hand_share, _ACQUISITION_SHARE))
+    return bench.record(plan.passes(), hand_share, _ACQUISITION_SHARE, rows)
 
 
 def _with_transfer(calibration: Calibration, capture: Capture, plan: Plan) -> Calibration:
@@ -119,11 +119,15 @@ class Calibrator:
         except (JobError, InputError, LinkError):
             return False
 
-    def recalibrate(self, job: Job, *, linearize: bool, partial: bool, manual: bool) -> Conclusion:
+    def recalibrate(
+        self, job: Job, *, linearize: bool, partial: bool, manual: bool, unattended: bool = False
+    ) -> Conclusion:
         setup, timeout_s = (
             self._set_up(linearize=linearize, manual=manual),
             self._settings.calibration.manual_timeout_s,
         )
+        if unattended and setup.plan.by_hand:
+            raise JobError("loads must be connected by hand: use `sixport ctl recalibrate`")
         capture = collect(Acquisition(job, self._poller, setup.board), setup.plan, self._connector, timeout_s)
         job.report(_ACQUISITION_SHARE, "solving")
         try:
@@ -159,7 +163,7 @@ class Calibrator:
             name: [LoadRequest(freq_hz, internal[name], repeats) for freq_hz in calibration.frequencies]
             for name in known
         }
-        capture = acquisition.capture(acquisition.acquire(requests, 0.0, 1.0))
+        capture = acquisition.record(in_turn(requests), 0.0, 1.0)
         checks = verify(calibration, capture, known, self._instrument.tracker_snapshot())
 
         def conclude() -> Data:

@@ -1,7 +1,8 @@
 """Readings of loads other than the device: how they are asked for, and the capture that they make."""
 
 import math
-from collections.abc import Sequence
+from array import array
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,7 @@ from hw import Identity, Sample
 DEVICE = "dut"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class LoadRequest:
     """Repeated readings of one load. `made_s` is when they were taken, once they have been."""
 
@@ -30,15 +31,24 @@ def switchable(board: Identity) -> dict[str, str]:
     return {load_name(load): load for load in board.loads if load != DEVICE}
 
 
-def capture_of(board: Identity, rows: Sequence[tuple[str, LoadRequest, Sample]]) -> Capture:
-    names, requests, samples = zip(*rows, strict=True)
+def capture_of(board: Identity, rows: Iterable[tuple[str, LoadRequest, Sample]]) -> Capture:
+    names, numbers = [], array("d")
+    for name, request, sample in rows:
+        level = board.level if request.level is None else request.level
+        temp_c = math.nan if sample.temp_c is None else sample.temp_c
+        numbers.extend(
+            (request.freq_hz, level, request.step, temp_c, sample.flags, request.made_s, *sample.volts)
+        )
+        names.append(name)
+    table = np.frombuffer(numbers).reshape(len(names), -1)
+    freq_hz, levels, steps, temperatures, flags, visit_s = table[:, :6].T
     return Capture(
-        np.array([request.freq_hz for request in requests]),
+        freq_hz,
         np.array(names),
-        np.array([sample.volts for sample in samples]),
-        level=np.array([board.level if request.level is None else request.level for request in requests]),
-        step=np.array([request.step for request in requests]),
-        temp_c=np.array([math.nan if sample.temp_c is None else sample.temp_c for sample in samples]),
-        flags=np.array([sample.flags for sample in samples]),
-        visit_s=np.array([request.made_s for request in requests]),
+        table[:, 6:],
+        level=levels,
+        step=steps,
+        temp_c=temperatures,
+        flags=flags,
+        visit_s=visit_s,
     )

@@ -15,6 +15,7 @@ from daemon.measuring.rounds import Rounds, RoundTaken
 from daemon.pacing import Backoff, next_slot
 from daemon.settings import MeasureSettings
 from hw import BoardError, Driver, Identity, LinkError, Refused, Sample
+from hw.lines import LinesDriver
 
 log = logging.getLogger(__name__)
 
@@ -73,6 +74,12 @@ class Poller:
     def identity(self) -> Identity | None:
         driver = self.driver
         return driver.identity if driver else None
+
+    @property
+    def progress(self) -> int:
+        """Moves for as long as the thread is not stuck."""
+        driver = self.driver
+        return self.turns + (driver.lines_read if isinstance(driver, LinesDriver) else 0)
 
     def replan(self, plan: MeasureSettings) -> None:
         self.plan = plan
@@ -145,6 +152,8 @@ class Poller:
             not (self._sweep or self._rounds.underway) and (idle_s := self._due - self._clock.monotonic()) > 0
         ):
             self._nudge.wait(min(idle_s, _LONGEST_WAIT_S))
+            if isinstance(driver, LinesDriver):
+                driver.idle()
             self._rounds.link_served_others(idle_s=idle_s - (self._due - self._clock.monotonic()))
 
     def _start_sweep_if_due(self) -> None:
@@ -161,6 +170,7 @@ class Poller:
     ) -> Sample:
         self.switch_throws += load != self._position
         self._position = load
+        self.turns += 1
         return driver.measure(freq_hz, load, level=level, step=step, average=self.plan.average)
 
     def _serve_round(self, driver: Driver) -> None:
@@ -172,7 +182,6 @@ class Poller:
                 return
             with suppress(Refused):
                 sample = self._measure(driver, request.freq_hz, request.load)
-            self.turns += 1
             if taken := self._rounds.record(sample, began, self._clock.monotonic()):
                 self.acquired.append(taken)
                 self._wake_consumer()

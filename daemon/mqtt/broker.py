@@ -6,7 +6,6 @@ an outage, and in which order, is decided by the outbox alone.
 
 import logging
 import socket
-import ssl
 import threading
 import time
 from collections import deque
@@ -18,6 +17,7 @@ from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
 from calib.errors import InputError
+from daemon.mqtt.tls import tls_context
 from daemon.pacing import Backoff
 from daemon.settings import MqttSettings
 
@@ -27,19 +27,14 @@ log = logging.getLogger(__name__)
 # back-off and evicts the other, so a run of short sessions gives the clash away.
 _SHORT_SESSION_S = 30.0
 _SHORT_SESSIONS_OF_A_CLASH = 3
-
-
-def _tls_context(settings: MqttSettings) -> ssl.SSLContext:
-    key, path = "ca_file", settings.ca_file
-    try:
-        context = ssl.create_default_context(cafile=path)
-        if settings.cert_file:
-            key, path = "cert_file or key_file", settings.cert_file
-            # With no password given, OpenSSL would prompt for that of an encrypted key.
-            context.load_cert_chain(settings.cert_file, settings.key_file, password="")
-    except OSError as error:
-        raise InputError(f"mqtt.{key}: cannot load {path}: {error}") from None
-    return context
+_SUBSCRIBERS_FIRST_RETRY_S = 1.5
+_TURNED_AWAY = (
+    "closes the connection at once. Check mqtt.tls and mqtt.transport; if the broker allows no retained "
+    "messages, set mqtt.retain = false; or it may limit the size of a packet"
+)
+_NO_PASSWORD = (
+    ". There is no password: set mqtt.password_file or, as a service, write it to /etc/sixport/mqtt-password"
+)
 
 
 class Will(NamedTuple):
@@ -52,6 +47,8 @@ class Session:
     """One accepted connection. `number` counts the CONNECT packets sent before its own."""
 
     def __init__(self, client: Client, number: int) -> None:
+        self.resume_at = 0.0  # for readings: by then, subscribers should be back too
+        self.answered = False
         self.number = number
         self.acknowledged: deque[int] = deque()
         self._client = client
@@ -80,9 +77,11 @@ class Broker:
         self.problem: str | None = None
         self.client_id = client_id
         self.connections = 0
+        self.refused_topics: list[str] = []
+        self._away_since: float | None = None
         self._settings = settings
         self._password = settings.read_password()
-        self._tls = _tls_context(settings) if settings.tls else None
+        self._tls = tls_context(settings) if settings.tls else None
         self._topics = topics
         self._on_message = on_message
         self._wake = wake
@@ -99,6 +98,10 @@ class Broker:
     def id_clash(self) -> bool:
         settled = self.session is not None and time.monotonic() - self._connected_at > _SHORT_SESSION_S
         return self._short_sessions >= _SHORT_SESSIONS_OF_A_CLASH and not settled
+
+    def not_a_clash(self) -> None:
+        """The last connections were dropped for a cause that is now known."""
+        self._short_sessions = 0
 
     def reconnect(self) -> None:
         self._leaving = True
@@ -119,11 +122,13 @@ class Broker:
             if self._leaving:
                 self._leaving = False
                 continue
-            if self.connections > connections and time.monotonic() - self._connected_at < _SHORT_SESSION_S:
+            self._away_since = self._away_since or time.monotonic()
+            served = self.connections > connections and problem != _TURNED_AWAY
+            if served and time.monotonic() - self._connected_at < _SHORT_SESSION_S:
                 self._short_sessions += 1
             else:
                 self._short_sessions = 0
-            if self.connections > connections and self._short_sessions <= 1:
+            if served and self._short_sessions <= 1:
                 backoff.reset()
             if self.id_clash:
                 problem = f"dropped again and again: does another client use the id {self.client_id!r}?"
@@ -134,7 +139,17 @@ class Broker:
             self._stopping.wait(backoff.next_delay())
 
     def _new_client(self) -> Client:
-        client = Client(CallbackAPIVersion.VERSION2, self.client_id, reconnect_on_failure=False)
+        settings = self._settings
+        client = Client(
+            CallbackAPIVersion.VERSION2,
+            self.client_id,
+            transport=settings.transport,
+            reconnect_on_failure=False,
+        )
+        client.ws_set_options(settings.path)
+        with suppress(InputError):  # files in mid-renewal: what was loaded before may still do
+            self._password = settings.read_password()
+            self._tls = tls_context(settings) if settings.tls else None
         client.max_inflight_messages_set(0)  # the outbox keeps the window
         if self._settings.username:
             client.username_pw_set(self._settings.username, self._password)
@@ -142,7 +157,7 @@ class Broker:
             client.tls_set_context(self._tls)
         if self._will:
             will = self._will(self._connects)
-            client.will_set(will.topic, will.payload, qos=1, retain=will.retain)
+            client.will_set(will.topic, will.payload, qos=1, retain=will.retain and settings.retain)
         # By topic, since the embedded broker also sends retained messages that others subscribed to.
         for topic in self._topics:
             client.message_callback_add(topic, lambda _client, _userdata, message: self._on_message(message))
@@ -157,19 +172,30 @@ class Broker:
 
         def on_connect(_client: Client, _userdata: Any, _flags: Any, reason: Any, _properties: Any) -> None:
             if reason.is_failure:
-                causes.append(f"refused the connection: {reason}")
+                unsigned = self._settings.username and not self._password
+                causes.append(f"refused the connection: {reason}{_NO_PASSWORD if unsigned else ''}")
                 return
             client.subscribe([(topic, 1) for topic in self._topics])
             self._connected(session)
 
+        def on_subscribe(_client: Client, _userdata: Any, _mid: int, reasons: Any, _properties: Any) -> None:
+            session.answered |= self._will is None  # a client that only listens gets no other answer
+            self.refused_topics = [
+                topic for topic, reason in zip(self._topics, reasons, strict=False) if reason.is_failure
+            ]
+            self._wake()
+
         def on_publish(_client: Client, _userdata: Any, mid: int, *_: Any) -> None:
+            session.answered = True
             session.acknowledged.append(mid)
             self._wake()
 
         def on_disconnect(
             _client: Client, _userdata: Any, _flags: Any, reason: Any, _properties: Any
         ) -> None:
-            causes.append("stopped answering" if reason == "Keep alive timeout" else "closed the connection")
+            if reason == "Keep alive timeout":
+                causes.append("stopped answering")
+            causes.append("closed the connection" if session.answered else _TURNED_AWAY)
             ended.set()
 
         client.on_connect, client.on_publish, client.on_disconnect = on_connect, on_publish, on_disconnect
@@ -180,7 +206,7 @@ class Broker:
         except (OSError, UnicodeError) as error:
             return f"cannot connect: {error}"
         self._connects += 1
-        client.on_unsubscribe = on_publish
+        client.on_unsubscribe, client.on_subscribe = on_publish, on_subscribe
         client.loop_start()
         # paho's thread can also die of a malformed packet, with no callback.
         network = client._thread
@@ -196,7 +222,12 @@ class Broker:
         if self._short_sessions < _SHORT_SESSIONS_OF_A_CLASH:
             log.info("broker %s:%d: connected", self._settings.host, self._settings.port)
             self.problem = None
-        self._connected_at = time.monotonic()
+        self._connected_at = now = time.monotonic()
+        # A subscriber that backs off returns within about as long again as the broker was away.
+        away_s, self._away_since = now - (self._away_since or now), None
+        session.resume_at = now + min(
+            self._settings.resume_after_s, away_s and away_s + _SUBSCRIBERS_FIRST_RETRY_S
+        )
         self.connections += 1
         self.session = session
         self._wake()

@@ -11,6 +11,7 @@ from typing import Any, Self
 from paho.mqtt.client import MQTTMessage
 
 from daemon.mqtt.broker import Broker
+from daemon.mqtt.parts import joined
 from daemon.payloads import encode
 from daemon.settings import MqttSettings
 
@@ -37,6 +38,8 @@ class Client:
         while not self._broker.connections:
             if problem := self._broker.problem:
                 self._broker.stop()
+                if problem.startswith("refused"):  # the daemon's own login may not send commands anyway
+                    problem = f"{problem.partition('.')[0]}. Sign in as an operator, with --username"
                 raise ConnectionError(f"broker {self._settings.host}:{self._settings.port}: {problem}")
             time.sleep(_POLL_S / 10)
         return self
@@ -76,7 +79,10 @@ class Client:
         request = {"id": uuid.uuid4().hex, **arguments}
         heard_at, sent_at, online = time.monotonic(), -math.inf, False
         messages = self.messages()
+        parts: dict[int, str] = {}
         while (now := time.monotonic()) - heard_at < self._patience_s:
+            if refused := self._broker.refused_topics:
+                raise ConnectionError(f"the broker refuses the subscription to {refused[0]}")
             # A repeated id never runs twice, so asking again is how a lost reply is recovered.
             if online and now - sent_at > self._patience_s / 3:
                 self.send(probe, name, request)
@@ -85,8 +91,10 @@ class Client:
             if topic == f"{probe}/status":
                 online = payload.get("state") == "online"
             elif topic == f"{probe}/reply/{name}" and payload.get("id") == request["id"]:
-                if payload.get("status") in ("ok", "error"):
-                    return payload
+                if "part" in payload:
+                    parts[payload["part"]] = payload["text"]
+                if payload.get("status") in ("ok", "error") and (whole := joined(payload, parts)):
+                    return whole
                 if (answer := on_progress(payload)) is not None:
                     self.send(probe, "continue", {"load": payload["load"], **answer})
                 heard_at = sent_at = time.monotonic()

@@ -6,9 +6,12 @@ import sqlite3
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 from typing import Protocol
 
+from daemon.mqtt.pace import Pace
+from daemon.storage.salvage import DamagedSpool
 from daemon.storage.spool import Message, Spool
 
 log = logging.getLogger(__name__)
@@ -18,6 +21,9 @@ SAVE_AFTER_S = 0.5  # leaves half of the promised second for the disk
 MEMORY_LIMIT = 10_000  # held while the spool cannot be written: about 6 MB
 _RETRY_S = 2.0
 _CORRUPT = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+_UNREADABLE = (sqlite3.SQLITE_IOERR_READ, sqlite3.SQLITE_IOERR_SHORT_READ)
+_START = -(1 << 63)  # before every row
+_KEPT_BYTES = 1 << 20  # an empty spool that is larger is given back to the disk
 
 
 class Channel(Protocol):
@@ -28,12 +34,15 @@ class Channel(Protocol):
 
 
 class Outbox:
-    """The order of delivery is: the window, the spool's rows past the cursor, then what waits in memory."""
+    """The order is: the window, what is next for it, the spool's rows past the cursor, then memory."""
 
-    def __init__(self, path: Path, max_bytes: int) -> None:
+    def __init__(self, path: Path, max_bytes: int, replay_per_s: float = math.inf) -> None:
+        self.pace = Pace(replay_per_s)
         self.dropped = 0
         self._path = path
         self._damaged_path = path.with_suffix(".damaged")
+        self._salvaging_path = path.with_suffix(".salvaging")
+        self._salvage: DamagedSpool | None = None
         self._max_bytes = max_bytes
         self._spool: Spool | None = None
         self._fault: str | None = None
@@ -41,7 +50,8 @@ class Outbox:
         self._session: Channel | None = None
         self._window: dict[int, tuple[float, Message]] = {}
         self._waiting: deque[tuple[float, Message]] = deque()
-        self._cursor = 0
+        self._unsent: deque[tuple[float, Message]] = deque()
+        self._cursor = _START
         self._backlog = False
         self._delivered_rows: list[int] = []
         self._removed_at = 0.0
@@ -49,7 +59,9 @@ class Outbox:
     @property
     def problem(self) -> str | None:
         if self._fault is None and self._damaged_path.exists():
-            return f"a corrupt spool was set aside; delete {self._damaged_path.name} to clear this"
+            return (
+                f"a corrupt spool was salvaged and set aside; delete {self._damaged_path.name} to clear this"
+            )
         return self._fault
 
     @property
@@ -58,10 +70,24 @@ class Outbox:
 
     @property
     def in_memory(self) -> int:
-        return len(self._window) + len(self._waiting)
+        return len(self._window) + len(self._unsent) + len(self._waiting)
+
+    @property
+    def replay_left_s(self) -> int | None:
+        """None if the broker is too slow for the backlog ever to end."""
+        rate, left = self.pace.catching_up_per_s, self.spooled - len(self._delivered_rows)
+        return 0 if not left else math.ceil(left / rate) if rate > 0 else None
+
+    def upcoming(self, limit: int, now: float) -> list[Message]:
+        """What is to be sent next, with up to `limit` rows of the spool."""
+        stored: list[tuple[int, Message | None]] = []
+        with self._guarded(now):
+            stored = self._spool.after(self._cursor, limit) if self._spool else []
+        return [message for _, message in (*self._unsent, *stored, *self._waiting) if message]
 
     def add(self, topic: str, payload: bytes, now: float) -> None:
         self._waiting.append((now, Message(topic, payload)))
+        self.pace.reading_taken()
 
     def acknowledge(self, mid: int) -> None:
         _, message = self._window.pop(mid, (0.0, None))
@@ -71,7 +97,10 @@ class Outbox:
     def tick(self, session: Channel | None, now: float) -> None:
         if (self._spool is None or self._fault) and now >= self._retry_at:
             self._recover(now)
-        if session:
+        if self._salvage and self._spool and not self._fault:
+            self._restore(self._salvage, self._spool, now)
+        self.pace.tick(now, sending=session is not None)
+        if session and (self._fault or not self._salvage):
             self._send(session, now)
         if now - self._oldest_unsaved(now) >= SAVE_AFTER_S and not self._fault:
             self._save(now)
@@ -83,24 +112,30 @@ class Outbox:
 
     def close(self, now: float) -> None:
         self._remove_delivered(now)
+        if self._spool is None:
+            self._recover(now)
         self._save(now)
-        if lost := sum(message.row is None for _, message in (*self._window.values(), *self._waiting)):
+        if lost := sum(message.row is None for _, message in (*self._in_hand(), *self._waiting)):
             log.error("%d readings are lost: neither the broker nor the spool took them", lost)
         if self._spool:
             self._spool.close()
         self._window.clear()
+        self._unsent.clear()
         self._waiting.clear()
-        self._spool, self._backlog, self._retry_at = None, False, math.inf
+        self._spool, self._salvage, self._backlog, self._retry_at = None, None, False, math.inf
+
+    def _in_hand(self) -> Iterator[tuple[float, Message]]:
+        return chain(self._window.values(), self._unsent)
 
     def _send(self, session: Channel, now: float) -> None:
-        batch: list[tuple[float, Message]] = []
         if session is not self._session:
-            self._session, batch, self._window = session, list(self._window.values()), {}
-        if self._backlog and (room := WINDOW - len(self._window) - len(batch)):
-            batch += [(now, message) for message in self._read_backlog(room, now)]
-        while self._waiting and not self._backlog and len(self._window) + len(batch) < WINDOW:
-            batch.append(self._waiting.popleft())
-        for since, message in batch:
+            self._session, self._unsent, self._window = session, deque(self._in_hand()), {}
+        if self._backlog and (room := WINDOW - len(self._window) - len(self._unsent)):
+            self._unsent += ((now, message) for message in self._read_backlog(room, now))
+        while len(self._window) < WINDOW and (queue := self._unsent or (not self._backlog and self._waiting)):
+            if not self.pace.admit(reading=True):
+                return
+            since, message = queue.popleft()
             self._window[session.publish(message.topic, message.payload)] = (since, message)
 
     def _read_backlog(self, limit: int, now: float) -> list[Message]:
@@ -115,32 +150,55 @@ class Outbox:
         return [message for _, message in rows if message]
 
     def _oldest_unsaved(self, now: float) -> float:
-        sent = next((since for since, message in self._window.values() if message.row is None), now)
+        sent = next((since for since, message in self._in_hand() if message.row is None), now)
         return min(sent, self._waiting[0][0]) if self._waiting else sent
 
     def _save(self, now: float) -> None:
         if self._spool is None:
             return
-        sent = [message for _, message in self._window.values() if message.row is None]
+        sent = [message for _, message in self._in_hand() if message.row is None]
         with self._guarded(now):
             self._spool.append(sent + [message for _, message in self._waiting])
             if sent and not self._backlog:
-                self._cursor = sent[-1].row or 0
+                self._cursor = sent[-1].row or _START
             self._backlog |= bool(self._waiting)
             self._waiting.clear()
             self.dropped += sum(row > self._cursor for row in self._spool.trim())
 
     def _remove_delivered(self, now: float) -> None:
         self._removed_at = now
-        if self._spool and not self._fault:
-            with self._guarded(now):
+        if self._spool is None:
+            return
+        # Deleting a file needs no room, so this frees even a disk that is too full to delete a row from.
+        with self._guarded(now), suppress(OSError):
+            drained = self._spool.count == len(self._delivered_rows) and not self._salvage
+            if drained and (self._fault or self._spool.file_bytes > _KEPT_BYTES):
+                self._path.unlink()
+                self._forget_spool()
+                Path(f"{self._path}-wal").unlink(missing_ok=True)
+        with self._guarded(now):
+            if self._spool:
                 self._spool.remove(self._delivered_rows)
                 self._delivered_rows.clear()
+
+    def _restore(self, damaged: DamagedSpool, spool: Spool, now: float) -> None:
+        with self._guarded(now), suppress(OSError):
+            if not damaged.restore_some(spool):
+                self._salvaging_path.replace(self._damaged_path)
+                Path(f"{self._salvaging_path}-wal").unlink(missing_ok=True)
+                log.warning(
+                    "%s was corrupt: %d readings could not be salvaged", self._path.name, damaged.lost
+                )
+                self._salvage, self.dropped = None, self.dropped + damaged.lost
+            self._unsent = deque(entry for entry in self._unsent if entry[1].row is None)
+            self._cursor, self._backlog = _START, True
 
     def _recover(self, now: float) -> None:
         with self._guarded(now):
             if self._spool is None:
                 self._spool = Spool(self._path, self._max_bytes)
+            if self._salvage is None and self._salvaging_path.exists():
+                self._salvage = DamagedSpool(self._salvaging_path)
             self._backlog = True
             if self._fault:
                 self._spool.test_write()
@@ -154,19 +212,29 @@ class Outbox:
         except sqlite3.Error as error:
             self._fault = f"{self._path.name}: {error}"
             self._retry_at = now + _RETRY_S
-            if getattr(error, "sqlite_errorcode", 0) & 0xFF in _CORRUPT:
-                self._set_aside()
+            code = getattr(error, "sqlite_errorcode", 0)
+            if code & 0xFF in _CORRUPT or code in _UNREADABLE:
+                self._set_aside(now)
 
-    def _set_aside(self) -> None:
+    def _forget_spool(self) -> None:
         if self._spool:
-            unsent = self._spool.count - len(self._delivered_rows) - len(self._window)
-            self.dropped += max(0, unsent)
             self._spool.close()
-        self._spool, self._cursor, self._backlog = None, 0, False
+        self._spool, self._salvage, self._cursor, self._backlog, self._retry_at = (
+            None,
+            None,
+            _START,
+            False,
+            0.0,
+        )
         self._delivered_rows.clear()
-        for _, message in self._window.values():
+
+    def _set_aside(self, now: float) -> None:
+        self._forget_spool()
+        for _, message in self._in_hand():
             message.row = None
-        with suppress(OSError):  # on a read-only disk the fault simply stands
-            self._path.replace(self._damaged_path)
-            Path(f"{self._path}-wal").unlink(missing_ok=True)
-            self._retry_at = 0.0
+        try:
+            self._path.replace(self._salvaging_path)
+            with suppress(FileNotFoundError):
+                Path(f"{self._path}-wal").replace(f"{self._salvaging_path}-wal")
+        except OSError:  # on a read-only disk the fault simply stands
+            self._retry_at = now + _RETRY_S

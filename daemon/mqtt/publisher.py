@@ -1,40 +1,74 @@
 """The daemon's topics: readings through the outbox, replies, and retained state that outlives a broker."""
 
+import json
+import logging
+import math
 from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
-from daemon.mqtt.broker import Broker, Session
+from daemon.mqtt.broker import Broker
 from daemon.mqtt.outbox import WINDOW, Outbox
+from daemon.mqtt.receipts import Receipts
 from daemon.payloads import Reading, encode
+from daemon.settings import MqttSettings
+
+log = logging.getLogger(__name__)
 
 ONLINE = {"state": "online"}
 OFFLINE = {"state": "offline"}
-_UNSENT_REPLIES = 200
+_UNSENT_REPLIES = 4000  # the largest calibration in its smallest parts, and room to spare
+_UNSENT_BYTES = 32 << 20
+_LARGE = 1024  # bytes: no reading is, so a limit above this can be worked round
+_ALARM_FOR_S = 60.0
+
+_Message = tuple[str, bytes | None]  # with no payload, it is the latest retained one of that topic
 
 
 class Publisher:
-    def __init__(self, root: str, broker: Broker, outbox: Outbox) -> None:
+    def __init__(
+        self, root: str, broker: Broker, outbox: Outbox, settings: MqttSettings | None = None
+    ) -> None:
         self._root = root
         self._broker = broker
         self._outbox = outbox
-        self._session: Session | None = None
+        self._settings = settings or MqttSettings()
+        self._receipts: Receipts | None = None
+        self._given_up = False
         self._retained = {f"{root}/status": encode(ONLINE)}
         self._stale: dict[str, None] = {}
         self._replies: deque[tuple[str, bytes]] = deque(maxlen=_UNSENT_REPLIES)
-        self._unacknowledged: set[int] = set()
+        self._unacknowledged: dict[int, _Message] = {}
+        self._suspect_size, self._too_large = 0, math.inf
+        self._withheld: set[str] = set()
+        self._discarded_at = -math.inf
 
     @property
     def flushed(self) -> bool:
         """Whether waiting any longer could get nothing more to the broker."""
         pending = self._unacknowledged or self._stale or self._replies or self._outbox.in_memory
-        return self._session is None or not pending
+        return self._receipts is None or not pending
+
+    def problem(self, now: float) -> str | None:
+        if refused := self._broker.refused_topics:
+            return f"the broker refuses the subscription to {refused[0]}, so no command can arrive"
+        if topic := min(self._withheld, default=None):
+            return f"{topic} is too large for the broker, which drops the connection: raise its packet limit"
+        if now - self._discarded_at < _ALARM_FOR_S or (
+            self._outbox.spooled and self._outbox.pace.catching_up_per_s <= 0
+        ):
+            return (
+                "the broker leaves messages unacknowledged, as at a rate limit: they are sent again, slower"
+            )
+        return None
 
     def reading(self, reading: Reading, now: float) -> None:
         self._outbox.add(f"{self._root}/gamma/{reading['freq_hz']}", encode(reading), now)
 
     def retain(self, topic: str, payload: Mapping[str, Any]) -> None:
         self.retain_at(f"{self._root}/{topic}", payload)
+        if topic == "health" and not self._settings.retain:  # a late subscriber learns it no other way
+            self._stale |= dict.fromkeys(own for own in self._retained if own.startswith(f"{self._root}/"))
 
     def retain_at(self, topic: str, payload: Mapping[str, Any] | None) -> None:
         """`topic` is whole, and None clears it."""
@@ -42,25 +76,87 @@ class Publisher:
         self._stale[topic] = None
 
     def reply(self, command: str, payload: Mapping[str, Any]) -> None:
+        waiting = sum(len(content) for _, content in self._replies)
+        while waiting > _UNSENT_BYTES:
+            waiting -= len(self._replies.popleft()[1])
         self._replies.append((f"{self._root}/reply/{command}", encode(payload)))
 
     def tick(self, now: float) -> None:
-        while self._session and self._session.acknowledged:
-            mid = self._session.acknowledged.popleft()
-            self._unacknowledged.discard(mid)
+        for mid in self._receipts.arrived() if self._receipts else ():
+            self._unacknowledged.pop(mid, None)
             self._outbox.acknowledge(mid)
-        if (session := self._broker.session) is not self._session:
-            self._session, self._stale = session, dict.fromkeys(self._retained)
-            self._unacknowledged.clear()
-        # paho's queue has no cap, so a broker that has gone silent is given no more.
-        if session and len(self._unacknowledged) < WINDOW:
-            self._send_state(session)
-        self._outbox.tick(session, now)
+        self._follow_connection()
+        if self._receipts and not self._given_up and self._receipts.overdue(now):
+            self._give_up(self._receipts, now)
+        receipts = None if self._given_up else self._receipts
+        if receipts:
+            self._send_state(receipts)
+        resumed = receipts and now >= receipts.session.resume_at
+        self._outbox.tick(receipts if resumed else None, now)
 
-    def _send_state(self, session: Session) -> None:
-        for topic in self._stale:
-            mid = session.publish(topic, self._retained[topic], retain=True)
-            self._unacknowledged.add(mid)
-        self._stale.clear()
-        while self._replies:
-            self._unacknowledged.add(session.publish(*self._replies.popleft()))
+    def _follow_connection(self) -> None:
+        session, old = self._broker.session, self._receipts
+        if session is None and self._broker.problem:  # it is away, and may forget everything
+            self._given_up = False
+        if session is (old and old.session):
+            return
+        if old:
+            self._requeue()
+            if not self._given_up:
+                self._learn_limit(old.largest)
+        if not self._given_up:
+            self._stale = dict.fromkeys(self._retained)
+        self._receipts = Receipts(session, self._settings.ack_timeout_s) if session else None
+        self._given_up &= session is None
+
+    def _requeue(self) -> None:
+        for topic, payload in reversed(self._unacknowledged.values()):
+            if payload is None:
+                self._stale[topic] = None
+            else:
+                self._replies.appendleft((topic, payload))
+        self._unacknowledged.clear()
+
+    def _learn_limit(self, size: int) -> None:
+        """MQTT 3.1.1 has no word for a packet that is too large: the broker just drops the connection."""
+        if size >= _LARGE and abs(size - self._suspect_size) < size / 20:
+            self._too_large = min(size, self._suspect_size)
+            log.warning("the broker twice dropped the connection at a message of %d bytes", size)
+            self._broker.not_a_clash()
+        self._suspect_size = size
+
+    def _give_up(self, receipts: Receipts, now: float) -> None:
+        """MQTT 3.1.1 lets a message be sent again only on a new connection."""
+        log.warning("the broker has not acknowledged a message in %g s", self._settings.ack_timeout_s)
+        if receipts.broker_is_alive:
+            self._outbox.pace.slow_down(now)
+        self._given_up, self._discarded_at = True, now
+        self._broker.reconnect()
+
+    def _send_state(self, receipts: Receipts) -> None:
+        # paho's queue has no cap, so a broker that has gone silent is given no more.
+        while (self._stale or self._replies) and len(self._unacknowledged) < WINDOW:
+            topic, payload = (next(iter(self._stale)), None) if self._stale else self._replies[0]
+            content = self._retained[topic] if payload is None else payload
+            # A large message waits for a small one's receipt, so that a drop can be put down to its size.
+            if len(content) >= _LARGE and self._unacknowledged and not receipts.session.answered:
+                return
+            if not self._outbox.pace.admit(reading=False):
+                return
+            if payload is None:
+                del self._stale[topic]
+                self._withheld.discard(topic)
+            else:
+                self._replies.popleft()
+            if len(content) < self._too_large:
+                mid = receipts.publish(topic, content, retain=payload is None and self._settings.retain)
+                self._unacknowledged[mid] = (topic, payload)
+            elif payload is None:
+                self._withheld.add(topic)
+            else:
+                cause = (
+                    f"the answer, of {len(content)} bytes, is too large for the broker: ask with part_bytes"
+                )
+                self._replies.append(
+                    (topic, encode({"id": json.loads(content)["id"], "status": "error", "error": cause}))
+                )

@@ -11,6 +11,11 @@ class Output:
     def spool_problem(self) -> str | None:
         return None
 
+    @property
+    def problem(self) -> str | None:
+        """Why it cannot deliver."""
+        return None
+
     def reading(self, reading: Reading, now: float) -> None:
         """Each reading, in order."""
 

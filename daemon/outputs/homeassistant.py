@@ -1,6 +1,6 @@
 """Home Assistant's MQTT discovery: entities that read the ordinary JSON topics."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from daemon.alarms import BUILT_IN
@@ -13,6 +13,7 @@ _QUANTITIES = {
     "mag": ("|Γ|", None, 4),
     "phase_deg": ("Phase", "°", 1),
 }
+_SLOW_READING_S = 0.1
 _Entity = tuple[str, str, dict[str, Any]]  # component, object id, configuration
 
 
@@ -25,18 +26,19 @@ class Discovery(Output):
         self._retain = retain
         self._root = settings.topic_root
         self._node = "".join(c if c.isascii() and (c.isalnum() or c == "-") else "_" for c in self._root)
-        self._frequencies: Sequence[int] = ()
+        self._measure: Mapping[str, Any] = {}
         self._announced: set[str] = set()
 
     def state(self, topic: str, payload: Mapping[str, Any]) -> None:
-        if topic != "health" or payload["measure"]["frequencies_hz"] == self._frequencies:
+        if topic != "health" or payload["measure"] == self._measure:
             return
-        self._frequencies = payload["measure"]["frequencies_hz"]
+        self._measure = payload["measure"]
+        status = {"topic": f"{self._root}/status", "value_template": "{{ value_json.state }}"}
         common = {
             "device": {"identifiers": [self._node], "name": f"sixport {self._settings.id}"},
             "availability_mode": "all",
             "availability": [
-                {"topic": f"{self._root}/status", "value_template": "{{ value_json.state }}"},
+                status,
                 {
                     "topic": f"{self._root}/health",
                     "value_template": "{{ 'online' if value_json.board.link == 'up' else 'offline' }}",
@@ -48,6 +50,8 @@ class Discovery(Output):
                 "unique_id": f"{self._node}_{name}",
                 **common,
                 **config,
+                # An alarm matters most just when the board is down.
+                **({"availability": [status]} if component == "binary_sensor" else {}),
             }
             for component, name, config in self._entities()
         }
@@ -58,7 +62,9 @@ class Discovery(Output):
         self._announced = set(entities)
 
     def _entities(self) -> Iterator[_Entity]:
-        for freq_hz in self._frequencies:
+        frequencies = self._measure["frequencies_hz"]
+        sweep_s = max(self._measure["interval_s"], _SLOW_READING_S * len(frequencies))
+        for freq_hz in frequencies:
             for field, (label, unit, decimals) in _QUANTITIES.items():
                 config = {
                     "name": f"{label} {freq_hz / 1e6:.10g} MHz",
@@ -67,7 +73,7 @@ class Discovery(Output):
                     "value_template": f"{{{{ value_json.{field} if value_json.quality == 0 else None }}}}",
                     "state_class": "measurement",
                     "suggested_display_precision": decimals,
-                    "expire_after": 60 + round(3 * self._settings.measure.interval_s),
+                    "expire_after": 60 + round(3 * sweep_s),
                 }
                 yield "sensor", f"{field}_{freq_hz}", config | ({"unit_of_measurement": unit} if unit else {})
         yield (
@@ -100,6 +106,6 @@ class Discovery(Output):
                 {
                     "name": "Recalibrate",
                     "command_topic": f"{self._root}/cmd/recalibrate",
-                    "command_template": '{"id": "homeassistant-{{ now().timestamp() }}"}',
+                    "command_template": '{"id": "homeassistant-{{ now().timestamp() }}", "unattended": true}',
                 },
             )

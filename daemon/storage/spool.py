@@ -1,13 +1,18 @@
 """Messages that the broker has not acknowledged, kept in SQLite, oldest first."""
 
+import shutil
 import sqlite3
 import zlib
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 FORMAT_VERSION = 1
 _TRIM_ROWS = 32
+_RESERVE_BYTES = 4 << 20  # left free on the disk, since deleting rows needs room too
+_ROW_OVERHEAD = 1.5
+_SALVAGED_BELOW = 1 << 40  # more rows than a spool ever holds
 
 
 @dataclass(slots=True)
@@ -17,11 +22,15 @@ class Message:
     row: int | None = None  # set once it is in the spool
 
 
+def _checksum(message: Message) -> int:
+    return zlib.crc32(message.topic.encode() + message.payload)
+
+
 class Spool:
     """Every method may raise `sqlite3.Error`."""
 
     def __init__(self, path: Path, max_bytes: int) -> None:
-        self._max_bytes = max_bytes
+        self._path, self._max_bytes = path, max_bytes
         self._db = sqlite3.connect(path, timeout=0)
         try:
             self._prepare()
@@ -36,9 +45,9 @@ class Spool:
         version = self._number("PRAGMA user_version")
         if version > FORMAT_VERSION:
             raise sqlite3.OperationalError(f"format {version} is from a newer release of sixport")
-        for pragma in ("journal_mode = WAL", "synchronous = FULL", "journal_size_limit = 1048576"):
+        for pragma in ("journal_mode = WAL", "synchronous = FULL", "journal_size_limit = 262144"):
             self._db.execute(f"PRAGMA {pragma}")
-        self._db.execute("PRAGMA wal_autocheckpoint = 256")
+        self._db.execute("PRAGMA wal_autocheckpoint = 64")
         self._db.execute("PRAGMA cache_size = 32")  # pages; a queue touches only its two ends
         if version == 0:
             self._db.execute(
@@ -54,17 +63,33 @@ class Spool:
         self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 
     def append(self, messages: Sequence[Message]) -> None:
+        self._require_room(messages)
         insert = "INSERT INTO messages (topic, payload, crc) VALUES (?, ?, ?)"
         with self._db:
-            rows = [
-                self._db.execute(
-                    insert, (m.topic, m.payload, zlib.crc32(m.topic.encode() + m.payload))
-                ).lastrowid
-                for m in messages
-            ]
+            rows = [self._db.execute(insert, (m.topic, m.payload, _checksum(m))).lastrowid for m in messages]
         for message, row in zip(messages, rows, strict=True):
             message.row = row
         self.count += len(rows)
+
+    def restore(self, messages: Sequence[Message]) -> None:
+        """Puts salvaged rows before all that are appended, in their own order. Twice does no harm."""
+        self._require_room(messages)
+        rows = [((m.row or 0) - _SALVAGED_BELOW, m.topic, m.payload, _checksum(m)) for m in messages]
+        with self._db:
+            added = self._db.executemany("INSERT OR IGNORE INTO messages VALUES (?, ?, ?, ?)", rows).rowcount
+        self.count += added
+
+    def _require_room(self, messages: Sequence[Message]) -> None:
+        needed = _ROW_OVERHEAD * sum(len(message.payload) for message in messages)
+        needed -= self._number("PRAGMA freelist_count") * self._number("PRAGMA page_size")
+        with suppress(OSError):
+            disk = shutil.disk_usage(self._path.parent)
+            if needed > 0 and disk.free - needed < min(_RESERVE_BYTES, disk.total / 3):
+                raise sqlite3.OperationalError("the disk is full")
+
+    @property
+    def file_bytes(self) -> int:
+        return self._number("PRAGMA page_count") * self._number("PRAGMA page_size")
 
     def after(self, row: int, limit: int) -> list[tuple[int, Message | None]]:
         """The next rows. One that fails its checksum is None: SQLite does not notice a flipped digit."""

@@ -20,6 +20,13 @@ class Override(BaseModel):
     over: MeasureSettings
 
 
+class Standing(BaseModel):
+    """A threshold alarm that has been active at some time."""
+
+    frequencies_hz: list[int] = []
+    since: str | None = None
+
+
 class State(BaseModel):
     version: int = FORMAT_VERSION
     activated: list[str] = []  # calibration ids; the last is active
@@ -27,6 +34,7 @@ class State(BaseModel):
     baseline: dict[int, tuple[float, float]] = {}
     drifting: bool = False
     failed_verification: str | None = None
+    alarms: dict[str, Standing] = {}
 
 
 class StateFile:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.plant import ROOT, wait_for
+from tests.support.plant import ROOT, sixport, wait_for
 from tests.support.tools import require
 
 ACL = Path(__file__).parents[2] / "systemd/mosquitto.acl"
@@ -17,18 +17,12 @@ def login(user):
     return lambda client: client.username_pw_set(user, PASSWORD)
 
 
-def restart_broker(rig, *config):
-    rig.mqtt.close()
-    rig.broker.stop()
-    rig.broker.start(*config)
-
-
 @pytest.fixture
 def guarded(rig):
     users = rig.folder / "users"
     users.write_text("".join(f"{user}:{PASSWORD}\n" for user in ("probe1", "reader", "operator")))
     subprocess.run([require("mosquitto_passwd"), "-U", users], check=True)
-    restart_broker(rig, f"password_file {users}", f"acl_file {ACL}")
+    rig.restart_broker(f"password_file {users}", f"acl_file {ACL}")
     rig.listen(login("operator"))
     return rig
 
@@ -51,7 +45,7 @@ def test_a_refused_password_is_named_and_readings_wait(guarded):
     guarded.daemon.start(mqtt={"username": "probe1", "password_file": "secret"})
     wait_for(lambda: "Not authorized" in guarded.daemon.log)
     wait_for(guarded.polls(50))
-    restart_broker(guarded)
+    guarded.restart_broker()
     guarded.listen().fresh(1)
     assert guarded.daemon.log.count("Not authorized") == 1
     assert "wrong-password" not in guarded.daemon.log
@@ -82,7 +76,7 @@ def encrypted(rig):
         certificate(rig.folder, name, "-CA", "ca.crt", "-CAkey", "ca.key", *extensions)
     files = {"cafile": "ca.crt", "certfile": "server.crt", "keyfile": "server.key"}
     options = [f"{option} {rig.folder / name}" for option, name in files.items()]
-    restart_broker(rig, *options, "require_certificate true", "use_identity_as_username true")
+    rig.restart_broker(*options, "require_certificate true", "use_identity_as_username true")
     rig.daemon.configure(
         mqtt={"tls": True, "ca_file": "ca.crt", "cert_file": "client.crt", "key_file": "client.key"}
     )
@@ -100,3 +94,55 @@ def test_a_broker_that_cannot_prove_its_name_is_not_used(encrypted, change):
     encrypted.daemon.start(mqtt=change)
     wait_for(lambda: "certificate verify failed" in encrypted.daemon.log)
     assert ": connected" not in encrypted.daemon.log
+
+
+def test_an_operator_signs_in_beside_the_daemons_own_configuration(guarded):
+    (guarded.folder / "secret").write_text(PASSWORD)
+    guarded.start(mqtt={"username": "probe1"}, env={"SIXPORT_MQTT__PASSWORD": PASSWORD})
+    ctl = ("ctl", "calibrations", "--config", guarded.daemon.config_path)
+    assert "Sign in as an operator, with --username" in sixport(*ctl).stderr
+    assert (
+        sixport(*ctl, "--username", "operator", "--password-file", guarded.folder / "secret").returncode == 0
+    )
+
+
+def test_a_missing_password_is_named(guarded):
+    guarded.daemon.start(mqtt={"username": "probe1"}, env={"CREDENTIALS_DIRECTORY": str(guarded.folder)})
+    wait_for(lambda: "/etc/sixport/mqtt-password" in guarded.daemon.log)
+
+
+def test_renewed_certificates_are_loaded_with_no_restart(encrypted):
+    trusted = encrypted.folder / "trusted.crt"
+    trusted.write_bytes((encrypted.folder / "stranger.crt").read_bytes())
+    encrypted.daemon.start(mqtt={"ca_file": "trusted.crt"})
+    wait_for(lambda: "certificate verify failed" in encrypted.daemon.log)
+    trusted.write_bytes((encrypted.folder / "ca.crt").read_bytes())
+    wait_for(lambda: ": connected" in encrypted.daemon.log)
+
+
+STRICT_BY_DEFAULT = """
+import ssl
+usual = ssl.create_default_context
+def as_in_python_3_13(*arguments, **options):
+    context = usual(*arguments, **options)
+    context.verify_flags |= ssl.VERIFY_X509_STRICT
+    return context
+ssl.create_default_context = as_in_python_3_13
+"""
+
+
+def test_certificates_with_no_extensions_pass_even_where_strict_is_the_default(rig):
+    certificate(rig.folder, "ca")
+    key = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout server.key"
+    for command in (
+        f"req -new {key} -subj /CN=localhost -out server.csr",
+        "x509 -req -in server.csr -CA ca.crt -CAkey ca.key -out server.crt",
+    ):
+        subprocess.run(["openssl", *command.split()], cwd=rig.folder, check=True, capture_output=True)
+    files = {"cafile": "ca.crt", "certfile": "server.crt", "keyfile": "server.key"}
+    rig.restart_broker("allow_anonymous true", *(f"{key} {rig.folder / name}" for key, name in files.items()))
+    (rig.folder / "sitecustomize.py").write_text(STRICT_BY_DEFAULT)
+    rig.daemon.start(
+        mqtt={"host": "localhost", "tls": True, "ca_file": "ca.crt"}, env={"PYTHONPATH": str(rig.folder)}
+    )
+    wait_for(lambda: ": connected" in rig.daemon.log)

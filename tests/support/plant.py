@@ -46,7 +46,7 @@ class LocalBroker:
         if mosquitto := find("mosquitto"):
             lines = [
                 "user root",
-                "max_queued_messages 0",
+                *([] if any("max_queued" in line for line in config) else ["max_queued_messages 0"]),
                 "set_tcp_nodelay true",
                 f"listener {self.port} {HOST}",
             ]
@@ -65,12 +65,21 @@ class LocalBroker:
         self._running.close()
 
 
+def _packet(source):
+    head = source.recv(2, socket.MSG_WAITALL)
+    while len(head) > 1 and head[-1] & 0x80 and (more := source.recv(1)):
+        head += more
+    length = sum((byte & 0x7F) << 7 * place for place, byte in enumerate(head[1:]))
+    return head + (source.recv(length, socket.MSG_WAITALL) if length else b"")
+
+
 class Cable:
     """A TCP relay between daemon and broker, to break their link while the listener stays on."""
 
     def __init__(self, broker_port):
         self.passing = True
         self.accepting = True
+        self.to_broker = self.to_daemon = None  # may change a whole MQTT packet, or drop it with None
         self._target = (HOST, broker_port)
         self._server = socket.create_server((HOST, 0))
         self.port = self._server.getsockname()[1]
@@ -86,14 +95,14 @@ class Cable:
                     continue
                 far = socket.create_connection(self._target)
                 self._sockets += [near, far]
-                for pair in ((near, far), (far, near)):
+                for pair in ((near, far, self.to_broker), (far, near, self.to_daemon)):
                     pair[0].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     threading.Thread(target=self._relay, args=pair, daemon=True).start()
 
-    def _relay(self, source, sink):
+    def _relay(self, source, sink, change):
         with suppress(OSError):
-            while data := source.recv(65536):
-                if self.passing:
+            while data := _packet(source) if change else source.recv(65536):
+                if self.passing and (data := change(data) if change else data):
                     sink.sendall(data)
         with suppress(OSError):
             sink.shutdown(socket.SHUT_RDWR)
@@ -119,10 +128,10 @@ class Listener:
 
     _ids = itertools.count()
 
-    def __init__(self, port, prepare=lambda client: None):
+    def __init__(self, port, prepare=lambda client: None, **options):
         self.heard, self.readings, self.latest = [], [], {}
         subscribed = threading.Event()
-        self.client = Client(CallbackAPIVersion.VERSION2)
+        self.client = Client(CallbackAPIVersion.VERSION2, **options)
         self.client.on_connect = lambda client, *_: client.subscribe(f"{ROOT}/#", 1)
         self.client.on_subscribe = lambda *_: subscribed.set()
         self.client.on_message = self._hear
@@ -238,7 +247,13 @@ class Daemon:
             "serial": {"port": serial_port},
             "measure": {"frequencies_hz": [1.8e9, 2.5e9], "interval_s": 0.04},
             "calibration": {"on_first_start": False},
-            "mqtt": {"host": HOST, "port": broker_port, "health_interval_s": 0.2},
+            "mqtt": {
+                "host": HOST,
+                "port": broker_port,
+                "health_interval_s": 0.2,
+                "resume_after_s": 0,
+                "replay_per_s": 5000,
+            },
         }
 
     def configure(self, **sections):

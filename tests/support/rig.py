@@ -23,9 +23,14 @@ class Rig(ExitStack):
         self.callback(self.daemon.kill)
         self.daemon.configure(calibration={"kit": self.board.write_kit(folder / "kit"), "file": calibration})
 
-    def listen(self, *arguments):
-        self.mqtt = self.enter_context(closing(Listener(self.broker.port, *arguments)))
+    def listen(self, *arguments, **options):
+        self.mqtt = self.enter_context(closing(Listener(self.broker.port, *arguments, **options)))
         return self.mqtt
+
+    def restart_broker(self, *config):
+        self.mqtt.close()
+        self.broker.stop()
+        self.broker.start(*config)
 
     def cable(self):
         cable = self.enter_context(closing(Cable(self.broker.port)))

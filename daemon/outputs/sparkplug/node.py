@@ -10,7 +10,7 @@ from typing import Any
 
 from paho.mqtt.client import MQTTMessage
 
-from daemon import broker
+from daemon import payloads
 from daemon.clock import Clock
 from daemon.commands.gate import INBOX, Gate
 from daemon.commands.requests import MAX_BYTES
@@ -20,7 +20,7 @@ from daemon.outputs.base import Output
 from daemon.outputs.sparkplug import metrics
 from daemon.outputs.sparkplug.payload import DataType, Metric, encode, switched_on
 from daemon.payloads import Reading
-from daemon.settings import Settings, SparkplugSettings
+from daemon.settings import MAX_FREQUENCIES, Settings, SparkplugSettings
 
 
 class _Life:
@@ -56,7 +56,11 @@ class EdgeNode(Output):
         self._group, self._node, self._has_host = own.group, own.node or settings.id, bool(own.primary_host)
         self._clock, self._gate = clock, gate
         self._inbox: deque[tuple[Session | None, MQTTMessage]] = deque(maxlen=INBOX)
-        self._outbox = Outbox(settings.state_dir / "sparkplug-spool.db", int(settings.spool.max_mb * 1e6))
+        self._outbox = Outbox(
+            settings.state_dir / "sparkplug-spool.db",
+            int(settings.spool.max_mb * 1e6),
+            settings.mqtt.replay_per_s,
+        )
         self._life: _Life | None = None
         self._ended: Session | None = None
         self._host_seen_on: Session | None = None
@@ -85,6 +89,12 @@ class EdgeNode(Output):
     def spool_problem(self) -> str | None:
         return self._outbox.problem
 
+    @property
+    def problem(self) -> str | None:
+        refusals = (f"refuses the subscription to {topic}" for topic in self._broker.refused_topics)
+        cause = self._broker.problem or next(refusals, None)
+        return cause and f"Sparkplug's connection to the broker: {cause}"
+
     def _topic(self, kind: str) -> str:
         return f"spBv1.0/{self._group}/{kind}/{self._node}"
 
@@ -96,7 +106,7 @@ class EdgeNode(Output):
         self._newest = (reading["run"], reading["seq"])
         if reading["freq_hz"] in self._latest:
             self._latest[reading["freq_hz"]] = reading
-        self._outbox.add("NDATA", broker.encode(reading), now)
+        self._outbox.add("NDATA", payloads.encode(reading), now)
 
     def state(self, topic: str, payload: Mapping[str, Any]) -> None:
         if topic != "health":
@@ -122,7 +132,7 @@ class EdgeNode(Output):
             self._newest_at_birth = self._newest[1]
         if self._life and self._birth_due:
             self._birth(self._life.session)
-        self._outbox.tick(self._life, now)
+        self._outbox.tick(self._life if self._life and now >= self._life.session.resume_at else None, now)
         self._settle()
 
     def close(self, now: float) -> None:
@@ -144,7 +154,10 @@ class EdgeNode(Output):
             controls = switched_on(bytes(message.payload))
             self._birth_due |= metrics.REBIRTH in controls
             if metrics.RECALIBRATE in controls:
-                self._gate.submit("recalibrate", broker.encode({"id": f"sparkplug-{uuid.uuid4().hex}"}))
+                self._gate.submit(
+                    "recalibrate",
+                    payloads.encode({"id": f"sparkplug-{uuid.uuid4().hex}", "unattended": True}),
+                )
 
     def _follow_host(self, session: Session | None, online: bool, time_ms: int) -> None:
         if time_ms < self._host_time_ms:
@@ -170,7 +183,12 @@ class EdgeNode(Output):
     def _send_reading(self, reading: Mapping[str, Any]) -> None:
         if self._life and reading["freq_hz"] not in self._latest:
             # From before a change of frequencies, and a host takes only metrics that it has seen born.
-            self._latest[reading["freq_hz"]] = {}
+            ahead = self._outbox.upcoming(2 * MAX_FREQUENCIES, self._clock.monotonic())
+            for freq_hz in (
+                reading["freq_hz"],
+                *(json.loads(message.payload)["freq_hz"] for message in ahead),
+            ):
+                self._latest.setdefault(freq_hz, {})
             self._birth(self._life.session)
         historical = reading["run"] != self._newest[0] or reading["seq"] <= self._newest_at_birth
         self._send("NDATA", metrics.of_reading(reading["freq_hz"], reading, historical=historical))

@@ -104,3 +104,33 @@ def test_a_clock_jump_neither_stalls_nor_rushes_the_schedule(rig):
         wait_for(lambda: len(shifted()) > 20)
     sweeps = len(mqtt.readings) / 2
     assert sweeps <= (time.monotonic() - began) / 0.04 + 1
+
+
+def test_a_restart_gives_no_false_all_clear_and_keeps_the_onset(rig):
+    rig.board.dut = lambda freq_hz: 0.8 if freq_hz > 2e9 else 0.1
+    mqtt = rig.start(alarms={"antenna": {"quantity": "vswr", "above": 4, "hold_s": 1}})
+    mqtt.alarm("antenna")
+    rig.daemon.stop()
+    rig.start().fresh(10)
+    said = [alarm for topic, alarm in mqtt.heard[:] if topic == "alarm/antenna"]
+    assert said == [said[0]] * 2
+
+
+@pytest.mark.parametrize("change", [{"alarms": {"antenna": None}}, {"measure": {"frequencies_hz": [1.8e9]}}])
+def test_an_alarm_clears_once_its_table_or_its_frequency_is_gone(rig, change):
+    rig.start(alarms={"antenna": {"quantity": "vswr", "above": 2, "frequencies_hz": [2.5e9]}}).alarm(
+        "antenna"
+    )
+    rig.daemon.stop()
+    rig.start(**change).alarm("antenna", active=False)
+
+
+def test_frequencies_that_trip_one_after_another_are_one_alarm(rig):
+    mqtt = rig.start(alarms={"antenna": {"quantity": "vswr", "above": 4}})
+    rig.board.dut = lambda freq_hz: 0.8 if freq_hz > 2e9 else 0.1
+    first = mqtt.state("alarm/antenna", lambda alarm: alarm["active"])
+    for rig.board.dut in [0.8, lambda freq_hz: 0.8 if freq_hz > 2e9 else 0.1] * 3 + [0.8]:
+        mqtt.fresh(2)
+    later = mqtt.state("alarm/antenna", lambda alarm: "1800000000" in alarm["cause"])
+    assert later["time"] == first["time"]
+    assert rig.daemon.log.count("alarm antenna") <= 3

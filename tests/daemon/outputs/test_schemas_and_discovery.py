@@ -50,11 +50,21 @@ def test_home_assistants_entities_work_on_real_traffic(rig):
         button["command_topic"], jinja2.Template(button["command_template"]).render(now=datetime.now)
     )
     mqtt.state("reply/recalibrate", lambda reply: reply["status"] == "ok")
+    kit = rig.daemon.config["calibration"]["kit"]
+    kit.write_text(kit.read_text() + "[standards.external]\ngamma = [0, 0.9]\n")
+    mqtt.client.publish(
+        button["command_topic"], jinja2.Template(button["command_template"]).render(now=datetime.now)
+    )
+    assert "by hand" in mqtt.state("reply/recalibrate", lambda reply: reply["status"] == "error")["error"]
     rig.board.unlocked = True
     wait_for(lambda: render(entities["vswr_1800000000"]) == "None")
     mqtt.ok("configure", frequencies_hz=[2.5e9])
     wait_for(lambda: not entities["vswr_1800000000"])
+    mqtt.ok("configure", interval_s=1)
+    wait_for(lambda: entities["vswr_2500000000"]["expire_after"] == 63)
     rig.server.unplug()
+    wait_for(lambda: render(entities["alarm_board"]) == "ON")
+    assert [render(source, topic="topic") for source in entities["alarm_board"]["availability"]] == ["online"]
     wait_for(lambda: available() == ["online", "offline"])
     rig.daemon.stop()
     wait_for(lambda: available()[0] == "offline")

@@ -169,3 +169,17 @@ def test_recalibration_through_ncmd_follows_the_allow_list(rig, host, allow, sta
     host.nth("NBIRTH", 1)
     host.command("Node Control/Recalibrate")
     assert mqtt.state("reply/recalibrate", lambda reply: reply["status"] != "running")["status"] == status
+
+
+def test_a_backlog_of_many_old_frequencies_brings_one_more_birth_and_an_alarm_meanwhile(rig, host):
+    cable = rig.cable()
+    cable.cut()
+    rig.daemon.start(measure={"frequencies_hz": [2e9 + 1e6 * k for k in range(30)], "interval_s": 0.3})
+    wait_for(rig.polls(60))
+    wait_for(lambda: "alarm delivery: Sparkplug's connection" in rig.daemon.log)
+    rig.daemon.stop()
+    cable.accepting = True
+    rig.start(measure={"frequencies_hz": [1.8e9]})
+    wait_for(lambda: any(not historical for _, historical in host.readings()))
+    assert len(host.heard("NBIRTH")) == 2
+    host.assert_in_order()

@@ -1,0 +1,45 @@
+"""What one connection still owes: the acknowledgement of each message, in order and within a deadline."""
+
+import math
+from collections.abc import Iterator
+
+from daemon.mqtt.broker import Session
+
+_SLOWEST_BYTES_PER_S = 2000  # so that a large message on a slow link is not overdue
+
+
+class Receipts:
+    def __init__(self, session: Session, timeout_s: float) -> None:
+        self.session = session
+        self.broker_is_alive = False  # it has acknowledged something since the oldest message was sent
+        self._timeout_s = timeout_s
+        self._owed: dict[int, tuple[int, int]] = {}  # the size, and how many had been acknowledged by then
+        self._count = 0
+        self._oldest: int | None = None
+        self._oldest_since = math.inf
+
+    @property
+    def largest(self) -> int:
+        return max((size for size, _ in self._owed.values()), default=0)
+
+    def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> int:
+        mid = self.session.publish(topic, payload, retain=retain)
+        self._owed[mid] = (len(payload), self._count)
+        return mid
+
+    def arrived(self) -> Iterator[int]:
+        while self.session.acknowledged:
+            mid = self.session.acknowledged.popleft()
+            self._owed.pop(mid, None)
+            self._count += 1
+            yield mid
+
+    def overdue(self, now: float) -> bool:
+        """Timed from when a message became the oldest, so that a queue on a slow link does not count."""
+        if (oldest := next(iter(self._owed), None)) != self._oldest:
+            self._oldest, self._oldest_since = oldest, now
+        if oldest is None:
+            return False
+        size, count = self._owed[oldest]
+        self.broker_is_alive = self._count > count
+        return now - self._oldest_since > self._timeout_s + size / _SLOWEST_BYTES_PER_S
