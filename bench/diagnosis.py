@@ -42,8 +42,8 @@ def _complaints(calibration: Calibration) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--junctions", type=int, default=300, help="of each kind")
-    parser.add_argument("--boards", type=int, default=40, help="of each kind")
+    parser.add_argument("--junctions", type=int, default=200, help="of each kind")
+    parser.add_argument("--boards", type=int, default=25, help="of each kind")
     options, total = parser.parse_args(), 0
     accused: Counter[str] = Counter()
     print("False diagnoses, each set-up calibrated by itself")
