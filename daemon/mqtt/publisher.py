@@ -83,8 +83,9 @@ class Publisher:
 
     def tick(self, now: float) -> None:
         for mid in self._receipts.arrived() if self._receipts else ():
-            self._unacknowledged.pop(mid, None)
-            self._outbox.acknowledge(mid)
+            # While readings are held back, the outbox still has the last connection's ids, which recur.
+            if self._unacknowledged.pop(mid, None) is None:
+                self._outbox.acknowledge(mid)
         self._follow_connection()
         if self._receipts and not self._given_up and self._receipts.overdue(now):
             self._give_up(self._receipts, now)

@@ -78,6 +78,18 @@ def test_subscribers_get_time_to_return_after_a_brokers_restart(rig):
     assert second.readings[0]["seq"] <= first.readings[-1]["seq"] + 20  # what the broker took with it
 
 
+def test_readings_in_flight_at_a_cut_outlast_the_wait_for_subscribers(rig):
+    cable = rig.cable()
+    mqtt = rig.start(mqtt={"resume_after_s": 10, "health_interval_s": 0.1})
+    cable.passing = False
+    wait_for(rig.polls(30))
+    cable.cut()
+    wait_for(rig.polls(100))
+    cable.passing = cable.accepting = True
+    newest = mqtt.fresh(1)[0]["seq"]
+    assert has_all(mqtt, newest)()
+
+
 def test_with_the_shipped_configuration_an_absent_subscriber_misses_nothing(rig):
     config = (ANYONE, f"persistence_location {rig.folder}/", *PERSISTENT.read_text().splitlines())
     lasting = {"client_id": "historian", "clean_session": False}
