@@ -9,11 +9,21 @@ root=${DESTDIR:-}
 if [[ -z $root ]]; then
     ((EUID == 0)) || { echo "install.sh: run this with sudo" >&2; exit 2; }
     python3 -c 'import ensurepip' 2>/dev/null || { apt-get update && apt-get install --yes python3-venv; }
+    # On 32-bit Raspberry Pi OS, numpy and scipy come from piwheels, whose builds do not bundle OpenBLAS.
+    if [[ $(dpkg --print-architecture) == armhf && ! -e /usr/lib/arm-linux-gnueabihf/libopenblas.so.0 ]]; then
+        apt-get update
+        apt-get install --yes libopenblas0
+    fi
     id sixport &>/dev/null || useradd --system --user-group --no-create-home --shell /usr/sbin/nologin sixport
 fi
 
 umask 022
-[[ -x $root/opt/sixport/bin/pip ]] || python3 -m venv "$root/opt/sixport"
+# After an upgrade of Python, pip's script is still there but its packages are out of sight.
+if ! "$root/opt/sixport/bin/pip" --version &>/dev/null; then
+    # Not venv --clear: the folder may hold more than the environment.
+    rm -rf "$root"/opt/sixport/{bin,include,lib,lib64,pyvenv.cfg}
+    python3 -m venv "$root/opt/sixport"
+fi
 "$root/opt/sixport/bin/pip" install --quiet --upgrade "$(dirname "$here")[sparkplug]"
 
 install_once() { [[ -e $root$3 ]] || install -D --mode "$1" "$2" "$root$3"; }
