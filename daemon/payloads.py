@@ -74,6 +74,8 @@ class Health(TypedDict):
     spool: dict[str, int | None]
     clock: dict[str, bool]
     tracking: TrackingHealth | None
+    fixture: str | None
+    job: dict[str, Any] | None
 
 
 class NoCalibration(TypedDict):
@@ -117,6 +119,7 @@ class Failure(TypedDict):
     id: str | int | None
     status: Literal["error"]
     error: str
+    job: NotRequired[dict[str, Any]]
 
 
 PAYLOADS: dict[str, Any] = {

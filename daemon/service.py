@@ -17,6 +17,7 @@ from daemon.commands.handlers import Handlers
 from daemon.commands.runner import Runner
 from daemon.health.announcer import Announcer
 from daemon.health.built_in import raise_built_in
+from daemon.health.configuration import ConfigurationCheck
 from daemon.health.parts import Parts
 from daemon.jobs.calibrator import Calibrator
 from daemon.measuring.instrument import Instrument
@@ -99,7 +100,14 @@ class Service:
         self._parts = Parts(
             alarms=alarms,
             broker=self._broker,
+            configuration=ConfigurationCheck(
+                settings,
+                store.ids(),
+                state.value,
+                instrument.calibration.z0 if instrument.calibration else 50.0,
+            ),
             connector=connector,
+            fixture=str(settings.fixture),
             gate=self._gate,
             instrument=instrument,
             journal=journal,

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 from pydantic import (
     AfterValidator,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     SecretStr,
@@ -20,6 +21,7 @@ from calib.formats.detectors import DetectorSettings
 from calib.formats.fixture import FixtureSettings
 from calib.formats.text import read_text
 from calib.formats.toml import explain, read_toml
+from calib.formats.units import frequency_list, hertz
 from calib.measure.result import U95_LIMIT
 from calib.measure.tracking.tracker import LOAD_U95
 from hw import Driver, open_lines, open_native
@@ -35,11 +37,21 @@ def _distinct(frequencies: tuple[int, ...]) -> tuple[int, ...]:
     return frequencies
 
 
+def _in_hertz(value: Any) -> Any:
+    value = hertz(value)
+    if type(value) in (int, float) and 0 < value < 1000:
+        raise ValueError(
+            f'this is in Hz: write "{value:g} {"GHz" if value < 200 else "MHz"}" if that is meant'
+        )
+    return value
+
+
 # Names become topic levels, where "/", "+" and "#" have a meaning.
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$")]
 Frequencies = Annotated[
-    tuple[Annotated[int, Field(ge=1000, le=10**12)], ...],
+    tuple[Annotated[int, Field(ge=1000, le=10**12), BeforeValidator(_in_hertz)], ...],
     Field(min_length=1, max_length=MAX_FREQUENCIES),
+    BeforeValidator(frequency_list),
     AfterValidator(_distinct),
 ]
 Interval = Annotated[float, Field(ge=0, le=86400)]
@@ -53,6 +65,8 @@ CommandName = Literal[
     "export",
     "configure",
     "baseline",
+    "raw",
+    "import",
 ]
 
 
@@ -275,8 +289,16 @@ def _anchored(model: Model, folder: Path) -> Model:
     return model.model_copy(update=changes)
 
 
+def load_offline_settings(path: Path) -> Settings:
+    """For commands that touch no board or broker, and so need no `id` or `[serial]`."""
+    return _validated({"id": "offline", "serial": {"port": "none"}} | read_toml(path), path)
+
+
 def load_settings(path: Path) -> Settings:
-    document = read_toml(path)
+    return _validated(read_toml(path), path)
+
+
+def _validated(document: dict[str, Any], path: Path) -> Settings:
     # BaseSettings would take these as options of its own, not as unknown keys.
     if reserved := [key for key in document if key.startswith("_")]:
         raise InputError(f"{path}: unknown key {reserved[0]}")

@@ -9,7 +9,7 @@ from statistics import fmean, median
 
 from hw.driver import Counters, Driver, LinkError, Refused
 from hw.link import Link
-from hw.numbers import Row, agreeing, parse_row
+from hw.numbers import Row, agreeing, parse_fields
 from hw.protocol import Identity, LineBuffer, Sample, printable
 
 DETECTORS = ("v1", "v2", "v3", "v4")
@@ -85,6 +85,7 @@ class LinesDriver:
         self.identity = replace(_IDENTITY, detectors=len(self._detectors))
         self._temperature = columns.index(TEMPERATURE) if TEMPERATURE in columns else None
         self._scale = scale
+        self._units: set[str] = set()
         self._query = query.encode() if query else None
         self._clip = clip or (-math.inf, math.inf)
         self._timeout_s = timeout_s
@@ -109,9 +110,11 @@ class LinesDriver:
         rows = self._agreeing_rows(max(average, _QUORUM))[-average:]
         low, high = self._clip
         channels = [[row[column] for row in rows] for column in self._detectors]
+        printed = [] if self._temperature is None else [row[self._temperature] for row in rows]
+        temperatures = list(filter(math.isfinite, printed))
         return Sample(
             volts=tuple(fmean(values) * self._scale for values in channels),
-            temp_c=None if self._temperature is None else median(row[self._temperature] for row in rows),
+            temp_c=median(temperatures) if temperatures else None,
             flags=sum(
                 (min(values) <= low or max(values) >= high) << bit for bit, values in enumerate(channels)
             ),
@@ -165,17 +168,27 @@ class LinesDriver:
             while (line := self._reader.next(deadline)) is not None:
                 if self._query and line.strip() == self._query.strip():
                     continue  # an echo
-                if (row := parse_row(line)) and len(row) == self._width:
+                if row := self._usable(line):
                     return row
                 self.counters.bad_lines += 1
                 rejected = line
             self.counters.timeouts += 1
         raise self._silent(rejected)
 
+    def _usable(self, line: bytes) -> Row | None:
+        row, units = parse_fields(line) or ((), ())
+        if len(row) != self._width or not all(math.isfinite(row[column]) for column in self._detectors):
+            return None
+        # `scale` is for one printed unit, so a sketch that goes from mV to V cannot be followed.
+        found = {units[column] for column in self._detectors} - {""}
+        self._units = self._units or (found if len(found) == 1 else set())
+        return row if found <= self._units else None
+
     def _silent(self, rejected: bytes | None = None) -> LinkError:
         if rejected:
             return LinkError(
-                f"{self._link.name} prints {printable(rejected[:80])!r}, not {self._width} numbers: "
+                f"{self._link.name} prints {printable(rejected[:80])!r}, not {self._width} numbers "
+                "with the detectors in one unit: "
                 f"check the baud rate ({self._link.baud}) and columns"
             )
         return LinkError(

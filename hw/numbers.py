@@ -1,5 +1,6 @@
 """Lines of plain numbers: reading one, and telling the damaged ones among several without a checksum."""
 
+import math
 import re
 from collections.abc import Sequence
 from statistics import median
@@ -8,9 +9,17 @@ from hw.protocol import MAX_LINE
 
 Row = tuple[float, ...]
 
-_LABEL = re.compile(rb"(?<![\w.+-])[A-Za-z_]\w*[ \t]*[:=][ \t]*")
-_SEPARATOR = re.compile(rb"[ \t]*[,;][ \t]*|[ \t]+")
-_NUMBER = re.compile(rb"[-+]?(\d{1,30}(\.\d*)?|\.\d+)([eE][-+]?\d{1,2})?")
+_STAMP = re.compile(
+    r"\s*\[?(\d{4}-\d\d-\d\d[T ]|\d\d?[/.]\d\d?[/.]\d{2,4} )?"
+    r"\d\d?:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:\d\d)?\]?\s*(->|[,;:>|])?"
+)
+_FIELD = re.compile(
+    r"""(?P<label>[A-Za-z_][\w ]*?\ ?(\([^()]*\)|\[[^\[\]]*\])?\s*[:=][\s\[({]*|(?P<bare>[A-Za-z_]+\d+)\s+)?
+    (?P<number>[-+]?((\d{1,30}(\.\d*)?|\.\d+)([eE][-+]?\d{1,2})?|(?i:nan|inf|ovf|null)))
+    (\s*(?P<unit>[mμµu]?[VW]|dBm?|°?C|%|[mu]?s|[kMG]?Hz|counts)(?![\w:=]))?
+    [\s\])}]*?(\s*[,;|]\s*|\s+|$)[\s\[({]*""",
+    re.VERBOSE,
+)
 
 _SPREADS = 12  # median absolute deviations: 8 σ of Gaussian noise
 # A quiet ADC repeats itself, so that the spread is zero. Its next code up or down is still no damage.
@@ -18,15 +27,30 @@ _LEAST_FRACTION = 0.005
 _LEAST_COUNTS = 2
 
 
-def parse_row(line: bytes) -> Row | None:
-    """The numbers on a line, or None if anything but labels and separators is on it too."""
+def parse_fields(line: bytes) -> tuple[Row, tuple[str, ...]] | None:
+    """The numbers on a line and the unit printed after each. One that a sketch could not print is NaN."""
     if len(line) >= MAX_LINE:
         return None
-    text = _LABEL.sub(b"", line).strip(b" \t").removesuffix(b",").removesuffix(b";").rstrip(b" \t")
-    if b";" in text:
-        text = text.replace(b",", b".")
-    fields = _SEPARATOR.split(text)
-    return tuple(map(float, fields)) if all(map(_NUMBER.fullmatch, fields)) else None
+    text = re.sub("[\"']", "", line.decode(errors="replace"))
+    text = text[stamp.end() :] if (stamp := _STAMP.match(text)) else text
+    text = (text.replace(",", ".") if ";" in text else text).lstrip(" \t[({<").rstrip(" \t>")
+    fields, at = [], 0
+    while at < len(text):
+        if not (field := _FIELD.match(text, at)):
+            return None
+        fields.append(field)
+        at = field.end()
+    # A word with no colon labels a number only if all do; else it is a banner.
+    if len({field["bare"] is None for field in fields}) != 1:
+        return None
+    numbers = (math.nan if field["number"][-1].isalpha() else float(field["number"]) for field in fields)
+    return tuple(numbers), tuple(field["unit"] or "" for field in fields)
+
+
+def parse_row(line: bytes) -> Row | None:
+    """The numbers on a line, or None unless all of them are numbers."""
+    fields = parse_fields(line)
+    return fields[0] if fields and all(map(math.isfinite, fields[0])) else None
 
 
 def agreeing(rows: Sequence[Row], columns: Sequence[int]) -> list[Row]:

@@ -42,7 +42,8 @@ class Board:
     def __init__(self, config: BoardConfig | None = None) -> None:
         self.config = config = config or BoardConfig()
         self.serial = config.serial
-        self.dut: complex | loads.Load = loads.device(config.dut)
+        self._device = loads.device(config.dut)
+        self.dut: complex | loads.Load = self._device
         self.temp_c = config.temp_c
         self.gains: Sequence[float] = [1.0] * 4
         self.source_on = True
@@ -84,6 +85,10 @@ class Board:
             self._loads,
             len(self._detectors),
         )
+
+    def connect(self, name: str) -> None:
+        """By hand: a twin of that internal load, `dark` for the source off, or else the device again."""
+        self.source_on, self.dut = name != "dark", self._bank.get(name, self._device)
 
     def true_gamma(self, load: str, freq_hz: float) -> complex:
         """Of the device, at the connector; of an internal load, at the switch."""

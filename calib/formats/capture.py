@@ -1,7 +1,5 @@
 """Capture files: the readings of known and unknown loads from which a calibration is solved."""
 
-import csv
-import io
 import math
 from pathlib import Path
 from typing import Any
@@ -11,6 +9,7 @@ import numpy as np
 from calib import Capture
 from calib.errors import InputError
 from calib.formats.atomic import replacing
+from calib.formats.cells import csv_text
 from calib.formats.names import load_name
 from calib.formats.table import DetectorTable
 from calib.formats.text import MAX_BYTES
@@ -100,8 +99,4 @@ def _lines(capture: Capture, *, header: bool) -> str:
         "format": [FORMAT_VERSION] * rows,
         "visit_s": listed(capture.visit_s),
     }
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(
-        [*[list(columns)] * header, *zip(*columns.values(), strict=True)]
-    )
-    return text.getvalue()
+    return csv_text([*[list(columns)] * header, *zip(*columns.values(), strict=True)])

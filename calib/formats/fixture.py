@@ -1,11 +1,12 @@
 """The settings that describe a cable or fixture in front of the device."""
 
 from pathlib import Path
-from typing import Self
+from typing import Annotated, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from calib.formats.touchstone import read_two_port
+from calib.formats.units import IN_HERTZ
 from calib.measure.fixture import Fixture
 
 
@@ -14,14 +15,22 @@ class FixtureSettings(BaseModel):
 
     delay_ps: float = Field(0, ge=-1e9, le=1e9)
     loss_db: float = Field(0, ge=-30, le=30)
-    loss_at_hz: float | None = Field(None, ge=1e3)
+    loss_at_hz: Annotated[float, IN_HERTZ] | None = Field(None, ge=1e3)
     touchstone: Path | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         if self.touchstone and (self.delay_ps or self.loss_db):
             raise ValueError("give either touchstone, or delay_ps and loss_db")
+        if self.loss_db < 0:
+            raise ValueError(f"loss_db is a loss, so it has no minus sign: write {-self.loss_db:g}")
         return self
+
+    def __str__(self) -> str:
+        if self.touchstone:
+            return self.touchstone.name
+        at = f" at {self.loss_at_hz / 1e9:g} GHz" if self.loss_at_hz else ""
+        return f"{self.delay_ps:g} ps, {self.loss_db:g} dB{at}" if self.delay_ps or self.loss_db else ""
 
     def fixture(self, z0: float) -> Fixture | None:
         if self.touchstone:

@@ -66,7 +66,11 @@ class _Load(_Section):
         kind = self.type or _KIND_BY_NAME.get(name)
         if kind is None:
             raise InputError(f'{path}: {name} needs type = "open", "short" or "load"')
-        units, foreign = (_FARADS, {*_HENRIES, "r"}) if kind == "open" else (_HENRIES, set(_FARADS))
+        units, foreign = (
+            (_FARADS, {*_HENRIES, "r"})
+            if kind == "open"
+            else (_HENRIES, set(_FARADS) if kind == "short" else set())
+        )
         if misplaced := sorted(self.model_fields_set & foreign):
             raise InputError(f"{path}: {name} is of type {kind}, which has no {misplaced[0]}")
         return Modelled(
@@ -78,6 +82,7 @@ class _Load(_Section):
             offset_z0=self.offset_z0 or z0,
             z0=z0,
             u95=self.u95,
+            shunt=tuple(getattr(self, key) * unit for key, unit in _FARADS.items()) if kind == "load" else (),
         )
 
 

@@ -1,7 +1,7 @@
 """Readings files in, results out, a block at a time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from calib import Measurement
 from calib.errors import InputError
+from calib.formats.cells import as_text, csv_text
 from calib.formats.table import DetectorTable
 
 MAX_BYTES = 64 * 1024**3
@@ -24,6 +25,7 @@ class Block(NamedTuple):
     flags: NDArray[np.int64]
     linear: bool
     temp_c: NDArray[np.float64] | None = None
+    others: Sequence[list[str]] = ()  # each row's cells in the user's own columns
 
 
 def _temperature(table: DetectorTable, row: list[str]) -> float:
@@ -34,32 +36,61 @@ def _temperature(table: DetectorTable, row: list[str]) -> float:
         return math.nan
 
 
+class Readings:
+    """Iterating gives the rows in blocks. An empty detector cell becomes NaN, and so a row with no result."""
+
+    def __init__(self, path: Path | str) -> None:
+        self._table = table = DetectorTable(path, MAX_BYTES, may_be_torn=True)
+        self._others = table.other_positions
+
+    @property
+    def torn(self) -> InputError | None:
+        """Why the last row was left out, once it has been reached."""
+        return self._table.torn
+
+    def results_header(self) -> str:
+        own = RESULTS_HEADER.strip().split(",")
+        names = (self._table.headings[index].strip() for index in self._others)
+        return csv_text([[*own, *(as_text(name) + "_in" * (name.lower() in own) for name in names)]])
+
+    def _rows(self) -> Iterator[tuple[int, list[float], int, float, list[str]]]:
+        table = self._table
+        for row in table:
+            try:
+                numbers = table.frequency(row), table.detectors(row), table.whole_number(row, "flags", 0)
+            except InputError as error:
+                table.give_up_torn(error)
+            else:
+                yield *numbers, _temperature(table, row), [row[index] for index in self._others]
+
+    def __iter__(self) -> Iterator[Block]:
+        parsed = self._rows()
+        if not (rows := list(islice(parsed, _BLOCK_ROWS))):
+            raise self.torn or InputError(f"{self._table.path}: there are no rows below the header")
+        while rows:
+            *columns, others = zip(*rows, strict=True)
+            freq_hz, values, flags, temp_c = map(np.array, columns)
+            known = temp_c if np.isfinite(temp_c).any() else None
+            yield Block(freq_hz, values, flags, self._table.linear, known, others)
+            rows = list(islice(parsed, _BLOCK_ROWS))
+
+
 def read_blocks(path: Path | str) -> Iterator[Block]:
-    """An empty detector cell becomes NaN, and so a row with no result."""
-    table = DetectorTable(path, MAX_BYTES)
-    parsed = (
-        (
-            table.frequency(row),
-            table.detectors(row),
-            table.whole_number(row, "flags", 0),
-            _temperature(table, row),
-        )
-        for row in table
-    )
-    rows = list(islice(parsed, _BLOCK_ROWS))
-    if not rows:
-        raise InputError(f"{path}: there are no rows below the header")
-    while rows:
-        freq_hz, values, flags, temp_c = map(np.array, zip(*rows, strict=True))
-        yield Block(freq_hz, values, flags, table.linear, temp_c if np.isfinite(temp_c).any() else None)
-        rows = list(islice(parsed, _BLOCK_ROWS))
+    """For callers that need no more than the rows: a torn end is an error here."""
+    readings = Readings(path)
+    yield from readings
+    if readings.torn:
+        raise readings.torn
 
 
-def result_lines(freq_hz: NDArray[np.int64], result: Measurement) -> str:
+def result_lines(freq_hz: NDArray[np.int64], result: Measurement, others: Sequence[list[str]] = ()) -> str:
     columns = (freq_hz, result.gamma, result.u95, result.quality, result.residual)
-    return "".join(
-        f"{freq},{gamma.real:.10g},{gamma.imag:.10g},{u95:.4g},{quality},{residual:.3g}\n".replace("nan", "")
-        if math.isfinite(gamma.real)
-        else f"{freq},,,,{quality},\n"
+    lines = [
+        f"{freq},{gamma.real:.10g},{gamma.imag:.10g},{u95:.4g},{quality},{residual:.3g}".replace("nan", "")
         for freq, gamma, u95, quality, residual in zip(*(column.tolist() for column in columns), strict=True)
+    ]
+    if not (others and others[0]):
+        return "".join(f"{line}\n" for line in lines)
+    return csv_text(
+        [*line.split(","), *map(as_text, cells)] for line, cells in zip(lines, others, strict=True)
     )

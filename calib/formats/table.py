@@ -5,24 +5,31 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 from calib.errors import InputError
-from calib.formats.names import load_name
-from calib.formats.text import read_lines
+from calib.formats.columns import Column, column_of, is_unit_of
+from calib.formats.text import Ending, read_lines
 
 MAX_TITLE_LINES = 100
-LOWEST_HZ, HIGHEST_HZ = 1e3, 1e12
-_SEPARATORS = ",;\t|"
+LOWEST_HZ, HIGHEST_HZ = 1e5, 1e12
+_SEPARATORS = ",;\t| "
 VOLTS = ("v1", "v2", "v3", "v4")
 _POWERS = ("p1", "p2", "p3", "p4")
-_SPELLINGS = {
-    "freqhz": "freq_hz",
-    "frequencyhz": "freq_hz",
-    "tempc": "temp_c",
-    "temp°c": "temp_c",
-    "visits": "visit_s",
+_READ = {
+    "freq_hz",
+    *VOLTS,
+    *_POWERS,
+    "v",
+    "dbm",
+    "load",
+    "level",
+    "step",
+    "temp_c",
+    "flags",
+    "format",
+    "visit_s",
 }
 _NOTHING = {"", "-", "nan", "na", "n/a", "#n/a", "null", "none"}
 # Digit groups are taken as such only where they cannot be a decimal mark.
@@ -31,27 +38,52 @@ _GROUPED = re.compile(
 )
 
 
-def _column_name(cell: str) -> str:
-    name = re.sub(r"[_\-()\[\]]", "", load_name(cell)).lstrip("#")
-    return _SPELLINGS.get(name, name)
+def _cells(text: str, separator: str) -> list[str]:
+    return next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
+
+
+def _headings(text: str, separator: str) -> list[str]:
+    if separator != " ":
+        return _cells(text, separator)
+    return re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", text.lstrip("#% "))
 
 
 class Table:
-    """The header is the first line that names the column `key`. Iterating streams the rows."""
+    """The header is the first line that names the column `key`. Iterating streams the rows.
 
-    def __init__(self, path: Path | str, max_bytes: int, key: str) -> None:
+    With `may_be_torn`, a last row that a power cut has left unfinished is dropped, and `torn` says so.
+    """
+
+    def __init__(self, path: Path | str, max_bytes: int, key: str, *, may_be_torn: bool = False) -> None:
         self._key = key
         self.path = path
         self.line = 0
-        self._lines = read_lines(path, max_bytes)
+        self.torn: InputError | None = None
+        self._may_be_torn, self._text, self._cut_short = may_be_torn, "", False
+        self._lines: Iterator[str] = read_lines(path, max_bytes)
         self._decimal_mark: str | None = None
-        self._separator, self._header = self._find_header()
-        self._index = {name: index for index, name in enumerate(self._header) if name}
-        if twice := [name for name in self._index if self._header.count(name) > 1]:
-            raise self.error(f"the column {twice[0]} appears twice")
+        self._separator, self.headings = self._find_header()
+        self._units = self._row_of_units()
+        columns = list(map(column_of, self.headings, [*self._units, *[""] * len(self.headings)]))
+        self._index: dict[str, int] = {}
+        for index, column in sorted(enumerate(columns), key=lambda pair: not pair[1].plain):
+            rival = columns[self._index.setdefault(column.name, index)]
+            if column.name in _READ and rival is not column and rival.plain == column.plain:
+                raise self.error(f"the column {column.name} appears twice")
+        self._index.pop("", None)
+        self._conversions = {name: columns[index].convert for name, index in self._index.items()}
+        for name in {key, *VOLTS, *_POWERS} & set(self._index) if self._units else ():
+            unit, heading = self._units[self._index[name]].strip(" -"), self.headings[self._index[name]]
+            if unit and not is_unit_of(name, unit):
+                raise self.error(f"{unit[:20]!r} is not a unit of {name}")
+            if unit and self._conversions[name] is not column_of(name.removesuffix("_hz"), unit).convert:
+                raise self.error(f"the unit {unit} contradicts the heading {heading}")
 
     def __contains__(self, column: str) -> bool:
         return column in self._index
+
+    def position(self, column: str) -> int:
+        return self._index[column]
 
     def error(self, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self.line}: {cause}")
@@ -60,38 +92,104 @@ class Table:
         for text in islice(self._lines, MAX_TITLE_LINES):
             self.line += 1
             for separator in _SEPARATORS:
-                names = [_column_name(cell) for cell in next(csv.reader([text], delimiter=separator), [])]
-                if self._key in names and sum(map(bool, names)) > 1:
-                    return separator, names
+                headings = _headings(text, separator)
+                columns = [column for column in map(column_of, headings) if column.name]
+                names = {column.name for column in columns}
+                # A title may well say "frequency", so a loose spelling needs a detector's column beside it.
+                certain = separator != " " and Column(self._key) in columns and len(columns) > 1
+                if certain or (
+                    self._key in names
+                    and names & {"v", "v1", "p1"}
+                    and (separator != " " or not set(text) & set(",;|"))
+                ):
+                    return separator, headings
         raise InputError(
             f"{self.path}: no CSV header with a {self._key} column in the first {MAX_TITLE_LINES} lines"
         )
 
+    def _row_of_units(self) -> list[str]:
+        text = next(self._lines, "")
+        cells = [
+            *_cells(text.strip() if self._separator == " " else text, self._separator),
+            *[""] * len(self.headings),
+        ]
+        if any(
+            is_unit_of(column_of(heading).name, cell)
+            for heading, cell in zip(self.headings, cells, strict=False)
+        ):
+            self.line += 1
+            return cells[: len(self.headings)]
+        self._lines = chain([text], self._lines)
+        return []
+
+    def _texts(self) -> Iterator[str]:
+        """The lines, each kept in `_text` too. A power cut can leave zeros after the last."""
+        for text in self._lines:
+            self._text = text
+            if self._may_be_torn and "\0" in self._text and not self._text.endswith("\n"):
+                self._text = self._text.rstrip("\0")
+                self._cut_short = True
+            yield " ".join(self._text.split()) if self._separator == " " else self._text
+
     def __iter__(self) -> Iterator[list[str]]:
-        header_line, width = self.line, len(self._header)
+        header_line, width, ending = self.line, len(self.headings), Ending()
         needed = 1 + max(self._index.values())
-        rows = csv.reader(self._lines, delimiter=self._separator, skipinitialspace=True, strict=True)
+        numeric_end = self._may_be_torn and column_of(self.headings[-1]).name in (self._key, *VOLTS, *_POWERS)
+        rows = csv.reader(self._texts(), delimiter=self._separator, skipinitialspace=True, strict=True)
         try:
             for row in rows:
                 self.line = header_line + rows.line_num
-                if not "".join(row).strip() or (row[0].startswith("#") and row[0].lower() not in _NOTHING):
+                if not "".join(row).strip() or self._is_no_data(row, needed):
                     continue
-                if len(row) < needed or "".join(row[width:]).strip():
-                    raise self.error(f"{len(row)} fields where the header has {width}")
-                is_header = (
-                    row[self._index[self._key]][:1].isalpha() and list(map(_column_name, row)) == self._header
-                )
-                if not is_header:  # as joined files repeat it
-                    yield row
+                self._cut_short |= numeric_end and len(row) == width and ending.is_cut(row[-1], self._text)
+                if self._cut_short or len(row) < needed or "".join(row[width:]).strip():
+                    cause = (
+                        "it stops in mid-number"
+                        if self._cut_short
+                        else f"{len(row)} fields where the header has {width}"
+                    )
+                    if self.give_up_torn(self.error(cause)):
+                        return
+                yield row
         except csv.Error as error:
             self.line = header_line + rows.line_num
-            raise self.error(f"not valid CSV: {error}") from None
+            self.give_up_torn(self.error(f"not valid CSV: {error}"))
+        if self._cut_short:
+            self.torn = self.torn or self.error("it ends in zeros")
+
+    def give_up_torn(self, error: InputError) -> bool:
+        """Raises the error, unless the row in hand is the unfinished last of a log."""
+        if not self._may_be_torn or self._text.endswith("\n"):
+            raise error
+        self.torn = error
+        return True
+
+    def _is_no_data(self, row: list[str], needed: int) -> bool:
+        """A comment, or the header and its units again, as in joined files."""
+        if row[0].startswith("#") and row[0].lower() not in _NOTHING and not row[0].endswith(("!", "?")):
+            # In a column of the user's own, "#12" is data.
+            return len(row) < needed or column_of(self.headings[0]).name in _READ
+        if len(row) < needed or row[self._index[self._key]][:1].isdigit():
+            return False
+        cells = _headings(self._text, " ") if self._separator == " " else row
+        repeated = [column_of(cell).name for cell in cells] == [
+            column_of(cell).name for cell in self.headings
+        ]
+        if repeated and [column_of(cell).convert for cell in cells] != [
+            column_of(cell).convert for cell in self.headings
+        ]:
+            raise self.error("the header is repeated with other units: keep such files apart")
+        return repeated or row == self._units
 
     def text(self, row: list[str], column: str) -> str:
         return row[self._index[column]].strip() if column in self._index else ""
 
     def number(self, row: list[str], column: str) -> float:
-        """NaN where the cell is empty or the column absent."""
+        """In the column's usual unit. NaN where the cell is empty or the column absent."""
+        value, convert = self._number(row, column), self._conversions.get(column)
+        return convert(value) if convert else value
+
+    def _number(self, row: list[str], column: str) -> float:
         cell = self.text(row, column)
         if self._decimal_mark == "." and "_" not in cell:
             try:
@@ -132,9 +230,11 @@ class Table:
 class DetectorTable(Table):
     """A table of frequencies and the detectors' values."""
 
-    def __init__(self, path: Path | str, max_bytes: int) -> None:
-        super().__init__(path, max_bytes, key="freq_hz")
+    def __init__(self, path: Path | str, max_bytes: int, *, may_be_torn: bool = False) -> None:
+        super().__init__(path, max_bytes, key="freq_hz", may_be_torn=may_be_torn)
         volts, self.linear = (all(name in self for name in names) for names in (VOLTS[:3], _POWERS[:3]))
+        if volts and self.linear:  # the manual's spelling wins over a column of notes
+            volts, self.linear = (column_of(self.headings[self.position(n)]).plain for n in ("v1", "p1"))
         if volts == self.linear:
             raise self.error(
                 "the header needs either v1, v2, v3, v4 (volts) or p1, p2, p3, p4 (powers), or three"
@@ -146,10 +246,20 @@ class DetectorTable(Table):
         ):
             raise self.error(f"the header needs {own[3]}, and has {near[0]}")
 
+    @property
+    def other_positions(self) -> list[int]:
+        """Of the named columns that are neither the frequency nor a detector."""
+        used = {self.position(name) for name in ("freq_hz", *self._detectors)}
+        return [index for index, heading in enumerate(self.headings) if heading.strip() and index not in used]
+
     def frequency(self, row: list[str]) -> int:
         value = self.number(row, "freq_hz")
         if not LOWEST_HZ <= value <= HIGHEST_HZ:
-            raise self.error(f"freq_hz is {self.text(row, 'freq_hz')!r}: give it in Hz, from 1e3 to 1e12")
+            unit = "ghz" if value < 200 else "mhz"
+            hint = f", or head the column freq_{unit}" if 0 < value < LOWEST_HZ else ""
+            raise self.error(
+                f"freq_hz is {self.text(row, 'freq_hz')!r}: give it in Hz, from 1e5 to 1e12{hint}"
+            )
         return round(value)
 
     def detectors(self, row: list[str]) -> list[float]:

@@ -2,7 +2,9 @@
 
 import codecs
 import io
+import math
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +14,7 @@ from calib.errors import InputError
 
 MAX_BYTES = 128 * 1024**2
 MAX_LINE = 64 * 1024
+_AFTER_THE_MARK = 100  # so that any number with a decimal mark is longer than one without
 
 # UTF-32's mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -20,6 +23,25 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+class Ending:
+    """Tells whether a file with no final newline stops in mid-number, from the numbers that end its lines."""
+
+    def __init__(self) -> None:
+        self._fewest = math.inf
+        self._seen = 0
+
+    def is_cut(self, last_word: str, line: str) -> bool:
+        """It is if it has fewer characters from its decimal mark on than any before it."""
+        whole, *fraction = re.split("[.,]", last_word.strip(), maxsplit=1)
+        length = _AFTER_THE_MARK + len(fraction[0]) if fraction else len(whole.lstrip("+-"))
+        cut = self._seen >= 2 and length < self._fewest and line.endswith(last_word)
+        self._fewest, self._seen = min(self._fewest, length), self._seen + 1
+        return cut
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
@@ -48,6 +70,8 @@ def _opened(path: Path | str, max_bytes: int) -> Iterator[TextIO]:
     with raw:
         if os.fstat(raw.fileno()).st_size > max_bytes:
             raise _too_large(path, max_bytes)
+        if raw.peek(4).startswith(_WORKBOOKS):
+            raise InputError(f"{path} is a workbook or an archive: save the sheet as CSV")
         yield io.TextIOWrapper(raw, _encoding(raw.peek(256)[:256]), errors="sixport-legacy")
 
 

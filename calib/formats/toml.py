@@ -1,5 +1,6 @@
 """TOML files, and validation errors in words that name the key."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,45 @@ from calib.formats.text import read_text
 
 MAX_BYTES = 1024**2
 _MOST_SHOWN = 3
-_PLAIN_WORDS = {"extra_forbidden": "unknown key", "missing": "this key is required"}
+_PLAIN_WORDS = {
+    "extra_forbidden": "unknown key",
+    "missing": "this key is required",
+    "greater_than": "must be above {gt}",
+    "greater_than_equal": "must be at least {ge}",
+    "less_than": "must be below {lt}",
+    "less_than_equal": "must be at most {le}",
+    "finite_number": "must be a finite number",
+    "literal_error": "must be {expected}",
+    "too_short": "needs at least {min_length}",
+    "too_long": "may have at most {max_length}",
+    "string_too_short": "cannot be empty",
+    "string_too_long": "may have at most {max_length} characters",
+    "string_pattern_mismatch": "has a character that it may not have, such as a space, '+' or '#'",
+}
+_KINDS = {
+    "int": "a whole number, with no unit",
+    "float": "a number, with no unit",
+    "bool": "true or false",
+    "string": "text in quotes",
+    "path": "a file's name in quotes",
+    **dict.fromkeys(("tuple", "list", "frozen"), "a list in [brackets]"),
+    **dict.fromkeys(("model", "dict"), "a table"),
+    **dict.fromkeys(("datetime", "timezone"), "a time such as 2030-01-01T00:00:00Z"),
+}
+_BACKSLASHES = (
+    r"in double quotes a backslash is special: write a Windows path in single quotes, as 'C:\kits\a.s1p'"
+)
+# A path in double quotes, where even an escape that TOML allows, such as \t, is not meant.
+_WINDOWS_PATH = re.compile(
+    r"""^[^#'"\n]*=\s*"(?:[A-Za-z]:\\(?!\\)|[^"\\\n]*\\[^"\\\n][^"\n]*\.[A-Za-z]\w+")""", re.MULTILINE
+)
 
 
 def read_toml(path: Path | str) -> dict[str, Any]:
     text = read_text(path, MAX_BYTES)
+    if (path_at := _WINDOWS_PATH.search(text)) and not re.match(r"\s*(password|query)\b", path_at[0]):
+        line = text.count("\n", 0, path_at.end()) + 1
+        raise InputError(f"{path}, line {line}: {_BACKSLASHES}")
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -29,7 +64,14 @@ def explain(error: ValidationError, source: str) -> str:
     problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
     described = []
     for problem in problems[:_MOST_SHOWN]:
-        key = ".".join(map(str, problem["loc"]))
-        cause = _PLAIN_WORDS.get(problem["type"], problem["msg"].removeprefix("Value error, "))
+        key = ".".join(str(part) for part in problem["loc"] if not re.search(r"[\[(]|^float$", str(part)))
+        kind, cause = (
+            _KINDS.get(problem["type"].partition("_")[0]),
+            problem["msg"].removeprefix("Value error, "),
+        )
+        if words := _PLAIN_WORDS.get(problem["type"]):
+            cause = words.format_map(problem.get("ctx", {}))
+        elif kind:
+            cause = f"must be {kind}"
         described.append(f"{key}: {cause}" if key else cause)
     return f"{source}: {'; '.join(described)}"

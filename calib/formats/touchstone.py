@@ -11,12 +11,14 @@ from numpy.typing import NDArray
 
 from calib import Measurement
 from calib.errors import InputError
-from calib.formats.text import read_lines
+from calib.formats.text import Ending, read_lines
 from calib.kit.standards import Tabulated, renormalized
 
 _UNITS = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 _NOISE_COLUMNS = 5
 _LARGEST_DB = 200
+_SAME_POINT = 0.05  # two readings of one frequency, where segments of a sweep meet
+_PORT_IMPEDANCE = re.compile(r"\s*port impedance\s*([-+.\d].*)", re.IGNORECASE)
 
 
 def _number(word: str) -> float:
@@ -44,6 +46,11 @@ class _Parser:
     promised: int | None = None
     pending: list[float] = field(default_factory=list)
     points: dict[float, list[complex]] = field(default_factory=dict)
+    states_z0: bool = False
+    not_renormalized: bool = False
+    count: int = 0
+    line_width: int | None = None
+    port_impedances: dict[float, list[complex]] = field(default_factory=dict)
 
     def grid_hz(self) -> NDArray[np.float64]:
         return np.round(np.array(list(self.points)) * self.unit)
@@ -58,6 +65,26 @@ class _Parser:
         elif self.section == "network data":
             self._data([_number(word) for word in line.split()])
 
+    def comment(self, text: str) -> None:
+        """A field solver gives each point's reference impedances in a comment after it."""
+        self.not_renormalized |= "not renormalized" in text.lower()
+        if (match := _PORT_IMPEDANCE.fullmatch(text.rstrip())) and self.points:
+            numbers = [_number(word) for word in match[1].split()]
+            if len(numbers) != 2 * self.ports or min(numbers[::2]) <= 0:
+                raise ValueError(
+                    "Port Impedance needs a positive real part and an imaginary one for each port"
+                )
+            impedances = list(map(complex, numbers[::2], numbers[1::2]))
+            if (
+                self.states_z0
+                and not self.not_renormalized
+                and max(abs(z - self.z0) for z in impedances) > 1e-3
+            ):
+                raise ValueError(
+                    "Port Impedance contradicts the option line's R: remove whichever is not the reference"
+                )
+            self.port_impedances[next(reversed(self.points))] = impedances
+
     def _options(self, words: list[str]) -> None:
         if self.has_options:  # the specification has later option lines ignored
             return
@@ -71,7 +98,7 @@ class _Parser:
             elif word in ("ri", "ma", "db"):
                 self.form = word
             elif word == "r" and words:
-                self.z0 = _number(words.pop(0))
+                self.z0, self.states_z0 = _number(words.pop(0)), True
             elif word != "s":
                 raise ValueError(
                     f"the option {word[:40]!r} is not supported: save S-parameters as RI, MA or DB"
@@ -79,6 +106,10 @@ class _Parser:
 
     def _keyword(self, name: str, words: list[str]) -> None:
         self.section = name
+        if name == "mixed-mode order":
+            raise ValueError(
+                "[Mixed-Mode Order]: these are differential and common modes; export single-ended data"
+            )
         if not words:
             return
         if name == "number of ports":
@@ -98,16 +129,31 @@ class _Parser:
         if goes_back and self.ports == 2 and len(numbers) == _NOISE_COLUMNS:
             self.section = "noise data"
             return
-        if goes_back:
+        if goes_back and numbers[0] < next(reversed(self.points)):
             raise ValueError("the frequencies must rise")
         self.pending += numbers
-        # Some analysers add further pairs to each line of a one-port file.
-        if len(self.pending) >= width and len(self.pending) % 2:
-            pairs = zip(self.pending[1:width:2], self.pending[2:width:2], strict=True)
-            self.points[self.pending[0]] = [self._value(*pair) for pair in pairs]
+        # Some analysers add further pairs to each line of a one-port file, but then to every line.
+        if self.ports == 1 and len(numbers) >= width and len(numbers) % 2:
+            width = self.line_width = self.line_width or len(numbers)
+        if len(self.pending) == width:
+            kept = 3 if self.ports == 1 else width
+            self._add(self.pending[0], list(map(self._value, self.pending[1:kept:2], self.pending[2:kept:2])))
             self.pending = []
         elif self.ports == 1 or len(self.pending) > width:
-            raise ValueError(f"{len(self.pending)} numbers where a frequency and its values make {width}")
+            earlier = len(self.pending) - len(numbers)
+            count = (
+                f"{earlier} numbers before this line and {len(numbers)} on it"
+                if earlier
+                else f"{len(numbers)} numbers"
+            )
+            raise ValueError(f"{count}, where a frequency and its values make {self.line_width or width}")
+
+    def _add(self, frequency: float, values: list[complex]) -> None:
+        earlier = self.points.get(frequency, values)
+        if max(abs(one - other) for one, other in zip(earlier, values, strict=True)) > _SAME_POINT:
+            raise ValueError("this frequency is given twice, with different values")
+        self.points[frequency] = [(one + other) / 2 for one, other in zip(earlier, values, strict=True)]
+        self.count += 1
 
     def _value(self, first: float, second: float) -> complex:
         if self.form == "ri":
@@ -121,18 +167,43 @@ class _Parser:
 def _parse(path: Path | str) -> _Parser:
     suffix = re.fullmatch(r"\.s(\d+)p", Path(path).suffix.lower())
     parser = _Parser(ports=int(suffix[1]) if suffix else 1)
+    ending, number = Ending(), 0
     for number, text in enumerate(read_lines(path), 1):
         try:
-            if line := text.partition("!")[0].strip().lower():
+            line, _, comment = text.partition("!")
+            if line := line.strip().lower():
+                if line[0] not in "#[" and ending.is_cut(line.split()[-1], text):
+                    raise ValueError(
+                        "the file ends in the middle of a number; if it is whole, end it with a newline"
+                    )
                 parser.feed(line)
+            parser.comment(comment)
         except ValueError as error:
             raise InputError(f"{path}, line {number}: {error}") from None
-    if not parser.points or parser.pending or parser.promised not in (None, len(parser.points)):
-        raise InputError(f"{path}: the data are missing or cut short, after {len(parser.points)} frequencies")
+    if not parser.points or parser.pending or parser.promised not in (None, parser.count):
+        raise InputError(
+            f"{path}, line {number}: the data are missing or cut short, after {parser.count} frequencies"
+        )
+    if parser.port_impedances:
+        _to_one_reference(parser, path)
     parser.references = parser.references or [parser.z0]
     if min(parser.references) <= 0:
         raise InputError(f"{path}: the reference impedance must be positive")
     return parser
+
+
+def _to_one_reference(parser: _Parser, path: Path | str) -> None:
+    """S′ = (S − R)·(I − R·S)⁻¹ with R = diag((Z₀ − Z) / (Z₀ + Z)), which keeps all but the ratio S21/S12."""
+    if len(parser.port_impedances) < len(parser.points):
+        raise InputError(f"{path}: only {len(parser.port_impedances)} of its points have a Port Impedance")
+    for frequency, values in parser.points.items():
+        ports = np.array(parser.port_impedances[frequency])
+        step = np.diag((parser.z0 - ports) / (parser.z0 + ports))
+        s = np.array(values, dtype=complex)[[[0, 1], [-2, -1]] if parser.ports == 2 else [[0]]]
+        parser.points[frequency] = list(
+            map(complex, ((s - step) @ np.linalg.inv(np.eye(len(s)) - step @ s)).flat)
+        )
+    parser.references = []
 
 
 def read_touchstone(path: Path | str, z0: float = 50.0, u95: float = 0.0) -> Tabulated:

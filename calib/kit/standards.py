@@ -63,19 +63,22 @@ class Modelled:
     offset_z0: float = 50.0
     z0: float = 50.0
     u95: float = 0.0
+    shunt: tuple[float, ...] = ()  # a capacitance across a load, likewise
 
     def gamma_at(self, freq_hz: float) -> complex:
         omega = 2 * math.pi * freq_hz
         loss = self.loss * math.sqrt(freq_hz / 1e9)
         line_z = self.offset_z0 + (1 - 1j) * loss / (2 * omega)
         propagation = 1j * omega * self.delay + (1 + 1j) * loss * self.delay / (2 * self.offset_z0)
-        reactive = (
-            1j * omega * sum(term * float(freq_hz) ** power for power, term in enumerate(self.polynomial))
+        reactive, shunt = (
+            1j * omega * sum(term * float(freq_hz) ** power for power, term in enumerate(terms))
+            for terms in (self.polynomial, self.shunt)
         )
         if self.kind == "open":
             end = (1 - reactive * line_z) / (1 + reactive * line_z)
         else:
-            end = (self.resistance + reactive - line_z) / (self.resistance + reactive + line_z)
+            impedance = (self.resistance + reactive) / (1 + shunt * (self.resistance + reactive))
+            end = (impedance - line_z) / (impedance + line_z)
         return renormalized(end * cmath.exp(-2 * propagation), line_z, self.z0)
 
     def u95_at(self, freq_hz: float) -> float:

@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -58,8 +58,20 @@ class Fixture:
     def checked_terms_at(self, freq_hz: float) -> Terms:
         terms = self.terms_at(freq_hz)
         if abs(terms.round_trip) < _LEAST_ROUND_TRIP:
-            raise InputError(f"the fixture passes next to nothing at {freq_hz:.0f} Hz")
+            raise InputError(
+                f"S21·S12 is next to nothing at {freq_hz:.0f} Hz. A one-path analyser writes zeros for "
+                "S12 and S22: measure the fixture in both directions"
+            )
         return terms
+
+    def problem(self, frequencies: Iterable[float]) -> str | None:
+        """Why one of these frequencies would have no result."""
+        try:
+            for freq_hz in frequencies:
+                self.checked_terms_at(freq_hz)
+        except InputError as error:
+            return str(error)
+        return None
 
     def deembed(self, freq_hz: NDArray[Any], near: Measurement) -> Measurement:
         """Γ at the far end. A frequency that the fixture does not cover has no result."""

@@ -21,6 +21,7 @@ from calib.statistics import U95_PER_SIGMA
 
 MOST_LOADS = 256  # at one frequency; the fit's cost grows with the cube
 _FEWEST_LEVELS = 3
+_CLEAR_OF_NOISE, _LEAST_SPAN_DB = 10.0, 0.2
 _FLICKER = 0.3  # of the quantization's noise: repeats show about this much, even if the dark rows do not
 
 
@@ -75,7 +76,22 @@ def choose_linearization(capture: Capture, given: Linearization | None) -> Linea
         )
     given = given.of_first(capture.detectors)
     given = given.with_dark(capture.values[dark]) if dark.any() else given
+    if given.table.size and lit.any():
+        _check_slope(given, capture.only(lit))
     return given.centred_on(capture.values[lit]) if given.declared and lit.any() else given
+
+
+def _check_slope(law: Linearization, capture: Capture) -> None:
+    """The volts follow the load far beyond their noise, and yet the law gives one power for them all."""
+    state = groups_of(capture.freq_hz, capture.load)
+    means = group_means(capture.values, state)
+    follows = means.std(axis=0) > _CLEAR_OF_NOISE * (capture.values - means[state]).std(axis=0)
+    span_db = np.ptp(10 * np.log10(law.apply(means).powers), axis=0).max()
+    if follows.any() and len(means) < len(state) and span_db < _LEAST_SPAN_DB:
+        raise InputError(
+            f"by the declared law, all loads are within {span_db:.2g} dB, so a unit is probably wrong: "
+            "detectors.slope_v_per_db is in volts (-0.025 for -25 mV/dB); check serial.scale too"
+        )
 
 
 def _refuse_if_all_flagged(flags: Integers) -> None:

@@ -16,6 +16,11 @@ _UPDATE_EVERY_S = 5.0
 _DOUBTFUL = ~Quality.CLOCK_UNSYNCED.value
 
 
+def require_free_names(names: Collection[str]) -> None:
+    if taken := sorted(set(names) & set(RESERVED)):
+        raise InputError(f"alarms.{taken[0]}: that name belongs to a built-in alarm")
+
+
 class Monitor:
     """What has tripped is kept in the state file, so that a restart changes no alarm and forgets none."""
 
@@ -26,8 +31,7 @@ class Monitor:
         state: StateFile,
         frequencies: Collection[int] = (),
     ) -> None:
-        if taken := sorted(set(settings) & set(RESERVED)):
-            raise InputError(f"alarms.{taken[0]}: that name belongs to a built-in alarm")
+        require_free_names(settings)
         self.latest: dict[int, complex | None] = {}
         self._settings = settings
         self._alarms = alarms

@@ -9,7 +9,7 @@ from daemon.clock import Clock, rfc3339
 log = logging.getLogger(__name__)
 
 RESERVED = ("board", "calibration", "client_id", "device_away", "drift", "spool", "storage", "verify")
-BUILT_IN = (*RESERVED, "tracking", "detector", "delivery")
+BUILT_IN = (*RESERVED, "tracking", "detector", "delivery", "configuration")
 
 
 class Alarms:

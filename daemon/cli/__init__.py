@@ -8,7 +8,20 @@ import click
 
 from daemon.cli.exits import BadInput, Failed
 
-COMMANDS = ("demo", "run", "ctl", "watch", "sim", "probe", "record", "calibrate", "apply", "report", "schema")
+COMMANDS = (
+    "demo",
+    "run",
+    "check",
+    "ctl",
+    "watch",
+    "sim",
+    "probe",
+    "record",
+    "calibrate",
+    "apply",
+    "report",
+    "schema",
+)
 
 
 class LazyGroup(click.Group):

@@ -10,12 +10,13 @@ import numpy as np
 from calib import Tracker
 from calib.formats import calibration as calibration_file
 from calib.formats.atomic import replacing
-from calib.formats.readings import RESULTS_HEADER, read_blocks, result_lines
+from calib.formats.readings import Readings, result_lines
 from calib.formats.touchstone import TouchstoneWriter
 from calib.measure.result import U95_LIMIT
-from daemon.cli.exits import PARTIAL
-from daemon.cli.files import FILE, protect_inputs
-from daemon.settings import load_settings
+from daemon.advice import fixture_doubts
+from daemon.cli.exits import PARTIAL, BadInput
+from daemon.cli.files import FILE, protect_inputs, require_format
+from daemon.settings import load_offline_settings
 
 
 @click.command()
@@ -28,14 +29,18 @@ from daemon.settings import load_settings
 def command(cal: Path, readings: Path, output: Path | None, config: Path | None) -> None:
     """Apply a calibration to a file of readings."""
     protect_inputs(output, cal, readings)
+    require_format(output, ".csv", ".s1p")
     calibration = calibration_file.load(cal)
-    settings = load_settings(config) if config else None
+    settings = load_offline_settings(config) if config else None
     fixture = settings.fixture.fixture(calibration.z0) if settings else None
     u95_limit, tracker = settings.quality.u95_limit if settings else U95_LIMIT, Tracker(calibration)
     touchstone = TouchstoneWriter(calibration.z0) if output and output.suffix.lower() == ".s1p" else None
+    if settings and (doubt := next(fixture_doubts(settings.fixture), None)):
+        raise BadInput(f"{config}: {doubt}")
     rows = empty = flagged = 0
+    source, causes = Readings(readings), set()
     with replacing(output) if output else nullcontext(sys.stdout.buffer) as stream:
-        for block in read_blocks(readings):
+        for block in source:
             if block.temp_c is not None and calibration.linearization and not block.linear:
                 result = tracker.measure(block.freq_hz, block.values, temp_c=block.temp_c, flags=block.flags)
             else:
@@ -44,10 +49,16 @@ def command(cal: Path, readings: Path, output: Path | None, config: Path | None)
                 )
             if fixture:
                 result = fixture.deembed(block.freq_hz, result)
+                causes.add(fixture.problem(np.unique(block.freq_hz).tolist()))
             result = result.limited_to(u95_limit)
             if rows == 0:
-                stream.write((touchstone.header if touchstone else RESULTS_HEADER).encode())
-            stream.write((touchstone.lines if touchstone else result_lines)(block.freq_hz, result).encode())
+                stream.write((touchstone.header if touchstone else source.results_header()).encode())
+            text = (
+                touchstone.lines(block.freq_hz, result)
+                if touchstone
+                else result_lines(block.freq_hz, result, block.others)
+            )
+            stream.write(text.encode())
             known = np.isfinite(result.gamma)
             rows += len(known)
             empty += int(np.count_nonzero(~known))
@@ -56,5 +67,9 @@ def command(cal: Path, readings: Path, output: Path | None, config: Path | None)
         click.echo(
             f"Of {rows} rows, {empty} have no result and {flagged} more are flagged: see quality.", err=True
         )
-    if empty:
+    if cause := min(filter(None, causes), default=None):
+        click.echo(f"fixture: {cause}", err=True)
+    if source.torn:
+        click.echo(f"The last row is unfinished, and was left out: {source.torn}", err=True)
+    if empty or source.torn:
         raise click.exceptions.Exit(PARTIAL)

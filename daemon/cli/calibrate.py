@@ -11,8 +11,8 @@ from calib.formats import calibration as calibration_file
 from calib.formats.capture import read_capture
 from calib.formats.kit import read_kit
 from daemon.cli.exits import PARTIAL
-from daemon.cli.files import FILE, protect_inputs
-from daemon.settings import load_settings
+from daemon.cli.files import FILE, protect_inputs, require_format
+from daemon.settings import load_offline_settings
 
 
 @click.command()
@@ -35,9 +35,10 @@ def command(
     output: Path,
 ) -> None:
     """Solve a calibration from a capture file."""
-    settings = load_settings(config) if config else None
+    settings = load_offline_settings(config) if config else None
     kit = kit or (settings.calibration.kit if settings else None)
     declared = settings.detectors.linearization() if settings else None
+    require_format(output, ".json")
     protect_inputs(output, capture, kit, config)
     result = calibrate(
         read_capture(capture),

@@ -1,5 +1,6 @@
 """What the offline commands share."""
 
+import re
 from pathlib import Path
 
 import click
@@ -7,6 +8,7 @@ import click
 from daemon.cli.exits import BadInput
 
 FILE = click.Path(path_type=Path, dir_okay=False)
+_FORMATS = re.compile(r"\.(csv|tsv|json|html|pdf|png|svg|xls[xmb]?|ods|s\d+p|mat|np[yz]|parquet|h5|zip|gz)")
 
 
 def protect_inputs(output: Path | None, *inputs: Path | None) -> None:
@@ -16,3 +18,10 @@ def protect_inputs(output: Path | None, *inputs: Path | None) -> None:
         and any(path and path.exists() and output.samefile(path) for path in inputs)
     ):
         raise BadInput(f"{output} is one of the inputs: choose another output")
+
+
+def require_format(output: Path | None, *written: str) -> None:
+    """Any name will do, unless it promises another format."""
+    suffix = output.suffix.lower() if output else ""
+    if suffix not in written and _FORMATS.fullmatch(suffix):
+        raise BadInput(f"{output}: this command does not write {suffix}; name a {' or '.join(written)} file")

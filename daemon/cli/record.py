@@ -8,7 +8,7 @@ import click
 
 from calib.formats.capture import write_capture
 from daemon.cli.exits import Failed
-from daemon.cli.files import FILE
+from daemon.cli.files import FILE, require_format
 from daemon.cli.prompt import ask
 from daemon.clock import Clock
 from daemon.jobs.acquisition import Acquisition
@@ -32,6 +32,7 @@ from hw import BoardError
 @click.option("-o", "--output", required=True, type=FILE, help="The capture file to write.")
 def command(config: Path, manual: bool, output: Path) -> None:
     """Measure the kit's loads, asking for those that the board cannot switch to."""
+    require_format(output, ".csv")
     settings, woken = load_settings(config), threading.Event()
     kit, measure = configured_kit(settings), settings.measure
     if not output.parent.is_dir():  # better refused now than after the handwork

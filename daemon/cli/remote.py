@@ -1,7 +1,8 @@
 """What the commands that talk to a running daemon share: finding its broker, and a progress bar."""
 
 import logging
-from collections.abc import Callable, Mapping
+import time
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,10 +12,15 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
 from calib.formats.toml import explain
+from daemon.cli.display import printable
 from daemon.cli.exits import BadInput, Failed
 from daemon.cli.prompt import ask
 from daemon.mqtt.client import Client, Payload
 from daemon.settings import MqttSettings, load_settings
+
+_STATE = ("status", "health", "calibration")
+_BETWEEN_COMMANDS_S = 0.11  # the daemon takes ten a second
+_RETRY_S = 1.0
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
@@ -72,6 +78,13 @@ def call(
     mqtt: MqttSettings, probe: str, name: str, arguments: Mapping[str, Any], patience_s: float
 ) -> Payload:
     """Returns the reply's data, or fails with the daemon's cause."""
+    return call_each(mqtt, probe, name, [arguments], patience_s)
+
+
+def call_each(
+    mqtt: MqttSettings, probe: str, name: str, series: Sequence[Mapping[str, Any]], patience_s: float
+) -> Payload:
+    """Sends the command once with each set of arguments, and returns the last one's data."""
     console = Console(stderr=True)
     columns = (TextColumn("{task.description:<20}", markup=False), BarColumn(), TaskProgressColumn())
     with (
@@ -89,13 +102,55 @@ def call(
             bar.start()
             return answer
 
-        try:
-            reply = client.call(probe, name, arguments, show)
-        except click.Abort:
-            client.send(probe, "cancel", {})
-            raise Failed(
-                "cancelled: connect the device, then run `sixport ctl continue --load dut`"
-            ) from None
-    if reply["status"] == "error":
-        raise Failed(f"{name}: {reply.get('error')}")
+        for number, arguments in enumerate(series):
+            bar.update(task, completed=number / len(series))
+            time.sleep(_BETWEEN_COMMANDS_S * (number > 0))
+            try:
+                reply = _past_running_job(client, probe, name, arguments, show)
+            except click.Abort as abort:
+                if isinstance(abort.__context__, EOFError):
+                    raise Failed(
+                        "the terminal is gone. The job waits on: run this again to join it"
+                    ) from None
+                client.send(probe, "cancel", {})
+                raise Failed(
+                    "cancelled: connect the device, then run `sixport ctl continue --load dut`"
+                ) from None
+            if reply["status"] == "error":
+                raise Failed(f"{name}: {reply.get('error')}")
     return dict(reply["data"])
+
+
+def _past_running_job(
+    client: Client,
+    probe: str,
+    name: str,
+    arguments: Mapping[str, Any],
+    show: Callable[[Payload], Payload | None],
+) -> Payload:
+    """Joins a calibration by hand, and waits out a job that the daemon started by itself."""
+    reply, told = client.call(probe, name, arguments, show), False
+    while job := reply.get("job"):
+        if job["by_hand"] and job["command"] == name:
+            click.echo("Joining the calibration that is under way.", err=True)
+            return client.call(probe, name, {"id": job["id"]}, show)
+        if not str(job["id"]).startswith("auto-"):
+            break
+        if not told:
+            click.echo(printable(f"Waiting for the daemon's own {job['command']} to end."), err=True)
+        time.sleep(_RETRY_S)
+        reply, told = client.call(probe, name, arguments, show), True
+    return reply
+
+
+def retained(mqtt: MqttSettings, probe: str, patience_s: float) -> dict[str, Payload]:
+    """The daemon's state by topic, once it is all there, or as much as comes in time."""
+    state: dict[str, Payload] = {}
+    deadline = time.monotonic() + patience_s
+    with Client(mqtt, [f"{probe}/{topic}" for topic in (*_STATE, "alarm/+")]) as client:
+        for topic, payload in client.messages():
+            state[topic.partition("/")[2]] = payload
+            alarms = (f"alarm/{name}" for name in state.get("health", {}).get("alarms", ()))
+            if {*_STATE, *alarms} <= set(state) or time.monotonic() > deadline:
+                break
+    return state

@@ -6,7 +6,7 @@ import click
 
 from calib.formats import calibration as calibration_file
 from calib.formats.atomic import write_atomically
-from daemon.cli.files import FILE, protect_inputs
+from daemon.cli.files import FILE, protect_inputs, require_format
 from daemon.report.page import render
 
 
@@ -15,5 +15,6 @@ from daemon.report.page import render
 @click.option("-o", "--output", type=FILE, required=True, help="The HTML file to write.")
 def command(cal: Path, output: Path) -> None:
     """Write one self-contained page about a calibration."""
+    require_format(output, ".html")
     protect_inputs(output, cal)
     write_atomically(output, render(calibration_file.load(cal)).encode())

@@ -32,6 +32,17 @@ def _build_board(file: Path | None, overrides: dict[str, int | None]) -> "Board"
         raise BadInput(f"dut.touchstone: {error}") from None
 
 
+def _named_in(connector: Path) -> str:
+    from calib.errors import InputError
+    from calib.formats.names import load_name
+    from calib.formats.text import read_text
+
+    try:
+        return load_name(read_text(connector, 1024)) or "dut"
+    except InputError:
+        return "dut"
+
+
 @click.command()
 @click.option(
     "--config", type=click.Path(dir_okay=False, path_type=Path), help="The board's settings (TOML)."
@@ -45,6 +56,11 @@ def _build_board(file: Path | None, overrides: dict[str, int | None]) -> "Board"
     type=click.Path(file_okay=False, path_type=Path),
     help="Write the board's kit to this folder.",
 )
+@click.option(
+    "--connector",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="A file that names the load on the connector.",
+)
 def command(
     config: Path | None,
     link: Path | None,
@@ -52,6 +68,7 @@ def command(
     seed: int | None,
     baud: int | None,
     write_kit: Path | None,
+    connector: Path | None = None,
 ) -> None:
     """Serve a simulated board, and print its port."""
     from sim import Server
@@ -65,6 +82,8 @@ def command(
     stops = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
     signal.pthread_sigmask(signal.SIG_BLOCK, stops)
     with Server(board, link=link, tcp_port=tcp) as server:
+        if connector:
+            server.on_request = lambda _: board.connect(_named_in(connector))
         click.echo(server.port)
         click.echo(f"Simulating board {board.serial}. Ctrl-C stops it.", err=True)
         signal.sigwait(stops)

@@ -70,6 +70,8 @@ class Gate:
             raise InputError("a retained command is refused, since it would run at every connection")
         request = requests.validate(name, document)
         permission = "recalibrate" if name == "continue" else name  # the one is no use without the other
+        if name == "import" and name not in (self._allowed or ()):
+            raise InputError("import is off unless commands.allow names it")
         if self._allowed is not None and not {name, permission} & self._allowed:
             raise InputError(f"{name} is not allowed: see commands.allow")
         return request

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from functools import partial
 from keyword import iskeyword
 from typing import Any
@@ -10,9 +10,11 @@ from typing import Any
 from calib.errors import InputError
 from calib.formats import calibration as calibration_file
 from daemon.alarms.monitor import Monitor
-from daemon.commands.requests import Configure, Continue, OfCalibration, Recalibrate, Request
+from daemon.clock import rfc3339
+from daemon.commands.requests import Configure, Continue, Import, OfCalibration, Recalibrate, Request
 from daemon.commands.runner import Runner, Work
 from daemon.jobs.calibrator import Calibrator, describe
+from daemon.jobs.importing import Upload
 from daemon.jobs.job import Answer, Data, JobError
 from daemon.measuring.instrument import Instrument
 from daemon.measuring.loads import DEVICE
@@ -32,6 +34,7 @@ class Handlers:
     monitor: Monitor
     state: StateFile
     connector: Connector
+    upload: Upload = field(default_factory=Upload)
 
     def of(self, command: str) -> Callable[[Any], Data | Work]:
         handler: Callable[[Any], Data | Work] = getattr(self, command + "_" * iskeyword(command))
@@ -62,6 +65,25 @@ class Handlers:
             )
         self.connector.device_back()
         return {"load": DEVICE}
+
+    def import_(self, request: Import) -> Data | Work:
+        self.runner.require_idle()
+        if not self.connector.has_device:
+            raise JobError("the device is away, and a calibration is tried on it before it is active")
+        text = self.upload.add(request.upload, request.part, request.parts, request.text)
+        if text is None:
+            return {"part": request.part}
+        return partial(self.calibrator.import_text, text=text, partial=request.partial)
+
+    def raw(self, _request: Request) -> Data:
+        if not (latest := self.instrument.latest):
+            raise JobError(f"there is no reading of the device yet: {self.poller.problem or 'try again'}")
+        return {
+            "readings": [
+                {"time": rfc3339(raw.time), "freq_hz": freq_hz, **asdict(raw.sample)}
+                for freq_hz, raw in sorted(latest.items())
+            ]
+        }
 
     def verify(self, _request: Request) -> Work:
         return self.calibrator.verify

@@ -13,6 +13,7 @@ from daemon.settings import Frequencies, Interval, Name, Section
 
 MAX_BYTES = 32 * 1024
 MAX_DEPTH = 8
+MOST_PARTS = 1000
 SMALLEST_PART = 4096
 MAX_ID_LENGTH = 128
 
@@ -50,6 +51,16 @@ class Configure(Request):
     reset: StrictBool = False
 
 
+class Import(Request):
+    """A calibration file's text, in `parts` commands. Those of one file share its `upload` name."""
+
+    text: str
+    upload: str = Field("", max_length=MAX_ID_LENGTH)
+    part: int = Field(0, ge=0)
+    parts: int = Field(1, ge=1, le=MOST_PARTS)
+    partial: StrictBool = False
+
+
 REQUESTS: dict[str, type[Request]] = {
     "recalibrate": Recalibrate,
     "continue": Continue,
@@ -60,6 +71,8 @@ REQUESTS: dict[str, type[Request]] = {
     "export": OfCalibration,
     "configure": Configure,
     "baseline": Request,
+    "raw": Request,
+    "import": Import,
 }
 
 _LEADING_ID = re.compile(rb'\s*\{\s*"id"\s*:\s*"([ !#-\[\]-~]{1,%d})"' % MAX_ID_LENGTH)

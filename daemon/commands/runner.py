@@ -21,6 +21,10 @@ _PROGRESS_EVERY_S = 0.25
 _INTERRUPTED = "the daemon stopped before this command had finished"
 
 
+class _Busy(JobError):
+    """The refusal names the running job, so that a caller can join it or wait for it."""
+
+
 class Runner:
     def __init__(self, journal: Journal, reply: Reply, clock: Clock, wake: Callable[[], None]) -> None:
         self.job: Job | None = None
@@ -47,9 +51,20 @@ class Runner:
             self._journal.record(name, refusal(request.id, _INTERRUPTED))
             self._answer(name, request, lambda: self._begin(name, request, handler(request)))
 
+    def running(self) -> dict[str, Any] | None:
+        if (job := self.job) is None:
+            return None
+        prompt = job.prompt
+        return {
+            "command": job.name,
+            "id": self._job_request.id,
+            "by_hand": job.by_hand,
+            "awaits": prompt and prompt.load,
+        }
+
     def require_idle(self) -> None:
         if self.job:
-            raise JobError(f"busy: {self.job.name} {self._job_request.id!r} is running")
+            raise _Busy(f"busy: {self.job.name} {self._job_request.id!r} is running")
 
     def cancel(self, cause: str) -> Data:
         if self.job is None:
@@ -110,7 +125,9 @@ class Runner:
             reply = {"id": request.id, "status": "ok", "data": data}
         except (JobError, InputError, CalibrationError, BoardError, OSError) as error:
             log.warning("%s %r failed: %s", name, request.id, error)
-            reply = refusal(request.id, str(error))
+            reply = refusal(request.id, str(error)) | (
+                {"job": self.running()} if isinstance(error, _Busy) else {}
+            )
         except Exception as error:
             # A bug in one command must not cost the readings.
             log.exception("%s %r failed", name, request.id)

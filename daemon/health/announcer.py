@@ -44,6 +44,7 @@ class Announcer:
             parts.poller.plan,
             parts.instrument.published + parts.instrument.withheld > 0,
             parts.runner.last_job,
+            parts.runner.running(),
             parts.broker.connections,
             self._clock.synchronized(),
         )
@@ -91,4 +92,6 @@ class Announcer:
             },
             "clock": {"synchronized": self._clock.synchronized()},
             "tracking": instrument.converter.tracking.health(now) if instrument.converter else None,
+            "fixture": parts.fixture or None,
+            "job": parts.runner.running(),
         }

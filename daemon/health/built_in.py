@@ -32,5 +32,6 @@ def raise_built_in(parts: Parts, now: float) -> None:
         "detector": None if dead is None else f"detector {dead + 1} has failed: Γ is from the other three",
         "delivery": parts.publisher.problem(now)
         or next(filter(None, (o.problem for o in parts.outputs)), None),
+        "configuration": "; ".join(parts.configuration.problems(poller.plan, parts.state.value)[:3]) or None,
     }.items():
         parts.alarms.set_built_in(name, cause)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from daemon.alarms import Alarms
 from daemon.commands.gate import Gate
 from daemon.commands.runner import Runner
+from daemon.health.configuration import ConfigurationCheck
 from daemon.measuring.instrument import Instrument
 from daemon.measuring.poller import Poller
 from daemon.mqtt.broker import Broker
@@ -21,7 +22,9 @@ from daemon.storage.state import StateFile
 class Parts:
     alarms: Alarms
     broker: Broker
+    configuration: ConfigurationCheck
     connector: Connector
+    fixture: str
     gate: Gate
     instrument: Instrument
     journal: Journal

@@ -9,6 +9,7 @@ from calib.formats.kit import read_kit
 from calib.solve.transfer import measure_transfer
 from daemon.jobs.acquisition import Acquisition, in_turn
 from daemon.jobs.guide import Guide
+from daemon.jobs.importing import tried_on_board
 from daemon.jobs.job import Conclusion, Data, Job, JobError
 from daemon.jobs.plan import Plan, plan_calibration
 from daemon.jobs.solver import solve
@@ -146,6 +147,21 @@ class Calibrator:
 
         def activate() -> Data:
             self._instrument.install(new, capture)
+            return describe(new)
+
+        return activate
+
+    def import_text(self, job: Job, text: str, *, partial: bool) -> Conclusion:
+        (board, old), polled = self._board_and_calibration(), self._poller.plan.frequencies_hz
+        acquisition = Acquisition(job, self._poller, board)
+        new = tried_on_board(acquisition, text, polled, tracking=self._settings.tracking.enabled)
+        if old and not partial and (lost := sorted(set(polled) & set(old.points) - set(new.points))):
+            raise JobError(f"{len(lost)} calibrated frequencies would be lost, the first {lost[0]} Hz")
+
+        def activate() -> Data:
+            if new.id in self._instrument.store.ids():
+                raise JobError(f"{new.id} is in the store already: use rollback")
+            self._instrument.install(new, None)
             return describe(new)
 
         return activate

@@ -43,6 +43,7 @@ class Job:
         self.outcome: Future[Conclusion] = Future()
         self.cancelled_because: str | None = None
         self.prompt: Prompt | None = None
+        self.by_hand = False
         self._answers: queue.SimpleQueue[Answer] = queue.SimpleQueue()
         self._work = work
         self._wake = wake
@@ -57,7 +58,7 @@ class Job:
 
     def ask(self, prompt: Prompt, timeout_s: float) -> Answer:
         give_up = time.monotonic() + timeout_s
-        self.prompt = prompt
+        self.prompt, self.by_hand = prompt, True
         self._wake()
         while time.monotonic() < give_up:
             self.check()

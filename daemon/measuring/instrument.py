@@ -28,10 +28,17 @@ from hw import Identity
 
 log = logging.getLogger(__name__)
 
+_IMPORTS_REMEMBERED = 100
+
 
 def belongs_to(calibration: Calibration, board_serial: str | None, detectors: int | None = None) -> bool:
     """One solved offline may carry no serial, and is then taken on the user's word."""
     return calibration.board_serial in (None, board_serial) and detectors in (None, calibration.detectors)
+
+
+def require_volts(calibration: Calibration, name: str) -> None:
+    if calibration.linearization is None:
+        raise InputError(f"{name} was made from powers, but a board gives volts: calibrate from v1..v4")
 
 
 class Instrument:
@@ -51,6 +58,7 @@ class Instrument:
         self.published = 0
         self.withheld = 0
         self.temp_c: float | None = None
+        self.latest: dict[int, Acquired] = {}
         self.converter: Converter | None = None
         self._tracking_settings = tracking or TrackingSettings()
         self.rounds = Rounds(self._tracking_settings.interval_s)
@@ -113,14 +121,15 @@ class Instrument:
 
     def import_file(self, path: Path) -> None:
         calibration = calibration_file.load(path)
-        if calibration.linearization is None:
-            raise InputError(f"{path} was made from powers, but a board gives volts: calibrate from v1..v4")
+        require_volts(calibration, str(path))
         self.install(calibration, None)
 
     def install(self, calibration: Calibration, capture: Capture | None) -> None:
         history = self._history()
         self.store.add(calibration, capture)
         self._activate(calibration, history, fresh=capture is not None)
+        if capture is None:
+            self._state.note(imported=[*self._state.value.imported[-_IMPORTS_REMEMBERED:], calibration.id])
 
     def roll_back(self, cal_id: str | None, board: Identity | None) -> Calibration:
         """To the calibration named, or else to the one that was active before this one."""
@@ -151,6 +160,7 @@ class Instrument:
 
     def frequencies_changed(self) -> None:
         """A frequency that is no longer polled could never clear its drift."""
+        self.latest.clear()
         if self.converter:
             self.converter.drift = DriftMonitor(drifting=self.converter.drift.drifting)
 
@@ -179,6 +189,7 @@ class Instrument:
     def convert(self, batch: Sequence[Acquired], average: int) -> list[Reading]:
         calibration = self.calibration
         self.temp_c = batch[-1].sample.temp_c if batch else self.temp_c
+        self.latest |= {raw.freq_hz: raw for raw in batch}
         usable = [
             raw
             for raw in batch

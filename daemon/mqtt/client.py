@@ -25,6 +25,7 @@ class Client:
     def __init__(self, settings: MqttSettings, topics: Sequence[str], patience_s: float = 10.0) -> None:
         self._settings = settings
         self._patience_s = patience_s
+        self._online = False
         self._inbox: queue.SimpleQueue[MQTTMessage] = queue.SimpleQueue()
         self._broker = Broker(
             settings,
@@ -77,7 +78,7 @@ class Client:
         To a `waiting` reply, `on_progress` returns the arguments of `continue`.
         """
         request = {"id": uuid.uuid4().hex, **arguments}
-        heard_at, sent_at, online = time.monotonic(), -math.inf, False
+        heard_at, sent_at, online = time.monotonic(), -math.inf, self._online
         messages = self.messages()
         parts: dict[int, str] = {}
         while (now := time.monotonic()) - heard_at < self._patience_s:
@@ -89,7 +90,7 @@ class Client:
                 sent_at = now
             topic, payload = next(messages)
             if topic == f"{probe}/status":
-                online = payload.get("state") == "online"
+                online = self._online = payload.get("state") == "online"
             elif topic == f"{probe}/reply/{name}" and payload.get("id") == request["id"]:
                 if "part" in payload:
                     parts[payload["part"]] = payload["text"]

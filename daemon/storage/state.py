@@ -35,6 +35,7 @@ class State(BaseModel):
     drifting: bool = False
     failed_verification: str | None = None
     alarms: dict[str, Standing] = {}
+    imported: list[str] = []  # calibration ids, which the store may have pruned since
 
 
 class StateFile:

@@ -1,6 +1,10 @@
+import re
+
 import pytest
+from click.testing import CliRunner
 
 from calib.errors import InputError
+from daemon.cli import sixport as cli
 from daemon.settings import load_settings
 from tests.support.plant import sixport
 
@@ -49,3 +53,42 @@ def test_run_exits_2_with_one_message(config):
     assert done.returncode == 2
     assert "absent.toml" in done.stderr
     assert len(done.stderr.splitlines()) == 1
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("2.4e9", [2.4e9]),
+        ('"2.4 GHz"', [2.4e9]),
+        ('["433.92MHz", 1e9]', [433.92e6, 1e9]),
+        ('{ start = "1 GHz", stop = 2e9, points = 3 }', [1e9, 1.5e9, 2e9]),
+    ],
+)
+def test_frequencies_as_people_write_them(config, written, meant):
+    config.write_text(f"{MINIMAL}[measure]\nfrequencies_hz = {written}\n")
+    assert list(load_settings(config).measure.frequencies_hz) == meant
+
+
+@pytest.mark.parametrize(
+    ("addition", "said"),
+    [
+        ("[measure]\nfrequencies_hz = 2.4", 'write "2.4 GHz"'),
+        ("[measure]\nfrequencies_hz = 1800", 'write "1800 MHz"'),
+        ('[measure]\ninterval_s = "1 s"', "interval_s: must be a number, with no unit"),
+        ("[measure]\naverage = 0", "average: must be at least 1"),
+        ("[fixture]\nloss_db = -0.7", "no minus sign: write 0.7"),
+        ("[fixture]\ndelay_ps = 420e-12", "not seconds: write 420"),
+        ('[fixture]\ntouchstone = "C:\\Users\\f.s2p"', r"line \d: .* single quotes"),
+        ('[calibration]\nkit = "kits\\new.toml"', "single quotes"),
+        ('[alarms.a]\nquantity = "return_loss_db"\nabove = -10', "alarms.a.above: .* write below = 10"),
+        ('[alarms.a]\nquantity = "vswr"\nabove = 2\nhysteresis = 1', "never clear"),
+        ('[alarms.a]\nquantity = "vswr"\nabove = 2\nfrequencies_hz = 1e9', "1000000000 Hz is not polled"),
+        ('[alarms.a]\nquantity = "baseline_distance"\nabove = 0.1', "no baseline"),
+        ("[policy]\ntemp_change_c = 5", "until policy.action"),
+    ],
+)
+def test_check_names_the_key_and_the_likely_meaning(config, addition, said):
+    config.write_text(f"{MINIMAL}{addition}\n")
+    result = CliRunner().invoke(cli, ["check", "--config", str(config)])
+    assert result.exit_code == 2
+    assert re.search(said, result.stderr), result.stderr

@@ -33,6 +33,15 @@ def connect(port, columns=IN_ORDER, scale=1e-6, **options):
         b"  512   -3  0.50 +1000 ",
         b"A0:512 A1:-3 A2:0.5 A3:1000",
         b"ref = 512, a=-3, b: 0.5, c:1000,",
+        b"[512, -3, 0.5, 1000]",
+        b"(512,-3,0.5,1000)",
+        b'{"v1": 512, "v2": -3, "v3": 0.5, "v4": 1e3}',
+        b'{"adc":[512,-3,0.5,1000]}',
+        b"512 mV, -3mV, 0.5 mV, 1000 mV",
+        b"Ch 1 (mV): 512  Ch 2 (mV): -3  det_3 [V]=0.5 | Ref power: 1000",
+        b"A0 512 A1 -3 A2 0.5 A3 1000",
+        b"12:04:31.250 -> 512,-3,0.5,1000",
+        b"2026-05-03T12:04:31Z,512,-3,0.5,1000",
     ],
 )
 def test_the_usual_ways_to_print_numbers(line):
@@ -119,3 +128,16 @@ def test_boot_then_silence_then_unplugging():
             server.unplug()
             with pytest.raises(LinkError, match="vanished"):
                 driver.measure(F)
+
+
+def test_a_failed_thermometer_stops_no_reading_but_a_change_of_unit_is_not_followed():
+    lines = cycle([b"1 mV,2 mV,3 mV,4 mV,nan,ovf\n", b"1 mV,2 mV,3 mV,4 mV,-inf,0\n"])
+    columns = [*IN_ORDER, "temp_c", "-"]
+    with (
+        scripted_board(lambda _: next(lines)) as port,
+        connect(port, columns, 1, query="R\n", timeout_s=0.3) as driver,
+    ):
+        assert driver.measure(F) == Sample((1, 2, 3, 4), None, 0)
+        lines = repeat(b"1 mV,2 mV,3 mV,1.2 V,20,0\n")
+        with pytest.raises(LinkError, match="in one unit"):
+            driver.measure(F)

@@ -1,8 +1,9 @@
 """A person who connects the loads that the daemon asks for."""
 
 import cmath
+import subprocess
 
-from tests.support.plant import wait_for
+from tests.support.plant import environment, wait_for
 from tests.support.rig import DEVICE
 
 LOADS = {"open": 1, "short": -1, "match": 0, "dut": DEVICE}
@@ -38,3 +39,18 @@ class Operator:
             reply = self.go_on()
             assert not reply.get("problem"), reply
         return reply
+
+
+def attend(command, put_on, **options):
+    """Runs a command that prompts, and does what it asks."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command, bufsize=0, **{"env": environment()} | pipes | options) as process:
+        said = ""
+        while chunk := process.stderr.read(4096):
+            said += chunk.decode()
+            if said.rstrip().endswith("):"):
+                request = said.rpartition(", then press")[0].split()[-1]
+                put_on({"off": "dark", "again": "dut"}.get(request, request))
+                said += "\n-"
+                process.stdin.write(b"\n")
+    assert process.returncode == 0, said

@@ -68,3 +68,17 @@ def test_bad_input_exits_2_and_overwrites_nothing(folder, tmp_path):
     assert (done.returncode, done.stderr) == (2, f"Error: {bad}, line 2: v2 is 'x', which is not a number\n")
     assert (tmp_path / "out.csv").read_text() == "earlier"
     assert "one of the inputs" in sixport("apply", folder / "cal.json", bad, "-o", bad).stderr
+
+
+def test_apply_carries_the_users_columns_as_text_and_says_when_a_log_is_torn(folder, tmp_path):
+    row = (folder / "readings.csv").read_text().splitlines()[1]
+    text = f'sample,freq_hz,v1,v2,v3,v4,Note,re\n#007,{row},"a, b",-1.5\n# a comment\n'
+    text += f"8,{row},=1+1,\n9,{row[:20]}"
+    (tmp_path / "in.csv").write_text(text)
+    (tmp_path / "c.toml").write_text("[fixture]\ndelay_ps = 1\n")
+    done = sixport("apply", folder / "cal.json", tmp_path / "in.csv", "--config", tmp_path / "c.toml")
+    rows = [cells[6:] for cells in csv.reader(done.stdout.splitlines())]
+    assert rows == [["sample", "Note", "re_in"], ["#007", "a, b", "-1.5"], ["8", "'=1+1", ""]]
+    assert (done.returncode, "line 5" in done.stderr) == (3, True)
+    refused = sixport("apply", folder / "cal.json", tmp_path / "in.csv", "-o", tmp_path / "x.xlsx")
+    assert (refused.returncode, (tmp_path / "x.xlsx").exists()) == (2, False)

@@ -2,15 +2,14 @@
 
 import cmath
 import signal
-import subprocess
 import sys
 
 import pytest
 
 from calib.formats import calibration as calibration_file
 from sim import Board, BoardConfig
-from tests.support.operator import Operator, connect
-from tests.support.plant import environment, gamma, sixport, wait_for
+from tests.support.operator import Operator, attend, connect
+from tests.support.plant import gamma, sixport, wait_for
 from tests.support.rig import DEVICE, Rig
 
 LAWS = {"square": {"law": "square"}, "log": {"law": "log", "slope_v_per_db": -0.025, "intercept_dbm": 20}}
@@ -118,26 +117,14 @@ def test_a_port_extension_moves_the_published_plane(rig):
     assert rig.worst_good_error() < 0.01
 
 
-def attend(board, *arguments):
-    """Runs a command that prompts, and does what it asks."""
-    command = [sys.executable, "-m", "daemon", *map(str, arguments)]
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
-    with subprocess.Popen(command, bufsize=0, env=environment(), **pipes) as process:
-        said = ""
-        while chunk := process.stderr.read(4096):
-            said += chunk.decode()
-            if said.rstrip().endswith("):"):
-                request = said.rpartition(", then press")[0].split()[-1]
-                connect(board, {"off": "dark", "again": "dut"}.get(request, request))
-                said += "\n-"
-                process.stdin.write(b"\n")
-    assert process.returncode == 0, said
+def attend_sixport(board, *arguments):
+    attend([sys.executable, "-m", "daemon", *map(str, arguments)], lambda load: connect(board, load))
 
 
 def test_ctl_prompts_for_each_load(tmp_path):
     with lines_rig(tmp_path) as rig:
         mqtt = rig.start()
-        attend(rig.board, "ctl", "recalibrate", "--config", rig.daemon.config_path)
+        attend_sixport(rig.board, "ctl", "recalibrate", "--config", rig.daemon.config_path)
         assert abs(gamma(mqtt.fresh(1)[0]) - DEVICE) < 0.02
 
 
@@ -145,7 +132,7 @@ def test_record_writes_a_capture_that_calibrates(tmp_path):
     with lines_rig(tmp_path) as rig:
         rig.broker.stop()
         config = ("--config", rig.daemon.config_path)
-        attend(rig.board, "record", *config, "-o", tmp_path / "capture.csv")
+        attend_sixport(rig.board, "record", *config, "-o", tmp_path / "capture.csv")
         assert (
             sixport("calibrate", tmp_path / "capture.csv", *config, "-o", tmp_path / "cal.json").returncode
             == 0

@@ -1,0 +1,49 @@
+"""A daemon's health, for a person and for a script."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from daemon.cli.exits import FAILED, PARTIAL
+
+State = Mapping[str, Mapping[str, Any]]
+
+
+def exit_code(state: State) -> int:
+    health = state.get("health")
+    if state.get("status", {}).get("state") != "online" or not health:
+        return FAILED
+    if (
+        health["board"]["link"] != "up"
+        or health["mode"] in ("uncalibrated", "waiting_for_device")
+        or "device_away" in health["alarms"]
+    ):
+        return FAILED
+    return PARTIAL if health["alarms"] else 0
+
+
+def lines(state: State) -> Iterator[tuple[str, str]]:
+    online, health = state.get("status", {}).get("state", "unknown to this broker"), state.get("health")
+    if online != "online" or not health:
+        yield "daemon", f"{online}; last heard at {health['time']}" if health else online
+        return
+    board, calibration, spool = health["board"], state.get("calibration", {}), health["spool"]
+    yield "daemon", f"{health['mode'].replace('_', ' ')}, up for {health['uptime_s'] / 3600:.1f} h"
+    warmth = "" if board["temp_c"] is None else f", {board['temp_c']:.1f} °C"
+    yield "board", f"{board['serial'] or 'unnamed'}, link {board['link']}{warmth}"
+    yield (
+        "calibration",
+        f"{calibration['id']}, {calibration['age_s'] / 86400:.1f} days old"
+        if calibration.get("id")
+        else "none",
+    )
+    yield "fixture", health.get("fixture") or "none"
+    if tracking := health.get("tracking"):
+        yield "tracking", tracking["state"] + (f", last miss {tracking['miss']}" if tracking["miss"] else "")
+    yield (
+        "readings",
+        f"{health['counters']['readings']} taken, {spool['stored']} waiting, {spool['dropped']} dropped",
+    )
+    if job := health.get("job"):
+        yield "job", job["command"] + (f", waiting for {job['awaits']}" if job["awaits"] else "")
+    for name in health["alarms"]:
+        yield "ALARM", f"{name}: {state.get(f'alarm/{name}', {}).get('cause')}"

@@ -1,0 +1,45 @@
+"""Whether the settings can do what they say, given the store and what commands have changed."""
+
+from calib.errors import InputError
+from calib.formats import calibration as calibration_file
+from daemon.advice import doubts
+from daemon.settings import MeasureSettings, Settings
+from daemon.storage.state import State
+
+
+class ConfigurationCheck:
+    def __init__(self, settings: Settings, stored: list[str], state: State, z0: float) -> None:
+        """`stored` are the ids of the calibrations in the store."""
+        self._settings = settings
+        self._fixture = settings.fixture.fixture(z0)
+        self._file = _file_doubt(settings, stored, state) if stored else None
+        self._checked: tuple[object, ...] = ()
+        self._found: list[str] = []
+
+    def problems(self, plan: MeasureSettings, state: State) -> list[str]:
+        if (plan, state.baseline, state.activated) != self._checked:
+            self._checked = (plan, state.baseline, state.activated)
+            fixture = self._fixture and self._fixture.problem(plan.frequencies_hz)
+            self._found = [
+                *([f"fixture.touchstone: {fixture}"] if fixture else []),
+                *doubts(self._settings, plan.frequencies_hz, state.baseline),
+                *([self._file[1]] if self._file and self._file[0] not in state.activated else []),
+            ]
+        return self._found
+
+
+def _file_doubt(settings: Settings, stored: list[str], state: State) -> tuple[str, str] | None:
+    """The id in a file that was never imported. One that was, and has since been superseded, is no cause."""
+    if settings.calibration.file is None:
+        return None
+    try:
+        cal_id = calibration_file.load(settings.calibration.file).id
+    except InputError:
+        return None  # it may have been tidied away after its import
+    # Ids begin with their time. With no record of imports, one older than the store was probably pruned.
+    if cal_id in (*stored, *state.imported) or (not state.imported and cal_id < min(stored)):
+        return None
+    return (
+        cal_id,
+        "calibration.file is read only while the store is empty: use `sixport ctl import` for this one",
+    )
