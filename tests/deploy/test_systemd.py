@@ -1,3 +1,4 @@
+import re
 import signal
 import socket
 import subprocess
@@ -27,6 +28,12 @@ def test_the_unit_verifies(tmp_path):
 def test_the_units_exposure_is_at_most_2_5():
     done = analyze("security", "--offline=true", "--threshold=25", SYSTEMD / "sixport.service")
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_every_credential_has_a_fallback_for_a_missing_file():
+    unit = (SYSTEMD / "sixport.service").read_text()
+    fallbacks = re.findall(r"^SetCredential=([\w-]+):.", unit, re.MULTILINE)
+    assert re.findall(r"^LoadCredential=([\w-]+):", unit, re.MULTILINE) == fallbacks == ["mqtt-password"]
 
 
 def test_the_example_config_loads_with_and_without_its_options(tmp_path):
