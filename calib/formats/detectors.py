@@ -26,7 +26,9 @@ def read_detector_table(path: Path | str, tolerance: float = TOLERANCE) -> Linea
     rows = []
     for row in table:
         rows.append([table.number(row, name) for name in ("dbm", *columns)])
-        if not np.isfinite(rows[-1]).all():
+        if np.isnan(rows[-1]).all():  # as in a row of units that only has dashes
+            rows.pop()
+        elif not np.isfinite(rows[-1]).all():
             raise table.error("a value is missing or not finite")
     if not rows:
         raise InputError(f"{path}: there are no rows below the header")

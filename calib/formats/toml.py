@@ -56,12 +56,18 @@ def read_toml(path: Path | str) -> dict[str, Any]:
     except RecursionError:
         raise InputError(f"{path}: nested too deeply") from None
     except ValueError as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
+        pasted = "; it has no-break spaces, as from a web page: retype them" * ("\xa0" in text)
+        raise InputError(f"{path}: not valid TOML: {error}{pasted}") from None
 
 
 def explain(error: ValidationError, source: str) -> str:
     """Never quotes a value, which could be a password. A misspelt key comes first, as it causes the rest."""
     problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+    # A list is not too short merely because its items were refused.
+    parents = {problem["loc"][:-1] for problem in problems}
+    problems = [
+        problem for problem in problems if problem["type"] != "too_short" or problem["loc"] not in parents
+    ]
     described = []
     for problem in problems[:_MOST_SHOWN]:
         key = ".".join(str(part) for part in problem["loc"] if not re.search(r"[\[(]|^float$", str(part)))

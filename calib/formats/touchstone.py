@@ -167,7 +167,7 @@ class _Parser:
 def _parse(path: Path | str) -> _Parser:
     suffix = re.fullmatch(r"\.s(\d+)p", Path(path).suffix.lower())
     parser = _Parser(ports=int(suffix[1]) if suffix else 1)
-    ending, number = Ending(), 0
+    ending, number = Ending(), 1
     for number, text in enumerate(read_lines(path), 1):
         try:
             line, _, comment = text.partition("!")

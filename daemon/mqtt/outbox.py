@@ -171,7 +171,8 @@ class Outbox:
             return
         # Deleting a file needs no room, so this frees even a disk that is too full to delete a row from.
         with self._guarded(now), suppress(OSError):
-            drained = self._spool.count == len(self._delivered_rows) and not self._salvage
+            unfinished = self._backlog or self._salvage or any(message.row for _, message in self._in_hand())
+            drained = not unfinished and self._spool.count <= len(self._delivered_rows)
             if drained and (self._fault or self._spool.file_bytes > _KEPT_BYTES):
                 self._path.unlink()
                 self._forget_spool()
@@ -219,13 +220,8 @@ class Outbox:
     def _forget_spool(self) -> None:
         if self._spool:
             self._spool.close()
-        self._spool, self._salvage, self._cursor, self._backlog, self._retry_at = (
-            None,
-            None,
-            _START,
-            False,
-            0.0,
-        )
+        self._spool = self._salvage = None
+        self._cursor, self._backlog, self._retry_at = _START, False, 0.0
         self._delivered_rows.clear()
 
     def _set_aside(self, now: float) -> None:

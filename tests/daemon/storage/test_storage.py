@@ -87,6 +87,23 @@ def test_the_sample_with_transfer_standards_opens_whole():
     assert json.loads(calibration_file.dumps(calibration)) == json.loads(path.read_text())
 
 
+def test_the_sample_of_a_five_port_with_a_refined_law_and_references_opens_whole():
+    path = SAMPLES / "calibration-v1-five-port.json"
+    calibration = calibration_file.load(path)
+    assert calibration.references.loads[0] == "match"
+    assert abs(calibration.measure(2e9, [0.666066, 0.619054, 0.606728]).gamma[0] - (0.3 - 0.2j)) < 0.01
+    assert json.loads(calibration_file.dumps(calibration)) == json.loads(path.read_text())
+
+
+def test_the_first_sample_gives_the_gamma_and_the_u95_that_its_release_gave():
+    result = calibration_file.load(SAMPLES / "calibration-v1.json").measure(
+        2e9, [0.091078, 0.133983, 0.142839, 0.113073]
+    )
+    assert (result.gamma[0], result.u95[0]) == pytest.approx(
+        (0.300587964 - 0.200729958j, 0.002181522), abs=1e-8
+    )
+
+
 def test_a_calibration_made_from_powers_is_not_imported(tmp_path):
     names = ["open", "short", "match", *(f"ring{number}" for number in range(1, 9))]
     loads = np.append([1, -1, 0], 0.5 * np.exp(-0.75j * np.arange(8)))
