@@ -2,13 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-3.13 emulate lint bench clean
 
 demo: $(VENV)/.has-demo
 	@$(BIN)/sixport demo $(ARGS)
 
 test: $(VENV)/.has-test $(VENV)/decoder/.ready
 	$(BIN)/pytest -n 4 $(ARGS)
+
+# These two are too slow for CI. They need root, and take HEAD rather than the working tree.
+test-3.13:
+	tests/emulation/python313 $(ARGS)
+
+emulate: $(VENV)/.has-test
+	BIN=$(abspath $(BIN)) tests/emulation/emulate $(ARGS)
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .
