@@ -19,3 +19,8 @@ def radius95(variance: Reals, pseudo_variance: Complexes) -> Reals:
     major = (variance + np.abs(pseudo_variance)) / 2
     roundness = np.sqrt(np.maximum(variance / major - 1, 0))
     return np.sqrt(major) * (1.96 + roundness**2 * (0.1167 + 0.371 * roundness))
+
+
+def student95(dof: float) -> float:
+    """The coverage factor for 95 %, given a deviation that was estimated with `dof` degrees of freedom."""
+    return 1.96 + 2.372 / dof + 2.822 / dof**2 + 2.556 / dof**3

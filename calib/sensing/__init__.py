@@ -1,0 +1,1 @@
+"""From a sweep of Γ to what a plant watches: resonance, permittivity and reflections."""

@@ -1,0 +1,214 @@
+"""The reflections along a cable: where they are and how large, and what has changed since a baseline.
+
+The sweep is taken to be Σ a·exp(−(α + 2πj·τ)·(f − f_c)), with a term for each reflection; α lets it grow or
+fade across the band. The highest peak of the windowed inverse transform starts a term, all terms are fitted,
+and the search goes on in what is left. So a side lobe leaves with its cause, and missing points do no harm.
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy.constants import speed_of_light
+from scipy.optimize import least_squares, minimize_scalar
+
+from calib.arrays import Complexes, Integers, Mask, Reals
+from calib.errors import InputError
+from calib.sensing.grid import even_grid
+from calib.sensing.sweep import Errors, NoResult, Sweep, fit_sensitivity, stacked
+from calib.statistics import student95
+
+FEWEST_POINTS = 8
+MOST_REFLECTIONS = 16
+SMALLEST = 0.01
+_KAISER_BETA = 6.0  # side lobes at −44 dB, and a main lobe that is 2 bins wide at −6 dB
+_RESOLUTION_BINS, _APART_BINS = 2.0, 1.25
+_PADDING = 8
+_FALSE_ALARMS = 1e-4  # a sweep
+_LOOK_AHEAD = 2  # reflections that have yet to be taken out can pass for noise
+_STEEPEST = 6.0  # α, in nepers over the span
+_LEAKAGE = 0.25  # what a reflection's imperfect shape leaves nearby, over what it leaves in its own lobe
+_ECHO = 3.0  # a multiple reflection's size, over the product of its causes, with room for the cable's loss
+_MOST_STRETCH = 1e-3
+_MOST_DRAWN = 512
+
+
+@dataclass(frozen=True)
+class Reflection:
+    """`magnitude` is as the port sees it at mid-band, after the cable's loss. The distance is one way."""
+
+    distance_m: float
+    distance_u95_m: float
+    magnitude: float
+    magnitude_u95: float
+
+
+@dataclass(frozen=True, eq=False)
+class Cable:
+    """One beyond `range_m` appears at its distance less that range. None below `floor` would be listed.
+
+    `profile` is the windowed transform's magnitude, at equal steps from 0 to the range.
+    """
+
+    reflections: list[Reflection]
+    changes: list[Reflection] | None
+    resolution_m: float
+    range_m: float
+    floor: float
+    profile: Reals
+
+
+class _Terms:
+    """The reflections of one sweep. A term's parameters are Re a, Im a, α over the span, and τ in bins."""
+
+    def __init__(self, index: Integers, gamma: Complexes, errors: Errors | None, smallest: float) -> None:
+        self._index, self._gamma, self._stated, self.bins = index, gamma, errors, int(index[-1])
+        self._x = index / self.bins - 0.5
+        window = np.kaiser(self.bins + 1, _KAISER_BETA)[index]
+        self._window = window / window.sum()
+        self._grid = np.arange(_PADDING * self.bins) / _PADDING
+        self.terms = tried = np.empty((0, 4))
+        self.floor = self._floor(tried, smallest)
+        while len(tried) < min(MOST_REFLECTIONS, len(index) // 4, len(self.terms) + _LOOK_AHEAD + 1):
+            rest = self.transform(gamma - self.model(tried))
+            peak = np.argmax(np.abs(rest) * ~self._near(tried))
+            if abs(rest[peak]) < smallest / 2:
+                break
+            tried = self._refined(np.array([*tried, [rest[peak].real, rest[peak].imag, 0, self._grid[peak]]]))
+            floor = self._floor(tried, smallest)
+            if (sound := np.hypot(tried[:, 0], tried[:, 1]) > floor).sum() > len(self.terms):
+                self.terms, self.floor = tried[sound], floor
+
+    def transform(self, values: Complexes) -> Complexes:
+        """Σ w·Γ·exp(2πj·τ·x), for each τ of the grid."""
+        spread = np.zeros(len(self._grid), dtype=complex)
+        spread[self._index] = self._window * values
+        return np.asarray(np.fft.ifft(spread, norm="forward") * np.exp(-1j * np.pi * self._grid))
+
+    def _waves(self, terms: Reals) -> Complexes:
+        return np.exp(-self._x[:, None] * (terms[:, 2] + 2j * np.pi * terms[:, 3]))
+
+    def model(self, terms: Reals) -> Complexes:
+        return self._waves(terms) @ (terms[:, 0] + 1j * terms[:, 1])
+
+    def _jacobian(self, terms: Reals) -> Complexes:
+        waves = self._waves(terms)
+        tilted = -self._x[:, None] * waves * (terms[:, 0] + 1j * terms[:, 1])
+        return np.stack([waves, 1j * waves, tilted, 2j * np.pi * tilted], axis=-1).reshape(len(waves), -1)
+
+    def _refined(self, terms: Reals) -> Reals:
+        root, reach = np.sqrt(self._window), np.array([np.inf, np.inf, _STEEPEST, 1.0])
+        centre = terms * [0, 0, 0, 1]
+        return least_squares(
+            lambda p: stacked(root * (self.model(p.reshape(-1, 4)) - self._gamma)),
+            terms.ravel(),
+            lambda p: stacked(root[:, None] * self._jacobian(p.reshape(-1, 4))),
+            bounds=((centre - reach).ravel(), (centre + reach).ravel()),
+            x_scale="jac",
+            ftol=1e-4,
+            max_nfev=20,
+        ).x.reshape(-1, 4)
+
+    def _near(self, terms: Reals) -> Mask:
+        return np.asarray((self.apart(self._grid[:, None], terms[:, 3]) < _APART_BINS).any(axis=1))
+
+    def apart(self, one: Reals, other: Reals) -> Reals:
+        return np.abs((one - other + self.bins / 2) % self.bins - self.bins / 2)
+
+    def _errors(self, terms: Reals) -> tuple[Errors, float]:
+        """The stated errors, or the scatter about the fit where that is greater; and its degrees of freedom."""
+        count, rest = len(self._index), self._gamma - self.model(terms)
+        dof = 2 * count - terms.size
+        # The median, since a reflection that is still in it takes few bins.
+        typical = np.median(np.abs(self.transform(rest)) ** 2) / math.log(2) / np.sum(self._window**2)
+        seen = min(typical * count, np.sum(np.abs(rest) ** 2)) / dof + 1e-14
+        if self._stated is None:
+            return Errors(self._gamma, np.full(count, seen), np.zeros(count)), dof
+        own = self._stated.own
+        return Errors(self._gamma, own * max(1.0, seen / np.mean(own + self._stated.shared)), self._stated.shared), math.inf
+
+    def _floor(self, terms: Reals, smallest: float) -> float:
+        """Above the highest peak that noise, the shared error or a neighbour's misfit would make."""
+        errors, dof = self._errors(terms)
+        rarity = math.log(2 * self.bins / _FALSE_ALARMS)
+        if math.isfinite(dof):  # the noise's own size is in doubt
+            rarity = dof / 4 * math.expm1(4 * rarity / dof)
+        noise = math.sqrt(2 * rarity * (self._window**2 @ errors.own))
+        rest = np.abs(self.transform(self._gamma - self.model(terms)))
+        leaked = _LEAKAGE * rest[self._near(terms)].max(initial=0)
+        return max(smallest, noise + 3 * math.sqrt(self._window @ errors.shared), leaked)
+
+    def _echoes(self, sizes: Reals, delays: Reals) -> set[int]:
+        """A wave that goes back and forth between two reflections comes home at τ₂ + τ₃ − τ₁."""
+        found = set()
+        for second, third in combinations_with_replacement(range(1, len(sizes)), 2):
+            for first in range(second):
+                largest = _ECHO * (1 + (second != third)) * sizes[[first, second, third]].prod()
+                there = self.apart(delays, delays[second] + delays[third] - delays[first]) < 0.25
+                found |= set(np.flatnonzero(there & (sizes < largest)).tolist()) - {first, second, third}
+        return found
+
+    def reflections(self, bin_m: float) -> list[Reflection]:
+        if not len(self.terms):
+            return []
+        errors, dof = self._errors(self.terms)
+        by_term = fit_sensitivity(self._jacobian(self.terms), self._window).reshape(len(self.terms), 4, -1)
+        real, imag, _, delays = self.terms.T
+        sizes = np.hypot(real, imag)
+        by_size = (real[:, None] * by_term[:, 0] + imag[:, None] * by_term[:, 1]) / sizes[:, None]
+        size_u95, delay_u95 = (student95(dof) * errors.deviation(s) for s in (by_size, by_term[:, 3]))
+        delays = (delays + 1) % self.bins - 1  # one at the port may read a little short of it
+        rows = np.array([delays * bin_m, delay_u95 * bin_m, sizes, size_u95]).T[np.argsort(delays)]
+        echoes = self._echoes(rows[:, 2], rows[:, 0] / bin_m)
+        return [Reflection(*row) for number, row in enumerate(rows.tolist()) if number not in echoes]
+
+
+def _stretched(old: _Terms, before: Complexes, now: Complexes, in_spans: Reals) -> Complexes:
+    """The baseline, with all its delays scaled to match: warmth lengthens a cable, and that is no fault."""
+    parts = np.array([old.model(term[None]) for term in old.terms]).reshape(-1, len(now))
+    phases = -2j * np.pi * ((old.terms[:, 3:] + 1) % old.bins - 1) * in_spans
+
+    def at(stretch: float) -> Complexes:
+        return np.asarray(before + (parts * np.expm1(phases * stretch)).sum(axis=0))
+
+    def misfit(stretch: float) -> float:
+        return float(np.sum(np.abs(now - at(stretch)) ** 2))
+
+    steps = min(100, math.ceil(2 * _MOST_STRETCH * np.abs(phases).max(initial=1)))
+    step = _MOST_STRETCH / steps
+    coarse = min((step * number for number in range(-steps, steps + 1)), key=misfit)
+    return at(minimize_scalar(misfit, bounds=(coarse - step, coarse + step), options={"xatol": 1e-9}).x)
+
+
+def _changes(sweep: Sweep, baseline: Sweep, smallest: float, bin_m_hz: float) -> list[Reflection]:
+    sweep = sweep.only(np.isin(sweep.freq_hz, baseline.freq_hz))
+    if len(sweep) < FEWEST_POINTS:
+        raise NoResult("the baseline is of other frequencies")
+    before, errors = baseline.gamma[np.isin(baseline.freq_hz, sweep.freq_hz)], sweep.errors()
+    index, span = even_grid(sweep.freq_hz), float(np.ptp(sweep.freq_hz))
+    expected = _stretched(_Terms(index, before, errors, smallest), before, sweep.gamma, sweep.freq_hz / span)
+    doubled = errors and Errors(errors.gamma, 2 * errors.own, 2 * errors.shared)
+    return _Terms(index, sweep.gamma - expected, doubled, smallest).reflections(bin_m_hz / span)
+
+
+def cable(
+    sweep: Sweep, velocity_factor: float, *, baseline: Sweep | None = None, smallest: float = SMALLEST
+) -> Cable:
+    """The frequencies must be evenly spaced, though some may be missing. `smallest` is the least |Γ| listed."""
+    if not 0 < velocity_factor <= 1:
+        raise InputError("the velocity factor is a fraction of the speed of light, such as 0.66")
+    if len(sweep) < FEWEST_POINTS:
+        raise NoResult(f"a cable needs {FEWEST_POINTS} good points, and there are {len(sweep)}")
+    bin_m_hz = speed_of_light * velocity_factor / 2
+    terms = _Terms(even_grid(sweep.freq_hz), sweep.gamma, sweep.errors(), smallest)
+    bin_m, profile = bin_m_hz / float(np.ptp(sweep.freq_hz)), np.abs(terms.transform(sweep.gamma))
+    edges = np.linspace(0, len(profile), min(len(profile), _MOST_DRAWN), endpoint=False).astype(int)
+    return Cable(
+        reflections=terms.reflections(bin_m),
+        changes=_changes(sweep, baseline, smallest, bin_m_hz) if baseline else None,
+        resolution_m=_RESOLUTION_BINS * bin_m,
+        range_m=terms.bins * bin_m,
+        floor=terms.floor,
+        profile=np.maximum.reduceat(profile, edges),
+    )

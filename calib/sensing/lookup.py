@@ -1,0 +1,30 @@
+"""A user's own table, from a result to a quantity such as moisture."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from calib.errors import InputError
+from calib.sensing.sweep import NoResult
+
+
+class Lookup:
+    """Straight lines between rows of (result, quantity), in any order. The table is taken as exact."""
+
+    def __init__(self, rows: Sequence[Sequence[float]]) -> None:
+        table = np.array(sorted(rows), dtype=float).reshape(-1, 2)
+        if len(table) < 2 or not np.isfinite(table).all():
+            raise InputError("the table needs at least two rows of two numbers")
+        self._results, self._values = table.T
+        if (twice := self._results[1:][np.diff(self._results) == 0]).size:
+            raise InputError(f"the table has {twice[0]:g} twice")
+
+    def __call__(self, result: float, u95: float | None) -> tuple[float, float | None]:
+        """Nothing is extrapolated: a result past an end by more than its u95 raises `NoResult`."""
+        low, high, reach = self._results[0], self._results[-1], u95 or 0.0
+        if not low - reach <= result <= high + reach:
+            raise NoResult(f"{result:.6g} is outside the table, which runs from {low:g} to {high:g}")
+        at = min(max(result, low), high)
+        passed = self._results[np.abs(self._results - at) < reach]
+        value, *around = np.interp([at, at - reach, at + reach, *passed], self._results, self._values)
+        return float(value), None if u95 is None else float(np.abs(np.subtract(around, value)).max())

@@ -1,0 +1,146 @@
+"""Permittivity on an open-ended coaxial probe, against a short, air and water.
+
+The probe's admittance is taken to be linear in ε = ε′ − jε″, which holds while it is small beside a
+wavelength in the sample. Γ is then a bilinear function of ε, whatever line leads to the probe, and such a
+function keeps cross-ratios. The short stands for ε = ∞:
+
+    ε = 1 + (ε_water − 1) · (Γ − Γ_air)·(Γ_water − Γ_short) / ((Γ − Γ_short)·(Γ_water − Γ_air))
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.arrays import Complexes, Integers, Mask, Reals
+from calib.errors import InputError
+from calib.sensing.sweep import NoResult, Sweep
+from calib.statistics import student95
+
+REFERENCES = ("short", "air", "water")
+COLDEST_C, WARMEST_C = 0.0, 60.0
+_TEMP_U95_C = 0.5
+_SAME_FREQUENCY = 1e-6
+_DISTINCT = 0.01  # two references that are nearer than this in Γ were the same thing
+_SPOT_REACH = 0.1  # of the spot frequency, either side
+
+
+def water(freq_hz: Reals, temp_c: float) -> Complexes:
+    """Pure water, as one Debye relaxation (U. Kaatze, J. Chem. Eng. Data 34, 371, 1989)."""
+    kelvin = temp_c + 273.15
+    static, optical = 10 ** (1.94404 - 1.991e-3 * temp_c), 5.77 - 2.74e-2 * temp_c
+    relaxation_s = 3.745e-15 * (1 + 7e-5 * (kelvin - 300.65) ** 2) * math.exp(2295.7 / kelvin)
+    return np.asarray(optical + (static - optical) / (1 + 2j * np.pi * freq_hz * relaxation_s))
+
+
+def _positions(sweep: Sweep, freq_hz: Reals) -> Integers:
+    """Where the sweep has each of these frequencies, or −1."""
+    index = np.minimum(np.searchsorted(sweep.freq_hz, freq_hz * (1 - _SAME_FREQUENCY)), len(sweep) - 1)
+    if not len(sweep):
+        return index
+    return np.where(np.abs(sweep.freq_hz[index] - freq_hz) <= _SAME_FREQUENCY * freq_hz, index, -1)
+
+
+def _cross_ratio(gamma: Complexes, short: Complexes, air: Complexes, wet: Complexes) -> Complexes:
+    return np.asarray((gamma - air) * (wet - short) / ((gamma - short) * (wet - air)))
+
+
+@dataclass(frozen=True, eq=False)
+class ProbeReferences:
+    """`temp_c` is the water's. References that cannot be what they are called are refused."""
+
+    short: Sweep
+    air: Sweep
+    water: Sweep
+    temp_c: float
+
+    def __post_init__(self) -> None:
+        if not COLDEST_C <= self.temp_c <= WARMEST_C:
+            raise InputError(f"the water's temperature is in °C, from {COLDEST_C:g} to {WARMEST_C:g}")
+        freq_hz = self.short.freq_hz[self.covers(self.short.freq_hz)]
+        if not len(freq_hz):
+            raise InputError("the short, air and water have no frequency in common")
+        short, air, wet = gammas = [sweep.gamma for sweep in self.at(freq_hz)]
+        for one, other in ((0, 1), (0, 2), (1, 2)):
+            if np.median(np.abs(gammas[one] - gammas[other])) < _DISTINCT:
+                raise InputError(f"{REFERENCES[one]} and {REFERENCES[other]} read alike")
+        # Swapping two of them turns the chart inside out, and a matched load would then have gain.
+        matched = 1 + (water(freq_hz, self.temp_c) - 1) * _cross_ratio(0 * air, short, air, wet)
+        if np.median(matched.imag) > 0:
+            raise InputError("two of the short, air and water are swapped: a lossy sample would show gain")
+
+    def covers(self, freq_hz: Reals) -> Mask:
+        return np.all([_positions(getattr(self, name), freq_hz) >= 0 for name in REFERENCES], axis=0)
+
+    def at(self, freq_hz: Reals) -> list[Sweep]:
+        """The three, at frequencies that they cover."""
+        return [sweep.only(_positions(sweep, freq_hz)) for sweep in (self.short, self.air, self.water)]
+
+
+@dataclass(frozen=True, eq=False)
+class Permittivity:
+    """`eps_u95` holds for either part. The spot values are from a line through the points near `spot_hz`."""
+
+    freq_hz: Reals
+    eps_real: Reals
+    eps_loss: Reals
+    eps_u95: Reals | None
+    spot_hz: float
+    spot_real: float
+    spot_loss: float
+    spot_u95: float | None
+
+    @property
+    def physical(self) -> bool:
+        """No sample has gain. A short that has failed, or a bubble under the probe in water, gives some."""
+        margin = 2 * (self.spot_u95 or 0.0) + 0.02 * abs(self.spot_real) + 0.1
+        return self.spot_loss > -margin and self.spot_real > 1 - margin
+
+
+def _spot_weights(freq_hz: Reals, spot_hz: float) -> Reals:
+    offsets = freq_hz / spot_hz - 1
+    near, exact = np.abs(offsets) <= _SPOT_REACH, np.abs(offsets) <= _SAME_FREQUENCY
+    weights = exact.astype(float)
+    if (offsets[near & ~exact] < 0).any() and (offsets[near & ~exact] > 0).any():
+        weights[near] = np.linalg.pinv(np.vander(offsets[near], 2))[1]
+    elif not exact.any():
+        raise NoResult(f"there is no good point at {spot_hz / 1e6:g} MHz, nor within 10 % on both sides")
+    return weights
+
+
+def permittivity(sweep: Sweep, references: ProbeReferences, spot_hz: float | None = None) -> Permittivity:
+    """At those frequencies that the references have too. `spot_hz` is by default the middle one.
+
+    The references' errors count as independent of the sample's, since months may lie between them.
+    """
+    sweep = sweep.only(references.covers(sweep.freq_hz))
+    if not len(sweep):
+        raise NoResult("there is no good point at a frequency of the references")
+    freq_hz, sweeps = sweep.freq_hz, [sweep, *references.at(sweep.freq_hz)]
+    spot_hz = spot_hz or float(freq_hz[len(freq_hz) // 2])
+    weights = _spot_weights(freq_hz, spot_hz)
+    gamma, short, air, wet = (one.gamma for one in sweeps)
+    with np.errstate(all="ignore"):
+        ratio, contrast = _cross_ratio(gamma, short, air, wet), water(freq_hz, references.temp_c) - 1
+        eps = 1 + contrast * ratio
+        # ∂ε/∂Γ of the sample, the short, air and water.
+        scale = contrast / ((gamma - short) * (wet - air))
+        slopes = (
+            scale * (wet - short) * (air - short) / (gamma - short),
+            scale * (gamma - air) * (wet - gamma) / (gamma - short),
+            scale * (wet - short) * (gamma - wet) / (wet - air),
+            scale * (gamma - air) * (short - air) / (wet - air),
+        )
+    if not np.isfinite(eps).all():
+        raise NoResult("the probe reads as the short, or two references read alike")
+    u95 = spot_u95 = None
+    errors = [stated for one in sweeps if (stated := one.errors())]
+    if len(errors) == len(sweeps):
+        by_temp = (water(freq_hz, references.temp_c + _TEMP_U95_C) - 1 - contrast) * ratio
+        pairs, coverage = list(zip(slopes, errors, strict=True)), student95(math.inf)
+        each = sum(np.abs(slope) ** 2 * (error.own + error.shared) for slope, error in pairs)
+        spot = sum(error.deviation(weights * slope) ** 2 for slope, error in pairs)
+        u95 = np.hypot(coverage * np.sqrt(each), np.abs(by_temp))
+        spot_u95 = math.hypot(coverage * math.sqrt(spot), abs(weights @ by_temp))
+    value = complex(weights @ eps)
+    return Permittivity(freq_hz, eps.real, -eps.imag, u95, spot_hz, value.real, -value.imag, spot_u95)

@@ -1,0 +1,101 @@
+"""A sweep of Γ, and how its errors carry into a result."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from calib.arrays import Complexes, Integers, Mask, Reals
+from calib.errors import InputError
+from calib.statistics import U95_PER_SIGMA
+
+_CURVATURE = 0.5  # the terms of second order in a shared error, against those of first order
+
+
+class NoResult(ValueError):
+    """The sweep does not show what was asked for. The message says why."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """Γ at rising frequencies. `u95_shared` is the part of `u95` that does not average out among them.
+
+    An analyser's file states no uncertainty: both are None then.
+    """
+
+    freq_hz: Reals
+    gamma: Complexes
+    u95: Reals | None = None
+    u95_shared: Reals | None = None
+
+    @classmethod
+    def of(
+        cls, freq_hz: ArrayLike, gamma: ArrayLike, u95: ArrayLike | None = None, u95_shared: ArrayLike = 0.0
+    ) -> Self:
+        """From points in any order. Those whose Γ or u95 is NaN are left out."""
+        try:
+            columns = np.broadcast_arrays(
+                *map(np.atleast_1d, (freq_hz, gamma, 1.0 if u95 is None else u95, u95_shared))
+            )
+        except ValueError:
+            raise InputError("a sweep needs as many values as frequencies") from None
+        order = np.argsort(columns[0])
+        freq, values, whole, shared = (c[order][np.isfinite(sum(columns))[order]] for c in columns)
+        if (np.diff(freq) <= 0).any() or (freq < 0).any() or (whole <= 0).any():
+            raise InputError("a sweep has each frequency once, none negative, and every u95 above 0")
+        stated = () if u95 is None else (whole.astype(float), np.minimum(shared, whole))
+        return cls(freq.astype(float), values.astype(complex), *stated)
+
+    def __len__(self) -> int:
+        return len(self.freq_hz)
+
+    def only(self, kept: Mask | Integers) -> "Sweep":
+        columns = (self.freq_hz, self.gamma, self.u95, self.u95_shared)
+        return Sweep(*(None if column is None else column[kept] for column in columns))  # type: ignore[arg-type]
+
+    def errors(self) -> "Errors | None":
+        if self.u95 is None:
+            return None
+        shared = np.square(0 * self.u95 if self.u95_shared is None else self.u95_shared)
+        # Never quite 0, since a fit weights by its reciprocal.
+        own = np.maximum(self.u95**2 - shared, 1e-4 * self.u95**2)
+        return Errors(self.gamma, own / U95_PER_SIGMA**2, shared / U95_PER_SIGMA**2)
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """Each point's variance along either axis: its `own`, and that of an error `shared` by all.
+
+    What is left of a calibration's error, and of drift, is a smooth function of Γ. So the shared error is
+    a + b·Γ + c·Γ* + d·Γ² + e·|Γ|² + f·Γ*², with random coefficients that are the same at every point.
+    """
+
+    gamma: Complexes
+    own: Reals
+    shared: Reals
+
+    def deviation(self, sensitivity: Complexes) -> Reals:
+        """The standard deviations of results that move by Σ Re(s·ΔΓ), with s as (results, points)."""
+        g = self.gamma
+        modes = np.array([np.ones_like(g), g, g.conj(), *_CURVATURE * np.array([g * g, g * g.conj(), (g * g).conj()])])
+        modes *= np.sqrt(self.shared) / np.linalg.norm(modes, axis=0)
+        together = np.sum(np.abs(sensitivity @ modes.T) ** 2, axis=-1)
+        return np.asarray(np.sqrt(np.abs(sensitivity) ** 2 @ self.own + together))
+
+
+def stacked(values: Complexes) -> Reals:
+    """The real parts above the imaginary ones, as a real least-squares solver takes them."""
+    return np.concatenate([values.real, values.imag])
+
+
+def fit_sensitivity(jacobian: Complexes, weights: Reals) -> Complexes:
+    """The s of `Errors.deviation` for the real parameters that minimize Σ w·|Γ − model|².
+
+    `jacobian` is ∂model/∂parameter, as (points, parameters).
+    """
+    root = np.sqrt(weights)
+    weighted = stacked(jacobian * root[:, None])
+    scale = np.linalg.norm(weighted, axis=0)
+    real, imag = np.split(np.linalg.pinv(weighted / scale) / scale[:, None], 2, axis=1)
+    return np.asarray((real - 1j * imag) * root)
