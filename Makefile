@@ -29,6 +29,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.diagnosis
 	$(BIN)/python -m bench.drift
 	$(BIN)/python -m bench.tracking
+	$(BIN)/python -m bench.sensing
 	$(BIN)/python -m bench.service
 	$(BIN)/python -m bench.fleet
 

@@ -1,17 +1,25 @@
 """Settings that are allowed, but cannot do what they say. They raise an alarm, and stop nothing."""
 
+import math
 from collections.abc import Collection, Iterator
 
+import numpy as np
+
 from calib.formats.fixture import FixtureSettings
+from calib.sensing.grid import even_grid
+from calib.sensing.permittivity import spot_weights
+from calib.sensing.sweep import FEWEST_POINTS, NoResult
 from daemon.settings import Settings, ThresholdSettings
 
 _LOWEST_HZ = 1e5
 _SHORTEST_PS = 1e-3
 _TLS_PORT = 8883
 _RANGES = {
-    "vswr": (1.0, float("inf")),
-    "return_loss_db": (0.0, float("inf")),
+    "vswr": (1.0, math.inf),
+    "return_loss_db": (0.0, math.inf),
     "baseline_distance": (0.0, 2.0),
+    "cable.magnitude": (0.0, 1.0),
+    "cable.change_magnitude": (0.0, 2.0),
 }
 
 
@@ -24,11 +32,39 @@ def fixture_doubts(fixture: FixtureSettings) -> Iterator[str]:
         yield f'fixture.loss_at_hz is in Hz: write "{fixture.loss_at_hz:g} MHz" if that is meant'
 
 
+def _range_of(quantity: str, polled: Collection[int]) -> tuple[float, float]:
+    if quantity == "resonance.f0_hz":
+        return min(polled), max(polled)
+    return _RANGES.get(quantity, (0.0 if "." in quantity else -math.inf, math.inf))
+
+
+def _analysis_doubts(settings: Settings, polled: Collection[int]) -> Iterator[str]:
+    for kind, fewest in FEWEST_POINTS.items():
+        if kind in settings.figures and len(polled) < fewest:
+            yield f"[{kind}] needs at least {fewest} frequencies, and {len(polled)} are polled"
+            return
+    frequencies = np.array(sorted(polled), dtype=float)
+    try:
+        if settings.cable:
+            even_grid(frequencies)
+    except NoResult:
+        yield "[cable] needs evenly spaced frequencies: write frequencies_hz = { start, stop, points }"
+    try:
+        if settings.permittivity and settings.permittivity.spot_hz:
+            spot_weights(frequencies, settings.permittivity.spot_hz)
+    except NoResult:
+        yield "permittivity.spot_hz is not polled, nor are frequencies within 10 % on both sides of it"
+    for name, quantity in settings.quantities.items():
+        lowest, highest = _range_of(quantity.of, polled)
+        if max(quantity.table)[0] < lowest or min(quantity.table)[0] > highest:
+            yield f"quantities.{name}.table: {quantity.of} never reaches it; each row is [result, {name}]"
+
+
 def _threshold_doubts(
     alarm: ThresholdSettings, polled: Collection[int], baseline: Collection[int]
 ) -> Iterator[str]:
-    key, limit = ("above", alarm.above) if alarm.above is not None else ("below", alarm.below or 0.0)
-    lowest, highest = _RANGES[alarm.quantity]
+    key, limit = "above" if alarm.above is not None else "below", alarm.limit
+    lowest, highest = _range_of(alarm.quantity, polled)
     if alarm.quantity == "return_loss_db" and limit < 0:
         other = "below" if key == "above" else "above"
         yield f"{key}: return loss is positive; for S11 {key} {limit:g} dB, write {other} = {-limit:g}"
@@ -38,7 +74,7 @@ def _threshold_doubts(
         yield f"hysteresis: the alarm could never clear, since {alarm.quantity} is at least {lowest:g}"
     if absent := sorted(set(alarm.frequencies_hz or ()) - set(polled)):
         yield f"frequencies_hz: {absent[0]} Hz is not polled"
-    elif alarm.quantity == "baseline_distance" and (
+    elif alarm.quantity.startswith(("baseline_distance", "cable.change_")) and (
         absent := sorted(set(alarm.frequencies_hz or polled) - set(baseline))
     ):
         yield f"quantity: there is no baseline at {absent[0]} Hz; send the command baseline"
@@ -49,6 +85,7 @@ def doubts(settings: Settings, polled: Collection[int], baseline: Collection[int
     if (lowest := min(polled)) < _LOWEST_HZ:
         yield f'measure.frequencies_hz is in Hz: write "{lowest} MHz" if that is meant'
     yield from fixture_doubts(settings.fixture)
+    yield from _analysis_doubts(settings, polled)
     for name, alarm in settings.alarms.items():
         yield from (f"alarms.{name}.{doubt}" for doubt in _threshold_doubts(alarm, polled, baseline))
     policy, mqtt = settings.policy, settings.mqtt

@@ -32,6 +32,94 @@ class Reading(TypedDict):
     cal: str
 
 
+class OfSweep(TypedDict):
+    time: str
+    time_synced: bool
+    run: str
+    seq: int
+    cal: str
+    quality: int
+
+
+class SweepMessage(OfSweep):
+    duration_s: float
+    freq_hz: list[int]
+    re: list[float | None]
+    im: list[float | None]
+    u95: list[float | None]
+    u95_shared: list[float | None]
+    flags: list[int]
+
+
+class Result(OfSweep):
+    cause: str | None
+    left_out: int
+
+
+class ResonanceResult(Result):
+    f0_hz: float | None
+    f0_u95_hz: float | None
+    q_loaded: float | None
+    q_loaded_u95: float | None
+    q_unloaded: float | None
+    q_unloaded_u95: float | None
+    coupling: float | None
+    coupling_u95: float | None
+    depth_db: float | None
+    depth_u95_db: float | None
+    delay_s: float | None
+    misfit: float | None
+
+
+class PermittivityResult(Result):
+    spot_hz: float | None
+    spot_real: float | None
+    spot_loss: float | None
+    spot_u95: float | None
+    freq_hz: list[int] | None
+    eps_real: list[float] | None
+    eps_loss: list[float] | None
+    eps_u95: list[float] | None
+
+
+class Reflection(TypedDict):
+    distance_m: float
+    distance_u95_m: float
+    magnitude: float
+    magnitude_u95: float
+
+
+class CableResult(Result):
+    magnitude: float | None
+    magnitude_u95: float | None
+    distance_m: float | None
+    distance_u95_m: float | None
+    change_magnitude: float | None
+    change_magnitude_u95: float | None
+    change_distance_m: float | None
+    change_distance_u95_m: float | None
+    reflections: list[Reflection] | None
+    changes: list[Reflection] | None
+    resolution_m: float | None
+    range_m: float | None
+    floor: float | None
+    profile: list[float] | None
+
+
+class QuantityResult(Result):
+    value: float | None
+    u95: float | None
+    unit: str
+
+
+RESULTS: dict[str, Any] = {
+    "resonance": ResonanceResult,
+    "permittivity": PermittivityResult,
+    "cable": CableResult,
+    "quantity": QuantityResult,
+}
+
+
 class Status(TypedDict):
     state: Literal["online", "offline"]
 
@@ -40,6 +128,7 @@ class Alarm(TypedDict):
     active: bool
     cause: str | None
     time: str
+    frequencies_hz: NotRequired[list[int]]
 
 
 class BoardHealth(TypedDict):
@@ -61,6 +150,11 @@ class TrackingHealth(TypedDict):
     left_out: list[str]
 
 
+class BrokerHealth(TypedDict):
+    link: Literal["up", "down"]
+    problem: str | None
+
+
 class Health(TypedDict):
     time: str
     run: str
@@ -76,6 +170,7 @@ class Health(TypedDict):
     tracking: TrackingHealth | None
     fixture: str | None
     job: dict[str, Any] | None
+    broker: BrokerHealth
 
 
 class NoCalibration(TypedDict):
@@ -93,6 +188,7 @@ class ActiveCalibration(TypedDict):
     failures: dict[str, str]
     warnings: list[str]
     transfer_from: str | None
+    z0: float
 
 
 class Progress(TypedDict):
@@ -106,6 +202,7 @@ class Progress(TypedDict):
     optional: NotRequired[bool]
     part: NotRequired[int]
     text: NotRequired[str]
+    left_s: NotRequired[int | None]
 
 
 class Success(TypedDict):
@@ -129,6 +226,8 @@ PAYLOADS: dict[str, Any] = {
     "calibration": ActiveCalibration | NoCalibration,
     "alarm": Alarm,
     "reply": Progress | Success | Failure,
+    "sweep": SweepMessage,
+    **{f"result/{kind}": shape for kind, shape in RESULTS.items()},
 }
 
 

@@ -20,8 +20,10 @@ from daemon.health.built_in import raise_built_in
 from daemon.health.configuration import ConfigurationCheck
 from daemon.health.parts import Parts
 from daemon.jobs.calibrator import Calibrator
+from daemon.jobs.references import ReferenceTaker
 from daemon.measuring.instrument import Instrument
 from daemon.measuring.poller import Poller
+from daemon.measuring.sweeps import Sweeps
 from daemon.memory import release_memory
 from daemon.mqtt.broker import Broker, Will
 from daemon.mqtt.outbox import Outbox
@@ -29,10 +31,12 @@ from daemon.mqtt.publisher import OFFLINE, Publisher
 from daemon.notify import Notifier
 from daemon.outputs import configured_outputs
 from daemon.payloads import encode
+from daemon.sensing.analyst import Analyst
 from daemon.settings import Settings
 from daemon.storage.calibrations import CalibrationStore
 from daemon.storage.connector import Connector
 from daemon.storage.journal import Journal
+from daemon.storage.probe import ProbeStore
 from daemon.storage.state import StateFile
 
 _IDLE_S = 0.2
@@ -56,6 +60,8 @@ class Service:
         state = StateFile(folder / "state.json")
         journal = Journal(folder / "commands")
         store = CalibrationStore(folder / "calibrations", settings.calibration.keep)
+        self._sweeps = Sweeps() if settings.sweep or settings.figures else None
+        self._publishes_sweeps = settings.sweep is not None
         self._instrument = instrument = Instrument(
             store,
             state,
@@ -63,6 +69,7 @@ class Service:
             fixture=settings.fixture,
             tracking=settings.tracking,
             u95_limit=settings.quality.u95_limit,
+            sweeps=self._sweeps,
         )
         if settings.calibration.file and instrument.is_new:
             instrument.import_file(settings.calibration.file)
@@ -90,11 +97,22 @@ class Service:
         )
         self._publisher = publisher = Publisher(root, self._broker, self._outbox, settings.mqtt)
         alarms = Alarms(self._retain, clock, settings.alarms)
-        self._monitor = monitor = Monitor(settings.alarms, alarms, state, plan.frequencies_hz)
+        self._monitor = monitor = Monitor(
+            settings.alarms, alarms, state, plan.frequencies_hz, settings.named_figures
+        )
         self._gate = Gate(settings.commands, clock, publisher.reply)
         self._runner = runner = Runner(journal, publisher.reply, clock, wake)
         calibrator = Calibrator(settings, poller, instrument, connector)
-        self._handlers = Handlers(settings, runner, poller, instrument, calibrator, monitor, state, connector)
+        probe = ProbeStore(folder / "probe.json")
+        self._analyst = Analyst(settings, instrument, probe, state, wake) if settings.figures else None
+        taker = (
+            ReferenceTaker(settings, poller, instrument, connector, probe, clock)
+            if settings.permittivity
+            else None
+        )
+        self._handlers = Handlers(
+            settings, runner, poller, instrument, calibrator, monitor, state, connector, reference_taker=taker
+        )
         self._autopilot = Autopilot(settings, self._handlers, clock)
         self._outputs = configured_outputs(settings, clock, self._gate, publisher.retain_at, wake)
         self._parts = Parts(
@@ -117,6 +135,7 @@ class Service:
             publisher=publisher,
             runner=runner,
             state=state,
+            analyst=self._analyst,
         )
         self._announcer = Announcer(self._parts, self._retain, clock, settings.mqtt.health_interval_s)
 
@@ -125,7 +144,8 @@ class Service:
         self._stopping = True
 
     def run(self, notifier: Notifier) -> None:
-        threads = (self._poller.thread, self._broker.thread)
+        threads = [self._poller.thread, self._broker.thread]
+        threads += [self._analyst.worker.thread] if self._analyst else []
         sys.setswitchinterval(_THREAD_SWITCH_S)
         for thread in threads:
             thread.start()
@@ -151,6 +171,7 @@ class Service:
     def _tick(self, now: float) -> None:
         if now - self._converted_at >= _CONVERT_EVERY_S:
             self._take_readings(now)
+        self._take_results(now)
         for name, request in self._gate.admitted():
             # Commands wait for the disk, and readings must not wait for a burst of them.
             self._take_readings(self._clock.monotonic())
@@ -185,6 +206,19 @@ class Service:
                 self._monitor.add(reading, now)
                 for output in self._outputs:
                     output.reading(reading, now)
+            while self._sweeps and self._sweeps.ended:
+                swept = self._sweeps.ended.popleft()
+                if self._publishes_sweeps:
+                    self._publisher.record("sweep", swept.message, now)
+                if self._analyst:
+                    self._analyst.submit(swept)
+
+    def _take_results(self, now: float) -> None:
+        for found in self._analyst.results() if self._analyst else ():
+            self._publisher.record(f"result/{found.name}", found.payload, now)
+            self._monitor.add_result(found)
+            for output in self._outputs:
+                output.result(found, now)
 
     def _flush(self) -> None:
         deadline = self._clock.monotonic() + _FLUSH_S
@@ -197,6 +231,10 @@ class Service:
         self._runner.shut_down()
         self._poller.stop(timeout_s=1.0)
         self._take_readings(self._clock.monotonic())
+        if self._analyst:
+            self._publisher.tick(self._clock.monotonic())
+            self._analyst.worker.stop(_FLUSH_S)
+            self._take_results(self._clock.monotonic())
         self._flush()
         self._outbox.close(self._clock.monotonic())
         for output in self._outputs:

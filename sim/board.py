@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
 from hw.protocol import UNLOCKED, Identity, Sample
-from sim import loads
+from sim import devices, loads
 from sim.adc import convert
 from sim.config import REST_C, BoardConfig
 from sim.detector import Detector
@@ -42,7 +42,8 @@ class Board:
     def __init__(self, config: BoardConfig | None = None) -> None:
         self.config = config = config or BoardConfig()
         self.serial = config.serial
-        self._device = loads.device(config.dut)
+        self._device = devices.device(config.dut)
+        self._of_probe = devices.probe_references(config.dut.probe) if config.dut.probe else {}
         self.dut: complex | loads.Load = self._device
         self.temp_c = config.temp_c
         self.gains: Sequence[float] = [1.0] * 4
@@ -87,8 +88,8 @@ class Board:
         )
 
     def connect(self, name: str) -> None:
-        """By hand: a twin of that internal load, `dark` for the source off, or else the device again."""
-        self.source_on, self.dut = name != "dark", self._bank.get(name, self._device)
+        """By hand: a twin of that internal load, `dark` for no source, a probe's reference, or the device."""
+        self.source_on, self.dut = name != "dark", (self._bank | self._of_probe).get(name, self._device)
 
     def true_gamma(self, load: str, freq_hz: float) -> complex:
         """Of the device, at the connector; of an internal load, at the switch."""

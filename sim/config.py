@@ -27,17 +27,40 @@ class ResonatorConfig(_Section):
     coupling: float = Field(0.8, gt=0, le=1e3)
     drift: float = Field(0.005, ge=0, le=0.5)
     period_s: float = Field(60, ge=1e-3)
+    delay_ps: float = Field(0, ge=0, le=1e6)  # of a line in front, one way
+    loss_db: float = Field(0, ge=0, le=60)
+
+
+class CableConfig(_Section):
+    """Each of `reflections` is (metres, Γ), and the last ends the cable."""
+
+    reflections: tuple[tuple[Annotated[float, Field(ge=0)], Annotated[float, Field(ge=-1, le=1)]], ...] = (
+        Field(min_length=1)
+    )
+    velocity_factor: float = Field(0.66, gt=0, le=1)
+    loss_db_per_m: float = Field(0.1, ge=0)  # at 2 GHz
+
+
+class ProbeConfig(_Section):
+    """An open-ended coaxial probe, in a liquid with one relaxation. `water_c` is of the reference."""
+
+    static: float = Field(32.5, ge=1)
+    optical: float = Field(5.6, ge=1)
+    relaxation_ps: float = Field(51.5, ge=0)
+    water_c: float = Field(25, ge=0, le=60)
 
 
 class DutConfig(_Section):
     gamma: tuple[float, float] | None = None
     resonator: ResonatorConfig | None = None
     touchstone: Path | None = None
+    cable: CableConfig | None = None
+    probe: ProbeConfig | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         if sum(value is not None for _, value in self) != 1:
-            raise ValueError("give exactly one of gamma, resonator and touchstone")
+            raise ValueError("give exactly one of gamma, resonator, touchstone, cable and probe")
         if self.gamma and abs(complex(*self.gamma)) > 2:
             raise ValueError("the magnitude of gamma may be at most 2")
         return self

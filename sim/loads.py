@@ -1,32 +1,19 @@
-"""What the junction can look into: the switched bank, the device under test, and the path to it."""
+"""What the junction can look into: the switched bank, and the path to the connector."""
 
 import cmath
 import math
 import random
-import time
-from collections.abc import Callable
-from dataclasses import dataclass
 
-from sim.config import BoardConfig, DutConfig, PathConfig, ResonatorConfig
-from sim.touchstone import read_s1p
-
-Load = Callable[[float], complex]
+from sim.config import BoardConfig, PathConfig
+from sim.devices import device as device
+from sim.networks import Load as Load
+from sim.networks import Reflection as Reflection
+from sim.networks import behind_step
 
 STANDARDS = ("open", "short", "match")
 RING = tuple(f"ring{number}" for number in range(1, 9))
 OFFSET_SHORTS = ("offset1", "offset2", "offset3")
 VERIFICATION = "mismatch"
-
-
-@dataclass(frozen=True, slots=True)
-class Reflection:
-    """A fixed reflection, seen through a line of this round-trip delay."""
-
-    gamma: complex
-    delay_ps: float
-
-    def __call__(self, freq_hz: float) -> complex:
-        return self.gamma * cmath.exp(-2e-12j * math.pi * freq_hz * self.delay_ps)
 
 
 _STANDARD_SETS = {
@@ -47,32 +34,7 @@ def bank(config: BoardConfig, rng: random.Random) -> dict[str, Load]:
     return loads
 
 
-def device(config: DutConfig) -> complex | Load:
-    if config.gamma is not None:
-        return complex(*config.gamma)
-    if config.resonator is not None:
-        return _resonator(config.resonator)
-    assert config.touchstone is not None
-    return read_s1p(config.touchstone)
-
-
-def _resonator(config: ResonatorConfig) -> Load:
-    start = time.monotonic()
-
-    def gamma(freq_hz: float) -> complex:
-        swing = math.sin(2 * math.pi * (time.monotonic() - start) / config.period_s)
-        ratio = freq_hz / (config.freq_hz * (1 + config.drift * swing))
-        impedance = (1 + 1j * config.q * (ratio - 1 / ratio)) / config.coupling
-        return (impedance - 1) / (impedance + 1)
-
-    return gamma
-
-
 def through(path: PathConfig, freq_hz: float, gamma: complex) -> complex:
     """Γ at the connector as the switch sees it: a step of impedance at each end of a lossy line."""
     line = Reflection(10 ** (-path.loss_db / 10), 2 * path.delay_ps)(freq_hz)
-    return _behind_step(path.mismatch, line * _behind_step(-0.6 * path.mismatch, gamma))
-
-
-def _behind_step(reflection: float, gamma: complex) -> complex:
-    return (reflection + gamma) / (1 + reflection * gamma)
+    return behind_step(path.mismatch, line * behind_step(-0.6 * path.mismatch, gamma))

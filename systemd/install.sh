@@ -24,7 +24,7 @@ if ! "$root/opt/sixport/bin/pip" --version &>/dev/null; then
     rm -rf "$root"/opt/sixport/{bin,include,lib,lib64,pyvenv.cfg}
     python3 -m venv "$root/opt/sixport"
 fi
-"$root/opt/sixport/bin/pip" install --quiet --upgrade "$(dirname "$here")[sparkplug]"
+"$root/opt/sixport/bin/pip" install --quiet --upgrade "$(dirname "$here")[modbus,sparkplug]"
 
 install_once() { [[ -e $root$3 ]] || install -D --mode "$1" "$2" "$root$3"; }
 install_once 644 "$here/sixport.toml" /etc/sixport/sixport.toml

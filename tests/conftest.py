@@ -7,27 +7,52 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of some hundred processes compiles the source anew
 
 
-@pytest.fixture(scope="session")
-def stored_calibration(tmp_path_factory):
-    """Made once by a real daemon, so that most tests can start calibrated."""
+def calibrated_by_a_daemon(folder, **settings):
     from tests.support.rig import Rig
 
-    folder = tmp_path_factory.mktemp("calibrated")
     with Rig(folder) as rig:
-        mqtt = rig.start()
+        mqtt = rig.start(**settings)
         mqtt.ok("recalibrate")
         (folder / "cal.json").write_text(json.dumps(mqtt.ok("export")))
     return folder / "cal.json"
 
 
-@pytest.fixture
-def rig(tmp_path, stored_calibration):
+@pytest.fixture(scope="session")
+def stored_calibration(tmp_path_factory):
+    """Made once, so that most tests can start calibrated."""
+    return calibrated_by_a_daemon(tmp_path_factory.mktemp("calibrated"))
+
+
+@pytest.fixture(scope="session")
+def swept_calibration(tmp_path_factory):
+    from tests.support.rig import SWEEP
+
+    return calibrated_by_a_daemon(tmp_path_factory.mktemp("swept"), measure=SWEEP)
+
+
+def rig_with(folder, calibration):
     from tests.support.rig import Rig
 
-    with Rig(tmp_path, stored_calibration) as rig:
+    with Rig(folder, calibration) as rig:
         yield rig
     print(rig.daemon.log)
     assert "Traceback" not in rig.daemon.log
+
+
+@pytest.fixture
+def rig(tmp_path, stored_calibration):
+    yield from rig_with(tmp_path, stored_calibration)
+
+
+@pytest.fixture
+def swept_rig(tmp_path, swept_calibration):
+    """Polls a sweep, of a resonator until the test connects something else."""
+    from tests.support.rig import RESONATOR, SWEEP
+
+    for rig in rig_with(tmp_path, swept_calibration):
+        rig.daemon.configure(measure=SWEEP)
+        rig.put_on(resonator=RESONATOR)
+        yield rig
 
 
 @pytest.fixture

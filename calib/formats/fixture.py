@@ -1,5 +1,6 @@
 """The settings that describe a cable or fixture in front of the device."""
 
+import zlib
 from pathlib import Path
 from typing import Annotated, Self
 
@@ -31,6 +32,10 @@ class FixtureSettings(BaseModel):
             return self.touchstone.name
         at = f" at {self.loss_at_hz / 1e9:g} GHz" if self.loss_at_hz else ""
         return f"{self.delay_ps:g} ps, {self.loss_db:g} dB{at}" if self.delay_ps or self.loss_db else ""
+
+    def fingerprint(self) -> str:
+        """Changes whenever the plane does, even if the file keeps its name."""
+        return f"{zlib.crc32(self.touchstone.read_bytes()):08x}" if self.touchstone else str(self)
 
     def fixture(self, z0: float) -> Fixture | None:
         if self.touchstone:

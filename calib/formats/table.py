@@ -32,6 +32,7 @@ _READ = {
     "visit_s",
 }
 _NOTHING = {"", "-", "nan", "na", "n/a", "#n/a", "null", "none"}
+_SHEET_ERROR = re.compile(r"#[A-Z][A-Z/0]*[!?]")
 # Digit groups are taken as such only where they cannot be a decimal mark.
 _GROUPED = re.compile(
     r"[+-]?[1-9]\d{0,2}(?:([,.])\d{3}(?:\1\d{3})+|,\d{3}(?=\.)|\.\d{3}(?=,)|(?:[ ']\d{3})+)(?!\d)"
@@ -113,10 +114,9 @@ class Table:
             *_cells(text.strip() if self._separator == " " else text, self._separator),
             *[""] * len(self.headings),
         ]
-        if any(
-            is_unit_of(column_of(heading).name, cell)
-            for heading, cell in zip(self.headings, cells, strict=False)
-        ):
+        named = [(column_of(heading).name, cell) for heading, cell in zip(self.headings, cells, strict=False)]
+        is_data = any(name == self._key and re.match(r"\s*[-+.]?\d", cell) for name, cell in named)
+        if not is_data and any(is_unit_of(name, cell) for name, cell in named):
             self.line += 1
             return cells[: len(self.headings)]
         self._lines = chain([text], self._lines)
@@ -166,7 +166,7 @@ class Table:
 
     def _is_no_data(self, row: list[str], needed: int) -> bool:
         """A comment, or the header and its units again, as in joined files."""
-        if row[0].startswith("#") and row[0].lower() not in _NOTHING and not row[0].endswith(("!", "?")):
+        if row[0].startswith("#") and row[0].lower() not in _NOTHING and not _SHEET_ERROR.fullmatch(row[0]):
             # In a column of the user's own, "#12" is data.
             return len(row) < needed or column_of(self.headings[0]).name in _READ
         if len(row) < needed or row[self._index[self._key]][:1].isdigit():

@@ -13,7 +13,10 @@ from calib import Measurement
 from calib.errors import InputError
 from calib.formats.text import Ending, read_lines
 from calib.kit.standards import Tabulated, renormalized
+from calib.sensing.sweep import Sweep
 
+MOST_SWEPT = 100_001
+_FLAGGED = re.compile(r"\s*u95=\S+ quality=[1-9]")
 _UNITS = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 _NOISE_COLUMNS = 5
 _LARGEST_DB = 200
@@ -51,6 +54,7 @@ class _Parser:
     count: int = 0
     line_width: int | None = None
     port_impedances: dict[float, list[complex]] = field(default_factory=dict)
+    flagged: set[float] = field(default_factory=set)
 
     def grid_hz(self) -> NDArray[np.float64]:
         return np.round(np.array(list(self.points)) * self.unit)
@@ -67,6 +71,8 @@ class _Parser:
 
     def comment(self, text: str) -> None:
         """A field solver gives each point's reference impedances in a comment after it."""
+        if _FLAGGED.match(text) and self.points:
+            self.flagged.add(next(reversed(self.points)))
         self.not_renormalized |= "not renormalized" in text.lower()
         if (match := _PORT_IMPEDANCE.fullmatch(text.rstrip())) and self.points:
             numbers = [_number(word) for word in match[1].split()]
@@ -211,6 +217,21 @@ def read_touchstone(path: Path | str, z0: float = 50.0, u95: float = 0.0) -> Tab
     parser = _parse(path)
     s11 = [renormalized(values[0], parser.references[0], z0) for values in parser.points.values()]
     return Tabulated(str(path), parser.grid_hz(), np.array(s11), u95)
+
+
+def read_sweep(path: Path | str) -> Sweep:
+    """S11 at 50 Ω. Points that `sixport apply` marked as flagged are left out."""
+    parser = _parse(path)
+    if len(parser.points) > MOST_SWEPT:
+        raise InputError(f"{path} has {len(parser.points)} points, and a sweep may have {MOST_SWEPT}")
+    s11 = [
+        math.nan if frequency in parser.flagged else renormalized(values[0], parser.references[0], 50.0)
+        for frequency, values in parser.points.items()
+    ]
+    try:
+        return Sweep.of(np.array(list(parser.points)) * parser.unit, s11)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def read_two_port(path: Path | str) -> tuple[list[Tabulated], tuple[float, float]]:

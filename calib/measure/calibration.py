@@ -196,8 +196,8 @@ class Calibration:
             (Quality.UNCALIBRATED, ~calibrated),
             (Quality.DEGRADED, without is not None),
         )
-        u95, residual = np.full((2, count), np.nan)
-        result = Measurement(np.full(count, complex(np.nan, np.nan)), u95, residual, quality)
+        u95, residual, shared = np.full((3, count), np.nan)
+        result = Measurement(np.full(count, complex(np.nan, np.nan)), u95, residual, quality, shared)
         order = np.flatnonzero(calibrated)
         if drift is None:  # faster by frequency, but drift is followed in the order of time
             order = order[np.argsort(index[order], kind="stable")]
@@ -234,7 +234,8 @@ class Calibration:
         scaled = powers.times(1 / level)
         variance = np.ascontiguousarray(noise.variance(scaled.value, scaled.slope).T) * noisier
         solution = Solution(inverse, np.ascontiguousarray(scaled.value.T), variance)
-        spread = solution.noise + solution.calibration_spread(stack.errors[index], scaled.errors)
+        own, of_linearization = solution.calibration_spreads(stack.errors[index], scaled.errors)
+        spread = solution.noise + own + of_linearization
         lit = (level[:, 0] > 0) & np.isfinite(scaled.value).all(axis=1)
         faint = (_WEAKEST * noise.additive * scaled.slope / noise.balance).mean(axis=1) > 1
         foreseen, suspected = Spread.circular(self.switch_scatter**2), Spread.circular(0)
@@ -242,7 +243,12 @@ class Calibration:
             sound = lit & ~faint & ~powers.outside & (result.quality[block] == 0)
             foreseen, suspected = drift.spread(block, solution, level, spread, sound)
         gamma, residual = solution.gamma, solution.residual(spread + foreseen)
-        u95 = solution.u95(spread + foreseen + suspected) * widening_for(residual)
+        whole = spread + foreseen + suspected
+        u95 = solution.u95(whole) * widening_for(residual)
+        if result.shared is not None:
+            # One throw of the switch served all frequencies of a calibration, so its part of `own` is shared.
+            apart = solution.noise.variance + np.maximum(own.variance - self.switch_scatter**2, 0)
+            result.shared[block] = 1 - apart / whole.variance
         found = lit & np.isfinite(gamma) & np.isfinite(u95)
         result.quality[block] |= _bits(
             (Quality.WEAK, ~lit | faint | (found & (u95 > _USELESS_U95))),

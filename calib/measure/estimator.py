@@ -189,14 +189,19 @@ class Solution:
 
         The last K of them go with `power_errors`, (n, d, K), the linearization's.
         """
+        own, of_linearization = self.calibration_spreads(errors, power_errors)
+        return own + of_linearization
+
+    def calibration_spreads(self, errors: Reals, power_errors: Reals) -> tuple[Spread, Spread]:
+        """The same in two parts: this frequency's own, and the linearization's, which all share."""
         outer = (self.sensitivities[:, :, None] * self.terms).reshape(3, errors.shape[1], -1)
         if len(errors) == 1:
             moved = outer.transpose(0, 2, 1) @ errors[0]
         else:
             moved = (np.ascontiguousarray(outer.transpose(2, 0, 1)) @ errors).transpose(1, 0, 2)
-        if shared := power_errors.shape[2]:
-            moved[..., -shared:] -= self.shifts(power_errors)
-        return Spread.of(moved)
+        if not (shared := power_errors.shape[2]):
+            return Spread.of(moved), Spread.circular(0)
+        return Spread.of(moved[..., :-shared]), Spread.of(moved[..., -shared:] - self.shifts(power_errors))
 
     def residual(self, spread: Spread) -> Reals:
         """The constraint's misfit over its standard deviation. `spread` includes the noise."""

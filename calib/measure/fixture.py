@@ -83,7 +83,7 @@ class Fixture:
             u95 = near.u95 * np.abs(round_trip / divisor**2)
         quality = near.quality | Quality.UNCALIBRATED.value * np.isnan(round_trip)
         quality |= Quality.NOT_PASSIVE.value * (np.abs(gamma) - 1 > 2 * u95)
-        return Measurement(gamma, u95, near.residual, quality)
+        return Measurement(gamma, u95, near.residual, quality, near.shared)
 
     def _terms_or_nan(self, freq_hz: float) -> Terms:
         try:

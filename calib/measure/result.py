@@ -10,7 +10,7 @@ U95_LIMIT = 0.05
 
 
 class Quality(IntFlag):
-    """Reasons to doubt a reading. DRIFT, CLOCK_UNSYNCED, FROZEN and UNCHECKED come from the daemon."""
+    """Reasons to doubt a reading or a result. Some only the daemon can know: see docs/uncertainty.md."""
 
     CLIPPED = 1
     UNLOCKED = 2
@@ -25,19 +25,23 @@ class Quality(IntFlag):
     FROZEN = 1024
     UNCHECKED = 2048
     DEGRADED = 4096
+    NO_RESULT = 8192
+    STALE = 16384
 
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
     """One element per reading. Where there is no result, `quality` says why and the others are NaN.
 
-    With three detectors, `residual` is NaN throughout.
+    With three detectors, `residual` is NaN throughout. `shared` is the fraction of u95² that readings at
+    other frequencies have too, and that averaging over a sweep therefore leaves.
     """
 
     gamma: NDArray[np.complex128]
     u95: NDArray[np.float64]
     residual: NDArray[np.float64]
     quality: NDArray[np.int64]
+    shared: NDArray[np.float64] | None = None
 
     def limited_to(self, u95_limit: float) -> "Measurement":
         """With UNCERTAIN set just where u95 exceeds the limit."""

@@ -7,6 +7,7 @@ and the search goes on in what is left. So a side lobe leaves with its cause, an
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -16,12 +17,18 @@ from scipy.optimize import least_squares, minimize_scalar
 from calib.arrays import Complexes, Integers, Mask, Reals
 from calib.errors import InputError
 from calib.sensing.grid import even_grid
-from calib.sensing.sweep import Errors, NoResult, Sweep, fit_sensitivity, stacked
+from calib.sensing.sweep import (
+    FEWEST_POINTS,
+    SMALLEST_REFLECTION,
+    Errors,
+    NoResult,
+    Sweep,
+    fit_sensitivity,
+    stacked,
+)
 from calib.statistics import student95
 
-FEWEST_POINTS = 8
 MOST_REFLECTIONS = 16
-SMALLEST = 0.01
 _KAISER_BETA = 6.0  # side lobes at −44 dB, and a main lobe that is 2 bins wide at −6 dB
 _RESOLUTION_BINS, _APART_BINS = 2.0, 1.25
 _PADDING = 8
@@ -68,7 +75,8 @@ class _Terms:
         window = np.kaiser(self.bins + 1, _KAISER_BETA)[index]
         self._window = window / window.sum()
         self._grid = np.arange(_PADDING * self.bins) / _PADDING
-        self.terms = tried = np.empty((0, 4))
+        tried: Reals = np.empty((0, 4))
+        self.terms = tried
         self.floor = self._floor(tried, smallest)
         while len(tried) < min(MOST_REFLECTIONS, len(index) // 4, len(self.terms) + _LOOK_AHEAD + 1):
             rest = self.transform(gamma - self.model(tried))
@@ -100,10 +108,17 @@ class _Terms:
     def _refined(self, terms: Reals) -> Reals:
         root, reach = np.sqrt(self._window), np.array([np.inf, np.inf, _STEEPEST, 1.0])
         centre = terms * [0, 0, 0, 1]
+
+        def misfit(p: Reals) -> Reals:
+            return stacked(root * (self.model(p.reshape(-1, 4)) - self._gamma))
+
+        def slopes(p: Reals) -> Reals:
+            return stacked(root[:, None] * self._jacobian(p.reshape(-1, 4)))
+
         return least_squares(
-            lambda p: stacked(root * (self.model(p.reshape(-1, 4)) - self._gamma)),
+            misfit,
             terms.ravel(),
-            lambda p: stacked(root[:, None] * self._jacobian(p.reshape(-1, 4))),
+            slopes,
             bounds=((centre - reach).ravel(), (centre + reach).ravel()),
             x_scale="jac",
             ftol=1e-4,
@@ -117,7 +132,7 @@ class _Terms:
         return np.abs((one - other + self.bins / 2) % self.bins - self.bins / 2)
 
     def _errors(self, terms: Reals) -> tuple[Errors, float]:
-        """The stated errors, or the scatter about the fit where that is greater; and its degrees of freedom."""
+        """The stated errors, or the scatter about the fit if that is greater, and the degrees of freedom."""
         count, rest = len(self._index), self._gamma - self.model(terms)
         dof = 2 * count - terms.size
         # The median, since a reflection that is still in it takes few bins.
@@ -126,7 +141,9 @@ class _Terms:
         if self._stated is None:
             return Errors(self._gamma, np.full(count, seen), np.zeros(count)), dof
         own = self._stated.own
-        return Errors(self._gamma, own * max(1.0, seen / np.mean(own + self._stated.shared)), self._stated.shared), math.inf
+        return Errors(
+            self._gamma, own * max(1.0, seen / np.mean(own + self._stated.shared)), self._stated.shared
+        ), math.inf
 
     def _floor(self, terms: Reals, smallest: float) -> float:
         """Above the highest peak that noise, the shared error or a neighbour's misfit would make."""
@@ -137,7 +154,7 @@ class _Terms:
         noise = math.sqrt(2 * rarity * (self._window**2 @ errors.own))
         rest = np.abs(self.transform(self._gamma - self.model(terms)))
         leaked = _LEAKAGE * rest[self._near(terms)].max(initial=0)
-        return max(smallest, noise + 3 * math.sqrt(self._window @ errors.shared), leaked)
+        return float(max(smallest, noise + 3 * math.sqrt(self._window @ errors.shared), leaked))
 
     def _echoes(self, sizes: Reals, delays: Reals) -> set[int]:
         """A wave that goes back and forth between two reflections comes home at τ₂ + τ₃ − τ₁."""
@@ -167,25 +184,32 @@ class _Terms:
 def _stretched(old: _Terms, before: Complexes, now: Complexes, in_spans: Reals) -> Complexes:
     """The baseline, with all its delays scaled to match: warmth lengthens a cable, and that is no fault."""
     parts = np.array([old.model(term[None]) for term in old.terms]).reshape(-1, len(now))
-    phases = -2j * np.pi * ((old.terms[:, 3:] + 1) % old.bins - 1) * in_spans
+    delays = (old.terms[:, 3] + 1) % old.bins - 1
 
-    def at(stretch: float) -> Complexes:
-        return np.asarray(before + (parts * np.expm1(phases * stretch)).sum(axis=0))
+    def at(stretch: float, delays: Reals) -> Complexes:
+        turns = stretch * delays[:, None] * in_spans
+        return np.asarray(before + (parts * np.expm1(-2j * np.pi * turns)).sum(axis=0))
 
-    def misfit(stretch: float) -> float:
-        return float(np.sum(np.abs(now - at(stretch)) ** 2))
+    def misfit(stretch: float, delays: Reals) -> float:
+        return float(np.sum(np.abs(now - at(stretch, delays)) ** 2))
 
-    steps = min(100, math.ceil(2 * _MOST_STRETCH * np.abs(phases).max(initial=1)))
+    steps = min(100, math.ceil(4 * np.pi * _MOST_STRETCH * delays.max(initial=1) * in_spans[-1]))
     step = _MOST_STRETCH / steps
-    coarse = min((step * number for number in range(-steps, steps + 1)), key=misfit)
-    return at(minimize_scalar(misfit, bounds=(coarse - step, coarse + step), options={"xatol": 1e-9}).x)
+    coarse = min((step * number for number in range(-steps, steps + 1)), key=partial(misfit, delays=delays))
+    stretch = minimize_scalar(
+        partial(misfit, delays=delays), bounds=(coarse - step, coarse + step), options={"xatol": 1e-9}
+    ).x
+    # An echo from beyond the range has come further than it seems, and so moves more.
+    for one_more_lap in old.bins * np.eye(len(delays)):
+        delays = min((delays + laps * one_more_lap for laps in range(3)), key=partial(misfit, stretch))
+    return at(stretch, delays)
 
 
 def _changes(sweep: Sweep, baseline: Sweep, smallest: float, bin_m_hz: float) -> list[Reflection]:
-    sweep = sweep.only(np.isin(sweep.freq_hz, baseline.freq_hz))
-    if len(sweep) < FEWEST_POINTS:
+    sweep = sweep.only(baseline.positions(sweep.freq_hz) >= 0)
+    if len(sweep) < FEWEST_POINTS["cable"]:
         raise NoResult("the baseline is of other frequencies")
-    before, errors = baseline.gamma[np.isin(baseline.freq_hz, sweep.freq_hz)], sweep.errors()
+    before, errors = baseline.gamma[baseline.positions(sweep.freq_hz)], sweep.errors()
     index, span = even_grid(sweep.freq_hz), float(np.ptp(sweep.freq_hz))
     expected = _stretched(_Terms(index, before, errors, smallest), before, sweep.gamma, sweep.freq_hz / span)
     doubled = errors and Errors(errors.gamma, 2 * errors.own, 2 * errors.shared)
@@ -193,13 +217,16 @@ def _changes(sweep: Sweep, baseline: Sweep, smallest: float, bin_m_hz: float) ->
 
 
 def cable(
-    sweep: Sweep, velocity_factor: float, *, baseline: Sweep | None = None, smallest: float = SMALLEST
+    sweep: Sweep,
+    velocity_factor: float,
+    *,
+    baseline: Sweep | None = None,
+    smallest: float = SMALLEST_REFLECTION,
 ) -> Cable:
-    """The frequencies must be evenly spaced, though some may be missing. `smallest` is the least |Γ| listed."""
+    """Frequencies must be evenly spaced, though some may be missing. `smallest` is the least |Γ| listed."""
     if not 0 < velocity_factor <= 1:
         raise InputError("the velocity factor is a fraction of the speed of light, such as 0.66")
-    if len(sweep) < FEWEST_POINTS:
-        raise NoResult(f"a cable needs {FEWEST_POINTS} good points, and there are {len(sweep)}")
+    sweep.require_points_for("cable")
     bin_m_hz = speed_of_light * velocity_factor / 2
     terms = _Terms(even_grid(sweep.freq_hz), sweep.gamma, sweep.errors(), smallest)
     bin_m, profile = bin_m_hz / float(np.ptp(sweep.freq_hz)), np.abs(terms.transform(sweep.gamma))

@@ -12,7 +12,7 @@ class Lookup:
     """Straight lines between rows of (result, quantity), in any order. The table is taken as exact."""
 
     def __init__(self, rows: Sequence[Sequence[float]]) -> None:
-        table = np.array(sorted(rows), dtype=float).reshape(-1, 2)
+        table = np.array(sorted(map(tuple, rows)), dtype=float).reshape(-1, 2)
         if len(table) < 2 or not np.isfinite(table).all():
             raise InputError("the table needs at least two rows of two numbers")
         self._results, self._values = table.T

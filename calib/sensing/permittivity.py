@@ -12,15 +12,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calib.arrays import Complexes, Integers, Mask, Reals
+from calib.arrays import Complexes, Mask, Reals
 from calib.errors import InputError
-from calib.sensing.sweep import NoResult, Sweep
+from calib.sensing.sweep import SAME_FREQUENCY, NoResult, Sweep
 from calib.statistics import student95
 
 REFERENCES = ("short", "air", "water")
 COLDEST_C, WARMEST_C = 0.0, 60.0
 _TEMP_U95_C = 0.5
-_SAME_FREQUENCY = 1e-6
 _DISTINCT = 0.01  # two references that are nearer than this in Γ were the same thing
 _SPOT_REACH = 0.1  # of the spot frequency, either side
 
@@ -31,14 +30,6 @@ def water(freq_hz: Reals, temp_c: float) -> Complexes:
     static, optical = 10 ** (1.94404 - 1.991e-3 * temp_c), 5.77 - 2.74e-2 * temp_c
     relaxation_s = 3.745e-15 * (1 + 7e-5 * (kelvin - 300.65) ** 2) * math.exp(2295.7 / kelvin)
     return np.asarray(optical + (static - optical) / (1 + 2j * np.pi * freq_hz * relaxation_s))
-
-
-def _positions(sweep: Sweep, freq_hz: Reals) -> Integers:
-    """Where the sweep has each of these frequencies, or −1."""
-    index = np.minimum(np.searchsorted(sweep.freq_hz, freq_hz * (1 - _SAME_FREQUENCY)), len(sweep) - 1)
-    if not len(sweep):
-        return index
-    return np.where(np.abs(sweep.freq_hz[index] - freq_hz) <= _SAME_FREQUENCY * freq_hz, index, -1)
 
 
 def _cross_ratio(gamma: Complexes, short: Complexes, air: Complexes, wet: Complexes) -> Complexes:
@@ -70,11 +61,13 @@ class ProbeReferences:
             raise InputError("two of the short, air and water are swapped: a lossy sample would show gain")
 
     def covers(self, freq_hz: Reals) -> Mask:
-        return np.all([_positions(getattr(self, name), freq_hz) >= 0 for name in REFERENCES], axis=0)
+        return np.asarray(
+            np.all([getattr(self, name).positions(freq_hz) >= 0 for name in REFERENCES], axis=0)
+        )
 
     def at(self, freq_hz: Reals) -> list[Sweep]:
         """The three, at frequencies that they cover."""
-        return [sweep.only(_positions(sweep, freq_hz)) for sweep in (self.short, self.air, self.water)]
+        return [sweep.only(sweep.positions(freq_hz)) for sweep in (self.short, self.air, self.water)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,10 +90,10 @@ class Permittivity:
         return self.spot_loss > -margin and self.spot_real > 1 - margin
 
 
-def _spot_weights(freq_hz: Reals, spot_hz: float) -> Reals:
+def spot_weights(freq_hz: Reals, spot_hz: float) -> Reals:
     offsets = freq_hz / spot_hz - 1
-    near, exact = np.abs(offsets) <= _SPOT_REACH, np.abs(offsets) <= _SAME_FREQUENCY
-    weights = exact.astype(float)
+    near, exact = np.abs(offsets) <= _SPOT_REACH, np.abs(offsets) <= SAME_FREQUENCY
+    weights: Reals = exact.astype(float)
     if (offsets[near & ~exact] < 0).any() and (offsets[near & ~exact] > 0).any():
         weights[near] = np.linalg.pinv(np.vander(offsets[near], 2))[1]
     elif not exact.any():
@@ -118,7 +111,7 @@ def permittivity(sweep: Sweep, references: ProbeReferences, spot_hz: float | Non
         raise NoResult("there is no good point at a frequency of the references")
     freq_hz, sweeps = sweep.freq_hz, [sweep, *references.at(sweep.freq_hz)]
     spot_hz = spot_hz or float(freq_hz[len(freq_hz) // 2])
-    weights = _spot_weights(freq_hz, spot_hz)
+    weights = spot_weights(freq_hz, spot_hz)
     gamma, short, air, wet = (one.gamma for one in sweeps)
     with np.errstate(all="ignore"):
         ratio, contrast = _cross_ratio(gamma, short, air, wet), water(freq_hz, references.temp_c) - 1

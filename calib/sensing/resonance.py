@@ -16,7 +16,6 @@ from calib.arrays import Complexes, Reals
 from calib.sensing.sweep import Errors, NoResult, Sweep, fit_sensitivity, stacked
 from calib.statistics import chi2_limit, student95
 
-FEWEST_POINTS = 7
 _PARAMETERS = 7
 _STARTS, _MOST_STEPS, _MOST_FOR_A_START = 2, 40, 1001
 _DELAY_TURNS = np.linspace(-1.5, 1.5, 25)  # tried around the phase's own slope, to which the resonator adds
@@ -52,7 +51,7 @@ class Resonance:
 
 
 class _Fit:
-    """The parameters are A and B in parts, f₀ and the bandwidth's logarithm in spans, and τ in turns a span."""
+    """The parameters are the parts of A and B, f₀ and the log bandwidth in spans, and τ in turns a span."""
 
     def __init__(self, sweep: Sweep) -> None:
         self.sweep, self._stated = sweep, sweep.errors()
@@ -60,15 +59,15 @@ class _Fit:
         self._x = (sweep.freq_hz - self.centre) / self.span
         self._weights = 1 / (self._stated.own + self._stated.shared) if self._stated else np.ones(len(sweep))
         root = np.sqrt(self._weights)
+
+        def misfit(p: Reals) -> Reals:
+            return stacked(root * (self._model(p)[0] - sweep.gamma))
+
+        def slopes(p: Reals) -> Reals:
+            return stacked(root[:, None] * self._model(p)[1])
+
         tries = (
-            least_squares(
-                lambda p: stacked(root * (self._model(p)[0] - sweep.gamma)),
-                start,
-                lambda p: stacked(root[:, None] * self._model(p)[1]),
-                method="lm",
-                x_scale="jac",
-                max_nfev=_MOST_STEPS,
-            )
+            least_squares(misfit, start, slopes, method="lm", x_scale="jac", max_nfev=_MOST_STEPS)
             for start in _starts(self._x, sweep.gamma)
         )
         self.p = min(tries, key=lambda done: np.nan_to_num(done.cost, nan=np.inf)).x
@@ -124,12 +123,18 @@ class _Fit:
 
         def misfit(turns: Reals) -> Reals:
             waves = root[:, None] * np.exp(-2j * np.pi * self._x[:, None] * turns)
-            return stacked(waves @ np.linalg.lstsq(waves, root * self.sweep.gamma)[0] - root * self.sweep.gamma)
+            return stacked(
+                waves @ np.linalg.lstsq(waves, root * self.sweep.gamma)[0] - root * self.sweep.gamma
+            )
 
-        pairs = [self.p[6] + np.array([first, first + apart]) for first in (-0.5, 0, 0.5) for apart in _RIPPLES]
+        pairs = [
+            self.p[6] + np.array([first, first + apart]) for first in (-0.5, 0, 0.5) for apart in _RIPPLES
+        ]
         start = min(pairs, key=lambda turns: float(np.sum(misfit(turns) ** 2)))
         rival = 2 * least_squares(misfit, start, method="lm", max_nfev=_MOST_STEPS).cost
-        return bool(rival * (1 + _PREFERRED / self._dof) < np.sum(self._weights * np.abs(self._residuals) ** 2))
+        return bool(
+            rival * (1 + _PREFERRED / self._dof) < np.sum(self._weights * np.abs(self._residuals) ** 2)
+        )
 
     def result(self) -> Resonance:
         errors, coverage, unforeseen = self._errors()
@@ -153,8 +158,12 @@ class _Fit:
             raise NoResult(f"{_NONE}; if one is near it or wider, widen the span")
         inside = np.abs(self.sweep.freq_hz - self.f0_hz) < self.bandwidth_hz
         if inside.sum() < 3:
-            raise NoResult("a dip is narrower than the frequency step, or is one stray point: use a finer step")
-        if unforeseen > _WORST_SHAPE * self.diameter or self.detuned < max(_WEAKEST_RETURN, self.diameter / 2):
+            raise NoResult(
+                "a dip is narrower than the frequency step, or is one stray point: use a finer step"
+            )
+        if unforeseen > _WORST_SHAPE * self.diameter or self.detuned < max(
+            _WEAKEST_RETURN, self.diameter / 2
+        ):
             raise NoResult("the trace is not the circle of one resonance")
         # A resonator takes power, so its circle lies on the inner side of the detuned point.
         if (complex(*self.p[2:4]) / complex(*self.p[:2])).real > -0.5 * self.diameter / self.detuned:
@@ -189,15 +198,16 @@ def _starts(x: Reals, gamma: Complexes) -> list[Reals]:
     for delay in np.argsort(left.min(axis=1))[:_STARTS]:
         pole = np.argmin(left[delay])
         a, b = np.linalg.lstsq(np.array([np.ones_like(x), circles[pole]]).T, turned[delay])[0]
-        starts.append(np.array([a.real, a.imag, b.real, b.imag, poles[pole][0], np.log(poles[pole][1]), turns[delay]]))
+        starts.append(
+            np.array([a.real, a.imag, b.real, b.imag, poles[pole][0], np.log(poles[pole][1]), turns[delay]])
+        )
     return starts
 
 
 def resonance(sweep: Sweep) -> Resonance:
     """The most prominent one. Raises `NoResult` if the span holds none that can be measured."""
     sweep = sweep.only(sweep.freq_hz > 0)
-    if len(sweep) < FEWEST_POINTS:
-        raise NoResult(f"a resonance needs {FEWEST_POINTS} good points, and there are {len(sweep)}")
+    sweep.require_points_for("resonance")
     with np.errstate(all="ignore"):
         whole = _Fit(sweep)
         if not whole.converged:
@@ -209,7 +219,7 @@ def resonance(sweep: Sweep) -> Resonance:
         except NoResult:
             for reach in _NEAR:
                 near = sweep.only(np.abs(sweep.freq_hz - whole.f0_hz) < reach * whole.bandwidth_hz)
-                if 2 * FEWEST_POINTS <= len(near) < len(sweep):
+                if 2 * _PARAMETERS <= len(near) < len(sweep):
                     part = _Fit(near)
                     with suppress(NoResult):
                         if part.converged and 2 * part.bandwidth_hz < part.span:

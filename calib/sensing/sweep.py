@@ -10,6 +10,9 @@ from calib.arrays import Complexes, Integers, Mask, Reals
 from calib.errors import InputError
 from calib.statistics import U95_PER_SIGMA
 
+SMALLEST_REFLECTION = 0.01
+FEWEST_POINTS = {"resonance": 7, "cable": 8}
+SAME_FREQUENCY = 1e-6  # files round them
 _CURVATURE = 0.5  # the terms of second order in a shared error, against those of first order
 
 
@@ -54,6 +57,17 @@ class Sweep:
         columns = (self.freq_hz, self.gamma, self.u95, self.u95_shared)
         return Sweep(*(None if column is None else column[kept] for column in columns))  # type: ignore[arg-type]
 
+    def positions(self, freq_hz: Reals) -> Integers:
+        """Where it has each of these frequencies, or −1."""
+        if not len(self):
+            return np.full(len(freq_hz), -1)
+        index = np.searchsorted((self.freq_hz[1:] + self.freq_hz[:-1]) / 2, freq_hz)
+        return np.where(np.abs(self.freq_hz[index] - freq_hz) <= SAME_FREQUENCY * freq_hz, index, -1)
+
+    def require_points_for(self, kind: str) -> None:
+        if len(self) < FEWEST_POINTS[kind]:
+            raise NoResult(f"a {kind} needs {FEWEST_POINTS[kind]} good points, and there are {len(self)}")
+
     def errors(self) -> "Errors | None":
         if self.u95 is None:
             return None
@@ -78,7 +92,9 @@ class Errors:
     def deviation(self, sensitivity: Complexes) -> Reals:
         """The standard deviations of results that move by Σ Re(s·ΔΓ), with s as (results, points)."""
         g = self.gamma
-        modes = np.array([np.ones_like(g), g, g.conj(), *_CURVATURE * np.array([g * g, g * g.conj(), (g * g).conj()])])
+        modes = np.array(
+            [np.ones_like(g), g, g.conj(), *_CURVATURE * np.array([g * g, g * g.conj(), (g * g).conj()])]
+        )
         modes *= np.sqrt(self.shared) / np.linalg.norm(modes, axis=0)
         together = np.sum(np.abs(sensitivity @ modes.T) ** 2, axis=-1)
         return np.asarray(np.sqrt(np.abs(sensitivity) ** 2 @ self.own + together))

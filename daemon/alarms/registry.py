@@ -9,7 +9,7 @@ from daemon.clock import Clock, rfc3339
 log = logging.getLogger(__name__)
 
 RESERVED = ("board", "calibration", "client_id", "device_away", "drift", "spool", "storage", "verify")
-BUILT_IN = (*RESERVED, "tracking", "detector", "delivery", "configuration")
+BUILT_IN = (*RESERVED, "tracking", "detector", "delivery", "configuration", "analysis")
 
 
 class Alarms:
@@ -20,6 +20,7 @@ class Alarms:
         self._retain = retain
         self._clock = clock
         self._causes: dict[str, str | None] = {}
+        self._frequencies: dict[str, list[int] | None] = {}
         self._onsets: dict[str, str] = {}
 
     @property
@@ -33,18 +34,28 @@ class Alarms:
     def onset(self, name: str) -> str | None:
         return self._onsets.get(name)
 
-    def set(self, name: str, cause: str | None, onset: str | None = None) -> None:
+    def set(
+        self,
+        name: str,
+        cause: str | None,
+        onset: str | None = None,
+        *,
+        frequencies_hz: list[int] | None = None,
+    ) -> None:
         """None clears it. The first call always publishes, to replace what an earlier run left retained.
 
         `onset` is for an alarm that has stood since an earlier run.
         """
-        if name in self._causes and cause == self._causes[name]:
+        if name in self._causes and (cause, frequencies_hz) == (self._causes[name], self._frequencies[name]):
             return
-        if cause:
+        if cause and cause != self._causes.get(name):
             log.warning("alarm %s: %s", name, cause)
-        elif self._causes.get(name):
+        elif self._causes.get(name) and not cause:
             log.info("alarm %s has cleared", name)
         if not (cause and self._causes.get(name)):
             self._onsets[name] = onset or rfc3339(self._clock.wall())
-        self._causes[name] = cause
-        self._retain(f"alarm/{name}", {"active": bool(cause), "cause": cause, "time": self._onsets[name]})
+        self._causes[name], self._frequencies[name] = cause, frequencies_hz
+        where = {"frequencies_hz": frequencies_hz} if frequencies_hz else {}
+        self._retain(
+            f"alarm/{name}", {"active": bool(cause), "cause": cause, "time": self._onsets[name]} | where
+        )

@@ -19,8 +19,10 @@ COMMANDS = (
     "record",
     "calibrate",
     "apply",
+    "analyze",
     "report",
     "schema",
+    "registers",
 )
 
 

@@ -12,6 +12,7 @@ from daemon.health.configuration import ConfigurationCheck
 from daemon.jobs.calibrator import configured_kit
 from daemon.measuring.instrument import require_volts
 from daemon.mqtt.tls import tls_context
+from daemon.outputs import require_extras
 from daemon.settings import load_settings
 from daemon.storage.calibrations import CalibrationStore
 from daemon.storage.state import StateFile
@@ -23,6 +24,7 @@ def command(config: Path) -> None:
     """Check a configuration. It touches no board or broker, and a running daemon does not mind."""
     settings = load_settings(config)
     require_free_names(settings.alarms)
+    require_extras(settings)
     settings.detectors.linearization()
     settings.mqtt.read_password()
     if settings.mqtt.tls:

@@ -37,6 +37,7 @@ def _in_parts(file: Path, arguments: dict[str, Any]) -> list[dict[str, Any]]:
 @click.option("--linearize", is_flag=True, help="recalibrate: sweep the detectors afresh.")
 @click.option("--partial", is_flag=True, help="recalibrate, import: accept the loss of frequencies.")
 @click.option("--manual", is_flag=True, help="recalibrate: connect the kit's known loads by hand.")
+@click.option("--temp-c", type=float, help="references: the water's temperature.")
 @click.option("--load", help="continue: what is connected now; dut is the device.")
 @click.option("--force", is_flag=True, help="continue: take the load despite the problem.")
 @click.option("--skip", is_flag=True, help="continue: leave out an optional load.")

@@ -17,11 +17,11 @@ from pathlib import Path
 
 import click
 
-from daemon.cli.display import HEADER, gamma_text, quality_text, reading_text
+from daemon.cli.display import gamma_text, quality_text
 from daemon.cli.exits import BadInput
 from daemon.cli.remote import call
 from daemon.clock import Clock
-from daemon.mqtt.client import Client
+from daemon.mqtt.client import Client, Payload
 from daemon.mqtt.embedded_broker import HOST, embedded_broker, free_port
 from daemon.notify import Notifier
 from daemon.service import Service
@@ -30,6 +30,11 @@ from sim import Board, BoardConfig, Server
 
 PROBE = "demo"
 _PATIENCE_S = 60.0
+_SHOWN_HZ = 2_400_000_000
+_HEADER = (
+    f"{'time (UTC)':<10} {'°C':>5}  {'resonance, MHz':>14} {'truth':>8}  "
+    f"{'Γ at 2.4 GHz':>16} {'u95':>7} {'error':>7}  quality"
+)
 # A plant's day in four minutes. Left alone, this board would read 0.02 off at its warmest.
 _WARMING = BoardConfig.model_validate(
     {
@@ -40,11 +45,15 @@ _WARMING = BoardConfig.model_validate(
 )
 
 
-def _antenna(freq_hz: float, seconds: float) -> complex:
-    """A resonator behind a short line, slowly detuned back and forth."""
-    resonance_hz = 2.4e9 + 150e6 * math.sin(seconds / 15)
-    impedance = 0.8 * (1 + 3j * (freq_hz / resonance_hz - resonance_hz / freq_hz))
-    return (impedance - 1) / (impedance + 1) * cmath.exp(-2j * math.pi * freq_hz * 50e-12)
+def _resonance_hz(seconds: float) -> float:
+    return 2.4e9 + 8e6 * math.sin(seconds / 15)
+
+
+def _sensor(freq_hz: float, seconds: float) -> complex:
+    """A resonator with an unloaded Q of 80 behind a short line, slowly detuned back and forth."""
+    ratio = freq_hz / _resonance_hz(seconds)
+    impedance = (1 + 80j * (ratio - 1 / ratio)) / 0.8
+    return (impedance - 1) / (impedance + 1) * cmath.rect(0.95, -2 * math.pi * freq_hz * 400e-12)
 
 
 @contextmanager
@@ -59,17 +68,32 @@ def _daemon(settings: Settings) -> Iterator[None]:
         thread.join()
 
 
+def _seconds(payload: Payload) -> float:
+    return datetime.fromisoformat(payload["time"]).timestamp()
+
+
+def _line(reading: Payload, result: Payload) -> str:
+    truth = _sensor(reading["freq_hz"], _seconds(reading))
+    f0, u95, true_f0 = (
+        hz / 1e6 for hz in (result["f0_hz"], result["f0_u95_hz"], _resonance_hz(_seconds(result)))
+    )
+    gamma = complex(reading["re"], reading["im"])
+    return (
+        f"{reading['time'][11:19]:<10} {reading['temp_c']:5.1f}  {f0:7.2f} ± {u95:4.2f} {true_f0:8.2f}  "
+        f"{gamma_text(gamma):>16} {reading['u95']:7.4f} {abs(gamma - truth):7.4f}  "
+        f"{quality_text(reading['quality'] | result['quality'])}"
+    )
+
+
 def _show_readings(settings: Settings, seconds: float) -> None:
-    click.echo(f"{HEADER} {'°C':>5} {'simulated truth':>17} {'error':>7}  quality")
-    deadline = time.monotonic() + seconds
-    with Client(settings.mqtt, [f"{PROBE}/gamma/+"]) as client:
-        for topic, reading in client.messages():
-            if topic and reading["re"] is not None:
-                truth = _antenna(reading["freq_hz"], datetime.fromisoformat(reading["time"]).timestamp())
-                error = abs(complex(reading["re"], reading["im"]) - truth)
-                quality = quality_text(reading["quality"])
-                beside = f"{reading['temp_c']:5.1f} {gamma_text(truth):>17} {error:7.4f}"
-                click.echo(f"{reading_text(reading)} {beside}  {quality}")
+    click.echo(_HEADER)
+    deadline, reading = time.monotonic() + seconds, None
+    with Client(settings.mqtt, [f"{PROBE}/gamma/{_SHOWN_HZ}", f"{PROBE}/result/resonance"]) as client:
+        for topic, payload in client.messages():
+            if payload.get("re") is not None:
+                reading = payload
+            elif topic and reading and payload.get("f0_hz"):
+                click.echo(_line(reading, payload))
             if time.monotonic() > deadline:
                 return
 
@@ -80,7 +104,7 @@ def _show_readings(settings: Settings, seconds: float) -> None:
 )
 @click.option("--port", type=click.IntRange(1, 65535), help="The broker's port.  [default: a free one]")
 def command(seconds: float | None, port: int | None) -> None:
-    """Calibrate a simulated board over MQTT, and show Γ beside the truth as the board warms."""
+    """Calibrate a simulated board over MQTT, and follow a drifting resonator as the board warms."""
     if importlib.util.find_spec("amqtt") is None:
         raise BadInput("the demo's broker is an extra: install sixport-daemon[demo]")
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
@@ -92,7 +116,7 @@ def command(seconds: float | None, port: int | None) -> None:
     port = port or free_port()
     web_port = free_port()
     board = Board(_WARMING)
-    board.dut = lambda freq_hz: _antenna(freq_hz, time.time())
+    board.dut = lambda freq_hz: _sensor(freq_hz, time.time())
     with suppress(KeyboardInterrupt), ExitStack() as running:
         folder = Path(running.enter_context(tempfile.TemporaryDirectory(prefix="sixport-demo-")))
         running.enter_context(embedded_broker(port))
@@ -102,10 +126,12 @@ def command(seconds: float | None, port: int | None) -> None:
                 "id": PROBE,
                 "state_dir": folder,
                 "serial": {"port": server.port},
-                "measure": {"frequencies_hz": [1.8e9, 2.4e9, 2.5e9]},
+                "measure": {"frequencies_hz": {"start": 2.3e9, "stop": 2.5e9, "points": 41}},
                 "calibration": {"kit": board.write_kit(folder / "kit"), "on_first_start": False},
                 "mqtt": {"host": HOST, "port": port},
                 "tracking": {"interval_s": 2},
+                "resonance": {},
+                "alarms": {"detuned": {"quantity": "resonance.f0_hz", "above": 2.41e9}},
                 "web": {"port": web_port},
             }
         )

@@ -32,3 +32,9 @@ def reading_text(reading: Mapping[str, Any]) -> str:
         f"{_number(reading['u95'], 7, 4)} {_number(reading['return_loss_db'], 6, 2)} "
         f"{_number(reading['vswr'], 6, 2)}"
     )
+
+
+def time_left(seconds: object) -> str:
+    if not isinstance(seconds, int):
+        return ""
+    return f"about {seconds} s left" if seconds < 100 else f"about {round(seconds / 60)} min left"

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from daemon.cli.display import printable
+from daemon.cli.display import printable, time_left
 
 
 def ask(step: Mapping[str, Any]) -> dict[str, Any]:
@@ -14,6 +14,8 @@ def ask(step: Mapping[str, Any]) -> dict[str, Any]:
         click.echo(printable(f"Not taken: {step['problem']}"), err=True)
     choices = ["redo LOAD", *["skip"] * step["optional"], *["force"] * bool(step["problem"])]
     question = printable(f"{step['message']}, then press Enter (or: {', '.join(choices)})")
+    if left := time_left(step.get("left_s")):
+        question = f"[{left}] {question}"
     while True:
         match click.prompt(question, default="", show_default=False, err=True).lower().split():
             case []:

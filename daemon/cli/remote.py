@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
 from calib.formats.toml import explain
-from daemon.cli.display import printable
+from daemon.cli.display import printable, time_left
 from daemon.cli.exits import BadInput, Failed
 from daemon.cli.prompt import ask
 from daemon.mqtt.client import Client, Payload
@@ -86,15 +86,25 @@ def call_each(
 ) -> Payload:
     """Sends the command once with each set of arguments, and returns the last one's data."""
     console = Console(stderr=True)
-    columns = (TextColumn("{task.description:<20}", markup=False), BarColumn(), TaskProgressColumn())
+    columns = (
+        TextColumn("{task.description:<20}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TextColumn("{task.fields[left]}"),
+    )
     with (
         Client(mqtt, [f"{probe}/reply/{name}", f"{probe}/status"], patience_s) as client,
         Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar,
     ):
-        task = bar.add_task(name, total=1.0)
+        task = bar.add_task(name, total=1.0, left="")
 
         def show(reply: Payload) -> Payload | None:
-            bar.update(task, completed=reply.get("progress"), description=reply.get("stage"))
+            bar.update(
+                task,
+                completed=reply.get("progress"),
+                description=reply.get("stage"),
+                left=time_left(reply.get("left_s")),
+            )
             if reply["status"] != "waiting":
                 return None
             bar.stop()

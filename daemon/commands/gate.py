@@ -69,9 +69,10 @@ class Gate:
         if retained:
             raise InputError("a retained command is refused, since it would run at every connection")
         request = requests.validate(name, document)
-        permission = "recalibrate" if name == "continue" else name  # the one is no use without the other
+        # A job that prompts is no use without `continue`.
+        permissions = {name, "recalibrate", "references"} if name == "continue" else {name}
         if name == "import" and name not in (self._allowed or ()):
             raise InputError("import is off unless commands.allow names it")
-        if self._allowed is not None and not {name, permission} & self._allowed:
+        if self._allowed is not None and not permissions & self._allowed:
             raise InputError(f"{name} is not allowed: see commands.allow")
         return request

@@ -11,11 +11,20 @@ from calib.errors import InputError
 from calib.formats import calibration as calibration_file
 from daemon.alarms.monitor import Monitor
 from daemon.clock import rfc3339
-from daemon.commands.requests import Configure, Continue, Import, OfCalibration, Recalibrate, Request
+from daemon.commands.requests import (
+    Configure,
+    Continue,
+    Import,
+    OfCalibration,
+    Recalibrate,
+    References,
+    Request,
+)
 from daemon.commands.runner import Runner, Work
 from daemon.jobs.calibrator import Calibrator, describe
 from daemon.jobs.importing import Upload
 from daemon.jobs.job import Answer, Data, JobError
+from daemon.jobs.references import ReferenceTaker
 from daemon.measuring.instrument import Instrument
 from daemon.measuring.loads import DEVICE
 from daemon.measuring.poller import Poller
@@ -35,6 +44,7 @@ class Handlers:
     state: StateFile
     connector: Connector
     upload: Upload = field(default_factory=Upload)
+    reference_taker: ReferenceTaker | None = None
 
     def of(self, command: str) -> Callable[[Any], Data | Work]:
         handler: Callable[[Any], Data | Work] = getattr(self, command + "_" * iskeyword(command))
@@ -48,6 +58,11 @@ class Handlers:
             manual=request.manual,
             unattended=request.unattended,
         )
+
+    def references(self, request: References) -> Work:
+        if self.reference_taker is None:
+            raise JobError("references are for permittivity, and the configuration has no [permittivity]")
+        return partial(self.reference_taker.take, temp_c=request.temp_c)
 
     def continue_(self, request: Continue) -> Data:
         job = self.runner.job

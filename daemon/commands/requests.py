@@ -9,6 +9,7 @@ from pydantic import AfterValidator, AwareDatetime, Field, StrictBool, Validatio
 from calib.errors import InputError
 from calib.formats.names import load_name
 from calib.formats.toml import explain
+from calib.sensing.permittivity import COLDEST_C, WARMEST_C
 from daemon.settings import Frequencies, Interval, Name, Section
 
 MAX_BYTES = 32 * 1024
@@ -32,6 +33,10 @@ class Recalibrate(Request):
     partial: StrictBool = False
     manual: StrictBool = False
     unattended: StrictBool = False
+
+
+class References(Request):
+    temp_c: float = Field(ge=COLDEST_C, le=WARMEST_C, strict=True)
 
 
 class Continue(Request):
@@ -73,6 +78,7 @@ REQUESTS: dict[str, type[Request]] = {
     "baseline": Request,
     "raw": Request,
     "import": Import,
+    "references": References,
 }
 
 _LEADING_ID = re.compile(rb'\s*\{\s*"id"\s*:\s*"([ !#-\[\]-~]{1,%d})"' % MAX_ID_LENGTH)

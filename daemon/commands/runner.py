@@ -17,7 +17,7 @@ from hw import BoardError
 log = logging.getLogger(__name__)
 
 Work = Callable[[Job], Conclusion]
-_PROGRESS_EVERY_S = 0.25
+_PROGRESS_EVERY_S, _LONGEST_SILENCE_S = 0.25, 2.0
 _INTERRUPTED = "the daemon stopped before this command had finished"
 
 
@@ -85,11 +85,15 @@ class Runner:
 
             reply = self._answer(job.name, self._job_request, conclude)
             self.last_job = {"command": job.name} | {key: reply[key] for key in reply if key != "data"}
-        elif job.prompt is not self._prompt or (
-            job.progress != self._reported
-            and self._clock.monotonic() - self._reported_at >= _PROGRESS_EVERY_S
-        ):
+        elif job.prompt is not self._prompt or self._has_news(job):
             self._report_progress(job)
+
+    def _has_news(self, job: Job) -> bool:
+        """While it solves, only its time left changes."""
+        silent_s = self._clock.monotonic() - self._reported_at
+        if job.progress != self._reported:
+            return silent_s >= _PROGRESS_EVERY_S
+        return job.prompt is None and silent_s >= _LONGEST_SILENCE_S
 
     def shut_down(self) -> None:
         if job := self.job:
@@ -112,10 +116,8 @@ class Runner:
         fraction, stage = self._reported
         self._prompt = prompt = job.prompt
         status = {"status": "waiting", **asdict(prompt)} if prompt else {"status": "running"}
-        self._reply(
-            job.name,
-            {"id": self._job_request.id, **status, "progress": round(fraction, 3), "stage": stage},
-        )
+        progress = {"progress": round(fraction, 3), "stage": stage, "left_s": job.forecast.left_s}
+        self._reply(job.name, {"id": self._job_request.id, **status, **progress})
 
     def _answer(self, name: str, request: Request, action: Callable[[], Data | None]) -> dict[str, Any]:
         try:

@@ -46,6 +46,7 @@ class Announcer:
             parts.runner.last_job,
             parts.runner.running(),
             parts.broker.connections,
+            parts.broker.session is None,
             self._clock.synchronized(),
         )
         if picture == self._announced and now - self._announced_at < self._interval_s:
@@ -83,6 +84,7 @@ class Announcer:
                 "commands_refused": parts.gate.refused,
                 "commands_ignored": parts.gate.ignored,
                 "switch_throws": poller.switch_throws,
+                "sweeps_skipped": parts.analyst.worker.skipped if parts.analyst else 0,
             },
             "spool": {
                 "stored": outbox.spooled,
@@ -94,4 +96,5 @@ class Announcer:
             "tracking": instrument.converter.tracking.health(now) if instrument.converter else None,
             "fixture": parts.fixture or None,
             "job": parts.runner.running(),
+            "broker": {"link": "up" if parts.broker.session else "down", "problem": parts.broker.problem},
         }

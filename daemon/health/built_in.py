@@ -33,5 +33,6 @@ def raise_built_in(parts: Parts, now: float) -> None:
         "delivery": parts.publisher.problem(now)
         or next(filter(None, (o.problem for o in parts.outputs)), None),
         "configuration": "; ".join(parts.configuration.problems(poller.plan, parts.state.value)[:3]) or None,
+        "analysis": parts.analyst.problem if parts.analyst else None,
     }.items():
         parts.alarms.set_built_in(name, cause)

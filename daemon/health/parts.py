@@ -13,6 +13,7 @@ from daemon.mqtt.broker import Broker
 from daemon.mqtt.outbox import Outbox
 from daemon.mqtt.publisher import Publisher
 from daemon.outputs.base import Output
+from daemon.sensing.analyst import Analyst
 from daemon.storage.connector import Connector
 from daemon.storage.journal import Journal
 from daemon.storage.state import StateFile
@@ -34,3 +35,4 @@ class Parts:
     publisher: Publisher
     runner: Runner
     state: StateFile
+    analyst: Analyst | None = None

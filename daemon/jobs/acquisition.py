@@ -24,7 +24,8 @@ class Acquisition:
     board: Identity
 
     def measure(self, probe: LoadRequest) -> list[Sample]:
-        give_up = time.monotonic() + _BOARD_PATIENCE_S
+        began = time.monotonic()
+        give_up = began + _BOARD_PATIENCE_S
         while time.monotonic() < give_up:
             self.job.check()
             future = self.poller.submit(probe, self.board.serial)
@@ -32,6 +33,7 @@ class Acquisition:
                 if time.monotonic() > give_up and self.poller.driver is None:
                     break
             if not future.cancel() and future.done() and not isinstance(future.exception(), LinkError):
+                self.job.forecast.measured(probe.repeats, time.monotonic() - began)
                 return future.result()
         cause = self.poller.problem or "it keeps failing"
         raise JobError(f"lost the board while measuring {probe.load}: {cause}")
@@ -44,9 +46,12 @@ class Acquisition:
         return rows
 
     def _visits(self, steps: Steps, start: float, end: float) -> Iterator[tuple[str, LoadRequest, Sample]]:
+        forecast = self.job.forecast
+        forecast.readings_left = max(forecast.readings_left, readings_in(steps))
         for done, (name, request) in enumerate(steps):
             self.job.report(start + (end - start) * done / len(steps), f"measuring {name}")
             samples = self.measure(request)
+            forecast.readings_left -= request.repeats
             made = replace(request, made_s=round(time.monotonic(), 6))
             yield from ((name, made, sample) for sample in samples)
 
@@ -60,6 +65,10 @@ class Acquisition:
 
 def in_turn(loads: Mapping[str, Sequence[LoadRequest]]) -> Steps:
     return [(name, request) for name, requests in loads.items() for request in requests]
+
+
+def readings_in(steps: Steps) -> int:
+    return sum(request.repeats for _, request in steps)
 
 
 def _flat(rows: Rows) -> Iterator[tuple[str, LoadRequest, Sample]]:

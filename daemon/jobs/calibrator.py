@@ -1,5 +1,6 @@
 """The two jobs: recalibrate, and verify."""
 
+import time
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -21,6 +22,8 @@ from daemon.storage.connector import Connector
 from hw import Identity, LinkError
 
 _ACQUISITION_SHARE = 0.9
+_SOLVER_START = 50  # its imports and the linearization cost as much as this many frequencies
+_SOLVING_PACE_S = 0.04  # for each frequency, until a solution has been timed on this machine
 
 
 def describe(calibration: Calibration) -> dict[str, Any]:
@@ -33,6 +36,7 @@ def describe(calibration: Calibration) -> dict[str, Any]:
         "failures": {str(freq_hz): cause for freq_hz, cause in calibration.failures.items()},
         "warnings": list(calibration.warnings),
         "transfer_from": calibration.transfer and calibration.transfer.origin,
+        "z0": calibration.z0,
     }
 
 
@@ -81,6 +85,7 @@ class Calibrator:
         self._poller = poller
         self._instrument = instrument
         self._connector = connector
+        self._solving_pace_s = _SOLVING_PACE_S
         self._declared = settings.detectors.linearization()
         configured_kit(settings)  # a bad kit is reported at start; each job reads it again
 
@@ -129,10 +134,15 @@ class Calibrator:
         )
         if unattended and setup.plan.by_hand:
             raise JobError("loads must be connected by hand: use `sixport ctl recalibrate`")
+        size = _SOLVER_START + len(self._poller.plan.frequencies_hz)
+        job.forecast.solving_s = size * self._solving_pace_s
         capture = collect(Acquisition(job, self._poller, setup.board), setup.plan, self._connector, timeout_s)
         job.report(_ACQUISITION_SHARE, "solving")
+        job.forecast.solving()
+        began = time.monotonic()
         try:
             new = solve(job, capture, setup.kit, self._settings.calibration.solver_timeout_s, **setup.options)
+            self._solving_pace_s = (time.monotonic() - began) / size
             if setup.old and not partial and (lost := sorted(set(new.failures) & set(setup.old.frequencies))):
                 cause = new.failures[lost[0]]
                 raise JobError(f"{len(lost)} calibrated frequencies would be lost; {lost[0]} Hz: {cause}")

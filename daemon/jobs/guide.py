@@ -1,6 +1,6 @@
 """Leads a person through connecting loads by hand, and checks that each was changed and is steady."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Self
 
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calib.capture import DARK
-from daemon.jobs.acquisition import Acquisition, Rows
+from daemon.jobs.acquisition import Acquisition, Rows, in_turn, readings_in
 from daemon.jobs.job import Answer, Prompt
 from daemon.jobs.plan import Plan
 from daemon.measuring.loads import DEVICE, LoadRequest
@@ -43,7 +43,17 @@ class _Glance:
 
 
 class Guide:
-    def __init__(self, bench: Acquisition, plan: Plan, timeout_s: float) -> None:
+    def __init__(
+        self,
+        bench: Acquisition,
+        plan: Plan,
+        timeout_s: float,
+        instructions: Mapping[str, str] | None = None,
+        objection: Callable[[Rows], str | None] = lambda _: None,
+    ) -> None:
+        """`objection` sees each load's readings, and may refuse them even when they are forced."""
+        self._instructions = instructions or {}
+        self._objection = objection
         self._acquisition = bench
         self._plan = plan
         self._timeout_s = timeout_s
@@ -61,6 +71,7 @@ class Guide:
         todo, complaint = list(steps), None
         while todo:
             load, progress = todo[0], share * (len(steps) - len(todo)) / len(steps)
+            self._forecast(todo)
             self._acquisition.job.report(progress, f"waiting for {load}")
             prompt = Prompt(load, self._instruction(load), complaint, load in self._plan.optional)
             answer, complaint = self._acquisition.job.ask(prompt, self._timeout_s), None
@@ -72,9 +83,17 @@ class Guide:
                 complaint = f"{load} cannot be skipped"
             elif answer.skip or not (complaint := self._take(load, answer, progress)):
                 todo.pop(0)
+        self._forecast(todo)
         return self._rows
 
+    def _forecast(self, todo: list[str]) -> None:
+        forecast, by_hand = self._acquisition.job.forecast, self._plan.by_hand
+        steps = [*in_turn({load: by_hand[load] for load in todo if load != DEVICE}), *self._plan.passes()]
+        forecast.loads_by_hand_left, forecast.readings_left = len(todo), readings_in(steps)
+
     def _instruction(self, load: str) -> str:
+        if load in self._instructions:
+            return self._instructions[load]
         if load == DARK:
             return "Switch the source off"
         connect = "the device again" if load == DEVICE else load
@@ -100,6 +119,8 @@ class Guide:
         steady = before.like(after) and max(before.scatter, after.scatter) < _LARGEST_SCATTER
         if not (steady or answer.force or load == DARK):
             return f"{load} is not steady yet: tighten it, and keep the cable still"
+        if complaint := self._objection(rows):
+            return complaint
         self._rows |= rows
         self._seen[load], self._on_connector, self._doubted = after, load, None
         return None

@@ -9,6 +9,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from daemon.jobs.forecast import Forecast
+
 Data = dict[str, Any]
 # Work on the job's thread only measures and computes. It returns its conclusion as a function,
 # which the main loop calls: that is where state changes, and so needs no lock.
@@ -40,6 +42,7 @@ class Job:
     def __init__(self, name: str, work: Callable[["Job"], Conclusion], wake: Callable[[], None]) -> None:
         self.name = name
         self.progress = (0.0, "starting")
+        self.forecast = Forecast()
         self.outcome: Future[Conclusion] = Future()
         self.cancelled_because: str | None = None
         self.prompt: Prompt | None = None
@@ -57,13 +60,15 @@ class Job:
             raise JobError(self.cancelled_because)
 
     def ask(self, prompt: Prompt, timeout_s: float) -> Answer:
-        give_up = time.monotonic() + timeout_s
+        asked = time.monotonic()
         self.prompt, self.by_hand = prompt, True
         self._wake()
-        while time.monotonic() < give_up:
+        while time.monotonic() < asked + timeout_s:
             self.check()
             with suppress(queue.Empty):
-                return self._answers.get(timeout=0.1)
+                answer = self._answers.get(timeout=0.1)
+                self.forecast.waited(time.monotonic() - asked)
+                return answer
         raise JobError(f"timed out after {timeout_s:g} s of waiting for {prompt.load}")
 
     def answer(self, answer: Answer) -> None:

@@ -8,8 +8,9 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from calib import Calibration, Capture, Quality, Tracker
+from calib import Calibration, Capture, Measurement, Quality, Tracker
 from calib.errors import InputError
 from calib.formats import calibration as calibration_file
 from calib.formats.fixture import FixtureSettings
@@ -19,6 +20,7 @@ from daemon.measuring.drift import DriftMonitor
 from daemon.measuring.poller import Acquired
 from daemon.measuring.readings import make_reading
 from daemon.measuring.rounds import Rounds, RoundTaken
+from daemon.measuring.sweeps import Sweeps
 from daemon.measuring.tracking import Tracking
 from daemon.payloads import Reading
 from daemon.settings import TrackingSettings
@@ -51,6 +53,7 @@ class Instrument:
         fixture: FixtureSettings | None = None,
         tracking: TrackingSettings | None = None,
         u95_limit: float = U95_LIMIT,
+        sweeps: Sweeps | None = None,
     ) -> None:
         self.store = store
         self.calibration: Calibration | None = None
@@ -63,12 +66,14 @@ class Instrument:
         self._tracking_settings = tracking or TrackingSettings()
         self.rounds = Rounds(self._tracking_settings.interval_s)
         self._u95_limit = u95_limit
+        self._sweeps = sweeps
         self._state = state
         self._require_sync = require_sync
         self._fixture_at = cache((fixture or FixtureSettings()).fixture)
         self._damage: str | None = None
         self._load_active()
         self._fixture_at(self.calibration.z0 if self.calibration else 50.0)  # a bad file is reported at start
+        self._fixture_print = fixture.fingerprint() if fixture else ""
 
     def _history(self) -> list[str]:
         return self._state.value.activated or self.store.ids()
@@ -198,10 +203,7 @@ class Instrument:
         self.withheld += len(batch) - len(usable)
         if calibration is None or self.converter is None or not usable:
             return []
-        result = self.converter.measure(usable, average)
-        if fixture := self._fixture_at(calibration.z0):
-            result = fixture.deembed(np.array([raw.freq_hz for raw in usable]), result)
-        result = result.limited_to(self._u95_limit)
+        result = self.as_published([raw.freq_hz for raw in usable], self.converter.measure(usable, average))
         columns = (result.gamma, result.u95, result.residual, result.quality)
         readings = [
             make_reading(
@@ -220,9 +222,27 @@ class Instrument:
             )
         ]
         self.published += len(readings)
+        if self._sweeps and result.shared is not None:
+            for point in zip(usable, readings, result.shared.tolist(), strict=True):
+                self._sweeps.add(*point)
         if (drifting := self.converter.drift.drifting) != self._state.value.drifting:
             self._state.note(drifting=drifting)
         return readings
+
+    def as_published(self, freq_hz: ArrayLike, result: Measurement) -> Measurement:
+        """At the far end of the fixture, and held to the limit on u95."""
+        if self.calibration and (fixture := self._fixture_at(self.calibration.z0)):
+            result = fixture.deembed(np.asarray(freq_hz), result)
+        return result.limited_to(self._u95_limit)
+
+    @property
+    def plane(self) -> dict[str, str | None]:
+        """What decides where Γ is measured. A recalibration from the same loads changes none of it."""
+        if (calibration := self.calibration) is None:
+            return {}
+        own = calibration.id if calibration.by_hand else calibration.kit_digest
+        standards = calibration.transfer.origin if calibration.transfer else own
+        return {"board": calibration.board_serial, "standards": standards, "fixture": self._fixture_print}
 
     def _judge(self, raw: Acquired, quality: int) -> int:
         if self.failed_verification:

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from daemon.clock import Clock
@@ -23,6 +24,13 @@ _LONGEST_WAIT_S = 0.5  # so that the watchdog sees progress even when nothing is
 _LONGEST_HOLD_S = 0.25  # of the device by a round, unless it is polled seldom
 
 
+@dataclass(frozen=True, eq=False)
+class Pass:
+    """One unbroken run through the frequencies. Its readings make a sweep."""
+
+    frequencies_hz: tuple[int, ...]
+
+
 class Acquired(NamedTuple):
     """One raw reading of the device. Readings of any other load never take this form."""
 
@@ -32,6 +40,7 @@ class Acquired(NamedTuple):
     freq_hz: int
     sample: Sample
     steady_s: float = 0.0  # on the monotonic clock
+    of_pass: Pass = Pass(())
 
 
 class Poller:
@@ -67,6 +76,7 @@ class Poller:
         self._backoff = Backoff(0.1, 5.0)
         self._sweep: deque[int] = deque()
         self._swept_plan = plan
+        self._begin_pass()
         self._due = clock.monotonic()
         self.thread = threading.Thread(target=self._run, name="poller", daemon=True)
 
@@ -119,6 +129,7 @@ class Poller:
         self.driver = driver = self._open_board()
         self.problem, self.refusals, self.last_identity = None, {}, driver.identity
         self._due = self._clock.monotonic()
+        self._begin_pass()
         self._rounds.board_is(driver.identity)
         self._tried.set()
         log.info("board %s is up, firmware %s", driver.identity.serial, driver.identity.firmware)
@@ -163,7 +174,12 @@ class Poller:
             self._sweep.clear()
         if not self._sweep and now >= self._due:
             self._sweep.extend(plan.frequencies_hz)
+            self._begin_pass()
             self._due = next_slot(self._due, now, plan.interval_s)
+
+    def _begin_pass(self) -> None:
+        """Also after a break, since readings from either side of one are no sweep of one thing."""
+        self._pass = Pass(self._swept_plan.frequencies_hz)
 
     def _measure(
         self, driver: Driver, freq_hz: int, load: str, level: int | None = None, step: bool = False
@@ -200,10 +216,11 @@ class Poller:
         now = self._clock.monotonic()
         # Asked on both sides of the measurement, since a load may be changed during it.
         if not (on_device and self._on_device()):
+            self._begin_pass()
             return
         synced = self._clock.synchronized()
         self.acquired.append(
-            Acquired(self._clock.wall(), synced, driver.identity.serial, freq_hz, sample, now)
+            Acquired(self._clock.wall(), synced, driver.identity.serial, freq_hz, sample, now, self._pass)
         )
         self._wake_consumer()
 

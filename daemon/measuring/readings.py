@@ -2,9 +2,12 @@
 
 import math
 
+from calib import Quality
 from daemon.clock import rfc3339
 from daemon.measuring.poller import Acquired
 from daemon.payloads import Reading
+
+DOUBTFUL = ~Quality.CLOCK_UNSYNCED.value  # the flags that put Γ itself in doubt
 
 
 def _finite(value: float) -> float | None:

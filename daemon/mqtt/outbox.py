@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 WINDOW = 256  # sent and not yet acknowledged
 SAVE_AFTER_S = 0.5  # leaves half of the promised second for the disk
 MEMORY_LIMIT = 10_000  # held while the spool cannot be written: about 6 MB
+_MEMORY_BYTES = 8 << 20  # since a sweep can be a hundred times a reading's size
 _RETRY_S = 2.0
 _CORRUPT = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 _UNREADABLE = (sqlite3.SQLITE_IOERR_READ, sqlite3.SQLITE_IOERR_SHORT_READ)
@@ -39,6 +40,8 @@ class Outbox:
     def __init__(self, path: Path, max_bytes: int, replay_per_s: float = math.inf) -> None:
         self.pace = Pace(replay_per_s)
         self.dropped = 0
+        self.oversized: str | None = None  # the topic of what is being discarded for its size
+        self._too_large = math.inf
         self._path = path
         self._damaged_path = path.with_suffix(".damaged")
         self._salvaging_path = path.with_suffix(".salvaging")
@@ -89,6 +92,11 @@ class Outbox:
         self._waiting.append((now, Message(topic, payload)))
         self.pace.reading_taken()
 
+    def discard_from(self, size: float) -> None:
+        """A message that the broker will never take would hold up every reading behind it."""
+        if size != self._too_large:
+            self._too_large, self.oversized = size, None
+
     def acknowledge(self, mid: int) -> None:
         _, message = self._window.pop(mid, (0.0, None))
         if message and message.row is not None:
@@ -106,8 +114,9 @@ class Outbox:
             self._save(now)
         if self._delivered_rows and now - self._removed_at >= SAVE_AFTER_S:
             self._remove_delivered(now)
-        while self._fault and len(self._waiting) > MEMORY_LIMIT:
-            self._waiting.popleft()
+        held = sum(len(message.payload) for _, message in self._waiting) if self._fault else 0
+        while self._fault and (len(self._waiting) > MEMORY_LIMIT or held > _MEMORY_BYTES):
+            held -= len(self._waiting.popleft()[1].payload)
             self.dropped += 1
 
     def close(self, now: float) -> None:
@@ -136,7 +145,11 @@ class Outbox:
             if not self.pace.admit(reading=True):
                 return
             since, message = queue.popleft()
-            self._window[session.publish(message.topic, message.payload)] = (since, message)
+            if len(message.payload) < self._too_large:
+                self._window[session.publish(message.topic, message.payload)] = (since, message)
+            else:
+                self.oversized, self.dropped = self.oversized or message.topic, self.dropped + 1
+                self._delivered_rows += [] if message.row is None else [message.row]
 
     def _read_backlog(self, limit: int, now: float) -> list[Message]:
         rows: list[tuple[int, Message | None]] = []

@@ -10,6 +10,7 @@ from typing import Any
 from daemon.mqtt.broker import Broker
 from daemon.mqtt.outbox import WINDOW, Outbox
 from daemon.mqtt.receipts import Receipts
+from daemon.mqtt.size_limit import LARGE, SizeLimit
 from daemon.payloads import Reading, encode
 from daemon.settings import MqttSettings
 
@@ -19,7 +20,6 @@ ONLINE = {"state": "online"}
 OFFLINE = {"state": "offline"}
 _UNSENT_REPLIES = 4000  # the largest calibration in its smallest parts, and room to spare
 _UNSENT_BYTES = 32 << 20
-_LARGE = 1024  # bytes: no reading is, so a limit above this can be worked round
 _ALARM_FOR_S = 60.0
 
 _Message = tuple[str, bytes | None]  # with no payload, it is the latest retained one of that topic
@@ -39,7 +39,7 @@ class Publisher:
         self._stale: dict[str, None] = {}
         self._replies: deque[tuple[str, bytes]] = deque(maxlen=_UNSENT_REPLIES)
         self._unacknowledged: dict[int, _Message] = {}
-        self._suspect_size, self._too_large = 0, math.inf
+        self._limit = SizeLimit()
         self._withheld: set[str] = set()
         self._discarded_at = -math.inf
 
@@ -52,7 +52,7 @@ class Publisher:
     def problem(self, now: float) -> str | None:
         if refused := self._broker.refused_topics:
             return f"the broker refuses the subscription to {refused[0]}, so no command can arrive"
-        if topic := min(self._withheld, default=None):
+        if topic := min(self._withheld, default=None) or self._outbox.oversized:
             return f"{topic} is too large for the broker, which drops the connection: raise its packet limit"
         if now - self._discarded_at < _ALARM_FOR_S or (
             self._outbox.spooled and self._outbox.pace.catching_up_per_s <= 0
@@ -63,7 +63,11 @@ class Publisher:
         return None
 
     def reading(self, reading: Reading, now: float) -> None:
-        self._outbox.add(f"{self._root}/gamma/{reading['freq_hz']}", encode(reading), now)
+        self.record(f"gamma/{reading['freq_hz']}", reading, now)
+
+    def record(self, topic: str, payload: Mapping[str, Any], now: float) -> None:
+        """For what must outlive an outage."""
+        self._outbox.add(f"{self._root}/{topic}", encode(payload), now)
 
     def retain(self, topic: str, payload: Mapping[str, Any]) -> None:
         self.retain_at(f"{self._root}/{topic}", payload)
@@ -86,7 +90,11 @@ class Publisher:
             # While readings are held back, the outbox still has the last connection's ids, which recur.
             if self._unacknowledged.pop(mid, None) is None:
                 self._outbox.acknowledge(mid)
-        self._follow_connection()
+        if self._receipts:
+            self._limit.delivered(self._receipts.largest_delivered)
+        self._follow_connection(now)
+        self._limit.tick(now)
+        self._outbox.discard_from(self._limit.for_spooled)
         if self._receipts and not self._given_up and self._receipts.overdue(now):
             self._give_up(self._receipts, now)
         receipts = None if self._given_up else self._receipts
@@ -95,7 +103,7 @@ class Publisher:
         resumed = receipts and now >= receipts.session.resume_at
         self._outbox.tick(receipts if resumed else None, now)
 
-    def _follow_connection(self) -> None:
+    def _follow_connection(self, now: float) -> None:
         session, old = self._broker.session, self._receipts
         if session is None and self._broker.problem:  # it is away, and may forget everything
             self._given_up = False
@@ -103,8 +111,8 @@ class Publisher:
             return
         if old:
             self._requeue()
-            if not self._given_up:
-                self._learn_limit(old.largest)
+            if not self._given_up and self._limit.dropped_at(old.largest, now):
+                self._broker.not_a_clash()
         if not self._given_up:
             self._stale = dict.fromkeys(self._retained)
         self._receipts = Receipts(session, self._settings.ack_timeout_s) if session else None
@@ -117,14 +125,6 @@ class Publisher:
             else:
                 self._replies.appendleft((topic, payload))
         self._unacknowledged.clear()
-
-    def _learn_limit(self, size: int) -> None:
-        """MQTT 3.1.1 has no word for a packet that is too large: the broker just drops the connection."""
-        if size >= _LARGE and abs(size - self._suspect_size) < size / 20:
-            self._too_large = min(size, self._suspect_size)
-            log.warning("the broker twice dropped the connection at a message of %d bytes", size)
-            self._broker.not_a_clash()
-        self._suspect_size = size
 
     def _give_up(self, receipts: Receipts, now: float) -> None:
         """MQTT 3.1.1 lets a message be sent again only on a new connection."""
@@ -140,7 +140,7 @@ class Publisher:
             topic, payload = (next(iter(self._stale)), None) if self._stale else self._replies[0]
             content = self._retained[topic] if payload is None else payload
             # A large message waits for a small one's receipt, so that a drop can be put down to its size.
-            if len(content) >= _LARGE and self._unacknowledged and not receipts.session.answered:
+            if len(content) >= LARGE and self._unacknowledged and not receipts.session.answered:
                 return
             if not self._outbox.pace.admit(reading=False):
                 return
@@ -149,7 +149,7 @@ class Publisher:
                 self._withheld.discard(topic)
             else:
                 self._replies.popleft()
-            if len(content) < self._too_large:
+            if len(content) < self._limit.for_state:
                 mid = receipts.publish(topic, content, retain=payload is None and self._settings.retain)
                 self._unacknowledged[mid] = (topic, payload)
             elif payload is None:

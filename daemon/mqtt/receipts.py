@@ -12,6 +12,7 @@ class Receipts:
     def __init__(self, session: Session, timeout_s: float) -> None:
         self.session = session
         self.broker_is_alive = False  # it has acknowledged something since the oldest message was sent
+        self.largest_delivered = 0
         self._timeout_s = timeout_s
         self._owed: dict[int, tuple[int, int]] = {}  # the size, and how many had been acknowledged by then
         self._count = 0
@@ -30,7 +31,7 @@ class Receipts:
     def arrived(self) -> Iterator[int]:
         while self.session.acknowledged:
             mid = self.session.acknowledged.popleft()
-            self._owed.pop(mid, None)
+            self.largest_delivered = max(self.largest_delivered, self._owed.pop(mid, (0, 0))[0])
             self._count += 1
             yield mid
 

@@ -10,6 +10,14 @@ from daemon.commands.gate import Gate
 from daemon.outputs.base import Output
 from daemon.settings import Settings
 
+_EXTRAS = {"sparkplug": ("google", "google.protobuf"), "modbus": ("pymodbus",)}
+
+
+def require_extras(settings: Settings) -> None:
+    for extra, modules in _EXTRAS.items():
+        if getattr(settings, extra) and not all(map(importlib.util.find_spec, modules)):
+            raise InputError(f"[{extra}] needs an extra: install sixport-daemon[{extra}]")
+
 
 def configured_outputs(
     settings: Settings,
@@ -18,10 +26,9 @@ def configured_outputs(
     retain: Callable[[str, Mapping[str, Any] | None], None],
     wake: Callable[[], None],
 ) -> list[Output]:
+    require_extras(settings)
     outputs: list[Output] = []
     if settings.sparkplug:
-        if not (importlib.util.find_spec("google") and importlib.util.find_spec("google.protobuf")):
-            raise InputError("[sparkplug] needs an extra: install sixport-daemon[sparkplug]")
         from daemon.outputs.sparkplug.node import EdgeNode
 
         outputs.append(EdgeNode(settings, settings.sparkplug, clock, gate, wake))
@@ -29,8 +36,16 @@ def configured_outputs(
         from daemon.outputs.homeassistant import Discovery
 
         outputs.append(Discovery(settings, settings.homeassistant.prefix, retain))
+    if settings.web or settings.modbus:
+        from daemon.outputs.latest import Latest
+
+        outputs.append(latest := Latest(clock))
     if settings.web:
         from daemon.outputs.web.server import LivePage
 
-        outputs.append(LivePage(settings.web, settings.id))
+        outputs.append(LivePage(settings.web, settings.id, settings, latest, clock))
+    if settings.modbus:
+        from daemon.outputs.modbus.server import ModbusServer
+
+        outputs.append(ModbusServer(settings, settings.modbus, latest))
     return outputs

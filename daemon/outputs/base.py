@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from daemon.payloads import Reading
+from daemon.sensing.results import Found
 
 
 class Output:
@@ -18,6 +19,9 @@ class Output:
 
     def reading(self, reading: Reading, now: float) -> None:
         """Each reading, in order."""
+
+    def result(self, found: Found, now: float) -> None:
+        """Each result of a sweep, in order."""
 
     def state(self, topic: str, payload: Mapping[str, Any]) -> None:
         """Each change of `health`, `calibration` or an `alarm/<name>`."""

@@ -64,18 +64,26 @@ class Discovery(Output):
     def _entities(self) -> Iterator[_Entity]:
         frequencies = self._measure["frequencies_hz"]
         sweep_s = max(self._measure["interval_s"], _SLOW_READING_S * len(frequencies))
+
+        def sensor(name: str, topic: str, field: str, unit: str | None, decimals: int) -> dict[str, Any]:
+            return {
+                "name": name,
+                "state_topic": f"{self._root}/{topic}",
+                # What is flagged shows as unknown, never as a number.
+                "value_template": f"{{{{ value_json.{field} if value_json.quality == 0 else None }}}}",
+                "state_class": "measurement",
+                "suggested_display_precision": decimals,
+                "expire_after": 60 + round(3 * sweep_s),
+            } | ({"unit_of_measurement": unit} if unit else {})
+
         for freq_hz in frequencies:
             for field, (label, unit, decimals) in _QUANTITIES.items():
-                config = {
-                    "name": f"{label} {freq_hz / 1e6:.10g} MHz",
-                    "state_topic": f"{self._root}/gamma/{freq_hz}",
-                    # A flagged reading shows as unknown, never as a number.
-                    "value_template": f"{{{{ value_json.{field} if value_json.quality == 0 else None }}}}",
-                    "state_class": "measurement",
-                    "suggested_display_precision": decimals,
-                    "expire_after": 60 + round(3 * sweep_s),
-                }
-                yield "sensor", f"{field}_{freq_hz}", config | ({"unit_of_measurement": unit} if unit else {})
+                name = f"{label} {freq_hz / 1e6:.10g} MHz"
+                yield "sensor", f"{field}_{freq_hz}", sensor(name, f"gamma/{freq_hz}", field, unit, decimals)
+        for result, figure in self._settings.named_figures.values():
+            decimals = 0 if figure.unit == "Hz" else 3
+            config = sensor(figure.label, f"result/{result}", figure.field, figure.unit, decimals)
+            yield "sensor", f"result_{result}_{figure.field}", config
         yield (
             "sensor",
             "temperature",

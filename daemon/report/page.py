@@ -1,7 +1,6 @@
 """The report: the verdict first, then the evidence."""
 
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from html import escape
 from importlib.resources import files
 
@@ -10,30 +9,33 @@ import numpy as np
 from calib import Calibration
 from calib.detectors.linearization import Linearization
 from calib.measure.calibration import Point
-from calib.measure.geometry import is_degenerate, kind_of, q_points
+from calib.measure.geometry import is_degenerate, q_points
 from calib.measure.junction import monomials
 from calib.paper.ellipse import extrema, extrema_estimates
 from daemon.report.charts import Series, plot, smith
+from daemon.report.tables import by_frequency, facts, megahertz
 
 TRUSTED_U95 = 0.02
+_MOST_FAILURES_SHOWN = 5
 _POOR_RANGE = 0.001
-_MOST_DETAILED = 24
 _OFF_SCALE_PERCENT = 50
 _RING_NOTE = (
-    f"The ring's loads on the fitted junction's ellipses, at up to {_MOST_DETAILED} of the least certain "
-    "frequencies. Then how far the eight estimates of each minimum and maximum lie from their median, in % "
+    "The ring's loads on the fitted junction's ellipses, at the least certain frequency and at a typical "
+    "one. Then how far the eight estimates of each minimum and maximum lie from their median, in % "
     f"of the swing, clipped at {_OFF_SCALE_PERCENT}. A flat ellipse or one stray estimate does no harm."
 )
 
 
 def _reservations(calibration: Calibration) -> list[str]:
     points = calibration.points
-    found = [f"{freq_hz / 1e6:g} MHz failed: {cause}" for freq_hz, cause in calibration.failures.items()]
+    found = [f"{megahertz(freq_hz)} failed: {cause}" for freq_hz, cause in calibration.failures.items()]
+    if len(found) > _MOST_FAILURES_SHOWN:
+        found[_MOST_FAILURES_SHOWN:] = [f"{len(found) - _MOST_FAILURES_SHOWN} more failed: see the table"]
     found += calibration.warnings
     if rough := [freq_hz for freq_hz, point in points.items() if point.figures["u95_worst"] > TRUSTED_U95]:
         found.append(
             f"u95 exceeds {TRUSTED_U95} somewhere on the chart at {len(rough)} of {len(points)} frequencies, "
-            f"the first {rough[0] / 1e6:g} MHz"
+            f"the first {megahertz(rough[0])}"
         )
     if (additive := max(point.figures.get("additive_noise", 0) for point in points.values())) > _POOR_RANGE:
         found.append(
@@ -59,11 +61,6 @@ def _verdict(calibration: Calibration) -> str:
     )
 
 
-def _facts(facts: Mapping[str, object]) -> str:
-    rows = (f"<dt>{escape(k)}</dt><dd>{escape(str(v))}</dd>" for k, v in facts.items() if v is not None)
-    return f"<dl>{''.join(rows)}</dl>"
-
-
 def _section(title: str, note: str, figures: Iterable[str]) -> str:
     return f'<section><h2>{title}</h2><p>{note}</p><div class="figures">{"".join(figures)}</div></section>'
 
@@ -77,7 +74,7 @@ def _ring_figures(freq_hz: int, point: Point) -> list[str]:
     radius = np.mean(np.hypot(terms[2], terms[3]) / terms[0])
     model = point.matrix @ monomials(radius * np.exp(2j * np.pi * np.arange(91) / 90)).T
     curve, measured = model[:3] / model[3], point.ring.T[:3] / point.ring.T[3]
-    name = f"{freq_hz / 1e6:g} MHz"
+    name = megahertz(freq_hz)
     figures = [
         plot(
             f"{name}: P{y + 1} against P{x + 1}",
@@ -124,22 +121,16 @@ def _frequency_figures(calibration: Calibration) -> list[str]:
 
 
 def render(calibration: Calibration) -> str:
-    worst_first = sorted(calibration.points, key=lambda freq: -calibration.points[freq].figures["u95_worst"])
-    detailed = sorted(
-        freq for freq in worst_first[:_MOST_DETAILED] if _has_ellipses(calibration.points[freq])
-    )
-    kinds = Counter(kind_of(point.matrix) for point in calibration.points.values())
-    facts = {
-        "created": calibration.created,
-        "junction": kinds.most_common(1)[0][0],
-        "board": calibration.board_serial,
-        "kit": calibration.kit_digest[:16],
+    ringed = {
+        freq: point.figures["u95_worst"] for freq, point in calibration.points.items() if _has_ellipses(point)
     }
+    worst_first = sorted(ringed, key=ringed.__getitem__, reverse=True)
+    detailed = list(dict.fromkeys(worst_first[:1] + worst_first[len(ringed) // 2 :][:1]))
     linearization = calibration.linearization
     with np.errstate(all="ignore"):
         sections = [
             _verdict(calibration),
-            _facts(facts | calibration.summary()),
+            facts(calibration),
             _section("Across the band", "q-points should lie well apart.", _frequency_figures(calibration)),
             _section(
                 "The ring",
@@ -152,6 +143,7 @@ def render(calibration: Calibration) -> str:
         if linearization and linearization.residuals.size:
             note = "The fitted curves, and the sweep's misfit, which should show no trend."
             sections.append(_section("Detectors", note, _detector_figures(linearization)))
+    sections.append(by_frequency(calibration))
     title = f"Calibration {escape(calibration.id)}"
     style = files(__package__).joinpath("report.css").read_text()
     return (

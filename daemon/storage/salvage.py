@@ -17,6 +17,8 @@ _PAGE = 4096
 _LEAF, _INTERIOR = 0x0D, 0x05
 _FREELIST_AT = 32
 _WAL_HEADER, _FRAME_HEADER = 32, 24
+_LEAST_IN_A_LEAF, _MOST_IN_A_LEAF = (_PAGE - 12) * 32 // 255 - 23, _PAGE - 35
+_LARGEST_ROW = 1 << 18
 _PAGES_AT_ONCE = 64
 _WIDEST_GAP = 1 << 30  # a wider one parts the rows of an earlier salvage from the later ones
 _MOST_ROWS_IN_A_PAGE = _PAGE // 400
@@ -32,22 +34,20 @@ def _varint(data: bytes, at: int) -> tuple[int, int]:
     return int.from_bytes((value << 8 | data[at + 8]).to_bytes(8), signed=True), at + 9
 
 
-def _message(page: bytes, at: int) -> Message:
-    """A cell is its size, its row number, a header with the type of each column, and then the columns."""
-    _, at = _varint(page, at)
-    row, start = _varint(page, at)
-    header, at = _varint(page, start)
+def _message(row: int, record: bytes) -> Message:
+    """A record is a header with the type of each column, and then the columns."""
+    header, at = _varint(record, 0)
     kinds = []
-    while at < start + header:
-        kind, at = _varint(page, at)
+    while at < header:
+        kind, at = _varint(record, at)
         kinds.append(kind)
     _, topic_kind, payload_kind, crc_kind = kinds
     middle = at + (topic_kind - 13) // 2
     end = middle + (payload_kind - 12) // 2
-    crc = int.from_bytes(page[end : end + (6 if crc_kind == 5 else crc_kind)])
-    if not at < middle < end or zlib.crc32(page[at:end]) != crc:
+    crc = int.from_bytes(record[end : end + (6 if crc_kind == 5 else crc_kind)])
+    if not at < middle < end or zlib.crc32(record[at:end]) != crc:
         raise ValueError("the checksum does not match")
-    return Message(page[at:middle].decode(), page[middle:end], row)
+    return Message(record[at:middle].decode(), record[middle:end], row)
 
 
 class DamagedSpool:
@@ -55,7 +55,8 @@ class DamagedSpool:
         self._path, self._wal = path, Path(f"{path}-wal")
         self._newer = dict(self._wal_frames())
         self._free = self._free_pages()
-        self._unreadable = 0
+        self._unreadable: set[int] = set()
+        self._continuations: set[int] = set()
         self._spans: list[tuple[int, int, int]] = []  # of each page: its first and last row, and how many
         self._pages = self._rows_by_page()
         self._pending: list[Message] = []
@@ -93,15 +94,35 @@ class DamagedSpool:
             trunk = following
         return free
 
+    def _cell(self, page: bytes, at: int) -> Message:
+        """Its size, its row number and its record, whose end lies in a chain of pages if it is long."""
+        size, at = _varint(page, at)
+        row, at = _varint(page, at)
+        if not 0 < size < _LARGEST_ROW:
+            raise ValueError("no row has this size")
+        here = size
+        if size > _MOST_IN_A_LEAF:
+            here = _LEAST_IN_A_LEAF + (size - _LEAST_IN_A_LEAF) % (_PAGE - 4)
+            here = here if here <= _MOST_IN_A_LEAF else _LEAST_IN_A_LEAF
+        record, link, chained = page[at : at + here], page[at + here : at + here + 4], []
+        while len(record) < size:
+            chained.append(int.from_bytes(link))
+            following = self._page(max(chained[-1], 1))
+            record, link = record + following[4:], following[:4]
+        message = _message(row, record)
+        self._continuations.update(chained)
+        return message
+
     def _rows_by_page(self) -> Iterator[list[Message]]:
         for number in range(2, max([self._path.stat().st_size // _PAGE, *self._newer]) + 1):
             if number in self._free:
                 continue
             page, messages = self._page(number), []
-            self._unreadable += page[0] not in (_LEAF, _INTERIOR)
+            if page[0] not in (_LEAF, _INTERIOR):
+                self._unreadable.add(number)
             for index in range(min(int.from_bytes(page[3:5]), _PAGE // 8) if page[0] == _LEAF else 0):
                 with suppress(ValueError, IndexError):
-                    messages.append(_message(page, int.from_bytes(page[8 + 2 * index : 10 + 2 * index])))
+                    messages.append(self._cell(page, int.from_bytes(page[8 + 2 * index : 10 + 2 * index])))
             if rows := [message.row or 0 for message in messages]:
                 self._spans.append((min(rows), max(rows), len(rows)))
                 yield messages
@@ -122,4 +143,4 @@ class DamagedSpool:
         between = (max(0, after[0] - before[1] - 1) for before, after in pairwise(spans))
         within = (last - first + 1 - count for first, last, count in spans)
         gaps = sum(gap for gap in chain(between, within) if gap < _WIDEST_GAP)
-        return gaps or self._unreadable * _MOST_ROWS_IN_A_PAGE
+        return gaps or len(self._unreadable - self._continuations) * _MOST_ROWS_IN_A_PAGE

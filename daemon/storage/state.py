@@ -25,6 +25,7 @@ class Standing(BaseModel):
 
     frequencies_hz: list[int] = []
     since: str | None = None
+    cause: str | None = None
 
 
 class State(BaseModel):

@@ -9,6 +9,8 @@ from daemon.settings import load_settings
 from tests.support.plant import sixport
 
 MINIMAL = 'id = "p"\nstate_dir = "state"\n[serial]\nport = "no-board"\n'
+UNEVEN = f"[measure]\nfrequencies_hz = {[round(2e9 + 1e7 * k**1.5) for k in range(10)]}\n"
+WET = '[quantities.wet]\nof = "resonance.f0_hz"\n'
 
 
 @pytest.fixture
@@ -85,6 +87,16 @@ def test_frequencies_as_people_write_them(config, written, meant):
         ('[alarms.a]\nquantity = "vswr"\nabove = 2\nfrequencies_hz = 1e9', "1000000000 Hz is not polled"),
         ('[alarms.a]\nquantity = "baseline_distance"\nabove = 0.1', "no baseline"),
         ("[policy]\ntemp_change_c = 5", "until policy.action"),
+        ("[resonance]", "needs at least 7 frequencies, and 1 are polled"),
+        ("[cable]\nvelocity_factor = 66", "cable.velocity_factor: .* such as 0.66"),
+        (f"{UNEVEN}[cable]\nvelocity_factor = 0.66", "evenly spaced"),
+        ('[permittivity]\nspot_hz = "1 GHz"', "spot_hz is not polled"),
+        ('[alarms.a]\nquantity = "resonance.f0_hz"\nabove = 2e9', r"needs the table \[resonance\]"),
+        ('[alarms.a]\nquantity = "swr"\nabove = 2', "must be one of return_loss_db, vswr"),
+        (f'{UNEVEN}[resonance]\n[alarms.a]\nquantity = "resonance.f0_hz"\nabove = 2.1', "never crosses 2.1"),
+        (f"{UNEVEN}[resonance]\n{WET}table = [[0, 2.1e9], [9, 2.2e9]]", r"each row is \[result, wet\]"),
+        (f"{UNEVEN}[resonance]\n{WET}table = [[2.1e9, 0], [2.1e9, 1]]", "has 2.1e.09 twice"),
+        (f"{WET}table = [[2.1e9, 0], [2.2e9, 1]]", r"wet.of needs the table \[resonance\]"),
     ],
 )
 def test_check_names_the_key_and_the_likely_meaning(config, addition, said):

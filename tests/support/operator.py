@@ -16,13 +16,13 @@ def connect(board, load):
 
 
 class Operator:
-    def __init__(self, rig, **arguments):
-        self.rig, self.heard = rig, len(rig.mqtt.heard)
-        rig.mqtt.send("recalibrate", {"id": "by-hand", **arguments})
+    def __init__(self, rig, command="recalibrate", **arguments):
+        self.rig, self.command, self.heard = rig, command, len(rig.mqtt.heard)
+        rig.mqtt.send(command, {"id": "by-hand", **arguments})
 
     def next(self):
         def news():
-            replies = self.rig.mqtt.replies("recalibrate", "by-hand", self.heard)
+            replies = self.rig.mqtt.replies(self.command, "by-hand", self.heard)
             return next((reply for reply in replies if reply["status"] != "running"), None)
 
         return wait_for(news)

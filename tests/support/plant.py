@@ -177,6 +177,12 @@ class Listener:
 
         return wait_for(enough, f"{count} readings")
 
+    def next(self, topic):
+        """The first sweep or result that is wholly of a time after this call."""
+        since = time.time()
+        begun = self.state(topic, lambda payload: seconds(payload) > since)
+        return self.state(topic, lambda payload: payload["seq"] > begun["seq"])
+
     def send(self, name, payload, retain=False):
         data = payload if isinstance(payload, bytes) else json.dumps(payload)
         return self.client.publish(f"{ROOT}/cmd/{name}", data, qos=1, retain=retain)

@@ -3,9 +3,13 @@
 from contextlib import ExitStack, closing
 
 from sim import Board, Server
+from sim.config import DutConfig
+from sim.devices import device
 from tests.support.plant import Cable, Daemon, Listener, LocalBroker, gamma
 
 DEVICE = 0.3 - 0.4j
+SWEEP = {"frequencies_hz": list(range(1_800_000_000, 2_800_000_001, 25_000_000)), "interval_s": 0.2}
+RESONATOR = {"freq_hz": 2.31e9, "q": 30, "coupling": 1.5, "drift": 0, "delay_ps": 400, "loss_db": 0.3}
 
 
 class Rig(ExitStack):
@@ -22,6 +26,9 @@ class Rig(ExitStack):
         self.daemon = Daemon(folder, self.server.port, self.broker.port)
         self.callback(self.daemon.kill)
         self.daemon.configure(calibration={"kit": self.board.write_kit(folder / "kit"), "file": calibration})
+
+    def put_on(self, **dut):
+        self.board.dut = device(DutConfig(**dut))
 
     def listen(self, *arguments, **options):
         self.mqtt = self.enter_context(closing(Listener(self.broker.port, *arguments, **options)))

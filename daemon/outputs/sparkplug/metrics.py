@@ -1,9 +1,10 @@
 """The node's metrics: their names, types and units."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import datetime
 from typing import Any
 
+from daemon.figures import Figure
 from daemon.outputs.sparkplug.payload import DataType, Metric
 
 REBIRTH = "Node Control/Rebirth"
@@ -33,14 +34,37 @@ def of_reading(
     freq_hz: int, reading: Mapping[str, Any], *, birth: bool = False, historical: bool = False
 ) -> list[Metric]:
     """An empty `reading` gives nulls."""
-    time_ms = round(datetime.fromisoformat(reading["time"]).timestamp() * 1000) if reading else None
-    good = reading.get("quality") == 0
-    fields = [(field, DataType.DOUBLE, unit if birth else None, good) for field, unit in _UNITS.items()]
+    return _of(f"Gamma/{freq_hz}", reading, _UNITS, _LABELS, birth, historical)
+
+
+def of_result(
+    name: str,
+    figures: Iterable[Figure],
+    result: Mapping[str, Any],
+    *,
+    birth: bool = False,
+    historical: bool = False,
+) -> list[Metric]:
+    units = {field: figure.unit or "1" for figure in figures for field in (figure.field, figure.u95)}
+    return _of(f"Result/{name}", result, units, _LABELS | {"cause": DataType.STRING}, birth, historical)
+
+
+def _of(
+    folder: str,
+    values: Mapping[str, Any],
+    units: Mapping[str, str],
+    labels: Mapping[str, DataType],
+    birth: bool,
+    historical: bool,
+) -> list[Metric]:
+    time_ms = round(datetime.fromisoformat(values["time"]).timestamp() * 1000) if values else None
+    good = values.get("quality") == 0
+    fields = [(field, DataType.DOUBLE, unit if birth else None, good) for field, unit in units.items()]
     return [
-        Metric(f"Gamma/{freq_hz}/{field}", kind, reading.get(field), time_ms, unit, trusted, historical)
+        Metric(f"{folder}/{field}", kind, values.get(field), time_ms, unit, trusted, historical)
         for field, kind, unit, trusted in (
             *fields,
-            *((field, kind, None, None) for field, kind in _LABELS.items()),
+            *((field, kind, None, None) for field, kind in labels.items()),
         )
     ]
 

@@ -14,19 +14,23 @@ from daemon import payloads
 from daemon.clock import Clock
 from daemon.commands.gate import INBOX, Gate
 from daemon.commands.requests import MAX_BYTES
+from daemon.figures import FIGURES, Figure
 from daemon.mqtt.broker import Broker, Session, Will
 from daemon.mqtt.outbox import Outbox
 from daemon.outputs.base import Output
 from daemon.outputs.sparkplug import metrics
 from daemon.outputs.sparkplug.payload import DataType, Metric, encode, switched_on
 from daemon.payloads import Reading
+from daemon.sensing.results import Found
 from daemon.settings import MAX_FREQUENCIES, Settings, SparkplugSettings
+
+_READING, _RESULT = "NDATA", "result/"  # the topics in the spool
 
 
 class _Life:
     """One connection from its first birth on: the outbox's channel."""
 
-    def __init__(self, session: Session, send: Callable[[Mapping[str, Any]], None]) -> None:
+    def __init__(self, session: Session, send: Callable[[str, Mapping[str, Any]], None]) -> None:
         self.session = session
         self._send = send
         self._numbers = itertools.count()
@@ -34,7 +38,7 @@ class _Life:
         self._receipts: dict[int, list[int]] = {}
 
     def publish(self, topic: str, payload: bytes) -> int:
-        self._send(json.loads(payload))
+        self._send(topic, json.loads(payload))
         self._unconfirmed.append(next(self._numbers))
         return self._unconfirmed[-1]
 
@@ -71,6 +75,9 @@ class EdgeNode(Output):
         self._latest: dict[int, Mapping[str, Any]] = {}
         self._newest: tuple[str, int] = ("", -1)
         self._newest_at_birth = -1
+        self._figures = settings.figures
+        self._results: dict[str, Mapping[str, Any]] = {name: {} for name in self._figures}
+        self._results_at_birth = dict(self._results)
         self._health: list[Metric] = []
         self._broker = Broker(
             settings.mqtt,
@@ -106,7 +113,12 @@ class EdgeNode(Output):
         self._newest = (reading["run"], reading["seq"])
         if reading["freq_hz"] in self._latest:
             self._latest[reading["freq_hz"]] = reading
-        self._outbox.add("NDATA", payloads.encode(reading), now)
+        self._outbox.add(_READING, payloads.encode(reading), now)
+
+    def result(self, found: Found, now: float) -> None:
+        single = {key: value for key, value in found.payload.items() if not isinstance(value, list)}
+        self._results[found.name] = single
+        self._outbox.add(_RESULT + found.name, payloads.encode(single), now)
 
     def state(self, topic: str, payload: Mapping[str, Any]) -> None:
         if topic != "health":
@@ -128,7 +140,8 @@ class EdgeNode(Output):
             self._life = None
         may_live = session is not self._ended and (not self._has_host or session is self._host_seen_on)
         if session and may_live and self._health and self._life is None:
-            self._life, self._birth_due = _Life(session, self._send_reading), True
+            self._life, self._birth_due = _Life(session, self._send_spooled), True
+            self._results_at_birth = dict(self._results)
             self._newest_at_birth = self._newest[1]
         if self._life and self._birth_due:
             self._birth(self._life.session)
@@ -172,6 +185,8 @@ class EdgeNode(Output):
         values = [
             m for freq, reading in self._latest.items() for m in metrics.of_reading(freq, reading, birth=True)
         ]
+        for name, figures in self._figures.items():
+            values += metrics.of_result(name, figures, self._results[name], birth=True)
         self._send("NBIRTH", [metrics.bd_seq(session.number), *metrics.CONTROLS, *self._health, *values])
 
     def _die(self) -> None:
@@ -180,13 +195,26 @@ class EdgeNode(Output):
             session.publish(self._topic("NDEATH"), encode([metrics.bd_seq(session.number)]))
         self._life, self._ended = None, session
 
+    def _send_spooled(self, topic: str, content: Mapping[str, Any]) -> None:
+        if topic == _READING:
+            self._send_reading(content)
+            return
+        name = topic.removeprefix(_RESULT)
+        if self._life and name not in self._figures:  # from before a change of the configuration
+            self._figures[name] = FIGURES.get(name) or (Figure("value", "u95", name, content["unit"]),)
+            self._results[name] = {}
+            self._birth(self._life.session)
+        born_with = self._results_at_birth.get(name, {}).get("seq", -1)
+        historical = content["run"] != self._newest[0] or content["seq"] <= born_with
+        self._send("NDATA", metrics.of_result(name, self._figures[name], content, historical=historical))
+
     def _send_reading(self, reading: Mapping[str, Any]) -> None:
         if self._life and reading["freq_hz"] not in self._latest:
             # From before a change of frequencies, and a host takes only metrics that it has seen born.
             ahead = self._outbox.upcoming(2 * MAX_FREQUENCIES, self._clock.monotonic())
             for freq_hz in (
                 reading["freq_hz"],
-                *(json.loads(message.payload)["freq_hz"] for message in ahead),
+                *(json.loads(message.payload)["freq_hz"] for message in ahead if message.topic == _READING),
             ):
                 self._latest.setdefault(freq_hz, {})
             self._birth(self._life.session)

@@ -1,1 +1,1 @@
-"""A read-only live page."""
+"""A read-only live page, and metrics for Prometheus on the same port."""

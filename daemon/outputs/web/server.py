@@ -1,27 +1,35 @@
-"""Serves the page and a snapshot of the daemon's state, on threads that polling never waits for."""
+"""Serves the page, what it asks for, and the metrics."""
 
 import ipaddress
+import socket
 import threading
-from collections import deque
-from collections.abc import Mapping
+import time
+from collections.abc import Iterable, Mapping
 from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler
 from importlib.resources import files
 from typing import Any
-from urllib.parse import urlsplit
+from urllib.parse import parse_qsl, urlsplit
 
-from calib import Quality
+from daemon.clock import Clock
 from daemon.outputs.base import Output
-from daemon.payloads import Reading, encode
-from daemon.settings import WebSettings
+from daemon.outputs.latest import Latest
+from daemon.outputs.listener import Listener
+from daemon.outputs.web.content import Content
+from daemon.payloads import Reading
+from daemon.sensing.results import Found
+from daemon.settings import Settings, WebSettings
 
 MOST_CLIENTS = 16
-_TRAIL = 600
+_REST = 4  # times as long as an answer took to make, before the next is begun
+_SCRIPTS = ("app", "format", "history", "plot", "results", "smith", "svg")
 _ASSETS = {
     "/": ("index.html", "text/html"),
-    "/app.js": ("app.js", "text/javascript"),
     "/style.css": ("style.css", "text/css"),
+    **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in _SCRIPTS},
 }
+
+_Answer = tuple[bytes | Iterable[bytes], str]
 
 
 def _is_address(host: str) -> bool:
@@ -39,81 +47,109 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         # A foreign name that resolves to loopback is how another site would read this page.
         host = urlsplit(f"//{self.headers.get('Host', '')}").hostname or ""
-        path = urlsplit(self.path).path
         if ipaddress.ip_address(self.server.socket.getsockname()[0]).is_loopback and not _is_address(host):
             self.send_error(HTTPStatus.MISDIRECTED_REQUEST)
-        elif path == "/state.json":
-            self._send(self.server.page.snapshot(), "application/json")
-        elif path in _ASSETS:
-            name, kind = _ASSETS[path]
-            self._send(files(__package__).joinpath(name).read_bytes(), kind)
-        else:
+            return
+        url = urlsplit(self.path)
+        try:
+            answer = self.server.paced(url.path, dict(parse_qsl(url.query, keep_blank_values=True)))
+        except KeyError:
             self.send_error(HTTPStatus.NOT_FOUND)
+        else:
+            self._send(*answer)
 
-    def _send(self, body: bytes, kind: str) -> None:
+    def _send(self, body: bytes | Iterable[bytes], kind: str) -> None:
         self.send_response(HTTPStatus.OK)
         self.send_header("Content-Type", f"{kind}; charset=utf-8")
-        self.send_header("Content-Length", str(len(body)))
+        if isinstance(body, bytes):
+            self.send_header("Content-Length", str(len(body)))
         self.send_header("Content-Security-Policy", "default-src 'self'; img-src data:")
         self.send_header("X-Content-Type-Options", "nosniff")
         self.send_header("Cache-Control", "no-store")
         self.end_headers()
-        self.wfile.write(body)
+        for part in [body] if isinstance(body, bytes) else body:
+            self.wfile.write(part)
 
     def log_message(self, format: str, *args: Any) -> None:
         """A line for each poll of the page would fill the journal."""
 
 
-class _Server(ThreadingHTTPServer):
-    def __init__(self, settings: WebSettings, page: "LivePage") -> None:
-        super().__init__((settings.host, settings.port), _Handler)
-        self.page = page
+class _Server(Listener):
+    def __init__(self, own: WebSettings, content: Content, settings: Settings | None, latest: Latest) -> None:
+        super().__init__("web", own.host, own.port, _Handler)
+        self._content, self._settings, self._latest = content, settings, latest
         self._seats = threading.Semaphore(MOST_CLIENTS)
+        self._turn, self._rested_at = threading.Lock(), 0.0
 
-    def verify_request(self, request: Any, client_address: Any) -> bool:
+    def admit(self, connection: socket.socket) -> bool:
         return self._seats.acquire(blocking=False)
 
-    def finish_request(self, request: Any, client_address: Any) -> None:
-        try:
-            super().finish_request(request, client_address)
-        except (OSError, ValueError):
-            pass  # a client that hangs up or talks nonsense is its own affair
-        finally:
-            self._seats.release()
+    def release(self, connection: socket.socket) -> None:
+        self._seats.release()
+
+    def paced(self, path: str, query: Mapping[str, str]) -> _Answer:
+        """However many clients ask, they get a fifth of the interpreter, which the poller needs too."""
+        with self._turn:
+            time.sleep(max(0.0, self._rested_at - time.monotonic()))
+            began = time.thread_time()
+            answer = self._answer(path, query)
+            self._rested_at = time.monotonic() + _REST * (time.thread_time() - began)
+            return answer
+
+    def _answer(self, path: str, query: Mapping[str, str]) -> _Answer:
+        content, span = self._content, query.get("span", "day")
+        match path:
+            case "/state.json":
+                return content.state(trail="brief" not in query), "application/json"
+            case "/history.json":
+                return content.series(query["of"], span), "application/json"
+            case "/history.csv":
+                return content.history_csv(span), "text/csv"
+            case "/sweep.s1p":
+                return content.touchstone(), "text/plain"
+            case "/metrics" if self._settings:
+                from daemon.outputs.web.metrics import Metrics
+
+                return Metrics(self._settings, self._latest).text(), "text/plain; version=0.0.4"
+        name, kind = _ASSETS[path]
+        return files(__package__).joinpath("page", name).read_bytes(), kind
 
 
 class LivePage(Output):
-    def __init__(self, settings: WebSettings, probe: str) -> None:
-        self._probe = probe
-        self._lock = threading.Lock()  # held to copy, never to encode or send
-        self._trail: deque[Reading] = deque(maxlen=_TRAIL)
-        self._latest: dict[int, Reading] = {}
-        self._states: dict[str, Mapping[str, Any]] = {}
-        try:
-            self._server = _Server(settings, self)
-        except OSError as error:
-            raise OSError(
-                f"web: cannot listen on {settings.host}:{settings.port}: {error.strerror}"
-            ) from None
-        threading.Thread(target=self._server.serve_forever, name="web", daemon=True).start()
+    """`latest` is fed here, unless it is given: it is then an output of its own."""
+
+    def __init__(
+        self,
+        settings: WebSettings,
+        probe: str,
+        whole: Settings | None = None,
+        latest: Latest | None = None,
+        clock: Clock | None = None,
+    ) -> None:
+        clock = clock or Clock()
+        self._latest = latest or Latest(clock)
+        self._feeds = Output() if latest else self._latest
+        self._content = Content(probe, whole, self._latest, clock)
+        self._server = _Server(settings, self._content, whole, self._latest)
+        self._server.start()
 
     def reading(self, reading: Reading, now: float) -> None:
-        with self._lock:
-            self._trail.append(reading)
-            self._latest[reading["freq_hz"]] = reading
+        self._feeds.reading(reading, now)
+        self._content.add_reading(reading, now)
+
+    def result(self, found: Found, now: float) -> None:
+        self._content.add_result(found, now)
 
     def state(self, topic: str, payload: Mapping[str, Any]) -> None:
-        with self._lock:
-            self._states[topic] = payload
-            if topic == "health":
-                for gone in set(self._latest) - set(payload["measure"]["frequencies_hz"]):
-                    del self._latest[gone]
+        self._feeds.state(topic, payload)
+        if topic == "health":
+            self._content.keep_frequencies(payload["measure"]["frequencies_hz"])
+
+    def tick(self, now: float) -> None:
+        self._feeds.tick(now)
 
     def snapshot(self) -> bytes:
-        with self._lock:
-            copy = {"trail": list(self._trail), "latest": list(self._latest.values()), **self._states}
-        return encode({"id": self._probe, "flags": {flag.name: flag.value for flag in Quality}, **copy})
+        return self._content.state(trail=True)
 
     def close(self, now: float) -> None:
-        self._server.shutdown()
-        self._server.server_close()
+        self._server.stop()

@@ -1,5 +1,6 @@
 """The daemon knows when it is wrong: drift, the policy, thresholds and the clock."""
 
+import re
 import signal
 import sys
 import time
@@ -65,7 +66,7 @@ def test_thresholds_trip_and_clear(rig):
     rig.daemon.stop()
     rig.start().alarm("moved", active=False)
     rig.board.dut = 0.7
-    assert "vswr is above 4" in mqtt.alarm("antenna")
+    assert re.fullmatch(r"VSWR 5\.\d, above 4, at (1.8|2.5|1.8–2.5) GHz", mqtt.alarm("antenna"))
     mqtt.alarm("moved")
     rig.board.dut = DEVICE
     mqtt.alarm("antenna", active=False)
@@ -131,6 +132,6 @@ def test_frequencies_that_trip_one_after_another_are_one_alarm(rig):
     first = mqtt.state("alarm/antenna", lambda alarm: alarm["active"])
     for rig.board.dut in [0.8, lambda freq_hz: 0.8 if freq_hz > 2e9 else 0.1] * 3 + [0.8]:
         mqtt.fresh(2)
-    later = mqtt.state("alarm/antenna", lambda alarm: "1800000000" in alarm["cause"])
+    later = mqtt.state("alarm/antenna", lambda alarm: 1800000000 in alarm["frequencies_hz"])
     assert later["time"] == first["time"]
     assert rig.daemon.log.count("alarm antenna") <= 3

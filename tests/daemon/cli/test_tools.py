@@ -46,4 +46,5 @@ def test_the_demo_shows_gamma_near_the_truth_and_ctrl_c_leaves_nothing(tmp_path)
     assert "mosquitto_sub" in messages
     assert "Traceback" not in messages
     assert all(float(line.split()[-2]) < 0.02 for line in lines)
+    assert all(abs(float(line.split()[2]) - float(line.split()[5])) < 1 for line in lines)
     assert list(tmp_path.iterdir()) == []

@@ -1,6 +1,7 @@
 """Brokers with limits: of queue, rate, packet size, retention and transport."""
 
 import json
+import math
 import time
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from daemon.embedded_broker import HOST, free_port
 
 from calib.formats import calibration as calibration_file
 from daemon.mqtt.pace import Pace
+from daemon.mqtt.size_limit import SizeLimit
 from tests.support.plant import sixport, wait_for
 from tests.support.tools import require
 
@@ -166,3 +168,23 @@ def test_state_over_the_packet_limit_is_named_and_readings_go_on(rig):
     rig.daemon.start(measure={"frequencies_hz": [2e9 + 1e6 * k for k in range(200)], "interval_s": 1})
     assert "health is too large" in mqtt.alarm("delivery")
     wait_for(has_all(mqtt, 200))
+
+
+def test_a_sweep_over_the_packet_limit_is_named_and_holds_up_no_reading(rig):
+    rig.restart_broker(ANYONE, "max_packet_size 3000")
+    mqtt = rig.listen()
+    rig.daemon.start(
+        measure={"frequencies_hz": [2e9 + 1e6 * k for k in range(100)], "interval_s": 1}, sweep={}
+    )
+    assert "sweep is too large" in mqtt.alarm("delivery")
+    wait_for(has_all(mqtt, 500))
+    mqtt.state("health", lambda health: health["spool"]["dropped"] > 0)
+
+
+def test_a_weak_link_does_not_pass_for_a_packet_limit():
+    limit = SizeLimit()
+    for _ in range(5):
+        for _ in range(3):
+            limit.dropped_at(50_000, 0)
+        limit.delivered(50_100)
+    assert limit.for_state == limit.for_spooled == math.inf

@@ -1,17 +1,30 @@
 """The live page and the report, in a real browser."""
 
+import csv
 import http.client
+import json
+import math
+import re
 import socket
+import urllib.request
 from contextlib import closing
 from dataclasses import replace
 
+import numpy as np
+import pytest
+
 from calib.formats import calibration as calibration_file
+from calib.formats.touchstone import read_sweep
 from daemon.mqtt.embedded_broker import HOST, free_port
+from daemon.outputs.web.history import History
 from daemon.outputs.web.server import MOST_CLIENTS
 from tests.support.browser import fits_its_window, page_at
 from tests.support.plant import sixport
+from tests.support.rig import SWEEP
 
 MARKUP = "<img/src=x/onerror=boom()>"
+MARKERS_ON_FIRST_DOTS = """[...document.querySelectorAll("circle.marker")].map(
+    (marker) => marker.getAttribute("cx") === marker.parentNode.querySelector(".dot").getAttribute("cx"))"""
 
 
 def test_the_live_page_on_a_phone(rig):
@@ -56,7 +69,77 @@ def test_the_report_puts_the_verdict_first_and_keeps_text_as_text(stored_calibra
         with page_at((tmp_path / "r.html").as_uri(), width=360) as page:
             assert page.locator("h2").first.inner_text() == verdict
             assert page.locator("figure").count() == 3 + 2 * 4 + 2
+            assert page.locator("tbody tr").count() == 2 + (calibration is doubtful)
+            assert "_" not in page.inner_text("dl") + page.inner_text("thead")
             assert page.locator("figure:has-text('2500 MHz: P1 against P2') .dot").count() == 8
             assert (MARKUP in page.inner_text("#verdict")) == (calibration is doubtful)
             assert page.locator("img").count() == 0
             assert fits_its_window(page)
+
+
+def test_the_page_draws_a_sweep_around_one_marker(swept_rig):
+    port, alarms = free_port(), {"match": {"quantity": "vswr", "above": 3}}
+    moisture = {"of": "resonance.f0_hz", "unit": MARKUP, "table": [[2.4e9, 0], [2.2e9, 40]]}
+    cable = swept_rig.cable()
+    swept_rig.start(
+        web={"port": port},
+        resonance={},
+        cable={"velocity_factor": 0.66},
+        quantities={"moisture": moisture},
+        alarms=alarms,
+    )
+    with page_at(f"http://{HOST}:{port}/") as page:
+        page.wait_for_selector("#results b:has-text('GHz')")
+        assert float(page.inner_text("#results b").split()[0]) == pytest.approx(2.31, abs=0.002)
+        assert (MARKUP in page.inner_text("#results"), page.locator("img").count()) == (True, 0)
+        assert [page.locator(f"#{plot} .dot").count() for plot in ("smith", "over-frequency", "phase")] == [
+            41
+        ] * 3
+        assert {"50", "+j50", "−j50", "1.8 GHz"} <= set(page.locator("#smith text").all_text_contents())
+        assert (
+            page.locator("#smith .limit").count(),
+            page.locator("#over-frequency path.limit").count(),
+        ) == (1, 1)
+        assert re.search(r"match: VSWR \d+, above 3, at 1.8–2.\d+, 2.\d+–2.8 GHz", page.inner_text("#alarms"))
+        page.click("#phase", position={"x": 1, "y": 50})
+        assert page.input_value("#frequency") == "1800000000"
+        assert page.evaluate(MARKERS_ON_FIRST_DOTS) == [True] * 3
+        page.wait_for_selector("#over-time .dot", state="attached")
+        assert "Resolution 0.20 m, range 4.0 m" in page.inner_text("#cable")
+        cable.cut()
+        page.wait_for_selector("#alarms li:has-text('The broker is away')")
+        page.set_viewport_size({"width": 340, "height": 700})
+        assert fits_its_window(page)
+
+
+def test_the_sweep_and_the_history_are_offered_as_files(swept_rig, tmp_path):
+    def get(path):
+        return urllib.request.urlopen(f"http://{HOST}:{port}/{path}").read().decode()
+
+    port = free_port()
+    swept_rig.server.on_request = lambda request: setattr(
+        swept_rig.board, "unlocked", getattr(request, "freq_hz", 0) == 2e9
+    )
+    swept_rig.start(web={"port": port}, resonance={}).next("result/resonance")
+    (tmp_path / "sweep.s1p").write_text(get("sweep.s1p"))
+    sweep = read_sweep(tmp_path / "sweep.s1p")
+    assert sorted(set(SWEEP["frequencies_hz"]) - set(sweep.freq_hz)) == [2e9]
+    assert sweep.gamma == pytest.approx([swept_rig.board.dut(freq_hz) for freq_hz in sweep.freq_hz], abs=0.02)
+    row = next(row for row in csv.DictReader(get("history.csv").splitlines()) if row["resonance.f0_hz"])
+    assert float(row["resonance.f0_hz"]) == pytest.approx(2.31e9, abs=2e6)
+    assert float(row["return_loss_db_2300000000"]) == pytest.approx(
+        -20 * math.log10(abs(swept_rig.board.dut(2.3e9))), abs=0.3
+    )
+    assert row["return_loss_db_2000000000"] == ""
+    assert json.loads(get("state.json"))["trail"][-1]["freq_hz"] in SWEEP["frequencies_hz"]
+
+
+def test_the_history_keeps_just_its_span_and_shows_gaps():
+    history = History(slot_s=120, slots=720)
+    for minute in range(3 * 1440):
+        if not 4000 <= minute < 4100:
+            history.add("f0", minute, 60.0 * minute)
+    ages, (values, unknown) = history.read(["f0", 5], 60.0 * (3 * 1440 - 1))
+    assert (ages[0], values[0], values[-1], np.isnan(values).sum()) == (86340, 2881, 4319, 50)
+    assert np.isnan(unknown).all()
+    assert np.isnan(history.read(["f0"], 1e7)[1]).all()

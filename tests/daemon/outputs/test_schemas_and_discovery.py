@@ -21,7 +21,9 @@ def test_real_traffic_follows_the_schemas(new_rig):
     heard = [(topic.partition("/")[0], payload) for topic, payload in mqtt.heard[:]]
     for kind, payload in heard:
         validators[kind].validate(payload)
-    assert {kind for kind, _ in heard} == {name for name in schemas if not name.startswith("cmd/")}
+    assert {kind for kind, _ in heard} == {
+        name for name in schemas if not name.startswith(("cmd/", "result/", "sweep"))
+    }
     assert set(mqtt.readings[0]) == set(schemas["gamma"]["required"])
     validators["cmd/configure"].validate({"id": "a", "frequencies_hz": [2.4e9]})
     assert not validators["cmd/recalibrate"].is_valid({"id": "a", "linearise": True})

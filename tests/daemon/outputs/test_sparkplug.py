@@ -183,3 +183,27 @@ def test_a_backlog_of_many_old_frequencies_brings_one_more_birth_and_an_alarm_me
     wait_for(lambda: any(not historical for _, historical in host.readings()))
     assert len(host.heard("NBIRTH")) == 2
     host.assert_in_order()
+
+
+def test_results_are_born_sent_and_kept_through_an_outage_even_once_their_table_is_gone(rig, host):
+    cable = rig.cable()
+    rig.start(resonance={})
+    wait_for(lambda: [m for m in host.heard("NDATA") if "Result/resonance/f0_hz" in m["metrics"]])
+    assert (
+        host.heard("NBIRTH")[0]["metrics"]["Result/resonance/f0_hz"]["properties"]["values"][0]["stringValue"]
+        == "Hz"
+    )
+    cable.cut()
+    wait_for(rig.polls(60))
+    rig.daemon.stop()
+    del rig.daemon.config["resonance"]
+    cable.accepting = True
+    rig.start()
+
+    def historical():
+        metrics = (message["metrics"].get("Result/resonance/f0_hz", {}) for message in host.heard("NDATA"))
+        return [metric for metric in metrics if metric.get("isHistorical")]
+
+    old = wait_for(historical)[-1]
+    assert (old["isNull"], old["properties"]["values"][0]["intValue"]) == (True, 0)
+    host.assert_in_order()

@@ -106,6 +106,14 @@ def test_the_real_process_delivers_what_it_salvages(rig):
     mqtt.state("health", lambda health: health["spool"]["dropped"] == max(old) + 1 - len(old))
 
 
+def test_sweeps_that_are_longer_than_a_page_are_salvaged_too(tmp_path):
+    spool, sizes = Spool(tmp_path / "spool.db", 10**8), range(3900, 20_000, 331)
+    spool.append([Message("t", json.dumps({"seq": size, "padding": "x" * size}).encode()) for size in sizes])
+    spool.close()
+    spoil(tmp_path / "spool.db", 0)
+    assert drain(tmp_path / "spool.db") == (list(sizes), 0)
+
+
 @pytest.mark.parametrize("by_others", [False, True])
 def test_a_full_disk_is_freed_once_the_backlog_is_delivered(rig, by_others):
     small = f'mount -t tmpfs -o size=2500k small {rig.daemon.state} && exec "$@"'
@@ -120,6 +128,7 @@ def test_a_full_disk_is_freed_once_the_backlog_is_delivered(rig, by_others):
     wait_for(rig.polls(1000))
     disk = Path(f"/proc/{rig.daemon.pid}/root{rig.daemon.state}")
     if by_others:
+        wait_for(lambda: (disk / "spool.db").stat().st_size > 3e5)
         with pytest.raises(OSError, match="No space"), (disk / "log").open("wb", buffering=0) as log:
             for _ in itertools.count():
                 log.write(os.urandom(PAGE))

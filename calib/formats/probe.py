@@ -1,0 +1,65 @@
+"""The file of a probe's references: the short, air and water as they were measured."""
+
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from calib.errors import InputError
+from calib.formats.atomic import write_atomically
+from calib.formats.text import read_text
+from calib.formats.toml import explain
+from calib.sensing.permittivity import REFERENCES, ProbeReferences
+from calib.sensing.sweep import Sweep
+
+FORMAT_VERSION = 1
+
+Plane = dict[str, str | None]
+_Rows = list[tuple[float, float, float, float, float]]  # Hz, Re Γ, Im Γ, u95 and its shared part
+
+
+class _Versioned(BaseModel):
+    format: Literal["sixport-probe"]
+    version: int
+
+
+class _Document(_Versioned):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    created: str
+    plane: Plane
+    temp_c: float
+    short: _Rows
+    air: _Rows
+    water: _Rows
+
+
+def save(references: ProbeReferences, plane: Plane, created: str, path: Path) -> None:
+    sweeps = {name: getattr(references, name) for name in REFERENCES}
+    rows = {
+        name: np.array([s.freq_hz, s.gamma.real, s.gamma.imag, s.u95, s.u95_shared]).T.tolist()
+        for name, s in sweeps.items()
+    }
+    document = _Document(
+        format="sixport-probe",
+        version=FORMAT_VERSION,
+        created=created,
+        plane=plane,
+        temp_c=references.temp_c,
+        **rows,
+    )
+    write_atomically(path, document.model_dump_json().encode() + b"\n")
+
+
+def load(path: Path) -> tuple[ProbeReferences, Plane]:
+    text = read_text(path)
+    try:
+        if (version := _Versioned.model_validate_json(text).version) > FORMAT_VERSION:
+            raise InputError(f"{path}: format {version} is from a newer release of sixport")
+        document = _Document.model_validate_json(text)
+    except ValidationError as error:
+        raise InputError(explain(error, str(path))) from None
+    columns = (np.array(getattr(document, name)).reshape(-1, 5).T for name in REFERENCES)
+    short, air, water = (Sweep.of(freq_hz, re + 1j * im, *u95) for freq_hz, re, im, *u95 in columns)
+    return ProbeReferences(short, air, water, document.temp_c), document.plane

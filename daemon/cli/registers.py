@@ -1,0 +1,27 @@
+"""`sixport registers`: the Modbus map of a configuration."""
+
+from pathlib import Path
+
+import click
+
+from calib.formats.cells import as_text, csv_text
+from daemon.cli.files import FILE
+from daemon.outputs.modbus.registers import RegisterMap
+from daemon.settings import load_offline_settings
+
+
+@click.command()
+@click.option("--config", required=True, type=FILE, help="The TOML configuration.")
+def command(config: Path) -> None:
+    """Print the Modbus register map as CSV. Addresses count from 0."""
+    rows = (
+        (
+            block.address + one.offset,
+            "uint16" if one.whole else "float32",
+            f"{block.name}/{one.name}",
+            as_text(one.unit),
+        )
+        for block in RegisterMap(load_offline_settings(config)).blocks
+        for one in block.registers
+    )
+    click.echo(csv_text([("address", "type", "name", "unit"), *rows]), nl=False)

@@ -1,0 +1,38 @@
+"""How long a job has left, from the pace of the board and of the person so far."""
+
+import time
+
+_HANDWORK_S = 30.0  # for each load, until one has been timed
+
+
+class Forecast:
+    """The job sets what is left to do, and reports what it has done."""
+
+    def __init__(self) -> None:
+        self.readings_left = 0
+        self.loads_by_hand_left = 0
+        self.solving_s = 0.0
+        self._readings, self._reading_s = 0, 0.0
+        self._waits: list[float] = []
+        self._solved_at: float | None = None
+
+    def measured(self, readings: int, seconds: float) -> None:
+        self._readings, self._reading_s = self._readings + readings, self._reading_s + seconds
+
+    def waited(self, seconds: float) -> None:
+        self._waits.append(seconds)
+
+    def solving(self) -> None:
+        self._solved_at = time.monotonic() + self.solving_s
+
+    @property
+    def left_s(self) -> int | None:
+        """None before the first reading, and once the solver has outrun its forecast."""
+        if self._solved_at is not None:
+            left_s = self._solved_at - time.monotonic()
+            return round(left_s) if left_s > 0 else None
+        if not self._readings:
+            return None
+        handwork_s = sum(self._waits) / len(self._waits) if self._waits else _HANDWORK_S
+        measuring_s = self.readings_left * self._reading_s / self._readings
+        return round(self.loads_by_hand_left * handwork_s + measuring_s + self.solving_s)

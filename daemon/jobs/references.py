@@ -1,0 +1,93 @@
+"""The job that takes a probe's references: a person shorts it, and holds it in air and in water."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib import Measurement, Quality, Ring, Tracker
+from calib.sensing.permittivity import REFERENCES, ProbeReferences
+from calib.sensing.sweep import Sweep
+from daemon.clock import Clock, rfc3339
+from daemon.jobs.acquisition import Acquisition, Rows
+from daemon.jobs.guide import Guide
+from daemon.jobs.job import Conclusion, Data, Job, JobError
+from daemon.jobs.plan import Plan
+from daemon.measuring.instrument import Instrument
+from daemon.measuring.loads import DEVICE, LoadRequest
+from daemon.measuring.poller import Poller
+from daemon.settings import Settings
+from daemon.storage.connector import Connector
+from daemon.storage.probe import ProbeStore
+
+_INSTRUCTIONS = {
+    "short": "Press the probe's face firmly on the short",
+    "air": "Hold the probe, clean and dry, in air",
+    "water": "Dip the probe, free of bubbles, in pure water",
+    DEVICE: "Put the probe in its place again",
+}
+
+
+@dataclass(frozen=True)
+class ReferenceTaker:
+    settings: Settings
+    poller: Poller
+    instrument: Instrument
+    connector: Connector
+    store: ProbeStore
+    clock: Clock
+
+    def take(self, job: Job, *, temp_c: float) -> Conclusion:
+        board, frequencies = self.poller.await_board(), sorted(self.poller.plan.frequencies_hz)
+        tracker, converter = self.instrument.tracker_snapshot(), self.instrument.converter
+        if cause := self.instrument.problem(board, frequencies) or self.instrument.failed_verification:
+            raise JobError(cause)
+        if not (tracker and converter) or converter.drift_cause or converter.dead_detector is not None:
+            raise JobError("the readings are flagged: see to the alarms first")
+        requests = [
+            LoadRequest(freq_hz, DEVICE, self.settings.calibration.repeats) for freq_hz in frequencies
+        ]
+        plan = Plan(dict.fromkeys(REFERENCES, requests), {}, frozenset(), Ring(()), at_connector=True)
+        acquisition, sweeps = Acquisition(job, self.poller, board), {}
+
+        def objection(rows: Rows) -> str | None:
+            """Now, while the person can still do that step again."""
+            for name in rows:
+                measured = self._measured(acquisition, tracker, rows)
+                if flags := int(np.bitwise_or.reduce(measured.quality)):
+                    return f"the readings are flagged {str(Quality(flags).name).lower()}"
+                sweeps[name] = _mean(frequencies, measured)
+            return None
+
+        guide = Guide(acquisition, plan, self.settings.calibration.manual_timeout_s, _INSTRUCTIONS, objection)
+        guide.run(1.0, self.connector.device_removed)
+        self.connector.device_back()
+        references = ProbeReferences(sweeps["short"], sweeps["air"], sweeps["water"], temp_c)
+
+        def store() -> Data:
+            self.store.replace(references, self.instrument.plane, rfc3339(self.clock.wall()))
+            return {"frequencies_hz": frequencies, "temp_c": temp_c}
+
+        return store
+
+    def _measured(self, acquisition: Acquisition, tracker: Tracker, rows: Rows) -> Measurement:
+        capture = acquisition.capture(rows)
+        assert capture.visit_s is not None
+        result = tracker.measure(
+            capture.freq_hz,
+            capture.values,
+            capture.visit_s,
+            temp_c=capture.temp_c,
+            flags=capture.flags,
+            average=self.poller.plan.average,
+            pooled=False,
+        )
+        return self.instrument.as_published(capture.freq_hz, result)
+
+
+def _mean(frequencies: list[int], measured: Measurement) -> Sweep:
+    """u95 stays that of one reading, since the repeats have the calibration's error in common."""
+    gamma, u95, shared = (
+        np.reshape(column, (len(frequencies), -1)).mean(axis=1)
+        for column in (measured.gamma, measured.u95, np.asarray(measured.shared))
+    )
+    return Sweep.of(frequencies, gamma, u95, u95 * np.sqrt(np.maximum(shared, 0)))

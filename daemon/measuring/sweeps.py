@@ -1,0 +1,69 @@
+"""Gathers the readings of each pass through the frequencies into one sweep."""
+
+import math
+from collections import deque
+from functools import reduce
+from operator import or_
+from typing import NamedTuple
+
+from calib import Quality
+from daemon.measuring.poller import Acquired, Pass
+from daemon.payloads import Reading, SweepMessage
+
+_DECIMALS = 7  # far below any noise, and it halves the message
+
+
+class Swept(NamedTuple):
+    message: SweepMessage
+    ended_s: float  # on the monotonic clock
+
+
+class Sweeps:
+    def __init__(self) -> None:
+        self.count = 0
+        self.ended: deque[Swept] = deque()
+        self._pass = Pass(())
+        self._began_s = self._latest_s = 0.0
+        self._readings: dict[int, tuple[Reading, float]] = {}
+
+    def add(self, raw: Acquired, reading: Reading, shared: float) -> None:
+        """`shared` is as in `Measurement`."""
+        if raw.of_pass is not self._pass:
+            self._end()
+            self._pass, self._began_s = raw.of_pass, raw.steady_s
+        self._readings[raw.freq_hz], self._latest_s = (reading, shared), raw.steady_s
+        if (raw.freq_hz,) == self._pass.frequencies_hz[-1:]:
+            self._end()
+
+    def _end(self) -> None:
+        if not self._readings:
+            return
+        last, frequencies = next(reversed(self._readings.values()))[0], sorted(self._pass.frequencies_hz)
+        re, im, u95, u95_shared, flags = map(list, zip(*map(self._point, frequencies), strict=True))
+        message: SweepMessage = {
+            "time": last["time"],
+            "time_synced": last["time_synced"],
+            "run": last["run"],
+            "seq": self.count,
+            "cal": last["cal"],
+            "quality": reduce(or_, flags),
+            "duration_s": round(self._latest_s - self._began_s, 3),
+            "freq_hz": frequencies,
+            "re": re,
+            "im": im,
+            "u95": u95,
+            "u95_shared": u95_shared,
+            "flags": flags,
+        }
+        self.ended.append(Swept(message, self._latest_s))
+        self.count, self._readings = self.count + 1, {}
+
+    def _point(self, freq_hz: int) -> tuple[float | int | None, ...]:
+        if freq_hz not in self._readings:
+            return None, None, None, None, Quality.NO_RESULT.value
+        reading, shared = self._readings[freq_hz]
+        re, im, u95 = reading["re"], reading["im"], reading["u95"]
+        if re is None or im is None or u95 is None:
+            return None, None, None, None, reading["quality"]
+        values = (re, im, max(u95, 10**-_DECIMALS), u95 * math.sqrt(max(shared, 0)))
+        return *(round(value, _DECIMALS) for value in values), reading["quality"]

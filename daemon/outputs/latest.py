@@ -1,0 +1,103 @@
+"""The latest readings, results and state, for outputs that are asked rather than told.
+
+What is asked for long after it was measured must not pass for fresh, so STALE is decided at the time of
+asking. The servers' threads take no lock: each entry is replaced whole, and never changed.
+"""
+
+import math
+from collections import deque
+from collections.abc import Mapping
+from statistics import median_low
+from typing import Any, NamedTuple
+
+from calib import Quality
+from daemon.clock import Clock
+from daemon.outputs.base import Output
+from daemon.payloads import Reading
+from daemon.sensing.results import Found
+
+_STALLED_AFTER_S = 3.0
+_SWEEPS_MISSED, _GRACE_S = 2, 2.0
+_SLOW_READING_S = 0.1  # assumed until a sweep has been timed
+
+Key = int | str  # a reading's frequency, or a result's name
+
+
+class Entry(NamedTuple):
+    """`payload` is empty if there has been none."""
+
+    payload: Mapping[str, Any]
+    age_s: float
+    quality: int
+
+    def value(self, field: str) -> float:
+        """NaN where there is none, or none that still holds."""
+        value = None if self.quality & Quality.STALE else self.payload.get(field)
+        return math.nan if value is None else float(value)
+
+
+class Latest(Output):
+    def __init__(self, clock: Clock) -> None:
+        self.states: dict[str, Mapping[str, Any]] = {}
+        self.frequencies: tuple[int, ...] = ()
+        self.started_s = self.ticked_s = clock.monotonic()
+        self._clock = clock
+        self._entries: dict[Key, tuple[Mapping[str, Any], float]] = {}
+        self._interval_s = 0.0
+        self._measuring = False
+        self._valid_after = -math.inf
+        self._periods: deque[float] = deque(maxlen=5)
+        self._period_s: float | None = None
+
+    @property
+    def stalled(self) -> bool:
+        return self._clock.monotonic() - self.ticked_s > _STALLED_AFTER_S
+
+    def get(self, key: Key) -> Entry:
+        if (entry := self._entries.get(key)) is None:
+            return Entry({}, math.nan, (Quality.STALE | Quality.NO_RESULT).value)
+        payload, at = entry
+        period_s = _SLOW_READING_S * len(self.frequencies) if self._period_s is None else self._period_s
+        age_s, oldest_s = (
+            self._clock.monotonic() - at,
+            _SWEEPS_MISSED * max(self._interval_s, period_s) + _GRACE_S,
+        )
+        fresh = self._measuring and not self.stalled and at > self._valid_after and age_s <= oldest_s
+        return Entry(payload, age_s, payload["quality"] | Quality.STALE.value * (not fresh))
+
+    def reading(self, reading: Reading, now: float) -> None:
+        freq_hz = reading["freq_hz"]
+        if (
+            (freq_hz,) == self.frequencies[:1]
+            and (before := self._entries.get(freq_hz))
+            and before[1] > self._valid_after
+        ):
+            self._periods.append(now - before[1])
+            self._period_s = median_low(self._periods)
+        self._entries[freq_hz] = (reading, now)
+
+    def result(self, found: Found, now: float) -> None:
+        self._entries[found.name] = (found.payload, found.swept_s)
+
+    def state(self, topic: str, payload: Mapping[str, Any]) -> None:
+        self.states = self.states | {topic: payload}
+        if topic != "health":
+            return
+        idle = payload["mode"] == "uncalibrated" or "device_away" in payload["alarms"]
+        self._measuring, self._interval_s = (
+            payload["board"]["link"] == "up" and not idle,
+            payload["measure"]["interval_s"],
+        )
+        if (frequencies := payload["measure"]["frequencies_hz"]) != self.frequencies:
+            self.frequencies, self._period_s = frequencies, None
+            self._periods.clear()
+            self._entries = {
+                key: entry
+                for key, entry in self._entries.items()
+                if isinstance(key, str) or key in frequencies
+            }
+
+    def tick(self, now: float) -> None:
+        if not self._measuring:
+            self._valid_after = now
+        self.ticked_s = now

@@ -1,0 +1,177 @@
+"""The register map. An address keeps its meaning for as long as the configuration file does."""
+
+import math
+import struct
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple, get_args
+
+from calib import Quality
+from daemon.alarms import BUILT_IN
+from daemon.figures import FIGURES, Figure
+from daemon.outputs.latest import Entry, Key, Latest
+from daemon.payloads import Mode
+from daemon.settings import Settings
+
+MAP_VERSION = 1
+_READINGS_AT, _READING_SIZE = 100, 20
+_RESULTS_AT, _RESULT_SIZE = 21000, 100
+_QUANTITIES_AT, _QUANTITY_SIZE = 22000, 10
+_ALARMS_AT, _OWN_ALARMS_AT, _MOST_OWN_ALARMS = 20, 23000, 1000
+_ALARM_UNKNOWN = 2
+_LISTED_REFLECTIONS = 8
+_LARGEST_FLOAT = 3.4e38
+
+Values = Mapping[str, float]
+
+
+class Register(NamedTuple):
+    offset: int
+    name: str
+    unit: str = ""
+    whole: bool = False  # one register, where a float takes two
+
+    def packed(self, value: float) -> bytes:
+        if self.whole:
+            return struct.pack(">H", int(value) & 0xFFFF)
+        return struct.pack(">f", value if abs(value) < _LARGEST_FLOAT else math.nan)
+
+
+class Block(NamedTuple):
+    """All its values come from one call, and so from one reading."""
+
+    address: int
+    size: int
+    name: str
+    registers: tuple[Register, ...]
+    values: Callable[[Latest], Values]
+
+
+_STATUS = (
+    *(
+        Register(n, name, whole=True)
+        for n, name in enumerate(("map_version", "heartbeat", "stalled", "mode"))
+    ),
+    *(
+        Register(n, name, whole=True)
+        for n, name in enumerate(("board_up", "broker_up", "alarms", "frequencies"), 4)
+    ),
+    Register(8, "temp_c", "°C"),
+    *(Register(n, f"alarm.{name}", whole=True) for n, name in enumerate(BUILT_IN, _ALARMS_AT)),
+)
+_READING = (
+    Register(0, "re"),
+    Register(2, "im"),
+    Register(4, "u95"),
+    Register(6, "quality", whole=True),
+    Register(7, "seq", whole=True),
+    Register(8, "return_loss_db", "dB"),
+    Register(10, "vswr"),
+    Register(12, "mag"),
+    Register(14, "phase_deg", "°"),
+    Register(16, "freq_mhz", "MHz"),
+    Register(18, "age_s", "s"),
+)
+_RESULT = (Register(0, "quality", whole=True), Register(1, "seq", whole=True), Register(2, "age_s", "s"))
+_REFLECTIONS = tuple(
+    Register(40 + 4 * number + 2 * place, f"reflection{number + 1}.{name}", unit)
+    for number in range(_LISTED_REFLECTIONS)
+    for place, (name, unit) in enumerate((("distance_m", "m"), ("magnitude", "")))
+)
+
+
+def _alarm(latest: Latest, name: str) -> int:
+    alarm = latest.states.get(f"alarm/{name}")
+    return _ALARM_UNKNOWN if alarm is None or latest.stalled else int(alarm["active"])
+
+
+def _status(settings: Settings, latest: Latest) -> Values:
+    health: Mapping[str, Any] = {} if latest.stalled else latest.states.get("health", {})
+    board_up = bool(health) and health["board"]["link"] == "up"
+    temp_c = health["board"]["temp_c"] if board_up else None
+    return {
+        "map_version": MAP_VERSION,
+        "heartbeat": latest.ticked_s - latest.started_s,
+        "stalled": not health,
+        "mode": 1 + get_args(Mode).index(health["mode"]) if health else 0,
+        "board_up": board_up,
+        "broker_up": bool(health) and health["broker"]["link"] == "up",
+        "alarms": len(health["alarms"]) if health else 0xFFFF,
+        "frequencies": len(settings.measure.frequencies_hz),
+        "temp_c": math.nan if temp_c is None else temp_c,
+        **{
+            f"alarm.{name}": _alarm(latest, name + ".built-in" * (name in settings.alarms))
+            for name in BUILT_IN
+        },
+    }
+
+
+def _measured(key: Key, registers: tuple[Register, ...], latest: Latest) -> Values:
+    entry = latest.get(key)
+    values = {register.name: entry.value(register.name) for register in registers}
+    values |= {"quality": entry.quality, "seq": entry.payload.get("seq", 0), "age_s": entry.age_s}
+    return values | ({"freq_mhz": key / 1e6} if isinstance(key, int) else _reflections(entry))
+
+
+def _reflections(entry: Entry) -> dict[str, float]:
+    listed = [] if entry.quality & Quality.STALE else entry.payload.get("reflections") or []
+    return {
+        f"reflection{number}.{name}": value
+        for number, reflection in enumerate(listed, 1)
+        for name, value in reflection.items()
+    }
+
+
+def _result_block(address: int, size: int, name: str, figures: tuple[Figure, ...]) -> Block:
+    pairs = (
+        Register(4 + 4 * number + 2 * place, field, figure.unit)
+        for number, figure in enumerate(figures)
+        for place, field in enumerate((figure.field, figure.u95))
+    )
+    registers = (*_RESULT, *pairs, *_REFLECTIONS * (name == "cable"))
+    return Block(address, size, name, registers, partial(_measured, name, registers))
+
+
+def _blocks(settings: Settings) -> Iterator[Block]:
+    yield Block(0, _READINGS_AT, "status", _STATUS, partial(_status, settings))
+    for k, freq_hz in enumerate(settings.measure.frequencies_hz):
+        values = partial(_measured, freq_hz, _READING)
+        yield Block(_READINGS_AT + _READING_SIZE * k, _READING_SIZE, f"gamma/{freq_hz}", _READING, values)
+    figures = settings.figures
+    for k, kind in enumerate(FIGURES):
+        if kind in figures:
+            yield _result_block(_RESULTS_AT + _RESULT_SIZE * k, _RESULT_SIZE, kind, figures[kind])
+    for k, name in enumerate(settings.quantities):
+        yield _result_block(_QUANTITIES_AT + _QUANTITY_SIZE * k, _QUANTITY_SIZE, name, figures[name])
+    if own := list(settings.alarms)[:_MOST_OWN_ALARMS]:
+        registers = tuple(Register(k, name, whole=True) for k, name in enumerate(own))
+        yield Block(
+            _OWN_ALARMS_AT,
+            len(own),
+            "alarm",
+            registers,
+            lambda latest: {name: _alarm(latest, name) for name in own},
+        )
+
+
+class RegisterMap:
+    def __init__(self, settings: Settings) -> None:
+        self.blocks = list(_blocks(settings))
+        self._addresses = [block.address for block in self.blocks]
+
+    def read(self, latest: Latest, address: int, count: int) -> list[int] | None:
+        """None if any of them is outside the map, where a zero would read as a good quality."""
+        data, first = bytearray(), bisect_right(self._addresses, address) - 1
+        start = self._addresses[first]
+        for block in self.blocks[first : bisect_right(self._addresses, address + count - 1)]:
+            if 2 * (block.address - start) != len(data):
+                return None
+            own, values = bytearray(2 * block.size), block.values(latest)
+            for register in block.registers:
+                packed = register.packed(values[register.name])
+                own[2 * register.offset : 2 * register.offset + len(packed)] = packed
+            data += own
+        if 2 * (address + count - start) > len(data):
+            return None
+        return list(struct.unpack_from(f">{count}H", data, 2 * (address - start)))

@@ -1,0 +1,34 @@
+// Numbers as an RF engineer writes them.
+
+const PREFIXES = [[1e9, "GHz"], [1e6, "MHz"], [1e3, "kHz"], [1, "Hz"]];
+
+export const prefixFor = (hz) => PREFIXES.find(([size]) => Math.abs(hz) >= size) ?? PREFIXES.at(-1);
+export const minus = (text) => text.replace(/^-/, "−");
+export const plain = (value) => minus(`${Number(value.toPrecision(10))}`);
+export const fixed = (value, digits, unit = "") => (value == null ? "–" : `${minus(value.toFixed(digits))}${unit}`);
+export const decibels = (magnitude) => 20 * Math.log10(Math.max(magnitude, 1e-6));
+export const flagNames = (quality, flags) =>
+  Object.keys(flags).filter((name) => quality & flags[name]).join(", ").toLowerCase().replaceAll("_", " ");
+export const doubtful = (quality, flags) => Boolean(quality & ~flags.CLOCK_UNSYNCED);
+
+export function hertz(hz) {
+  const [size, unit] = prefixFor(hz);
+  return `${plain(hz / size)} ${unit}`;
+}
+
+// A value to the digits that its uncertainty leaves, and that uncertainty.
+export function withUncertainty(value, u95, unit) {
+  if (value == null) return ["–", ""];
+  const decimals = (step) => Math.min(9, Math.max(0, -Math.floor(Math.log10(step))));
+  const [[size, named], [u95Size, u95Named]] = [value, u95].map((one) => (unit === "Hz" ? prefixFor(one) : [1, unit]));
+  const step = (u95 || Math.abs(value) / 1000 || 1) / 3;
+  return [
+    fixed(value / size, decimals(step / size), ` ${named}`).trim(),
+    u95 == null ? "" : `± ${fixed(u95 / u95Size, decimals(step / u95Size), ` ${u95Named}`).trim()}`,
+  ];
+}
+
+export function duration(seconds) {
+  const [size, unit] = [[86400, "d"], [3600, "h"], [60, "min"]].find(([s]) => seconds >= 2 * s) ?? [1, "s"];
+  return `${Math.round(seconds / size)} ${unit}`;
+}

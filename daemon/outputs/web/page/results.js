@@ -1,0 +1,46 @@
+// The results of the sweep: their figures, and the plots of a cable and of a permittivity.
+
+import { decibels, doubtful, fixed, flagNames, hertz, withUncertainty } from "./format.js";
+import { numbers, plot } from "./plot.js";
+import { $, element } from "./svg.js";
+
+function card({ field, u95, label, unit }, result, flags) {
+  const [value, uncertainty] = withUncertainty(result?.[field], result?.[u95], unit);
+  const node = element("div", "", `figure${result && doubtful(result.quality, flags) ? " flagged" : ""}`);
+  const where = result?.spot_hz ? ` at ${hertz(Number(result.spot_hz.toPrecision(4)))}` : "";
+  node.append(element("span", label + where), element("b", value), element("span", uncertainty));
+  return node;
+}
+
+function drawCable({ profile, range_m: range, resolution_m: resolution, floor, reflections, changes }, limits) {
+  const lowest = decibels(floor) - 20;
+  const points = profile.map((size, n) => ({ x: (range * n) / profile.length, y: Math.max(decibels(size), lowest) }));
+  const note = (prefix) => (one) =>
+    ({ x: Math.max(one.distance_m, 0), y: decibels(one.magnitude), label: `${prefix}${fixed(one.distance_m, 2, " m")}` });
+  const isNew = (one) => changes?.some((change) => Math.abs(change.distance_m - one.distance_m) < resolution / 2);
+  plot($("cable").querySelector("svg"), [points], {
+    xAxis: numbers("m"),
+    notes: [...reflections.filter((one) => !isNew(one)).map(note("")), ...(changes ?? []).map(note("changed: "))],
+    limits: limits.filter(({ quantity }) => quantity === "cable.magnitude").map(({ name, limit }) => ({ y: decibels(limit), label: name })),
+  });
+  $("cable").querySelector("p").textContent =
+    `Resolution ${fixed(resolution, 2, " m")}, range ${fixed(range, 1, " m")}; nothing below ${fixed(decibels(floor), 0, " dB")} is listed.`;
+}
+
+function drawPermittivity(result) {
+  const series = [result.eps_real, result.eps_loss].map((values) => values.map((y, n) => ({ x: result.freq_hz[n], y })));
+  plot($("permittivity").querySelector("svg"), series, { xAxis: numbers("Hz") });
+}
+
+export function drawResults({ figures, results, flags, limits }) {
+  const shown = Object.values(figures).filter(({ result, field }) => !field.startsWith("change_") || results[result]?.changes);
+  const troubles = Object.entries(results).filter(([, result]) => result && doubtful(result.quality, flags));
+  $("results").replaceChildren(
+    ...shown.map((figure) => card(figure, results[figure.result], flags)),
+    ...troubles.map(([name, result]) => element("div", `${name}: ${result.cause ?? flagNames(result.quality, flags)}`, "figure wide")),
+  );
+  $("cable").hidden = !results.cable?.profile;
+  $("permittivity").hidden = !results.permittivity?.eps_real;
+  if (!$("cable").hidden) drawCable(results.cable, limits);
+  if (!$("permittivity").hidden) drawPermittivity(results.permittivity);
+}

@@ -1,0 +1,37 @@
+// Makes elements. Text is only ever set with textContent, so nothing from the board or the settings is markup.
+
+export const $ = (id) => document.getElementById(id);
+
+export function element(tag, text = "", className = "") {
+  return Object.assign(document.createElement(tag), { textContent: text, className });
+}
+
+export function shape(tag, attributes, text = "") {
+  const node = document.createElementNS($("smith").namespaceURI, tag);
+  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
+  node.textContent = text;
+  return node;
+}
+
+const MOST_DOTS = 60;
+
+// Points are {x, y, flagged, afterGap} in pixels. The line joins good neighbours only.
+export function trace(points, colour = "first") {
+  const joins = (n) => n > 0 && n < points.length && !points[n].afterGap && !points[n].flagged && !points[n - 1].flagged;
+  const d = points.map((p, n) => `${joins(n) ? "L" : "M"}${p.x.toFixed(1)} ${p.y.toFixed(1)}`).join("");
+  const dots = points.filter((_, n) => points.length <= MOST_DOTS || !(joins(n) || joins(n + 1)));
+  return [
+    shape("path", { class: `trace ${colour}`, d }),
+    ...dots.map((p) => shape("circle", { class: `dot ${colour}${p.flagged ? " flagged" : ""}`, cx: p.x, cy: p.y, r: 2.2 })),
+  ];
+}
+
+// Calls `pick` with the index of the point that is nearest to a click or a drag.
+export function pickable(svg, points, distance, pick) {
+  svg.onpointerdown = svg.onpointermove = (event) => {
+    if (!event.buttons || !points.length) return;
+    const box = svg.getBoundingClientRect();
+    const distances = points.map((p) => distance(p.x - event.clientX + box.left, p.y - event.clientY + box.top));
+    pick(distances.indexOf(Math.min(...distances)));
+  };
+}

@@ -1,0 +1,70 @@
+"""The report's figures in words: those of the whole, and those of each frequency."""
+
+from collections import Counter
+from html import escape
+
+from calib import Calibration
+from calib.measure.geometry import kind_of
+
+# The heading of each figure of merit, and its format.
+_FIGURES = {
+    "u95_typical": ("Typical u95", ".4f"),
+    "u95_worst": ("Worst u95", ".4f"),
+    "verification_error": ("Verification error", ".4f"),
+    "noise": ("Detector noise", ".2%"),
+    "additive_noise": ("ADC noise", ".3%"),
+    "model_error": ("Misfit beyond noise", ".2%"),
+    "ring_unevenness": ("Ring unevenness", ".1%"),
+}
+_METHODS = {"joint": "joint maximum-likelihood fit", "paper": "the paper's method alone"}
+
+
+def megahertz(freq_hz: int) -> str:
+    return f"{freq_hz / 1e6:.10g} MHz"
+
+
+def facts(calibration: Calibration) -> str:
+    kinds = Counter(kind_of(point.matrix) for point in calibration.points.values())
+    lowest, highest = calibration.frequencies[0], calibration.frequencies[-1]
+    known = {
+        "Made": calibration.created.replace("T", " ")[:16] + " UTC",
+        "Board": calibration.board_serial,
+        "Junction": kinds.most_common(1)[0][0],
+        "Frequencies": " to ".join(map(megahertz, sorted({lowest, highest}))),
+        "Method": _METHODS.get(calibration.method, calibration.method),
+        "Temperature": None if calibration.temp_c is None else f"{calibration.temp_c:.1f} °C",
+        "Reference impedance": f"{calibration.z0:g} Ω",
+        "Kit's checksum": calibration.kit_digest[:16],
+        "Scatter of the switch": f"{calibration.switch_scatter:.4f}" if calibration.switch_scatter else None,
+    }
+    rows = (f"<dt>{name}</dt><dd>{escape(text)}</dd>" for name, text in known.items() if text)
+    return f"<dl>{''.join(rows)}</dl>"
+
+
+def by_frequency(calibration: Calibration) -> str:
+    """The worst of each column is bold."""
+    points = calibration.points
+    columns = {name: max(point.figures.get(name, -1) for point in points.values()) for name in _FIGURES}
+    worst = {name: value for name, value in columns.items() if value >= 0}
+
+    def cell(name: str, value: float | None) -> str:
+        text = "–" if value is None else format(value, _FIGURES[name][1]).replace("%", " %")
+        return f"<td><b>{text}</b></td>" if value and value == worst[name] else f"<td>{text}</td>"
+
+    def cells(freq_hz: int) -> str:
+        if freq_hz not in points:
+            return f'<td class="failed" colspan="{len(worst)}">{escape(calibration.failures[freq_hz])}</td>'
+        return "".join(cell(name, points[freq_hz].figures.get(name)) for name in worst)
+
+    headings = "".join(
+        f"<th>{heading}</th>" for heading in ("Frequency", *(_FIGURES[name][0] for name in worst))
+    )
+    rows = (
+        f"<tr><th>{megahertz(freq)}</th>{cells(freq)}</tr>"
+        for freq in sorted({*points, *calibration.failures})
+    )
+    return (
+        "<section><h2>By frequency</h2><p>The worst of each column is bold.</p>"
+        f'<div class="scrolls"><table><thead><tr>{headings}</tr></thead><tbody>'
+        f"{''.join(rows)}</tbody></table></div></section>"
+    )

@@ -1,0 +1,1 @@
+"""From each sweep to its results, in a child process."""

@@ -1,0 +1,202 @@
+"""The configuration file, and the environment variables that override it."""
+
+from pathlib import Path
+from typing import Any, Literal, Self, TypeVar
+
+from pydantic import BaseModel, Field, ValidationError, model_validator
+from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict, SettingsError
+
+from calib.errors import InputError
+from calib.formats.detectors import DetectorSettings
+from calib.formats.fixture import FixtureSettings
+from calib.formats.toml import explain, read_toml
+from daemon.figures import FIGURES, OF_READINGS, Figure
+from daemon.settings.measuring import (
+    CalibrationSettings,
+    ClockSettings,
+    MeasureSettings,
+    PolicySettings,
+    QualitySettings,
+    SerialSettings,
+    TrackingSettings,
+)
+from daemon.settings.outputs import (
+    PASSWORD_CREDENTIAL,
+    CommandSettings,
+    HomeAssistantSettings,
+    ModbusSettings,
+    MqttSettings,
+    SparkplugSettings,
+    SpoolSettings,
+    WebSettings,
+)
+from daemon.settings.sensing import (
+    MOST_QUANTITIES,
+    CableSettings,
+    PermittivitySettings,
+    QuantitySettings,
+    ResonanceSettings,
+    SweepSettings,
+    ThresholdSettings,
+)
+from daemon.settings.values import MAX_FREQUENCIES, CommandName, Frequencies, Interval, Name, Section
+
+__all__ = [
+    "MAX_FREQUENCIES",
+    "PASSWORD_CREDENTIAL",
+    "CableSettings",
+    "CalibrationSettings",
+    "ClockSettings",
+    "CommandName",
+    "CommandSettings",
+    "Frequencies",
+    "HomeAssistantSettings",
+    "Interval",
+    "MeasureSettings",
+    "ModbusSettings",
+    "MqttSettings",
+    "Name",
+    "PermittivitySettings",
+    "PolicySettings",
+    "QualitySettings",
+    "QuantitySettings",
+    "ResonanceSettings",
+    "Section",
+    "SerialSettings",
+    "Settings",
+    "SparkplugSettings",
+    "SpoolSettings",
+    "SweepSettings",
+    "ThresholdSettings",
+    "TrackingSettings",
+    "WebSettings",
+    "load_offline_settings",
+    "load_settings",
+]
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(
+        env_prefix="SIXPORT_", env_nested_delimiter="__", extra="forbid", hide_input_in_errors=True
+    )
+
+    version: Literal[1] = 1
+    id: Name
+    state_dir: Path = Path("/var/lib/sixport")
+    serial: SerialSettings
+    measure: MeasureSettings = MeasureSettings()
+    detectors: DetectorSettings = DetectorSettings()
+    fixture: FixtureSettings = FixtureSettings()
+    calibration: CalibrationSettings = CalibrationSettings()
+    mqtt: MqttSettings = MqttSettings()
+    spool: SpoolSettings = SpoolSettings()
+    clock: ClockSettings = ClockSettings()
+    commands: CommandSettings = CommandSettings()
+    policy: PolicySettings = PolicySettings()
+    alarms: dict[Name, ThresholdSettings] = {}
+    sparkplug: SparkplugSettings | None = None
+    homeassistant: HomeAssistantSettings | None = None
+    web: WebSettings | None = None
+    tracking: TrackingSettings = TrackingSettings()
+    quality: QualitySettings = QualitySettings()
+    sweep: SweepSettings | None = None
+    resonance: ResonanceSettings | None = None
+    permittivity: PermittivitySettings | None = None
+    cable: CableSettings | None = None
+    quantities: dict[Name, QuantitySettings] = Field({}, max_length=MOST_QUANTITIES)
+    modbus: ModbusSettings | None = None
+
+    @classmethod
+    def settings_customise_sources(
+        cls,
+        settings_cls: type[BaseSettings],
+        init_settings: PydanticBaseSettingsSource,
+        env_settings: PydanticBaseSettingsSource,
+        dotenv_settings: PydanticBaseSettingsSource,
+        file_secret_settings: PydanticBaseSettingsSource,
+    ) -> tuple[PydanticBaseSettingsSource, ...]:
+        return env_settings, init_settings
+
+    @model_validator(mode="after")
+    def _one_frequency_for_lines(self) -> Self:
+        if self.serial.protocol == "lines" and len(self.measure.frequencies_hz) > 1:
+            raise ValueError("measure.frequencies_hz: a lines board has one fixed frequency")
+        return self
+
+    @model_validator(mode="after")
+    def _results_exist(self) -> Self:
+        for name, quantity in self.quantities.items():
+            if name in (*FIGURES, *OF_READINGS) or "." in name:
+                raise ValueError(f"quantities.{name}: choose another name, with no full stop")
+            if (kind := quantity.of.partition(".")[0]) not in self.figures:
+                raise ValueError(f"quantities.{name}.of needs the table [{kind}]")
+        for name, alarm in self.alarms.items():
+            if alarm.quantity in OF_READINGS:
+                continue
+            if (kind := alarm.quantity.partition(".")[0]) in FIGURES and kind not in self.figures:
+                raise ValueError(f"alarms.{name}.quantity needs the table [{kind}]")
+            if alarm.quantity not in self.named_figures:
+                raise ValueError(
+                    f"alarms.{name}.quantity: must be one of {', '.join([*OF_READINGS, *self.named_figures])}"
+                )
+            if alarm.frequencies_hz:
+                raise ValueError(f"alarms.{name}.frequencies_hz: a result is of the whole sweep")
+        return self
+
+    @property
+    def figures(self) -> dict[str, tuple[Figure, ...]]:
+        """Of each result that is configured, by the name of its topic."""
+        own = {name: (Figure("value", "u95", name, one.unit),) for name, one in self.quantities.items()}
+        return {kind: figures for kind, figures in FIGURES.items() if getattr(self, kind)} | own
+
+    @property
+    def named_figures(self) -> dict[str, tuple[str, Figure]]:
+        """Each with its result's name, by what an alarm calls it."""
+        return {
+            f"{name}.{figure.field}" if name in FIGURES else name: (name, figure)
+            for name, figures in self.figures.items()
+            for figure in figures
+        }
+
+    @property
+    def client_id(self) -> str:
+        return self.mqtt.client_id or self.topic_root.replace("/", "-")
+
+    @property
+    def topic_root(self) -> str:
+        return f"{self.mqtt.prefix}/{self.id}"
+
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def _anchored(model: Model, folder: Path) -> Model:
+    """A copy in which every relative path starts from `folder`."""
+    changes: dict[str, Any] = {}
+    for key, value in model:
+        if isinstance(value, Path):
+            changes[key] = folder / value
+        elif isinstance(value, BaseModel):
+            changes[key] = _anchored(value, folder)
+    return model.model_copy(update=changes)
+
+
+def load_offline_settings(path: Path) -> Settings:
+    """For commands that touch no board or broker, and so need no `id` or `[serial]`."""
+    return _validated({"id": "offline", "serial": {"port": "none"}} | read_toml(path), path)
+
+
+def load_settings(path: Path) -> Settings:
+    return _validated(read_toml(path), path)
+
+
+def _validated(document: dict[str, Any], path: Path) -> Settings:
+    # BaseSettings would take these as options of its own, not as unknown keys.
+    if reserved := [key for key in document if key.startswith("_")]:
+        raise InputError(f"{path}: unknown key {reserved[0]}")
+    try:
+        return _anchored(Settings(**document), path.resolve().parent)
+    except ValidationError as error:
+        raise InputError(explain(error, str(path))) from None
+    except SettingsError as error:
+        raise InputError(f"a SIXPORT_ environment variable cannot be read: {error}") from None

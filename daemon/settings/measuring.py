@@ -1,0 +1,81 @@
+"""The tables on the board, its calibration and its readings."""
+
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from calib.measure.result import U95_LIMIT
+from calib.measure.tracking.tracker import LOAD_U95
+from daemon.settings.values import Frequencies, Interval, Section
+from hw import Driver, open_lines, open_native
+from hw.lines import DETECTORS, check_columns
+
+
+class SerialSettings(Section):
+    port: str = Field(min_length=1)
+    baud: int = Field(115200, gt=0)
+    protocol: Literal["native", "lines"] = "native"
+    timeout_s: float = Field(1.0, gt=0, le=20)
+    boot_s: float = Field(5.0, gt=0, le=30)
+    columns: tuple[str, ...] = DETECTORS
+    scale: float = 1.0
+    query: str | None = Field(None, min_length=1, max_length=64)
+    clip: tuple[float, float] | None = None
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        misplaced = sorted(self.model_fields_set & {"columns", "scale", "query", "clip"})
+        if misplaced and self.protocol != "lines":
+            raise ValueError(f'{misplaced[0]} needs protocol = "lines"')
+        if self.scale == 0:
+            raise ValueError("scale cannot be 0")
+        if self.clip and self.clip[0] >= self.clip[1]:
+            raise ValueError("clip is [low, high]")
+        check_columns(self.columns)
+        return self
+
+    def open(self) -> Driver:
+        if self.protocol == "native":
+            return open_native(self.port, self.baud, timeout_s=self.timeout_s, boot_s=self.boot_s)
+        return open_lines(self.port, self.baud, **self.model_dump(exclude={"port", "baud", "protocol"}))
+
+
+class MeasureSettings(Section):
+    frequencies_hz: Frequencies = (2_400_000_000,)
+    interval_s: Interval = 1.0
+    average: int = Field(16, ge=1, le=4096)
+
+
+class CalibrationSettings(Section):
+    kit: Path | None = None
+    file: Path | None = None
+    on_first_start: bool = True
+    repeats: int = Field(4, ge=2, le=64)
+    keep: int = Field(10, ge=2, le=1000)
+    manual_timeout_s: float = Field(900, gt=0)
+    solver_timeout_s: float = Field(600, gt=0, le=86400)
+
+
+class TrackingSettings(Section):
+    enabled: bool = True
+    interval_s: float = Field(60, ge=0, le=86400)
+    load_u95: float = Field(LOAD_U95, ge=0, le=0.05)
+
+
+class QualitySettings(Section):
+    u95_limit: float = Field(U95_LIMIT, gt=0)
+
+
+class ClockSettings(Section):
+    require_sync: bool = False
+    synced_file: Path | None = None
+
+
+class PolicySettings(Section):
+    action: Literal["off", "verify", "recalibrate"] = "off"
+    on_drift: bool = True
+    temp_change_c: float | None = Field(None, gt=0)
+    max_age_s: float | None = Field(None, gt=0)
+    hold_s: float = Field(10, ge=0)
+    min_interval_s: float = Field(600, gt=0)

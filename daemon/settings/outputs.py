@@ -1,0 +1,83 @@
+"""The tables on the broker and the other ways out."""
+
+import os
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import Field, SecretStr, model_validator
+
+from calib.formats.text import read_text
+from daemon.settings.values import CommandName, Name, Section
+
+PASSWORD_CREDENTIAL = "mqtt-password"
+
+
+class MqttSettings(Section):
+    host: str = Field("localhost", min_length=1)
+    port: int = Field(1883, ge=1, le=65535)
+    prefix: str = Field("sixport", pattern=r"^[\w.-]+(/[\w.-]+)*$", max_length=200)
+    client_id: str | None = Field(None, min_length=1, max_length=200)
+    keepalive_s: int = Field(15, ge=1, le=3600)
+    health_interval_s: float = Field(10, ge=0.1)
+    username: str | None = None
+    password: SecretStr | None = None
+    password_file: Path | None = None
+    tls: bool = False
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+    transport: Literal["tcp", "websockets"] = "tcp"
+    path: str = Field("/mqtt", pattern=r"^/[!-~]*$", max_length=2000)
+    retain: bool = True
+    replay_per_s: float = Field(100, ge=1)
+    resume_after_s: float = Field(10, ge=0, le=3600)
+    ack_timeout_s: float = Field(5, ge=0.1, le=3600)
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        if (self.ca_file or self.cert_file) and not self.tls:
+            raise ValueError("ca_file and cert_file need tls = true")
+        if self.key_file and not self.cert_file:
+            raise ValueError("key_file needs cert_file")
+        if (self.password or self.password_file) and not self.username:
+            raise ValueError("a password needs a username")
+        if self.password and self.password_file:
+            raise ValueError("give password or password_file, not both")
+        return self
+
+    def read_password(self) -> str | None:
+        if self.password:
+            return self.password.get_secret_value()
+        path = self.password_file
+        if path is None and (folder := os.environ.get("CREDENTIALS_DIRECTORY")):
+            credential = Path(folder, PASSWORD_CREDENTIAL)
+            path = credential if credential.exists() else None
+        return (read_text(path).rstrip("\r\n") or None) if path else None
+
+
+class SpoolSettings(Section):
+    max_mb: float = Field(200, ge=0.1)
+
+
+class CommandSettings(Section):
+    allow: frozenset[CommandName] | None = None
+
+
+class SparkplugSettings(Section):
+    group: Name
+    node: Name | None = None
+    primary_host: Name | None = None
+
+
+class HomeAssistantSettings(Section):
+    prefix: Name = "homeassistant"
+
+
+class WebSettings(Section):
+    host: str = Field("127.0.0.1", min_length=1)
+    port: int = Field(8066, ge=1, le=65535)
+
+
+class ModbusSettings(Section):
+    host: str = Field("127.0.0.1", min_length=1)
+    port: int = Field(502, ge=1, le=65535)

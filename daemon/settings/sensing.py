@@ -1,0 +1,78 @@
+"""The tables on what is made of the readings: results, the user's own quantities, and alarms."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from calib.formats.units import hertz
+from calib.sensing.lookup import Lookup
+from calib.sensing.sweep import SMALLEST_REFLECTION
+from daemon.figures import FIGURES
+from daemon.settings.values import Frequencies, Frequency, Section
+
+MOST_QUANTITIES = 32
+_MOST_ROWS = 1000
+
+
+def _number_or_frequency(value: Any) -> Any:
+    return hertz(value) if isinstance(value, str) and value.strip().lower().endswith("hz") else value
+
+
+_Value = Annotated[float, BeforeValidator(_number_or_frequency)]
+
+
+class SweepSettings(Section):
+    """The table's presence is its whole content."""
+
+
+class ResonanceSettings(Section):
+    """The table's presence is its whole content."""
+
+
+class PermittivitySettings(Section):
+    spot_hz: Frequency | None = None
+
+
+class CableSettings(Section):
+    velocity_factor: float
+    smallest: float = Field(SMALLEST_REFLECTION, gt=0, lt=1)
+
+    @field_validator("velocity_factor")
+    @classmethod
+    def _a_fraction(cls, value: float) -> float:
+        if not 0 < value <= 1:
+            raise ValueError("is a fraction of the speed of light, such as 0.66")
+        return value
+
+
+class QuantitySettings(Section):
+    of: str
+    unit: str = Field("", max_length=32)
+    table: tuple[tuple[_Value, float], ...] = Field(max_length=_MOST_ROWS)
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        known = [f"{kind}.{figure.field}" for kind, figures in FIGURES.items() for figure in figures]
+        if self.of not in known:
+            raise ValueError(f"of must be one of {', '.join(known)}")
+        Lookup(self.table)
+        return self
+
+
+class ThresholdSettings(Section):
+    quantity: str
+    above: _Value | None = None
+    below: _Value | None = None
+    hysteresis: _Value = Field(0, ge=0)
+    hold_s: float = Field(0, ge=0)
+    frequencies_hz: Frequencies | None = None
+
+    @model_validator(mode="after")
+    def _one_limit(self) -> Self:
+        if (self.above is None) == (self.below is None):
+            raise ValueError("give exactly one of above and below")
+        return self
+
+    @property
+    def limit(self) -> float:
+        return self.above if self.above is not None else self.below or 0.0

@@ -1,0 +1,81 @@
+"""What a plant connects: a resonator, a cable with faults, or a probe in a liquid."""
+
+import math
+import time
+
+from sim.config import CableConfig, DutConfig, ProbeConfig, ResonatorConfig
+from sim.networks import Load, Reflection, behind_step
+from sim.touchstone import read_s1p
+
+_LIGHT_M_PER_PS = 299_792_458e-12
+_LOSS_STATED_HZ = 2e9
+_PROBE_LINE = Reflection(0.97, 900)
+_PROBE_MISMATCH = 0.04
+_IN_THE_PROBE_F, _IN_THE_SAMPLE_F = 8e-15, 30e-15  # the fringing field's capacitances, the second in air
+
+
+def device(config: DutConfig) -> complex | Load:
+    if config.gamma is not None:
+        return complex(*config.gamma)
+    if config.resonator is not None:
+        return _resonator(config.resonator)
+    if config.cable is not None:
+        return _cable(config.cable)
+    if (liquid := config.probe) is not None:
+        return _probe_in(liquid.static, liquid.optical, liquid.relaxation_ps)
+    assert config.touchstone is not None
+    return read_s1p(config.touchstone)
+
+
+def _resonator(config: ResonatorConfig) -> Load:
+    start, line = time.monotonic(), Reflection(10 ** (-config.loss_db / 10), 2 * config.delay_ps)
+
+    def gamma(freq_hz: float) -> complex:
+        swing = math.sin(2 * math.pi * (time.monotonic() - start) / config.period_s)
+        ratio = freq_hz / (config.freq_hz * (1 + config.drift * swing))
+        impedance = (1 + 1j * config.q * (ratio - 1 / ratio)) / config.coupling
+        return line(freq_hz) * (impedance - 1) / (impedance + 1)
+
+    return gamma
+
+
+def _cable(config: CableConfig) -> Load:
+    """From the far end inwards, so that each reflection shadows those behind it and echoes with them."""
+    places = sorted(config.reflections, reverse=True)
+
+    def gamma(freq_hz: float) -> complex:
+        seen, loss_db = 0j, config.loss_db_per_m * math.sqrt(freq_hz / _LOSS_STATED_HZ)
+        for (far_m, reflection), (near_m, _) in zip(places, [*places[1:], (0.0, 0.0)], strict=True):
+            length_m = far_m - near_m
+            delay_ps = 2 * length_m / config.velocity_factor / _LIGHT_M_PER_PS
+            seen = Reflection(10 ** (-loss_db * length_m / 10), delay_ps)(freq_hz) * behind_step(
+                reflection, seen
+            )
+        return seen
+
+    return gamma
+
+
+def _at_the_probes_connector(freq_hz: float, gamma: complex) -> complex:
+    return behind_step(_PROBE_MISMATCH, _PROBE_LINE(freq_hz) * gamma)
+
+
+def _probe_in(static: float, optical: float, relaxation_ps: float) -> Load:
+    def gamma(freq_hz: float) -> complex:
+        omega = 2 * math.pi * freq_hz
+        permittivity = optical + (static - optical) / (1 + 1e-12j * omega * relaxation_ps)
+        admittance = 50j * omega * (_IN_THE_PROBE_F + _IN_THE_SAMPLE_F * permittivity)
+        return _at_the_probes_connector(freq_hz, (1 - admittance) / (1 + admittance))
+
+    return gamma
+
+
+def probe_references(config: ProbeConfig) -> dict[str, Load]:
+    """Water is after Liebe, Hufford and Manabe (1991): on purpose not the model that `calib` has."""
+    cold = 300 / (config.water_c + 273.15) - 1
+    static, relaxation_ghz = 77.66 + 103.3 * cold, 20.2 - 146.4 * cold + 316 * cold**2
+    return {
+        "short": lambda freq_hz: _at_the_probes_connector(freq_hz, -1),
+        "air": _probe_in(1, 1, 0),
+        "water": _probe_in(static, 0.0671 * static, 1e3 / (2 * math.pi * relaxation_ghz)),
+    }

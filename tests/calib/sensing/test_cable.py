@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+
+from bench.sensing import noise
+from calib import InputError
+from calib.sensing.cable import cable
+from calib.sensing.sweep import NoResult, Sweep
+from sim.config import DutConfig
+from sim.devices import device
+
+F = np.linspace(1.3e9, 3e9, 201)
+
+
+def swept(*reflections, deviation=0.002, seed=0, stretch=1, loss_db_per_m=0.2):
+    load = device(
+        DutConfig(
+            cable={
+                "reflections": reflections,
+                "loss_db_per_m": loss_db_per_m,
+                "velocity_factor": 0.66 / stretch,
+            }
+        )
+    )
+    return np.array([load(freq_hz) for freq_hz in F]) + noise(np.random.default_rng(seed), len(F), deviation)
+
+
+def places(reflections):
+    return [reflection.distance_m for reflection in reflections]
+
+
+@pytest.mark.parametrize("deviation", [0, 0.002, 0.02])
+@pytest.mark.parametrize(
+    "reflections",
+    [
+        [(1.234, 0.2), (3.456, -0.6)],
+        [(0, 0.1), (11, 0.9)],
+        [(2, 0.3), (2.14, 0.3)],
+        [(4, 0.04), (4.4, 1)],
+        [(1, 0.4), (2.5, 1)],
+        [(metres, 0.1) for metres in (0.7, 1.9, 3.6, 4.4, 7.1, 9.3)],
+    ],
+    ids=["two", "at-both-ends", "close", "small-beside-large", "echoing", "many"],
+)
+def test_reflections_are_placed_within_a_centimetre_and_nothing_else_is_listed(reflections, deviation):
+    found = cable(Sweep.of(F, swept(*reflections, deviation=deviation)), 0.66)
+    assert places(found.reflections) == pytest.approx([metres for metres, _ in reflections], abs=0.01)
+
+
+def test_resolution_and_range_are_stated_and_a_far_reflection_wraps():
+    found = cable(Sweep.of(F, swept((13, 0.5), loss_db_per_m=0)), 0.66)
+    assert (found.resolution_m, found.range_m) == pytest.approx((0.1164, 11.64), rel=1e-3)
+    assert places(found.reflections) == pytest.approx([13 - found.range_m], abs=0.01)
+    assert found.reflections[0].magnitude == pytest.approx(0.5, abs=0.002)
+
+
+def test_noise_alone_gives_no_reflection():
+    for seed in range(40):
+        assert cable(Sweep.of(F, noise(np.random.default_rng(seed), len(F), 0.1)), 0.66).reflections == []
+
+
+def test_missing_points_bring_no_side_lobes():
+    gamma = np.where(np.random.default_rng(0).random(len(F)) < 0.25, np.nan, swept((2, 0.05), (5, 0.9)))
+    assert places(cable(Sweep.of(F, gamma), 0.66).reflections) == pytest.approx([2, 5], abs=0.01)
+
+
+def test_u95_covers_the_truth():
+    covered = []
+    for seed in range(150):
+        near, _ = cable(
+            Sweep.of(F, swept((2, 0.1), (5, 0.2), seed=seed, deviation=0.01, loss_db_per_m=0)), 0.66
+        ).reflections
+        covered.append(
+            (abs(near.distance_m - 2) <= near.distance_u95_m, abs(near.magnitude - 0.1) <= near.magnitude_u95)
+        )
+    assert np.mean(covered, axis=0) == pytest.approx(0.95, abs=0.04)
+
+
+def test_a_new_fault_stands_out_against_the_baseline_and_a_warmer_cable_does_not():
+    baseline = Sweep.of(F, swept((1, 0.1), (9, 0.8), seed=1))
+    warmer = Sweep.of(F, swept((1, 0.1), (9, 0.8), stretch=1.0004))
+    faulty = Sweep.of(F, swept((1, 0.1), (8.7, 0.03), (9, 0.8), stretch=1.0004))
+    assert np.abs(warmer.gamma - baseline.gamma).max() > 0.2
+    assert cable(warmer, 0.66, baseline=baseline).changes == []
+    assert places(cable(faulty, 0.66, baseline=baseline).changes) == pytest.approx([8.7], abs=0.01)
+
+
+def test_uneven_frequencies_and_a_percentage_are_refused():
+    with pytest.raises(NoResult, match="evenly spaced"):
+        cable(Sweep.of(np.geomspace(1e9, 3e9, 50), 0.1), 0.66)
+    with pytest.raises(InputError, match="is a fraction"):
+        cable(Sweep.of(F, 0.1), 66)

@@ -1,0 +1,97 @@
+import itertools
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from bench.sensing import noise
+from calib import InputError
+from calib.formats import probe as probe_file
+from calib.formats.touchstone import read_sweep
+from calib.sensing.lookup import Lookup
+from calib.sensing.permittivity import REFERENCES, ProbeReferences, permittivity
+from calib.sensing.sweep import NoResult, Sweep
+from sim.config import DutConfig, ProbeConfig
+from sim.devices import device, probe_references
+from tests.support.measured import measured
+
+F = np.linspace(1e9, 3e9, 41)
+TRUE = 5.6 + 26.9 / (1 + 2j * np.pi * F * 51.5e-12)
+SAMPLE = Path(__file__).parents[2] / "samples/probe-v1.json"
+
+
+def gammas(water_c=25):
+    loads = [*probe_references(ProbeConfig(water_c=water_c)).values(), device(DutConfig(probe={}))]
+    return [np.array([load(freq_hz) for freq_hz in F]) for load in loads]
+
+
+def test_measured_methanol_is_within_two_percent_of_its_published_permittivity():
+    *references, methanol = (read_sweep(measured(f"probe-{name}")) for name in (*REFERENCES, "methanol"))
+    found = permittivity(methanol, ProbeReferences(*references, 25))
+    terms = ((26.59, 51.5e-12), (1.01, 7.09e-12), (2.11, 1.12e-12))  # Barthel et al.
+    published = 2.79 + sum(size / (1 + 2j * np.pi * found.freq_hz * time_s) for size, time_s in terms)
+    errors = np.abs((found.eps_real - 1j * found.eps_loss) / published - 1)
+    assert np.median(errors[found.freq_hz >= 1e9]) < 0.02
+
+
+@pytest.mark.parametrize("water_c", [5, 25, 35])  # the simulator's model was made for up to 37 °C
+def test_it_holds_on_a_probe_whose_water_follows_another_model(water_c):
+    *references, sample = (Sweep.of(F, gamma) for gamma in gammas(water_c))
+    found = permittivity(sample, ProbeReferences(*references, water_c))
+    assert found.eps_real - 1j * found.eps_loss == pytest.approx(TRUE, rel=0.005)
+    assert (found.spot_hz, found.eps_u95, found.physical) == (2e9, None, True)
+    assert found.spot_real - 1j * found.spot_loss == pytest.approx(TRUE[20], rel=0.005)
+
+
+def test_u95_covers_the_noise_of_sample_and_references():
+    rng, each, spot = np.random.default_rng(0), [], []
+    for _ in range(300):
+        *references, sample = (Sweep.of(F, gamma + noise(rng, len(F), 0.01), 0.024477) for gamma in gammas())
+        found = permittivity(sample, ProbeReferences(*references, 25))
+        each.append(np.abs(found.eps_loss + TRUE.imag) <= found.eps_u95)
+        spot.append(abs(found.spot_real - TRUE[20].real) <= found.spot_u95)
+    assert (np.mean(each), np.mean(spot)) == pytest.approx((0.95, 0.95), abs=0.03)
+
+
+def test_references_in_the_wrong_order_or_taken_twice_are_refused():
+    short, air, water, _ = (Sweep.of(F, gamma) for gamma in gammas())
+    for swapped in ((air, short, water), (short, water, air), (water, air, short)):
+        with pytest.raises(InputError, match="swapped"):
+            ProbeReferences(*swapped, 25)
+    with pytest.raises(InputError, match="air and water read alike"):
+        ProbeReferences(short, air, air, 25)
+    with pytest.raises(InputError, match="in °C"):
+        ProbeReferences(short, air, water, 298)
+
+
+def test_the_spot_value_survives_a_missing_point_but_is_never_extrapolated():
+    *references, sample = gammas()
+    references = ProbeReferences(*(Sweep.of(F, gamma) for gamma in references), 25)
+    found = permittivity(Sweep.of(F, np.where(F == 2e9, np.nan, sample)), references, 2e9)
+    assert found.spot_real == pytest.approx(TRUE[20].real, rel=0.005)
+    with pytest.raises(NoResult, match="no good point at 2000 MHz"):
+        permittivity(Sweep.of(F, np.where(F >= 2e9, np.nan, sample)), references, 2e9)
+
+
+def test_the_sample_of_version_1_opens_and_a_newer_one_is_refused(tmp_path):
+    references, plane = probe_file.load(SAMPLE)
+    assert (references.temp_c, plane["board"], len(references.water)) == (25, "SIM1", 3)
+    probe_file.save(references, plane, "2026-12-18T00:00:00.000Z", tmp_path / "probe.json")
+    assert json.loads((tmp_path / "probe.json").read_text()) == json.loads(SAMPLE.read_text())
+    (tmp_path / "probe.json").write_text(json.dumps({"format": "sixport-probe", "version": 2}))
+    with pytest.raises(InputError, match="newer release"):
+        probe_file.load(tmp_path / "probe.json")
+
+
+@pytest.mark.parametrize("rows", list(itertools.permutations([(10, 0), (20, 5), (30, 45)])))
+def test_a_table_interpolates_and_takes_the_steeper_side_for_u95(rows):
+    lookup = Lookup(rows)
+    assert [lookup(15, 1), lookup(20, 1), lookup(25, None), lookup(9.5, 1)] == [
+        (2.5, 0.5),
+        (5, 4),
+        (25, None),
+        (0, 0.5),
+    ]
+    with pytest.raises(NoResult, match="32 is outside the table"):
+        lookup(32, 1)

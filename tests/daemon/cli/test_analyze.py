@@ -1,0 +1,81 @@
+"""`sixport analyze`, on Touchstone files."""
+
+import json
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from daemon.cli import sixport as command
+from sim.config import DutConfig, ProbeConfig
+from sim.devices import device, probe_references
+from sim.touchstone import write_s1p
+from tests.support.plant import sixport, toml
+from tests.support.rig import RESONATOR
+
+F = np.linspace(1.5e9, 3e9, 151)
+
+
+def saved(path, load, frequencies=F):
+    write_s1p(path, ((round(freq_hz), load(freq_hz)) for freq_hz in frequencies))
+    return path
+
+
+def analyze(*arguments):
+    return CliRunner().invoke(command, ["analyze", *map(str, arguments)])
+
+
+def test_a_resonance_and_the_users_quantity(tmp_path):
+    moisture = {"of": "resonance.f0_hz", "unit": "%", "table": [["2.4 GHz", 0], ["2.3 GHz", 20]]}
+    (tmp_path / "c.toml").write_text(toml({"resonance": {}, "quantities": {"moisture": moisture}}))
+    file = saved(tmp_path / "r.s1p", device(DutConfig(resonator=RESONATOR)))
+    done = sixport("analyze", "resonance", file, "--config", tmp_path / "c.toml")
+    result = json.loads(done.stdout)
+    assert (done.returncode, result["quality"], result["cause"]) == (0, 0, None)
+    assert (result["f0_hz"], result["q_unloaded"], result["coupling"]) == pytest.approx(
+        (2.31e9, 30, 1.5), rel=1e-5
+    )
+    assert result["quantities"]["moisture"]["value"] == pytest.approx(18, abs=1e-3)
+
+
+def test_no_resonance_gives_nulls_a_cause_and_exit_code_3(tmp_path):
+    done = analyze("resonance", saved(tmp_path / "r.s1p", lambda _: 0.5))
+    result = json.loads(done.stdout)
+    assert (done.exit_code, result["f0_hz"], result["q_loaded"], result["quality"]) == (3, None, None, 8192)
+    assert "no resonance" in result["cause"] in done.stderr
+
+
+def test_points_that_apply_flagged_stay_out(tmp_path):
+    lines = saved(tmp_path / "r.s1p", device(DutConfig(resonator=RESONATOR))).read_text().splitlines()
+    lines[80] = f"{lines[80].split()[0]} 0.9 0.9 ! u95=0.1 quality=16"
+    (tmp_path / "r.s1p").write_text("\n".join([*lines, ""]))
+    assert json.loads(analyze("resonance", tmp_path / "r.s1p").stdout)["misfit"] < 1e-5
+
+
+def test_permittivity(tmp_path):
+    loads = probe_references(ProbeConfig())
+    options = [
+        word for name, load in loads.items() for word in (f"--{name}", saved(tmp_path / f"{name}.s1p", load))
+    ]
+    sample = saved(tmp_path / "s.s1p", device(DutConfig(probe={"static": 20, "optical": 20})))
+    result = json.loads(
+        analyze("permittivity", sample, *options, "--temp-c", 25, "--spot-hz", "2.45GHz").stdout
+    )
+    assert (result["freq_hz"], result["eps_u95"], result["spot_hz"]) == (F.tolist(), None, 2.45e9)
+    assert result["eps_real"] == pytest.approx([20] * len(F), abs=0.1)
+    assert "permittivity needs --temp-c" in analyze("permittivity", sample, *options).stderr
+    saved(tmp_path / "air.s1p", loads["air"], F[::2])
+    refused = analyze("permittivity", sample, *options, "--temp-c", 25)
+    assert (refused.exit_code, "air.s1p has no point at 1510000000 Hz" in refused.stderr) == (2, True)
+
+
+def test_cable(tmp_path):
+    old, new = (
+        saved(tmp_path / f"{len(places)}.s1p", device(DutConfig(cable={"reflections": places})))
+        for places in ([(6, 0.2)], [(2.5, 0.1), (6, 0.2)])
+    )
+    result = json.loads(analyze("cable", new, "--velocity-factor", 0.66, "--baseline", old).stdout)
+    assert [one["distance_m"] for one in result["reflections"]] == pytest.approx([2.5, 6], abs=0.01)
+    assert (result["distance_m"], result["change_distance_m"]) == pytest.approx((6, 2.5), abs=0.01)
+    assert analyze("cable", new, "--velocity-factor", 66).exit_code == 2
+    assert "--baseline is not for resonance" in analyze("resonance", new, "--baseline", old).stderr
