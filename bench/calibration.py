@@ -1,9 +1,15 @@
 """Accuracy and speed of calibration, on computed readings of random junctions."""
 
 import argparse
+import subprocess
+import sys
+import tempfile
 import time
+import timeit
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -14,6 +20,7 @@ from bench.figures import show
 from bench.junctions import KINDS, Bench, capture_of, random_bench, random_loads
 from calib import IDEAL_KIT, Calibration, CalibrationError, Capture, calibrate
 from calib.arrays import Complexes, Reals
+from calib.formats.capture import write_capture
 from calib.measure.junction import Junction
 from calib.solve.grouping import GroupedCapture
 from calib.solve.joint import Problem, fit, starting_gamma
@@ -115,6 +122,29 @@ def solving() -> None:
     show("time for ten times the frequencies", f"{long / short:.1f} ×", "at most 11 ×", long <= 11 * short)
 
 
+def whole_command() -> None:
+    """In time on the clock, with its start and its files, and on all cores."""
+    rng, count = np.random.default_rng(0), 150
+    capture = capture_of([random_bench(KINDS["flat"], rng) for _ in range(count)], rng)
+    with tempfile.TemporaryDirectory() as scratch:
+        write_capture(replace(capture, freq_hz=capture.freq_hz * 1e7), source := Path(scratch, "capture.csv"))
+        command = [sys.executable, "-m", "daemon", "calibrate", str(source), "-o", f"{scratch}/cal.json"]
+        each = (
+            min(
+                timeit.repeat(
+                    partial(subprocess.run, command, check=True, capture_output=True), number=1, repeat=3
+                )
+            )
+            / count
+        )
+    show(
+        f"all of `sixport calibrate`, per frequency of {count}",
+        f"{1e3 * each:.1f} ms",
+        "at most 10 ms",
+        each <= 0.01,
+    )
+
+
 def measuring() -> None:
     """From volts, so that the linearization and its share of u95 are counted."""
     board, frequencies = Board(), range(1_500_000_000, 2_500_000_000, 100_000_000)
@@ -134,6 +164,8 @@ def main() -> None:
     print("Speed, in processor time")
     solving()
     measuring()
+    print("Speed, on the clock")
+    whole_command()
 
 
 if __name__ == "__main__":

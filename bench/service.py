@@ -11,10 +11,11 @@ import psutil
 
 from bench.drift import calibrate_once
 from bench.figures import show
+from daemon.mqtt.embedded_broker import free_port
 from hw.protocol import BITS_PER_BYTE
 from sim import Board, BoardConfig
 from tests.support.plant import wait_for
-from tests.support.rig import Rig
+from tests.support.rig import RESONATOR, SWEEP, Rig
 
 _BAUD = 115200
 _WINDOW_S = 8.0
@@ -33,15 +34,44 @@ def _resident_mb(rig: Rig) -> float:
     return psutil.Process(rig.daemon.pid).memory_info().rss / 1e6
 
 
+def _share(rig: Rig) -> tuple[float, str]:
+    rate = _rate(rig)
+    # The sequence number starts at random; five digits is the common case, and four the least favourable.
+    counts = " ".join(str(round(volts * 1e6)) for volts in rig.board.measure(1.8e9).volts)
+    exchange = f"9999 MEAS 1800000000 dut 2 0 16*FFFF\n9999 OK {counts} 2500 0*FFFF\n"
+    share = rate / (_BAUD / BITS_PER_BYTE / len(exchange))
+    return share, f"{share:.0%}, {rate:.0f}/s"
+
+
 def _throttled(folder: Path, stored: Path) -> None:
     with Rig(folder, stored, Board(BoardConfig(baud=_BAUD))) as rig:
         rig.start(measure=_FLAT_OUT)
-        rate = _rate(rig)
-        # The sequence number starts at random; five digits is the common case, and four the least favourable.
-        counts = " ".join(str(round(volts * 1e6)) for volts in rig.board.measure(1.8e9).volts)
-        exchange = f"9999 MEAS 1800000000 dut 2 0 16*FFFF\n9999 OK {counts} 2500 0*FFFF\n"
-        share = rate / (_BAUD / BITS_PER_BYTE / len(exchange))
-        show("share of what 115200 baud allows", f"{share:.0%}, {rate:.0f}/s", "≥ 90 %", share >= 0.9)
+        share, text = _share(rig)
+        show("share of what 115200 baud allows", text, "≥ 90 %", share >= 0.9)
+
+
+def _with_everything(folder: Path, stored: Path) -> None:
+    """A sweep with two analyses, while every client that is let in asks as fast as it can."""
+    with Rig(folder, stored) as rig:
+        rig.start(measure=SWEEP).ok("recalibrate")
+        rig.daemon.stop()
+    with Rig(folder, None, Board(BoardConfig(baud=_BAUD))) as rig:
+        rig.put_on(resonator=RESONATOR)
+        web, modbus = free_port(), free_port()
+        tables = {"sweep": {}, "resonance": {}, "cable": {"velocity_factor": 0.66}}
+        rig.start(measure=SWEEP | {"interval_s": 0}, web={"port": web}, modbus={"port": modbus}, **tables)
+        rig.mqtt.next("result/resonance")
+        show("the same with a sweep, two analyses, the page and Modbus", _share(rig)[1])
+        with subprocess.Popen([sys.executable, "-m", "bench.clients", str(web), str(modbus)]) as clients:
+            try:
+                show("  and clients that ask flat out", _share(rig)[1])
+            finally:
+                clients.kill()
+        (worker,) = psutil.Process(rig.daemon.pid).children()
+        show(
+            "  resident: the daemon, the analysis",
+            f"{_resident_mb(rig):.0f}, {worker.memory_info().rss / 1e6:.0f} MB",
+        )
 
 
 def _unthrottled(folder: Path, stored: Path) -> None:
@@ -119,7 +149,7 @@ def main() -> None:
     print("Daemon")
     with tempfile.TemporaryDirectory() as scratch:
         stored = calibrate_once(Path(scratch, "first"))
-        for part in (_throttled, _unthrottled, _at_rest, _many_frequencies):
+        for part in (_throttled, _with_everything, _unthrottled, _at_rest, _many_frequencies):
             part(Path(tempfile.mkdtemp(dir=scratch)), stored)
         if readings:
             _soak(Path(tempfile.mkdtemp(dir=scratch)), stored, readings)

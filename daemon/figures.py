@@ -13,6 +13,10 @@ class Figure(NamedTuple):
     distance: str = ""
 
 
+def of_quantity(name: str, unit: str) -> tuple[Figure, ...]:
+    return (Figure("value", "u95", name, unit),)
+
+
 OF_READINGS = {
     figure.field: figure
     for figure in (

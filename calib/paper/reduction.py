@@ -15,6 +15,9 @@ _SIGNS = np.array(list(product((-1, 1), repeat=3)))
 _FLATTEST_START = 0.05
 _ITERATIONS = 60
 _DIFFERENCE = 1e-7
+_NUDGES = _DIFFERENCE * np.eye(6, 5, k=-1)
+_SCALES = [0, 1, 2, 2, 2]  # u2 and v2 may be near 0, so w1 gives their scale
+_HOPELESS = 1e3
 _SMALLEST_STEP = 1e-11
 _SMALLEST_GAIN = 1e-4
 _FAIR_CHANCE = 10  # iterations, after which a start far behind a converged one is given up
@@ -40,11 +43,16 @@ def initial_estimates(ring: Reals, *, single_ellipse: bool = False) -> Reals:
     return np.asarray(estimates[np.isfinite(estimates).all(axis=1)])
 
 
-def w_of(reduction: Reals, ratios: Reals) -> Complexes:
+def _parts_of_w(reduction: Reals, ratios: Reals) -> tuple[Reals, Reals]:
     z, r, w1, u2, v2 = (reduction[..., index, None] for index in range(5))
     p1, p2, p3 = ratios.T
     u = (p1 - z * p2 + w1**2) / (2 * w1)  # (33)
     v = (p1 - r * p3 + u2**2 + v2**2 - 2 * u * u2) / (2 * v2)  # (34)
+    return u, v
+
+
+def w_of(reduction: Reals, ratios: Reals) -> Complexes:
+    u, v = _parts_of_w(reduction, ratios)
     return np.asarray(u + 1j * v)
 
 
@@ -55,31 +63,37 @@ def _violations(reduction: Reals, ratios: Reals) -> Reals:
     """
     z, r, w1, u2, v2 = (reduction[..., index, None] for index in range(5))
     p1, p2, p3 = ratios.T
-    w = w_of(reduction, ratios)
-    by_v = w.imag / v2
-    by_u = (w.real - by_v * u2) / w1
+    u, v = _parts_of_w(reduction, ratios)
+    by_v = v / v2
+    by_u = (u - by_v * u2) / w1
     d1, d2, d3 = p1 * (by_u + by_v - 1), -z * p2 * by_u, -r * p3 * by_v
-    return np.asarray((w.real**2 + w.imag**2 - p1) / np.sqrt(d1**2 + d2**2 + d3**2 + (d1 + d2 + d3) ** 2))
+    return np.asarray((u**2 + v**2 - p1) / np.sqrt(d1**2 + d2**2 + d3**2 + (d1 + d2 + d3) ** 2))
 
 
 def refine(starts: Reals, ratios: Reals) -> tuple[Reals, Reals]:
     """Damped Gauss-Newton on (4), for all starts at once. Returns the reductions and their RMS violation."""
     current, damping = starts.copy(), np.full(len(starts), 1e-4)
     active = np.ones(len(starts), dtype=bool)
+
+    def around(reductions: Reals) -> Reals:
+        """The violations there, and after a nudge of each parameter."""
+        nudged = reductions[:, None] + np.abs(reductions[:, None, _SCALES]) * _NUDGES
+        violations = _violations(nudged, ratios)
+        return np.where(np.isfinite(violations), violations, _HOPELESS)
+
     with np.errstate(all="ignore"):
+        violations = around(current)
         for iteration in range(_ITERATIONS):
-            scale = np.abs(current[:, [0, 1, 2, 2, 2]])
-            nudged = current[:, None] + _DIFFERENCE * scale[:, None] * np.eye(6, 5, k=-1)
-            violations = np.nan_to_num(_violations(nudged, ratios), nan=1e3, posinf=1e3, neginf=-1e3)
             here = violations[:, 0]
             jacobian = (violations[:, 1:] - here[:, None]) / _DIFFERENCE
             normal = jacobian @ jacobian.swapaxes(1, 2)
             normal += (damping * (1 + np.trace(normal, axis1=1, axis2=2)))[:, None, None] * np.eye(5)
             step = np.linalg.solve(normal, -jacobian @ here[..., None])[..., 0]
-            trial = current + scale * step
-            cost, trial_cost = (here**2).mean(axis=1), (_violations(trial, ratios) ** 2).mean(axis=1)
+            trial = current + np.abs(current[:, _SCALES]) * step
+            tried = around(trial)
+            cost, trial_cost = np.vecdot(here, here), np.vecdot(tried[:, 0], tried[:, 0])
             better = active & (trial_cost < cost) & (trial[:, :3] > 0).all(axis=1)
-            current[better] = trial[better]
+            current[better], violations[better] = trial[better], tried[better]
             active &= np.abs(step).max(axis=1) > _SMALLEST_STEP
             active &= ~(better & (cost - trial_cost < _SMALLEST_GAIN * cost))
             if iteration >= _FAIR_CHANCE:

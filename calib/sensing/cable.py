@@ -11,6 +11,7 @@ from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.constants import speed_of_light
 from scipy.optimize import least_squares, minimize_scalar
 
@@ -64,6 +65,10 @@ class Cable:
     range_m: float
     floor: float
     profile: Reals
+
+
+def _apart(one: ArrayLike, other: ArrayLike, period: float) -> Reals:
+    return np.asarray(np.abs((np.subtract(one, other) + period / 2) % period - period / 2))
 
 
 class _Terms:
@@ -126,10 +131,7 @@ class _Terms:
         ).x.reshape(-1, 4)
 
     def _near(self, terms: Reals) -> Mask:
-        return np.asarray((self.apart(self._grid[:, None], terms[:, 3]) < _APART_BINS).any(axis=1))
-
-    def apart(self, one: Reals, other: Reals) -> Reals:
-        return np.abs((one - other + self.bins / 2) % self.bins - self.bins / 2)
+        return np.asarray((_apart(self._grid[:, None], terms[:, 3], self.bins) < _APART_BINS).any(axis=1))
 
     def _errors(self, terms: Reals) -> tuple[Errors, float]:
         """The stated errors, or the scatter about the fit if that is greater, and the degrees of freedom."""
@@ -156,16 +158,6 @@ class _Terms:
         leaked = _LEAKAGE * rest[self._near(terms)].max(initial=0)
         return float(max(smallest, noise + 3 * math.sqrt(self._window @ errors.shared), leaked))
 
-    def _echoes(self, sizes: Reals, delays: Reals) -> set[int]:
-        """A wave that goes back and forth between two reflections comes home at τ₂ + τ₃ − τ₁."""
-        found = set()
-        for second, third in combinations_with_replacement(range(1, len(sizes)), 2):
-            for first in range(second):
-                largest = _ECHO * (1 + (second != third)) * sizes[[first, second, third]].prod()
-                there = self.apart(delays, delays[second] + delays[third] - delays[first]) < 0.25
-                found |= set(np.flatnonzero(there & (sizes < largest)).tolist()) - {first, second, third}
-        return found
-
     def reflections(self, bin_m: float) -> list[Reflection]:
         if not len(self.terms):
             return []
@@ -177,8 +169,26 @@ class _Terms:
         size_u95, delay_u95 = (student95(dof) * errors.deviation(s) for s in (by_size, by_term[:, 3]))
         delays = (delays + 1) % self.bins - 1  # one at the port may read a little short of it
         rows = np.array([delays * bin_m, delay_u95 * bin_m, sizes, size_u95]).T[np.argsort(delays)]
-        echoes = self._echoes(rows[:, 2], rows[:, 0] / bin_m)
-        return [Reflection(*row) for number, row in enumerate(rows.tolist()) if number not in echoes]
+        return [Reflection(*row) for row in rows.tolist()]
+
+
+def _without_echoes(
+    found: list[Reflection], causes: list[Reflection], bin_m: float, range_m: float
+) -> list[Reflection]:
+    """A wave that goes back and forth between reflections seems to come from d₂ + d₃ − d₁."""
+    echoes = []
+    for number, first in enumerate(causes):
+        for second, third in combinations_with_replacement(causes[number + 1 :], 2):
+            ways, size = 1 + (second is not third), first.magnitude * second.magnitude * third.magnitude
+            echoes.append((second.distance_m + third.distance_m - first.distance_m, _ECHO * ways * size))
+    return [
+        one
+        for one in found
+        if not any(
+            _apart(one.distance_m, place, range_m) < bin_m / 4 and one.magnitude < size
+            for place, size in echoes
+        )
+    ]
 
 
 def _stretched(old: _Terms, before: Complexes, now: Complexes, in_spans: Reals) -> Complexes:
@@ -231,9 +241,11 @@ def cable(
     terms = _Terms(even_grid(sweep.freq_hz), sweep.gamma, sweep.errors(), smallest)
     bin_m, profile = bin_m_hz / float(np.ptp(sweep.freq_hz)), np.abs(terms.transform(sweep.gamma))
     edges = np.linspace(0, len(profile), min(len(profile), _MOST_DRAWN), endpoint=False).astype(int)
+    found = terms.reflections(bin_m)
+    real = partial(_without_echoes, causes=found, bin_m=bin_m, range_m=terms.bins * bin_m)
     return Cable(
-        reflections=terms.reflections(bin_m),
-        changes=_changes(sweep, baseline, smallest, bin_m_hz) if baseline else None,
+        reflections=real(found),
+        changes=real(_changes(sweep, baseline, smallest, bin_m_hz)) if baseline else None,
         resolution_m=_RESOLUTION_BINS * bin_m,
         range_m=terms.bins * bin_m,
         floor=terms.floor,

@@ -9,10 +9,8 @@ import click
 from calib import IDEAL_KIT, calibrate
 from calib.formats import calibration as calibration_file
 from calib.formats.capture import read_capture
-from calib.formats.kit import read_kit
 from daemon.cli.exits import PARTIAL
 from daemon.cli.files import FILE, protect_inputs, require_format
-from daemon.settings import load_offline_settings
 
 
 @click.command()
@@ -35,14 +33,22 @@ def command(
     output: Path,
 ) -> None:
     """Solve a calibration from a capture file."""
-    settings = load_offline_settings(config) if config else None
-    kit = kit or (settings.calibration.kit if settings else None)
-    declared = settings.detectors.linearization() if settings else None
+    declared, known = None, IDEAL_KIT
+    # These two load pydantic, which is a tenth of the time for a plain capture.
+    if config:
+        from daemon.settings import load_offline_settings
+
+        settings = load_offline_settings(config)
+        kit, declared = kit or settings.calibration.kit, settings.detectors.linearization()
+    if kit:
+        from calib.formats.kit import read_kit
+
+        known = read_kit(kit)
     require_format(output, ".json")
     protect_inputs(output, capture, kit, config)
     result = calibrate(
         read_capture(capture),
-        read_kit(kit) if kit else IDEAL_KIT,
+        known,
         method=method,
         linearization=calibration_file.load(linearization).linearization if linearization else declared,
         board_serial=serial,

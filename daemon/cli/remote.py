@@ -143,7 +143,7 @@ def _past_running_job(
     while job := reply.get("job"):
         if job["by_hand"] and job["command"] == name:
             click.echo("Joining the calibration that is under way.", err=True)
-            return client.call(probe, name, {"id": job["id"]}, show)
+            return client.call(probe, name, {**arguments, "id": job["id"]}, show)
         if not str(job["id"]).startswith("auto-"):
             break
         if not told:

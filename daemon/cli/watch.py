@@ -1,4 +1,4 @@
-"""`sixport watch`: live readings, status and alarms."""
+"""`sixport watch`: live readings or results, status and alarms."""
 
 import json
 from contextlib import suppress
@@ -9,11 +9,17 @@ import click
 from calib.formats.cells import as_text, csv_text
 from daemon.cli.display import HEADER, printable, quality_text, reading_text
 from daemon.cli.remote import broker_options, locate
+from daemon.figures import FIGURES, of_quantity
 from daemon.mqtt.client import Client, Payload
 from daemon.payloads import Reading
 
 _FIELDS = list(Reading.__annotations__)
 _HEADERS = {"table": f"{'id':<12} {HEADER}  quality", "csv": ",".join(["id", *_FIELDS]), "jsonl": ""}
+_RESULT_HEADERS = {"csv": "id,time,result,figure,value,u95,unit,quality"}
+
+
+def _csv(*cells: object) -> str:
+    return csv_text([["" if cell is None else as_text(str(cell)) for cell in cells]]).rstrip("\n")
 
 
 def _line(form: str, sender: str, reading: Payload) -> str:
@@ -21,9 +27,24 @@ def _line(form: str, sender: str, reading: Payload) -> str:
     if form == "jsonl":
         return json.dumps({"id": sender} | reading, allow_nan=False)
     if form == "csv":
-        cells = (sender, *("" if reading.get(name) is None else str(reading[name]) for name in _FIELDS))
-        return csv_text([map(as_text, cells)]).rstrip("\n")
+        return _csv(sender, *map(reading.get, _FIELDS))
     return shown
+
+
+def _result_lines(form: str, sender: str, name: str, result: Payload) -> list[str]:
+    """One for each of its figures."""
+    if form == "jsonl":
+        return [json.dumps({"id": sender, "result": name} | result, allow_nan=False)]
+    lines = []
+    for figure in FIGURES.get(name) or of_quantity(name, result["unit"]):
+        value, u95, quality = result[figure.field], result[figure.u95], result["quality"]
+        if form == "csv":
+            lines.append(_csv(sender, result["time"], name, figure.field, value, u95, figure.unit, quality))
+        else:
+            shown = "-" if value is None else f"{value:.7g} ± {u95:.2g} {figure.unit}"
+            verdict = result["cause"] or quality_text(quality)
+            lines.append(f"{sender:<12} {result['time'][11:19]}  {figure.label:<34} {shown:<28} {verdict}")
+    return lines
 
 
 @click.command()
@@ -32,6 +53,7 @@ def _line(form: str, sender: str, reading: Payload) -> str:
 @click.option(
     "--format", "form", type=click.Choice(["table", "csv", "jsonl"]), default="table", help="Of the readings."
 )
+@click.option("--results", is_flag=True, help="Show the results of each sweep instead.")
 def command(
     config: Path | None,
     host: str | None,
@@ -41,21 +63,30 @@ def command(
     password_file: Path | None,
     count: int | None,
     form: str = "table",
+    results: bool = False,
 ) -> None:
     """Show live readings: of one daemon, or with no id of all on the broker."""
     mqtt, probe = locate(config, host, port, probe, username, password_file)
-    topics = [f"{probe or '+'}/{topic}" for topic in ("status", "alarm/+", "gamma/+")]
+    topics = [
+        f"{probe or '+'}/{topic}" for topic in ("status", "alarm/+", "result/+" if results else "gamma/+")
+    ]
     raised: set[str] = set()
     shown = 0
     with suppress(KeyboardInterrupt), Client(mqtt, topics) as client:
-        if header := _HEADERS[form]:
+        if header := (_RESULT_HEADERS if results else _HEADERS).get(form):
             click.echo(header)
         for topic, payload in client.messages():
             sender, _, kind = topic.partition("/")
-            if kind.startswith("gamma/"):
+            if kind.startswith(("gamma/", "result/")):
                 # Anyone may publish here: what is not a reading is passed over.
                 with suppress(KeyError, TypeError, ValueError):
-                    click.echo(printable(_line(form, sender, payload)))
+                    name = kind.partition("/")[2]
+                    lines = (
+                        _result_lines(form, sender, name, payload)
+                        if results
+                        else [_line(form, sender, payload)]
+                    )
+                    click.echo("\n".join(map(printable, lines)))
                     shown += 1
             elif topic and (news := _news(topic, payload, raised)):
                 click.echo(printable(f"{sender:<12} {news}"), err=True)

@@ -41,7 +41,7 @@ class ReferenceTaker:
         tracker, converter = self.instrument.tracker_snapshot(), self.instrument.converter
         if cause := self.instrument.problem(board, frequencies) or self.instrument.failed_verification:
             raise JobError(cause)
-        if not (tracker and converter) or converter.drift_cause or converter.dead_detector is not None:
+        if not (tracker and converter) or converter.flags_everything(self.clock.monotonic()):
             raise JobError("the readings are flagged: see to the alarms first")
         requests = [
             LoadRequest(freq_hz, DEVICE, self.settings.calibration.repeats) for freq_hz in frequencies

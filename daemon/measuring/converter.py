@@ -39,6 +39,11 @@ class Converter:
     def dead_detector(self) -> int | None:
         return self._dead.dead
 
+    def flags_everything(self, now: float) -> bool:
+        """Whether readings get a flag here, which the tracker alone would not give them."""
+        failed = self._dead.dead is not None or self.frozen_detectors
+        return bool(failed or self.drift_cause or self.tracking.state(now) == "unchecked")
+
     def learn(self, taken: RoundTaken, average: int) -> None:
         if self.tracking.learn(taken, average, self._dead.dead):
             self.drift.corrected()

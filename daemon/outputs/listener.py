@@ -4,14 +4,15 @@ import errno
 import socket
 import threading
 import time
+from abc import ABC, abstractmethod
 from socketserver import BaseRequestHandler, ThreadingTCPServer
 from typing import Any
 
 _BETWEEN_ACCEPTS_S = 0.005  # every connection takes the interpreter from the poller for a moment
 
 
-class Listener(ThreadingTCPServer):
-    """`name` is that of the table of settings. A subclass bounds the connections in `admit`."""
+class Listener(ThreadingTCPServer, ABC):
+    """`name` is that of the table of settings."""
 
     allow_reuse_address = True
     daemon_threads = True
@@ -34,11 +35,13 @@ class Listener(ThreadingTCPServer):
         self.shutdown()
         self.server_close()
 
+    @abstractmethod
     def admit(self, connection: socket.socket) -> bool:
-        raise NotImplementedError
+        """Whether there is room for it."""
 
+    @abstractmethod
     def release(self, connection: socket.socket) -> None:
-        raise NotImplementedError
+        """For each that was admitted, once it has ended."""
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
         time.sleep(_BETWEEN_ACCEPTS_S)

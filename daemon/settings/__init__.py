@@ -10,7 +10,7 @@ from calib.errors import InputError
 from calib.formats.detectors import DetectorSettings
 from calib.formats.fixture import FixtureSettings
 from calib.formats.toml import explain, read_toml
-from daemon.figures import FIGURES, OF_READINGS, Figure
+from daemon.figures import FIGURES, OF_READINGS, Figure, of_quantity
 from daemon.settings.measuring import (
     CalibrationSettings,
     ClockSettings,
@@ -126,8 +126,10 @@ class Settings(BaseSettings):
     @model_validator(mode="after")
     def _results_exist(self) -> Self:
         for name, quantity in self.quantities.items():
-            if name in (*FIGURES, *OF_READINGS) or "." in name:
-                raise ValueError(f"quantities.{name}: choose another name, with no full stop")
+            if name in (*FIGURES, *OF_READINGS, "temp_c", "phase_deg") or "." in name or name[0].isdigit():
+                raise ValueError(
+                    f"quantities.{name}: choose another name, with no full stop and no digit in front"
+                )
             if (kind := quantity.of.partition(".")[0]) not in self.figures:
                 raise ValueError(f"quantities.{name}.of needs the table [{kind}]")
         for name, alarm in self.alarms.items():
@@ -146,7 +148,7 @@ class Settings(BaseSettings):
     @property
     def figures(self) -> dict[str, tuple[Figure, ...]]:
         """Of each result that is configured, by the name of its topic."""
-        own = {name: (Figure("value", "u95", name, one.unit),) for name, one in self.quantities.items()}
+        own = {name: of_quantity(name, one.unit) for name, one in self.quantities.items()}
         return {kind: figures for kind, figures in FIGURES.items() if getattr(self, kind)} | own
 
     @property

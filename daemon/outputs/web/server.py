@@ -4,11 +4,11 @@ import ipaddress
 import socket
 import threading
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from importlib.resources import files
-from typing import Any
+from typing import Any, TypeVar
 from urllib.parse import parse_qsl, urlsplit
 
 from daemon.clock import Clock
@@ -29,7 +29,8 @@ _ASSETS = {
     **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in _SCRIPTS},
 }
 
-_Answer = tuple[bytes | Iterable[bytes], str]
+_Made = TypeVar("_Made")
+_Answer = tuple[bytes | Iterator[bytes], str]
 
 
 def _is_address(host: str) -> bool:
@@ -51,14 +52,15 @@ class _Handler(BaseHTTPRequestHandler):
             self.send_error(HTTPStatus.MISDIRECTED_REQUEST)
             return
         url = urlsplit(self.path)
+        query = dict(parse_qsl(url.query, keep_blank_values=True))
         try:
-            answer = self.server.paced(url.path, dict(parse_qsl(url.query, keep_blank_values=True)))
+            answer = self.server.paced(lambda: self.server.answer(url.path, query))
         except KeyError:
             self.send_error(HTTPStatus.NOT_FOUND)
         else:
             self._send(*answer)
 
-    def _send(self, body: bytes | Iterable[bytes], kind: str) -> None:
+    def _send(self, body: bytes | Iterator[bytes], kind: str) -> None:
         self.send_response(HTTPStatus.OK)
         self.send_header("Content-Type", f"{kind}; charset=utf-8")
         if isinstance(body, bytes):
@@ -67,7 +69,8 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_header("X-Content-Type-Options", "nosniff")
         self.send_header("Cache-Control", "no-store")
         self.end_headers()
-        for part in [body] if isinstance(body, bytes) else body:
+        parts = iter([body]) if isinstance(body, bytes) else body
+        while part := self.server.paced(lambda: next(parts, b"")):
             self.wfile.write(part)
 
     def log_message(self, format: str, *args: Any) -> None:
@@ -87,16 +90,16 @@ class _Server(Listener):
     def release(self, connection: socket.socket) -> None:
         self._seats.release()
 
-    def paced(self, path: str, query: Mapping[str, str]) -> _Answer:
+    def paced(self, make: Callable[[], _Made]) -> _Made:
         """However many clients ask, they get a fifth of the interpreter, which the poller needs too."""
         with self._turn:
             time.sleep(max(0.0, self._rested_at - time.monotonic()))
             began = time.thread_time()
-            answer = self._answer(path, query)
+            made = make()
             self._rested_at = time.monotonic() + _REST * (time.thread_time() - began)
-            return answer
+            return made
 
-    def _answer(self, path: str, query: Mapping[str, str]) -> _Answer:
+    def answer(self, path: str, query: Mapping[str, str]) -> _Answer:
         content, span = self._content, query.get("span", "day")
         match path:
             case "/state.json":

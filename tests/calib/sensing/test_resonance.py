@@ -94,18 +94,6 @@ def test_of_two_resonances_it_takes_the_deeper():
         resonator(F, 2.4e9, 40, 0.8).conj(),
         np.where(F[40] == F, 0, LINE),
     ],
-        "match",
-        "open",
-        "line",
-        "lossy",
-        "ripple1",
-        "ripple2",
-        "ripple3",
-        "outside",
-        "too-narrow",
-        "mirrored",
-        "stray",
-    ],
 )
 def test_what_is_no_resonance_gives_no_number(gamma, deviation):
     with pytest.raises(NoResult):

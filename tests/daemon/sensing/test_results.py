@@ -1,7 +1,10 @@
 """Sweeps and their results, through the simulator and the real daemon."""
 
+import csv
 import json
+import re
 import signal
+import subprocess
 import sys
 from pathlib import Path
 
@@ -16,7 +19,7 @@ from daemon.payloads import PAYLOADS
 from sim.config import ProbeConfig
 from sim.devices import probe_references
 from tests.support.operator import Operator, attend
-from tests.support.plant import ROOT, wait_for
+from tests.support.plant import ROOT, sixport, wait_for
 from tests.support.rig import RESONATOR, SWEEP
 
 FREQUENCIES = SWEEP["frequencies_hz"]
@@ -70,9 +73,9 @@ def test_readings_from_either_side_of_a_lost_link_are_never_one_sweep(swept_rig)
     mqtt.next("sweep")
     for sweep in (payload for topic, payload in mqtt.heard[:] if topic == "sweep"):
         changed = {
-            abs(complex(re, im) - 0.5j) < 0.01
-            for re, im in zip(sweep["re"], sweep["im"], strict=True)
-            if re is not None
+            abs(complex(real, imag) - 0.5j) < 0.01
+            for real, imag in zip(sweep["re"], sweep["im"], strict=True)
+            if real is not None
         }
         assert len(changed) == 1
 
@@ -207,6 +210,8 @@ def test_permittivity_from_references_that_ctl_guides_and_the_store_keeps(swept_
         "--config",
         rig.daemon.config_path,
     ]
+    dropped = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True)
+    assert "The job waits on" in dropped.stderr
     attend(command, lambda name: put_probe_in(rig, name))
     mqtt.ok("recalibrate")
     rig.daemon.stop()
@@ -259,3 +264,11 @@ def test_results_reach_home_assistant(swept_rig):
         "%",
         "Hz",
     )
+
+
+def test_watch_shows_results(swept_rig):
+    swept_rig.start(resonance={}, quantities=MOISTURE)
+    watch = ("watch", "--config", swept_rig.daemon.config_path, "--results", "--count", 2)
+    assert re.search(r"moisture +1[78]\.\d+ ± [\d.]+ % +good", sixport(*watch).stdout)
+    rows = csv.DictReader(sixport(*watch, "--format", "csv").stdout.splitlines())
+    assert {row["figure"]: float(row["value"]) for row in rows}["f0_hz"] == pytest.approx(2.31e9, abs=2e6)
