@@ -1,9 +1,9 @@
-"""Short names for array types, and the grouping of rows."""
+"""Short names for array types, the grouping of rows, and the median."""
 
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Reals = NDArray[np.floating[Any]]
 Complexes = NDArray[np.complex128]
@@ -25,3 +25,12 @@ def group_means(values: Reals, group: Integers) -> Reals:
     totals = np.zeros((len(count), *values.shape[1:]))
     np.add.at(totals, group, values)
     return np.asarray((totals.T / count).T)
+
+
+def median(values: ArrayLike) -> Reals:
+    """Along the first axis. NumPy's own would load its masked arrays, a megabyte, into the daemon."""
+    ordered = np.sort(values, axis=0)
+    if not len(ordered):
+        return np.full(ordered.shape[1:], np.nan)
+    middle = (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
+    return np.where(np.isnan(ordered[-1]), np.nan, middle)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from calib.arrays import Integers, Mask
+from calib.arrays import Integers, Mask, median
 from calib.errors import InputError
 
 DARK = "dark"
@@ -94,4 +94,4 @@ class Capture:
     def median_temp_c(self) -> float:
         """NaN with no thermometer."""
         known = [] if self.temp_c is None else self.temp_c[np.isfinite(self.temp_c)]
-        return float(np.median(known)) if len(known) else math.nan
+        return float(median(known)) if len(known) else math.nan

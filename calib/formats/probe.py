@@ -20,13 +20,13 @@ _Rows = list[tuple[float, float, float, float, float]]  # Hz, Re Γ, Im Γ, u95 
 
 
 class _Versioned(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False, defer_build=True)
+
     format: Literal["sixport-probe"]
     version: int
 
 
 class _Document(_Versioned):
-    model_config = ConfigDict(allow_inf_nan=False)
-
     created: str
     plane: Plane
     temp_c: float

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from calib.arrays import median
 from calib.capture import Capture
 from calib.kit import Standard
 from calib.measure.calibration import Calibration, widening_for
@@ -64,7 +65,7 @@ def verify(
         error, own = _NO_RESULT, 0.0
         if group:
             mean = np.average(result.gamma[group], weights=u95[group] ** -2)
-            error, own = float(abs(mean - standards[load].gamma_at(freq_hz))), float(np.median(u95[group]))
+            error, own = float(abs(mean - standards[load].gamma_at(freq_hz))), float(median(u95[group]))
         limit = max(_LEAST_LIMIT, _COVERAGE * math.hypot(own, standards[load].u95_at(freq_hz)))
         checks.append(Check(load, freq_hz, error, limit, bool(group) and error <= limit))
     return checks

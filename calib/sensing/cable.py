@@ -44,7 +44,7 @@ _MOST_DRAWN = 512
 
 @dataclass(frozen=True)
 class Reflection:
-    """`magnitude` is as the port sees it at mid-band, after the cable's loss. The distance is one way."""
+    """`magnitude` is the windowed RMS at the port, after the cable's loss. The distance is one way."""
 
     distance_m: float
     distance_u95_m: float
@@ -158,18 +158,33 @@ class _Terms:
         leaked = _LEAKAGE * rest[self._near(terms)].max(initial=0)
         return float(max(smallest, noise + 3 * math.sqrt(self._window @ errors.shared), leaked))
 
+    @property
+    def delays(self) -> Reals:
+        """One at the port may read a little short of it, and that is not the far end of the range."""
+        return (self.terms[:, 3] + 1) % self.bins - 1
+
     def reflections(self, bin_m: float) -> list[Reflection]:
+        """Terms that are not resolved make one reflection, as do those of an antenna's ringing."""
         if not len(self.terms):
             return []
         errors, dof = self._errors(self.terms)
-        by_term = fit_sensitivity(self._jacobian(self.terms), self._window).reshape(len(self.terms), 4, -1)
-        real, imag, _, delays = self.terms.T
-        sizes = np.hypot(real, imag)
-        by_size = (real[:, None] * by_term[:, 0] + imag[:, None] * by_term[:, 1]) / sizes[:, None]
-        size_u95, delay_u95 = (student95(dof) * errors.deviation(s) for s in (by_size, by_term[:, 3]))
-        delays = (delays + 1) % self.bins - 1  # one at the port may read a little short of it
-        rows = np.array([delays * bin_m, delay_u95 * bin_m, sizes, size_u95]).T[np.argsort(delays)]
-        return [Reflection(*row) for row in rows.tolist()]
+        jacobian, order = self._jacobian(self.terms), np.argsort(self.delays)
+        sensitivity, found = fit_sensitivity(jacobian, self._window), []
+        for group in np.split(order, 1 + np.flatnonzero(np.diff(self.delays[order]) >= _RESOLUTION_BINS)):
+            wave, sizes = self.model(self.terms[group]), np.hypot(*self.terms[group, :2].T)
+            size, strongest = math.sqrt(self._window @ np.abs(wave) ** 2), group[np.argmax(sizes)]
+            own = (4 * group[:, None] + np.arange(4)).ravel()
+            by_size = (self._window * wave.conj() @ jacobian[:, own]).real / size @ sensitivity[own]
+            delay_u95, size_u95 = student95(dof) * errors.deviation(
+                np.array([sensitivity[4 * strongest + 3], by_size])
+            )
+            delay = float(self.delays[strongest])
+            extent = math.sqrt(np.average((self.delays[group] - delay) ** 2, weights=sizes))
+            if size > self.floor:
+                found.append(
+                    Reflection(delay * bin_m, math.hypot(delay_u95, extent) * bin_m, size, float(size_u95))
+                )
+        return found
 
 
 def _without_echoes(
@@ -180,13 +195,15 @@ def _without_echoes(
     for number, first in enumerate(causes):
         for second, third in combinations_with_replacement(causes[number + 1 :], 2):
             ways, size = 1 + (second is not third), first.magnitude * second.magnitude * third.magnitude
-            echoes.append((second.distance_m + third.distance_m - first.distance_m, _ECHO * ways * size))
+            place = second.distance_m + third.distance_m - first.distance_m
+            reach = bin_m / 4 + first.distance_u95_m + second.distance_u95_m + third.distance_u95_m
+            echoes.append((place, min(reach, _RESOLUTION_BINS * bin_m), _ECHO * ways * size))
     return [
         one
         for one in found
         if not any(
-            _apart(one.distance_m, place, range_m) < bin_m / 4 and one.magnitude < size
-            for place, size in echoes
+            _apart(one.distance_m, place, range_m) < reach and one.magnitude < size
+            for place, reach, size in echoes
         )
     ]
 
@@ -194,7 +211,7 @@ def _without_echoes(
 def _stretched(old: _Terms, before: Complexes, now: Complexes, in_spans: Reals) -> Complexes:
     """The baseline, with all its delays scaled to match: warmth lengthens a cable, and that is no fault."""
     parts = np.array([old.model(term[None]) for term in old.terms]).reshape(-1, len(now))
-    delays = (old.terms[:, 3] + 1) % old.bins - 1
+    delays = old.delays
 
     def at(stretch: float, delays: Reals) -> Complexes:
         turns = stretch * delays[:, None] * in_spans

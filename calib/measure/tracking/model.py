@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calib.arrays import Complexes, Reals
+from calib.arrays import Complexes, Reals, median
 from calib.detectors.linearization import by_detector
 from calib.detectors.powers import Detectors, Powers
 from calib.detectors.warming import BENDS, bends
@@ -131,7 +131,7 @@ def _typical_powers(calibration: Calibration) -> Reals:
     parts = references.powers.values() if references else (p.ring for p in calibration.points.values())
     rows = np.concatenate([part.reshape(-1, calibration.detectors) for part in parts])
     if rows.any():
-        return np.asarray(np.median(rows[rows.any(axis=1)], axis=0))
+        return median(rows[rows.any(axis=1)])
     law = calibration.linearization
     swept = law is not None and law.polarity.all()
     return (

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.arrays import Mask, Reals
+from calib.arrays import Mask, Reals, median
 from calib.capture import CLIPPED_BITS, DARK, Capture
 from calib.measure.calibration import Calibration
 from calib.measure.junction import monomial_slopes, monomials
@@ -55,7 +55,7 @@ class RoundFit:
 
     @property
     def misfit(self) -> float:
-        return float(np.median([chi2 / dof for chi2, dof in self.chi2.values()]))
+        return float(median([chi2 / dof for chi2, dof in self.chi2.values()]))
 
     def outlying(self, load: str, sigmas: float = _OUTLIER_SIGMAS) -> float:
         """Above 1 if the load does not fit. When all misfit alike, none is singled out."""

@@ -23,7 +23,7 @@ from daemon.outputs.modbus.registers import RegisterMap
 from daemon.settings import ModbusSettings, Settings
 
 MOST_CLIENTS = 8
-_BETWEEN_REQUESTS_S = 0.004  # over all clients
+_BETWEEN_REQUESTS_S = 0.005  # over all clients
 _IDLE_S = 10.0  # a newcomer may take the place of a client that has been silent this long
 _LONGEST_SILENCE_S = 3600
 _HEADER, _LONGEST_BODY = struct.Struct(">HHH"), 254

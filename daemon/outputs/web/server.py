@@ -21,7 +21,7 @@ from daemon.sensing.results import Found
 from daemon.settings import Settings, WebSettings
 
 MOST_CLIENTS = 16
-_REST = 4  # times as long as an answer took to make, before the next is begun
+_REST = 9  # times as long as an answer took to make, before the next is begun
 _SCRIPTS = ("app", "format", "history", "plot", "results", "smith", "svg")
 _ASSETS = {
     "/": ("index.html", "text/html"),
@@ -91,7 +91,7 @@ class _Server(Listener):
         self._seats.release()
 
     def paced(self, make: Callable[[], _Made]) -> _Made:
-        """However many clients ask, they get a fifth of the interpreter, which the poller needs too."""
+        """However many clients ask, they get a tenth of the interpreter, which the poller needs too."""
         with self._turn:
             time.sleep(max(0.0, self._rested_at - time.monotonic()))
             began = time.thread_time()

@@ -89,3 +89,20 @@ def test_uneven_frequencies_and_a_percentage_are_refused():
         cable(Sweep.of(np.geomspace(1e9, 3e9, 50), 0.1), 0.66)
     with pytest.raises(InputError, match="is a fraction"):
         cable(Sweep.of(F, 0.1), 66)
+
+
+@pytest.mark.parametrize("q", [3, 10, 100])
+def test_an_antenna_is_one_reflection_and_hides_no_fault_before_it(q):
+    def feeder(fault):
+        freq_hz = np.linspace(2.2e9, 2.7e9, 126)
+        metre, impedance = (
+            np.exp(-4j * np.pi * freq_hz / 0.85 / 299792458),
+            1 + 1j * q * (freq_hz / 2.44e9 - 2.44e9 / freq_hz),
+        )
+        behind = 0.7 * metre**8 * (impedance - 1) / (impedance + 1)
+        gamma = 0.6 * metre**12 * (fault + behind) / (1 + fault * behind)
+        return Sweep.of(freq_hz, gamma + noise(np.random.default_rng(q + bool(fault)), 126, 0.001))
+
+    found = cable(feeder(0.1), 0.85, baseline=feeder(0))
+    assert places(found.reflections) == pytest.approx([12, 20], abs=0.1)
+    assert places(found.changes) == pytest.approx([12], abs=0.01)

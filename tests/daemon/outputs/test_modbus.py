@@ -1,23 +1,20 @@
 """The Modbus server, read by mbpoll and by bare sockets."""
 
-import csv
 import itertools
 import math
-import re
 import signal
 import socket
 import struct
-import subprocess
 import sys
 
 import pytest
 
 from calib import Quality
-from daemon.mqtt.embedded_broker import HOST, free_port
+from daemon.mqtt.embedded_broker import HOST
 from daemon.outputs.modbus.server import MOST_CLIENTS
 from tests.support.plant import gamma, listening, sixport, wait_for
+from tests.support.plc import Plc
 from tests.support.rig import DEVICE
-from tests.support.tools import require
 
 STALE = Quality.STALE
 # SIGUSR1 holds the main loop, as a dying SD card would, and leaves the other threads running.
@@ -27,33 +24,6 @@ from daemon.cli import main
 signal.signal(signal.SIGUSR1, lambda *_: time.sleep(600))
 main()
 """
-
-
-class Plc:
-    def __init__(self, rig):
-        self.rig, self.port = rig, free_port()
-        rig.daemon.configure(modbus={"port": self.port})
-
-    def mbpoll(self, *arguments, write=()):
-        command = [require("mbpoll"), "-1", "-0", "-B", "-o", 10, "-p", self.port, *arguments, HOST, *write]
-        return subprocess.run(list(map(str, command)), capture_output=True, text=True)
-
-    def read(self, address, kind="3", *options):
-        done = self.mbpoll("-r", address, "-t", kind, *options)
-        assert done.returncode == 0, done.stderr
-        return float(re.search(rf"\[{address}\]:\s+(\S+)", done.stdout)[1])
-
-    def named(self):
-        rows = csv.DictReader(
-            sixport("registers", "--config", self.rig.daemon.config_path).stdout.splitlines()
-        )
-        addresses = {
-            row["name"]: (row["address"], "3:float" if row["type"] == "float32" else "3") for row in rows
-        }
-        return lambda name: self.read(*addresses[name])
-
-    def connect(self):
-        return self.rig.enter_context(socket.create_connection((HOST, self.port), timeout=30))
 
 
 def frame(body, transaction=1):

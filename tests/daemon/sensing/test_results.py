@@ -182,8 +182,7 @@ def test_two_reflections_are_placed_and_a_new_fault_raises_an_alarm(swept_rig):
     assert mqtt.next("result/cable")["change_magnitude"] == 0
     rig.put_on(cable={"reflections": [*sound, (1.7, 0.06)]})
     assert mqtt.next("result/cable")["change_distance_m"] == pytest.approx(1.7, abs=0.01)
-    assert mqtt.alarm("fault").startswith("Largest change 0.0")
-    assert mqtt.alarm("fault").endswith("above 0.03, at 1.7 m")
+    assert re.fullmatch(r"Largest change 0.0\d+, above 0.03, at 1.7 m", mqtt.alarm("fault"))
 
 
 def put_probe_in(rig, name):
