@@ -41,23 +41,29 @@ def facts(calibration: Calibration) -> str:
     return f"<dl>{''.join(rows)}</dl>"
 
 
+def _text(name: str, value: float | None) -> str:
+    return "–" if value is None else format(value, _FIGURES[name][1]).replace("%", " %")
+
+
 def by_frequency(calibration: Calibration) -> str:
-    """The worst of each column is bold."""
     points = calibration.points
-    columns = {name: max(point.figures.get(name, -1) for point in points.values()) for name in _FIGURES}
-    worst = {name: value for name, value in columns.items() if value >= 0}
+    ranges = {
+        name: [_text(name, end(values)) for end in (min, max)]
+        for name in _FIGURES
+        if (values := [point.figures[name] for point in points.values() if name in point.figures])
+    }
 
     def cell(name: str, value: float | None) -> str:
-        text = "–" if value is None else format(value, _FIGURES[name][1]).replace("%", " %")
-        return f"<td><b>{text}</b></td>" if value and value == worst[name] else f"<td>{text}</td>"
+        text, (best, worst) = _text(name, value), ranges[name]
+        return f"<td><b>{text}</b></td>" if text == worst != best else f"<td>{text}</td>"
 
     def cells(freq_hz: int) -> str:
         if freq_hz not in points:
-            return f'<td class="failed" colspan="{len(worst)}">{escape(calibration.failures[freq_hz])}</td>'
-        return "".join(cell(name, points[freq_hz].figures.get(name)) for name in worst)
+            return f'<td class="failed" colspan="{len(ranges)}">{escape(calibration.failures[freq_hz])}</td>'
+        return "".join(cell(name, points[freq_hz].figures.get(name)) for name in ranges)
 
     headings = "".join(
-        f"<th>{heading}</th>" for heading in ("Frequency", *(_FIGURES[name][0] for name in worst))
+        f"<th>{heading}</th>" for heading in ("Frequency", *(_FIGURES[name][0] for name in ranges))
     )
     rows = (
         f"<tr><th>{megahertz(freq)}</th>{cells(freq)}</tr>"
