@@ -1,0 +1,160 @@
+"""Takes a sweep apart into reflections.
+
+The sweep is taken to be Σ a·exp(−(α + 2πj·τ)·(f − f_c)), with a term for each reflection; α lets it grow or
+fade across the band. The highest peak of the windowed inverse transform starts a term, all terms are fitted,
+and the search goes on in what is left. So a side lobe leaves with its cause, and missing points do no harm.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import least_squares
+
+from calib.arrays import Complexes, Integers, Mask, Reals
+from calib.sensing.sweep import (
+    Errors,
+    fit_sensitivity,
+    stacked,
+)
+from calib.statistics import student95
+
+MOST_REFLECTIONS = 16
+_KAISER_BETA = 6.0  # side lobes at −44 dB, and a main lobe that is 2 bins wide at −6 dB
+RESOLUTION_BINS, _APART_BINS = 2.0, 1.25
+_PADDING = 8
+_FALSE_ALARMS = 1e-4  # a sweep
+_LOOK_AHEAD = 2  # reflections that have yet to be taken out can pass for noise
+_STEEPEST = 6.0  # α, in nepers over the span
+_LEAKAGE = 0.25  # what a reflection's imperfect shape leaves nearby, over what it leaves in its own lobe
+
+
+@dataclass(frozen=True)
+class Reflection:
+    """`magnitude` is the windowed RMS at the port, after the cable's loss. The distance is one way."""
+
+    distance_m: float
+    distance_u95_m: float
+    magnitude: float
+    magnitude_u95: float
+
+
+def apart(one: ArrayLike, other: ArrayLike, period: float) -> Reals:
+    return np.asarray(np.abs((np.subtract(one, other) + period / 2) % period - period / 2))
+
+
+class Terms:
+    """The reflections of one sweep. A term's parameters are Re a, Im a, α over the span, and τ in bins."""
+
+    def __init__(self, index: Integers, gamma: Complexes, errors: Errors | None, smallest: float) -> None:
+        self._index, self._gamma, self._stated, self.bins = index, gamma, errors, int(index[-1])
+        self._x = index / self.bins - 0.5
+        window = np.kaiser(self.bins + 1, _KAISER_BETA)[index]
+        self._window = window / window.sum()
+        self._grid = np.arange(_PADDING * self.bins) / _PADDING
+        tried: Reals = np.empty((0, 4))
+        self.terms = tried
+        self.floor = self._floor(tried, smallest)
+        while len(tried) < min(MOST_REFLECTIONS, len(index) // 4, len(self.terms) + _LOOK_AHEAD + 1):
+            rest = self.transform(gamma - self.model(tried))
+            peak = np.argmax(np.abs(rest) * ~self._near(tried))
+            if abs(rest[peak]) < smallest / 2:
+                break
+            tried = self._refined(np.array([*tried, [rest[peak].real, rest[peak].imag, 0, self._grid[peak]]]))
+            floor = self._floor(tried, smallest)
+            if (sound := np.hypot(tried[:, 0], tried[:, 1]) > floor).sum() > len(self.terms):
+                self.terms, self.floor = tried[sound], floor
+
+    def transform(self, values: Complexes) -> Complexes:
+        """Σ w·Γ·exp(2πj·τ·x), for each τ of the grid."""
+        spread = np.zeros(len(self._grid), dtype=complex)
+        spread[self._index] = self._window * values
+        return np.asarray(np.fft.ifft(spread, norm="forward") * np.exp(-1j * np.pi * self._grid))
+
+    def _waves(self, terms: Reals) -> Complexes:
+        return np.exp(-self._x[:, None] * (terms[:, 2] + 2j * np.pi * terms[:, 3]))
+
+    def model(self, terms: Reals) -> Complexes:
+        return self._waves(terms) @ (terms[:, 0] + 1j * terms[:, 1])
+
+    def _jacobian(self, terms: Reals) -> Complexes:
+        waves = self._waves(terms)
+        tilted = -self._x[:, None] * waves * (terms[:, 0] + 1j * terms[:, 1])
+        return np.stack([waves, 1j * waves, tilted, 2j * np.pi * tilted], axis=-1).reshape(len(waves), -1)
+
+    def _refined(self, terms: Reals) -> Reals:
+        root, reach = np.sqrt(self._window), np.array([np.inf, np.inf, _STEEPEST, 1.0])
+        centre = terms * [0, 0, 0, 1]
+
+        def misfit(p: Reals) -> Reals:
+            return stacked(root * (self.model(p.reshape(-1, 4)) - self._gamma))
+
+        def slopes(p: Reals) -> Reals:
+            return stacked(root[:, None] * self._jacobian(p.reshape(-1, 4)))
+
+        return least_squares(
+            misfit,
+            terms.ravel(),
+            slopes,
+            bounds=((centre - reach).ravel(), (centre + reach).ravel()),
+            x_scale="jac",
+            ftol=1e-4,
+            max_nfev=20,
+        ).x.reshape(-1, 4)
+
+    def _near(self, terms: Reals) -> Mask:
+        return np.asarray((apart(self._grid[:, None], terms[:, 3], self.bins) < _APART_BINS).any(axis=1))
+
+    def _errors(self, terms: Reals) -> tuple[Errors, float]:
+        """The stated errors, or the scatter about the fit if that is greater, and the degrees of freedom."""
+        count, rest = len(self._index), self._gamma - self.model(terms)
+        dof = 2 * count - terms.size
+        # The median, since a reflection that is still in it takes few bins.
+        typical = np.median(np.abs(self.transform(rest)) ** 2) / math.log(2) / np.sum(self._window**2)
+        seen = min(typical * count, np.sum(np.abs(rest) ** 2)) / dof + 1e-14
+        if self._stated is None:
+            return Errors(self._gamma, np.full(count, seen), np.zeros(count)), dof
+        own = self._stated.own
+        return Errors(
+            self._gamma, own * max(1.0, seen / np.mean(own + self._stated.shared)), self._stated.shared
+        ), math.inf
+
+    def _floor(self, terms: Reals, smallest: float) -> float:
+        """Above the highest peak that noise, the shared error or a neighbour's misfit would make."""
+        errors, dof = self._errors(terms)
+        rarity = math.log(2 * self.bins / _FALSE_ALARMS)
+        if math.isfinite(dof):  # the noise's own size is in doubt
+            rarity = dof / 4 * math.expm1(4 * rarity / dof)
+        noise = math.sqrt(2 * rarity * (self._window**2 @ errors.own))
+        rest = np.abs(self.transform(self._gamma - self.model(terms)))
+        leaked = _LEAKAGE * rest[self._near(terms)].max(initial=0)
+        return float(max(smallest, noise + 3 * math.sqrt(self._window @ errors.shared), leaked))
+
+    @property
+    def delays(self) -> Reals:
+        """One at the port may read a little short of it, and that is not the far end of the range."""
+        return (self.terms[:, 3] + 1) % self.bins - 1
+
+    def reflections(self, bin_m: float) -> list[Reflection]:
+        """Terms that are not resolved make one reflection, as do those of an antenna's ringing."""
+        if not len(self.terms):
+            return []
+        errors, dof = self._errors(self.terms)
+        jacobian, order = self._jacobian(self.terms), np.argsort(self.delays)
+        sensitivity, found = fit_sensitivity(jacobian, self._window), []
+        for group in np.split(order, 1 + np.flatnonzero(np.diff(self.delays[order]) >= RESOLUTION_BINS)):
+            wave, sizes = self.model(self.terms[group]), np.hypot(*self.terms[group, :2].T)
+            size, strongest = math.sqrt(self._window @ np.abs(wave) ** 2), group[np.argmax(sizes)]
+            own = (4 * group[:, None] + np.arange(4)).ravel()
+            by_size = (self._window * wave.conj() @ jacobian[:, own]).real / size @ sensitivity[own]
+            delay_u95, size_u95 = student95(dof) * errors.deviation(
+                np.array([sensitivity[4 * strongest + 3], by_size])
+            )
+            delay = float(self.delays[strongest])
+            extent = math.sqrt(np.average((self.delays[group] - delay) ** 2, weights=sizes))
+            if size > self.floor:
+                found.append(
+                    Reflection(delay * bin_m, math.hypot(delay_u95, extent) * bin_m, size, float(size_u95))
+                )
+        return found
