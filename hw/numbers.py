@@ -25,6 +25,8 @@ _SPREADS = 12  # median absolute deviations: 8 σ of Gaussian noise
 # A quiet ADC repeats itself, so that the spread is zero. Its next code up or down is still no damage.
 _LEAST_FRACTION = 0.005
 _LEAST_COUNTS = 2
+_COARSEST_STEP = 1 / 16
+_ROUNDED = 1.3  # printed in whole mV, a step of 4.9 is now 4 and now 5
 
 
 def parse_fields(line: bytes) -> tuple[Row, tuple[str, ...]] | None:
@@ -53,10 +55,21 @@ def parse_row(line: bytes) -> Row | None:
     return fields[0] if fields and all(map(math.isfinite, fields[0])) else None
 
 
+def _step(offsets: Sequence[float], rows: int, largest: float) -> float:
+    """The ADC's step, where a board prints volts: a small offset that keeps recurring, as damage does not."""
+    small, often = sorted(one for one in offsets if 0 < one <= _COARSEST_STEP * largest), max(3, rows // 4)
+    return next(
+        (low for low, high in zip(small, small[often - 1 :], strict=False) if high <= _ROUNDED * low), 0.0
+    )
+
+
 def agreeing(rows: Sequence[Row], columns: Sequence[int]) -> list[Row]:
     """The rows that lie within the noise of the median in each of these columns."""
     centres = {column: median(row[column] for row in rows) for column in columns}
-    least = _LEAST_FRACTION * max(map(abs, centres.values()))
+    largest = max(map(abs, centres.values()))
+    offsets = [abs(row[column] - centre) for column, centre in centres.items() for row in rows]
+    step = _step(offsets, len(rows), largest)
+    least = max(_LEAST_FRACTION * largest, _LEAST_COUNTS * _ROUNDED * step)
     kept = list(rows)
     for column, centre in centres.items():
         values = [row[column] for row in rows]

@@ -24,11 +24,11 @@ def basis_of(signal: Reals, knee: Reals) -> Reals:
     return np.asarray(np.cumprod(np.repeat(fraction[..., None], TERMS, axis=-1), axis=-1))
 
 
-def by_detector(own: Reals) -> Reals:
+def by_detector(basis: Reals) -> Reals:
     """(n, d, m) to (n, d, d·m): each of d detectors depends on its own m parameters alone."""
-    rows, count, each = own.shape
+    rows, count, each = basis.shape
     spread = np.zeros((rows, count, count, each))
-    spread[:, range(count), range(count)] = own
+    spread[:, range(count), range(count)] = basis
     return spread.reshape(rows, count, count * each)
 
 

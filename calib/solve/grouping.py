@@ -68,7 +68,8 @@ def choose_linearization(capture: Capture, given: Linearization | None) -> Linea
         _refuse_if_all_flagged(flags[capture.load != DARK])
         raise CalibrationError(
             "the capture has volts but no sweep over level and step, so the detectors cannot be linearized: "
-            "add a sweep, pass an earlier linearization, or give linear powers as p1..p4"
+            "add a sweep, declare a law in [detectors], pass an earlier linearization, "
+            "or give linear powers as p1..p4"
         )
     if given.detectors < capture.detectors or (given.detectors > capture.detectors and not given.declared):
         raise InputError(

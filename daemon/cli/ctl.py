@@ -15,6 +15,7 @@ from daemon.cli.exits import PARTIAL, BadInput
 from daemon.cli.files import FILE, require_format
 from daemon.cli.remote import broker_options, call_each, locate, retained
 from daemon.commands.requests import MAX_BYTES, REQUESTS, validate
+from daemon.mqtt.client import login_hint
 
 _PART_BYTES = 16384
 _ENVELOPE_BYTES, _ESCAPED = 512, 1.25  # around a part's text; and how much escaping its quotes adds at most
@@ -37,6 +38,7 @@ def _in_parts(file: Path, arguments: dict[str, Any]) -> list[dict[str, Any]]:
 @click.option("--linearize", is_flag=True, help="recalibrate: sweep the detectors afresh.")
 @click.option("--partial", is_flag=True, help="recalibrate, import: accept the loss of frequencies.")
 @click.option("--manual", is_flag=True, help="recalibrate: connect the kit's known loads by hand.")
+@click.option("--unattended", is_flag=True, help="recalibrate: fail rather than ask for a load.")
 @click.option("--temp-c", type=float, help="references: the water's temperature.")
 @click.option("--load", help="continue: what is connected now; dut is the device.")
 @click.option("--force", is_flag=True, help="continue: take the load despite the problem.")
@@ -75,10 +77,14 @@ def command(
         raise BadInput("name the daemon with --id or --config")
     if (name == "import") != (file is not None):
         raise BadInput("import takes a calibration file, and no other command takes a file")
+    if name == "references" and options["temp_c"] is None:
+        raise BadInput("references needs the water's temperature: --temp-c")
     if name == "status":
         state = retained(mqtt, probe, timeout)
         for label, text in status.lines(state):
             click.echo(printable(f"{label:<12} {text}"))
+        if "status" not in state:
+            click.echo(f"{probe} has never been online here{login_hint(mqtt)}", err=True)
         raise click.exceptions.Exit(status.exit_code(state))
     require_format(output, ".json")
     arguments = {

@@ -1,5 +1,6 @@
 """Readings as lines of text for a terminal."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -38,3 +39,12 @@ def time_left(seconds: object) -> str:
     if not isinstance(seconds, int):
         return ""
     return f"about {seconds} s left" if seconds < 100 else f"about {round(seconds / 60)} min left"
+
+
+def figure_text(value: float | None, u95: float | None, unit: str) -> str:
+    """To the digits that its uncertainty leaves."""
+    if value is None or u95 is None:
+        return "-"
+    size, unit = (1e6, "MHz") if unit == "Hz" else (1.0, unit)
+    decimals = min(9, max(0, -math.floor(math.log10(max(u95 / size / 3, 1e-9)))))
+    return f"{value / size:.{decimals}f} ± {u95 / size:.{decimals}f} {unit}"

@@ -119,7 +119,7 @@ def _configuration(driver: Driver, freq_hz: int, options: _Options) -> Iterator[
     yield _setting("id", "probe1")
     yield _setting("state_dir", "state", "as a service: /var/lib/sixport")
     yield "\n[serial]"
-    yield _setting("port", options.port)
+    yield _setting("port", options.port if "://" in options.port else str(Path(options.port).absolute()))
     yield _setting("baud", options.baud)
     yield _setting("protocol", "native" if native else "lines")
     yield _setting("timeout_s", options.timeout)

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from calib.formats.cells import as_text, csv_text
-from daemon.cli.display import HEADER, printable, quality_text, reading_text
+from daemon.cli.display import HEADER, figure_text, printable, quality_text, reading_text
 from daemon.cli.remote import broker_options, locate
 from daemon.figures import FIGURES, of_quantity
 from daemon.mqtt.client import Client, Payload
@@ -41,7 +41,7 @@ def _result_lines(form: str, sender: str, name: str, result: Payload) -> list[st
         if form == "csv":
             lines.append(_csv(sender, result["time"], name, figure.field, value, u95, figure.unit, quality))
         else:
-            shown = "-" if value is None else f"{value:.7g} ± {u95:.2g} {figure.unit}"
+            shown = figure_text(value, u95, figure.unit)
             verdict = result["cause"] or quality_text(quality)
             lines.append(f"{sender:<12} {result['time'][11:19]}  {figure.label:<34} {shown:<28} {verdict}")
     return lines
@@ -49,7 +49,7 @@ def _result_lines(form: str, sender: str, name: str, result: Payload) -> list[st
 
 @click.command()
 @broker_options
-@click.option("--count", type=click.IntRange(1), help="Stop after this many readings.")
+@click.option("--count", type=click.IntRange(1), help="Stop after this many readings or results.")
 @click.option(
     "--format", "form", type=click.Choice(["table", "csv", "jsonl"]), default="table", help="Of the readings."
 )

@@ -132,7 +132,11 @@ class Poller:
         self._begin_pass()
         self._rounds.board_is(driver.identity)
         self._tried.set()
-        log.info("board %s is up, firmware %s", driver.identity.serial, driver.identity.firmware)
+        log.info(
+            "board %s is up, firmware %s",
+            driver.identity.serial or "with no serial",
+            driver.identity.firmware or "unknown",
+        )
         self._wake_consumer()
         return driver
 

@@ -19,6 +19,11 @@ Payload = dict[str, Any]
 _POLL_S = 0.1
 
 
+def login_hint(settings: MqttSettings) -> str:
+    """A broker says nothing of what its ACL keeps from a user."""
+    return f", or {settings.username} may not read it: see --username" if settings.username else ""
+
+
 class Client:
     """`topics` and the topics that it yields are relative to the prefix, such as `probe1/status`."""
 
@@ -99,4 +104,6 @@ class Client:
                 if (answer := on_progress(payload)) is not None:
                     self.send(probe, "continue", {"load": payload["load"], **answer})
                 heard_at = sent_at = time.monotonic()
-        raise TimeoutError(f"{probe} does not answer" if online else f"{probe} is not online")
+        raise TimeoutError(
+            f"{probe} does not answer" if online else f"{probe} is not online{login_hint(self._settings)}"
+        )

@@ -16,7 +16,9 @@ _EXTRAS = {"sparkplug": ("google", "google.protobuf"), "modbus": ("pymodbus",)}
 def require_extras(settings: Settings) -> None:
     for extra, modules in _EXTRAS.items():
         if getattr(settings, extra) and not all(map(importlib.util.find_spec, modules)):
-            raise InputError(f"[{extra}] needs an extra: install sixport-daemon[{extra}]")
+            raise InputError(
+                f"[{extra}] needs an extra: install sixport-daemon[{extra}], or '.[{extra}]' in a checkout"
+            )
 
 
 def configured_outputs(

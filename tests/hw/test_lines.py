@@ -61,6 +61,18 @@ def test_a_quiet_adcs_next_code_is_kept_and_a_wrong_digit_is_not():
     assert agreeing(rows, [0]) == rows[:-1]
 
 
+@pytest.mark.parametrize("lsb_nv", [1000, 1_000_000])
+def test_a_coarse_adc_that_prints_volts_is_not_taken_for_damage(lsb_nv):
+    config = BoardConfig(
+        protocol="lines", lines={"period_s": 0.0005}, adc={"bits": 10, "range_v": 5}, lsb_nv=lsb_nv
+    )
+    with Server(Board(config)) as server, connect(server.port, scale=lsb_nv * 1e-9) as driver:
+        truth = server.board.measure(F, average=4096).volts
+        for _ in range(10):
+            assert driver.measure(F, average=64).volts == pytest.approx(truth, abs=0.002)
+        assert driver.counters.bad_lines < 10
+
+
 @pytest.mark.parametrize("query", [None, "R"])
 def test_columns_and_scale_are_applied(query):
     columns = ["v4", "v1", "v2", "v3"]

@@ -31,6 +31,7 @@ class Register(NamedTuple):
     name: str
     unit: str = ""
     whole: bool = False  # one register, where a float takes two
+    field: str = ""  # of the payload, where that is not its name
 
     def packed(self, value: float) -> bytes:
         if self.whole:
@@ -109,7 +110,7 @@ def _status(settings: Settings, latest: Latest) -> Values:
 
 def _measured(key: Key, registers: tuple[Register, ...], latest: Latest) -> Values:
     entry = latest.get(key)
-    values = {register.name: entry.value(register.name) for register in registers}
+    values = {register.name: entry.value(register.field or register.name) for register in registers}
     values |= {"quality": entry.quality, "seq": entry.payload.get("seq", 0), "age_s": entry.age_s}
     return values | ({"freq_mhz": key / 1e6} if isinstance(key, int) else _reflections(entry))
 
@@ -125,9 +126,9 @@ def _reflections(entry: Entry) -> dict[str, float]:
 
 def _result_block(address: int, size: int, name: str, figures: tuple[Figure, ...]) -> Block:
     pairs = (
-        Register(4 + 4 * number + 2 * place, field, figure.unit)
+        Register(4 + 4 * number + 2 * place, figure.field + suffix, figure.unit, field=field)
         for number, figure in enumerate(figures)
-        for place, field in enumerate((figure.field, figure.u95))
+        for place, (suffix, field) in enumerate((("", figure.field), (".u95", figure.u95)))
     )
     registers = (*_RESULT, *pairs, *_REFLECTIONS * (name == "cable"))
     return Block(address, size, name, registers, partial(_measured, name, registers))

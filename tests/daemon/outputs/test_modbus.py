@@ -2,14 +2,17 @@
 
 import itertools
 import math
+import re
 import signal
 import socket
 import struct
 import sys
+from pathlib import Path
 
 import pytest
 
 from calib import Quality
+from daemon.alarms import BUILT_IN
 from daemon.mqtt.embedded_broker import HOST
 from daemon.outputs.modbus.server import MOST_CLIENTS
 from tests.support.plant import gamma, listening, sixport, wait_for
@@ -87,6 +90,7 @@ def test_results_and_alarms_are_where_the_printed_map_says_even_with_no_broker(s
         0,
     ]
     assert read("alarm/wet") == 1
+    assert 0 < read("resonance/f0_hz.u95") < 2e6
     rig.server.unplug()
     wait_for(lambda: int(read("moisture/quality")) & STALE)
     assert math.isnan(read("moisture/value"))
@@ -134,8 +138,8 @@ def test_one_request_never_mixes_two_readings(rig):
     mqtt = rig.start(measure={"interval_s": 0})
     connection, seen = plc.connect(), {}
     while len(seen) < 15:
-        re, im, _, _, seq = struct.unpack(">fffHH", registers(connection, 100, 8))
-        assert seen.setdefault(seq, complex(re, im)) == complex(re, im)
+        real, imag, _, _, seq = struct.unpack(">fffHH", registers(connection, 100, 8))
+        assert seen.setdefault(seq, complex(real, imag)) == complex(real, imag)
     mqtt.fresh(1)
     assert list(seen.values()) == pytest.approx([gamma(mqtt.readings[seq]) for seq in seen], abs=1e-6)
 
@@ -170,6 +174,11 @@ def test_connections_are_bounded_and_silent_ones_give_way_to_a_plc(rig):
         connection.sendall(frame(struct.pack(">BHH", 4, 0, 125)) * 2000)
     assert mqtt.fresh(50)[-1]["quality"] == 0
     assert rig.daemon.stop() == 0
+
+
+def test_the_manual_lists_the_alarms_in_the_order_of_their_addresses():
+    page = (Path(__file__).parents[3] / "docs/plc.md").read_text()
+    assert tuple(re.findall(r"`(\w+)`", re.search(r"\| 20 \+ k \|.*", page)[0])) == BUILT_IN
 
 
 def test_a_port_that_is_taken_is_named(rig):
