@@ -99,7 +99,9 @@ class CableResult(Result):
     change_distance_m: float | None
     change_distance_u95_m: float | None
     reflections: list[Reflection] | None
+    echoes: list[Reflection] | None
     changes: list[Reflection] | None
+    stretch: float | None
     resolution_m: float | None
     range_m: float | None
     floor: float | None

@@ -7,6 +7,8 @@ import numpy as np
 from calib.errors import InputError
 from calib.sensing.sweep import NoResult
 
+_PAST_AN_END = 0.05  # of the table's width, at most
+
 
 class Lookup:
     """Straight lines between rows of (result, quantity), in any order. The table is taken as exact."""
@@ -22,7 +24,10 @@ class Lookup:
     def __call__(self, result: float, u95: float | None) -> tuple[float, float | None]:
         """Nothing is extrapolated: a result past an end by more than its u95 raises `NoResult`."""
         low, high, reach = self._results[0], self._results[-1], u95 or 0.0
-        if not low - reach <= result <= high + reach:
+        if reach > high - low:
+            raise NoResult("is less certain than the whole table is wide")
+        slack = min(reach, _PAST_AN_END * (high - low))
+        if not low - slack <= result <= high + slack:
             raise NoResult(f"{result:.6g} is outside the table, which runs from {low:g} to {high:g}")
         at = min(max(result, low), high)
         passed = self._results[np.abs(self._results - at) < reach]

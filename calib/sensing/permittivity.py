@@ -21,6 +21,8 @@ REFERENCES = ("short", "air", "water")
 COLDEST_C, WARMEST_C = 0.0, 60.0
 _TEMP_U95_C = 0.5
 _DISTINCT = 0.01  # two references that are nearer than this in Γ were the same thing
+_LEAST_PRECISE = 0.25
+_MOST_UNPHYSICAL = 0.1  # of the frequencies
 _SPOT_REACH = 0.1  # of the spot frequency, either side
 
 
@@ -85,9 +87,10 @@ class Permittivity:
 
     @property
     def physical(self) -> bool:
-        """No sample has gain. A short that has failed, or a bubble under the probe in water, gives some."""
-        margin = 2 * (self.spot_u95 or 0.0) + 0.02 * abs(self.spot_real) + 0.1
-        return self.spot_loss > -margin and self.spot_real > 1 - margin
+        """No sample has gain, or ε′ under 1. A broken probe has, and so may one with poor references."""
+        u95 = 0.0 if self.eps_u95 is None else self.eps_u95
+        margin = 2 * u95 + 0.02 * np.hypot(self.eps_real, self.eps_loss) + 0.1
+        return bool(np.mean((self.eps_loss < -margin) | (self.eps_real < 1 - margin)) <= _MOST_UNPHYSICAL)
 
 
 def spot_weights(freq_hz: Reals, spot_hz: float) -> Reals:
@@ -113,6 +116,8 @@ def permittivity(sweep: Sweep, references: ProbeReferences, spot_hz: float | Non
     spot_hz = spot_hz or float(freq_hz[len(freq_hz) // 2])
     weights = spot_weights(freq_hz, spot_hz)
     gamma, short, air, wet = (one.gamma for one in sweeps)
+    if np.median(np.abs(gamma - short)) < _DISTINCT:
+        raise NoResult("the probe reads as the short")
     with np.errstate(all="ignore"):
         ratio, contrast = _cross_ratio(gamma, short, air, wet), water(freq_hz, references.temp_c) - 1
         eps = 1 + contrast * ratio
@@ -125,7 +130,7 @@ def permittivity(sweep: Sweep, references: ProbeReferences, spot_hz: float | Non
             scale * (gamma - air) * (short - air) / (wet - air),
         )
     if not np.isfinite(eps).all():
-        raise NoResult("the probe reads as the short, or two references read alike")
+        raise NoResult("at some frequency, two of the sample and the references read alike")
     u95 = spot_u95 = None
     errors = [stated for one in sweeps if (stated := one.errors())]
     if len(errors) == len(sweeps):
@@ -136,4 +141,6 @@ def permittivity(sweep: Sweep, references: ProbeReferences, spot_hz: float | Non
         u95 = np.hypot(coverage * np.sqrt(each), np.abs(by_temp))
         spot_u95 = math.hypot(coverage * math.sqrt(spot), abs(weights @ by_temp))
     value = complex(weights @ eps)
+    if spot_u95 and spot_u95 > _LEAST_PRECISE * abs(value) + 1:
+        raise NoResult("the probe cannot resolve this sample: it reads too near the short, or too noisily")
     return Permittivity(freq_hz, eps.real, -eps.imag, u95, spot_hz, value.real, -value.imag, spot_u95)

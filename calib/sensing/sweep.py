@@ -91,13 +91,17 @@ class Errors:
 
     def deviation(self, sensitivity: Complexes) -> Reals:
         """The standard deviations of results that move by Σ Re(s·ΔΓ), with s as (results, points)."""
-        g = self.gamma
-        modes = np.array(
-            [np.ones_like(g), g, g.conj(), *_CURVATURE * np.array([g * g, g * g.conj(), (g * g).conj()])]
+        together = np.sum(
+            np.abs(sensitivity * np.sqrt(self.shared) @ shared_modes(self.gamma).T) ** 2, axis=-1
         )
-        modes *= np.sqrt(self.shared) / np.linalg.norm(modes, axis=0)
-        together = np.sum(np.abs(sensitivity @ modes.T) ** 2, axis=-1)
         return np.asarray(np.sqrt(np.abs(sensitivity) ** 2 @ self.own + together))
+
+
+def shared_modes(g: Complexes) -> Complexes:
+    """The terms of a shared error at these Γ, (6, points), for a variance of 1 at every point."""
+    curved = _CURVATURE * np.array([g * g, g * g.conj(), (g * g).conj()])
+    modes = np.array([np.ones_like(g), g, g.conj(), *curved])
+    return np.asarray(modes / np.linalg.norm(modes, axis=0))
 
 
 def stacked(values: Complexes) -> Reals:

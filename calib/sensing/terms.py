@@ -20,9 +20,10 @@ from calib.sensing.sweep import (
 )
 from calib.statistics import student95
 
-MOST_REFLECTIONS = 16
+MOST_TERMS = 32
 _KAISER_BETA = 6.0  # side lobes at −44 dB, and a main lobe that is 2 bins wide at −6 dB
 RESOLUTION_BINS, _APART_BINS = 2.0, 1.25
+_BEFORE_THE_PORT = 0.25  # bins
 _PADDING = 8
 _FALSE_ALARMS = 1e-4  # a sweep
 _LOOK_AHEAD = 2  # reflections that have yet to be taken out can pass for noise
@@ -56,15 +57,20 @@ class Terms:
         tried: Reals = np.empty((0, 4))
         self.terms = tried
         self.floor = self._floor(tried, smallest)
-        while len(tried) < min(MOST_REFLECTIONS, len(index) // 4, len(self.terms) + _LOOK_AHEAD + 1):
+        self.unfitted = 0.0  # the highest peak that there was no room for
+        while len(tried) <= len(self.terms) + _LOOK_AHEAD:
             rest = self.transform(gamma - self.model(tried))
             peak = np.argmax(np.abs(rest) * ~self._near(tried))
             if abs(rest[peak]) < smallest / 2:
+                break
+            if len(tried) >= min(MOST_TERMS, len(index) // 3):
+                self.unfitted = float(abs(rest[peak]))
                 break
             tried = self._refined(np.array([*tried, [rest[peak].real, rest[peak].imag, 0, self._grid[peak]]]))
             floor = self._floor(tried, smallest)
             if (sound := np.hypot(tried[:, 0], tried[:, 1]) > floor).sum() > len(self.terms):
                 self.terms, self.floor = tried[sound], floor
+        self.floor = max(self.floor, self.unfitted)
 
     def transform(self, values: Complexes) -> Complexes:
         """Σ w·Γ·exp(2πj·τ·x), for each τ of the grid."""
@@ -134,7 +140,7 @@ class Terms:
     @property
     def delays(self) -> Reals:
         """One at the port may read a little short of it, and that is not the far end of the range."""
-        return (self.terms[:, 3] + 1) % self.bins - 1
+        return (self.terms[:, 3] + _BEFORE_THE_PORT) % self.bins - _BEFORE_THE_PORT
 
     def reflections(self, bin_m: float) -> list[Reflection]:
         """Terms that are not resolved make one reflection, as do those of an antenna's ringing."""

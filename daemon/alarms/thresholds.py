@@ -74,6 +74,8 @@ class Threshold:
 
     def add_result(self, result: Mapping[str, Any], now: float) -> None:
         """A good result may lack a figure, as the distance to no reflection, and that passes no limit."""
+        if self._figure.field.startswith("change_") and result["changes"] is None:
+            return  # there is no baseline to judge by
         value = result[self._figure.field]
         self._distance_m = result.get(self._figure.distance) or self._distance_m
         self._judge(

@@ -5,7 +5,7 @@ asking. The servers' threads take no lock: each entry is replaced whole, and nev
 """
 
 import math
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Mapping
 from statistics import median_low
 from typing import Any, NamedTuple
@@ -15,10 +15,12 @@ from daemon.clock import Clock
 from daemon.outputs.base import Output
 from daemon.payloads import Reading
 from daemon.sensing.results import Found
+from daemon.sensing.worker import LONGEST_WAIT_S
 
 _STALLED_AFTER_S = 3.0
 _SWEEPS_MISSED, _GRACE_S = 2, 2.0
 _SLOW_READING_S = 0.1  # assumed until a sweep has been timed
+_SWEEP = 0  # no frequency
 
 Key = int | str  # a reading's frequency, or a result's name
 
@@ -46,8 +48,8 @@ class Latest(Output):
         self._interval_s = 0.0
         self._measuring = False
         self._valid_after = -math.inf
-        self._periods: deque[float] = deque(maxlen=5)
-        self._period_s: float | None = None
+        self._gaps: dict[Key, deque[float]] = defaultdict(lambda: deque(maxlen=5))
+        self._periods: dict[Key, float] = {}
 
     @property
     def stalled(self) -> bool:
@@ -57,27 +59,29 @@ class Latest(Output):
         if (entry := self._entries.get(key)) is None:
             return Entry({}, math.nan, (Quality.STALE | Quality.NO_RESULT).value)
         payload, at = entry
-        period_s = _SLOW_READING_S * len(self.frequencies) if self._period_s is None else self._period_s
-        age_s, oldest_s = (
+        age_s, period_s = (
             self._clock.monotonic() - at,
-            _SWEEPS_MISSED * max(self._interval_s, period_s) + _GRACE_S,
+            self._periods.get(_SWEEP, _SLOW_READING_S * len(self.frequencies)),
         )
+        oldest_s = _SWEEPS_MISSED * max(self._interval_s, period_s, self._periods.get(key, 0.0)) + _GRACE_S
+        oldest_s += LONGEST_WAIT_S * isinstance(key, str)
         fresh = self._measuring and not self.stalled and at > self._valid_after and age_s <= oldest_s
         return Entry(payload, age_s, payload["quality"] | Quality.STALE.value * (not fresh))
 
     def reading(self, reading: Reading, now: float) -> None:
-        freq_hz = reading["freq_hz"]
-        if (
-            (freq_hz,) == self.frequencies[:1]
-            and (before := self._entries.get(freq_hz))
-            and before[1] > self._valid_after
-        ):
-            self._periods.append(now - before[1])
-            self._period_s = median_low(self._periods)
-        self._entries[freq_hz] = (reading, now)
+        if (reading["freq_hz"],) == self.frequencies[:1]:
+            self._time(_SWEEP, reading["freq_hz"], now)
+        self._entries[reading["freq_hz"]] = (reading, now)
 
     def result(self, found: Found, now: float) -> None:
+        self._time(found.name, found.name, found.swept_s)
         self._entries[found.name] = (found.payload, found.swept_s)
+
+    def _time(self, series: Key, key: Key, now: float) -> None:
+        """Learns the usual time between values, which an outage is not."""
+        if (before := self._entries.get(key)) and before[1] > self._valid_after:
+            self._gaps[series].append(now - before[1])
+            self._periods[series] = median_low(self._gaps[series])
 
     def state(self, topic: str, payload: Mapping[str, Any]) -> None:
         self.states = self.states | {topic: payload}
@@ -89,8 +93,8 @@ class Latest(Output):
             payload["measure"]["interval_s"],
         )
         if (frequencies := payload["measure"]["frequencies_hz"]) != self.frequencies:
-            self.frequencies, self._period_s = frequencies, None
-            self._periods.clear()
+            self.frequencies, self._periods = frequencies, {}
+            self._gaps.clear()
             self._entries = {
                 key: entry
                 for key, entry in self._entries.items()

@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,7 +17,8 @@ from calib.sensing.sweep import Sweep
 
 log = logging.getLogger(__name__)
 
-MOST_WAITING = 32  # sweeps; past this, the oldest is skipped
+# Past either of these, the oldest sweep is skipped, so that results stay current when fits are slow.
+MOST_WAITING, LONGEST_WAIT_S = 32, 3.0
 _LONGEST_S = 60
 
 Options = dict[str, dict[str, Any]]  # by kind
@@ -31,7 +33,7 @@ class Worker(Generic[Label]):
         self.done: deque[tuple[Label, Outcomes]] = deque()
         self.skipped = 0
         self._wake = wake
-        self._waiting: deque[tuple[Label, Sweep, Options]] = deque()
+        self._waiting: deque[tuple[float, Label, Sweep, Options]] = deque()
         self._changed = threading.Condition()
         self._stopping = False
         self._child: subprocess.Popen[bytes] | None = None
@@ -42,7 +44,7 @@ class Worker(Generic[Label]):
             if len(self._waiting) >= MOST_WAITING:
                 self._waiting.popleft()
                 self.skipped += 1
-            self._waiting.append((label, sweep, options))
+            self._waiting.append((time.monotonic(), label, sweep, options))
             self._changed.notify()
 
     def stop(self, timeout_s: float) -> None:
@@ -58,7 +60,10 @@ class Worker(Generic[Label]):
                 self._changed.wait_for(lambda: self._waiting or self._stopping)
                 if not self._waiting:
                     break
-                label, sweep, options = self._waiting.popleft()
+                while len(self._waiting) > 1 and time.monotonic() - self._waiting[0][0] > LONGEST_WAIT_S:
+                    self._waiting.popleft()
+                    self.skipped += 1
+                _, label, sweep, options = self._waiting.popleft()
             self.done.append((label, self._ask(sweep, options)))
             self._wake()
         self._end_child()

@@ -3,13 +3,14 @@
 import math
 import struct
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple, get_args
 
 from calib import Quality
 from daemon.alarms import BUILT_IN
 from daemon.figures import FIGURES, Figure
+from daemon.measuring.readings import DOUBTFUL
 from daemon.outputs.latest import Entry, Key, Latest
 from daemon.payloads import Mode
 from daemon.settings import Settings
@@ -87,6 +88,17 @@ def _alarm(latest: Latest, name: str) -> int:
     return _ALARM_UNKNOWN if alarm is None or latest.stalled else int(alarm["active"])
 
 
+def _own_alarms(settings: Settings, latest: Latest) -> Values:
+    """An alarm that has nothing good to judge is not clear, but unknown."""
+    states, figures = {}, settings.named_figures
+    for name, alarm in settings.alarms.items():
+        source = figures.get(alarm.quantity)
+        watched: Iterable[Key] = [source[0]] if source else alarm.frequencies_hz or latest.frequencies
+        blind = any(latest.get(key).quality & DOUBTFUL for key in watched)
+        states[name] = _alarm(latest, name) or _ALARM_UNKNOWN * blind
+    return states
+
+
 def _status(settings: Settings, latest: Latest) -> Values:
     health: Mapping[str, Any] = {} if latest.stalled else latest.states.get("health", {})
     board_up = bool(health) and health["board"]["link"] == "up"
@@ -152,7 +164,7 @@ def _blocks(settings: Settings) -> Iterator[Block]:
             len(own),
             "alarm",
             registers,
-            lambda latest: {name: _alarm(latest, name) for name in own},
+            partial(_own_alarms, settings),
         )
 
 

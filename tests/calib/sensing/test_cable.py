@@ -106,3 +106,34 @@ def test_an_antenna_is_one_reflection_and_hides_no_fault_before_it(q):
     found = cable(feeder(0.1), 0.85, baseline=feeder(0))
     assert places(found.reflections) == pytest.approx([12, 20], abs=0.1)
     assert places(found.changes) == pytest.approx([12], abs=0.01)
+
+
+def test_no_fault_is_taken_for_an_echo_wherever_it_lies():
+    def sweep(*faults):
+        load = device(DutConfig(cable={"reflections": [(0.2, 0.1), *faults, (3.2, 0.8)]}))
+        return Sweep.of(freq_hz, np.array([load(f) for f in freq_hz]) + noise(rng, 41, 0.001))
+
+    rng, freq_hz = np.random.default_rng(0), np.linspace(1.8e9, 2.8e9, 41)
+    for metres in np.linspace(0.6, 2.8, 23):
+        largest = max(
+            cable(sweep((metres, 0.06)), 0.66, baseline=sweep()).changes, key=lambda one: one.magnitude
+        )
+        assert (largest.distance_m, largest.magnitude) == pytest.approx((metres, 0.06), abs=0.05)
+
+
+@pytest.mark.parametrize(("before", "now"), [(1, -1), (0.5, -0.5), (0.3, 0.3j)])
+def test_a_new_termination_is_not_taken_for_a_stretch(before, now):
+    rng, freq_hz = np.random.default_rng(0), np.linspace(2.4e9, 2.5e9, 101)
+    line = 0.5 * np.exp(-4j * np.pi * freq_hz * 40 / 0.66 / 299792458)
+    old, new = (Sweep.of(freq_hz, end * line + noise(rng, 101, 0.002)) for end in (before, now))
+    (change,) = cable(new, 0.66, baseline=old).changes
+    assert (change.distance_m, change.magnitude) == pytest.approx((40, abs(now - before) / 2), abs=0.02)
+
+
+def test_what_too_few_points_leave_unlisted_is_below_the_floor():
+    freq_hz, sizes = np.linspace(2e9, 3e9, 11), {0.5e-9: 0.3, 3e-9: 0.25, 5.5e-9: 0.2, 8e-9: 0.15}
+    found = cable(
+        Sweep.of(freq_hz, sum(size * np.exp(-2j * np.pi * freq_hz * s) for s, size in sizes.items()), 0.001),
+        1,
+    )
+    assert len(found.reflections) == 4 or found.floor > 0.1

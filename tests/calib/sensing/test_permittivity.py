@@ -33,6 +33,7 @@ def test_measured_methanol_is_within_two_percent_of_its_published_permittivity()
     published = 2.79 + sum(size / (1 + 2j * np.pi * found.freq_hz * time_s) for size, time_s in terms)
     errors = np.abs((found.eps_real - 1j * found.eps_loss) / published - 1)
     assert np.median(errors[found.freq_hz >= 1e9]) < 0.02
+    assert found.physical
 
 
 @pytest.mark.parametrize("water_c", [5, 25, 35])  # the simulator's model was made for up to 37 °C
@@ -95,3 +96,21 @@ def test_a_table_interpolates_and_takes_the_steeper_side_for_u95(rows):
     ]
     with pytest.raises(NoResult, match="32 is outside the table"):
         lookup(32, 1)
+
+
+def test_a_shorted_or_a_broken_probe_gives_no_good_value():
+    rng, (*references, _) = np.random.default_rng(0), gammas()
+    short, references = (
+        references[0],
+        ProbeReferences(*(Sweep.of(F, gamma, 0.005) for gamma in references), 25),
+    )
+    for off in (0.002, 0.012):
+        with pytest.raises(NoResult, match="the short"):
+            permittivity(Sweep.of(F, short + noise(rng, len(F), off), 0.005), references)
+    assert not permittivity(Sweep.of(F, 0, 0.005), references).physical
+
+
+def test_a_table_takes_no_value_on_the_strength_of_a_wide_u95():
+    for result, u95 in ((15, 100), (35, 8)):
+        with pytest.raises(NoResult):
+            Lookup([(10, 0), (30, 45)])(result, u95)

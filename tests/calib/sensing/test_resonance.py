@@ -1,3 +1,5 @@
+from contextlib import suppress
+
 import numpy as np
 import pytest
 import skrf
@@ -108,3 +110,45 @@ def test_a_sweep_takes_points_in_any_order_and_leaves_out_the_unknown():
     for bad in (([1, 1], [0, 0]), ([1, 2, 3], [0, 0]), ([1, 2], [0, 0], 0)):
         with pytest.raises(InputError):
             Sweep.of(*bad)
+
+
+@pytest.mark.parametrize(
+    ("freq_hz", "delay_s"),
+    [
+        (np.concatenate([np.linspace(2.28e9, 2.32e9, 15), 1e8 * np.array([20, 21, 22, 24, 25, 26])]), 3e-9),
+        (np.delete(np.linspace(2.2e9, 2.4e9, 41), range(4, 13)), 25e-9),
+    ],
+)
+def test_frequencies_may_be_uneven_behind_a_long_line(freq_hz, delay_s):
+    gamma = resonator(freq_hz, 2.3e9, 100, 0.7, delay_s) + noise(
+        np.random.default_rng(0), len(freq_hz), 0.002
+    )
+    assert resonance(Sweep.of(freq_hz, gamma)).q_loaded == pytest.approx(100, rel=0.02)
+
+
+@pytest.mark.parametrize(("mismatch", "loss_db"), [(0.02, 0), (0, 3)])
+def test_a_connector_or_a_lossy_cable_gives_a_result_that_u95_covers(mismatch, loss_db):
+    rng, freq_hz, covered = np.random.default_rng(0), np.linspace(2.35e9, 2.45e9, 101), []
+    for _ in range(40):
+        gamma = resonator(freq_hz, 2.4e9, 100, rng.uniform(0.3, 2), rng.uniform(5e-9, 25e-9))
+        gamma *= 10 ** (-loss_db * np.sqrt(freq_hz / 2.4e9) / 10)
+        found = resonance(
+            Sweep.of(freq_hz, (mismatch + gamma) / (1 + mismatch * gamma) + noise(rng, 101, 0.001))
+        )
+        covered += [
+            abs(found.f0_hz - 2.4e9) <= found.f0_u95_hz,
+            abs(found.q_loaded - 100) <= found.q_loaded_u95,
+        ]
+    assert np.mean(covered) >= 0.88
+
+
+def test_a_cable_with_several_reflections_is_no_resonance():
+    rng, found = np.random.default_rng(0), 0
+    for _ in range(100):
+        sizes, delays = [rng.uniform(0.2, 0.9), *rng.uniform(0.02, 0.15, 2)], rng.uniform(0, 30e-9, 3)
+        with suppress(NoResult):
+            resonance(
+                Sweep.of(F, np.exp(-2j * np.pi * F[:, None] * delays) @ sizes + noise(rng, len(F), 0.002))
+            )
+            found += 1
+    assert found <= 1

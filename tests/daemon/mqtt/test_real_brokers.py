@@ -188,3 +188,9 @@ def test_a_weak_link_does_not_pass_for_a_packet_limit():
             limit.dropped_at(50_000, 0)
         limit.delivered(50_100)
     assert limit.for_state == limit.for_spooled == math.inf
+    for drops in range(12):
+        assert limit.for_spooled == math.inf, drops
+        limit.dropped_at(50_000, 0)
+    assert limit.for_spooled == 50_000
+    limit.tick(31)
+    assert limit.for_spooled == math.inf

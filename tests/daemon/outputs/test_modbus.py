@@ -93,7 +93,7 @@ def test_results_and_alarms_are_where_the_printed_map_says_even_with_no_broker(s
     assert 0 < read("resonance/f0_hz.u95") < 2e6
     rig.server.unplug()
     wait_for(lambda: int(read("moisture/quality")) & STALE)
-    assert math.isnan(read("moisture/value"))
+    assert (math.isnan(read("moisture/value")), read("alarm/wet"), read("alarm/dry")) == (True, 1, 2)
 
 
 def test_what_is_flagged_lost_or_no_longer_polled_never_looks_good(rig):

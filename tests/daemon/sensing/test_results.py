@@ -15,7 +15,9 @@ import pytest
 from pydantic import TypeAdapter
 
 from calib import Quality
+from calib.sensing.sweep import Sweep
 from daemon.payloads import PAYLOADS
+from daemon.sensing.worker import Worker
 from sim.config import ProbeConfig
 from sim.devices import probe_references
 from tests.support.operator import Operator, attend
@@ -146,7 +148,8 @@ def test_results_outlive_an_outage_and_a_stop(swept_rig):
         )
         for wanted in ("sweep", "result/resonance")
     ]
-    assert numbers[0] == numbers[1] == list(range(len(numbers[0])))
+    assert numbers[0] == list(range(len(numbers[0])))
+    assert numbers[1][-4:] == numbers[0][-4:]  # the first may be skipped, while the child starts
     assert len(numbers[0]) > 4
 
 
@@ -167,6 +170,16 @@ def test_a_stuck_or_killed_analysis_delays_no_reading(swept_rig):
     wait_for(lambda: not successor.is_running() or successor.status() == psutil.STATUS_ZOMBIE)
 
 
+def test_results_stay_current_when_the_fits_are_slower_than_the_sweeps(monkeypatch):
+    monkeypatch.setattr("daemon.sensing.worker.LONGEST_WAIT_S", 0)
+    worker = Worker(lambda: None)
+    for number in range(10):
+        worker.submit(number, Sweep.of([], []), {"resonance": {}})
+    worker.thread.start()
+    worker.stop(60)
+    assert ([label for label, _ in worker.done], worker.skipped) == ([9], 9)
+
+
 def test_two_reflections_are_placed_and_a_new_fault_raises_an_alarm(swept_rig):
     rig, sound = swept_rig, [(0.83, 0.1), (3.21, -0.4)]
     rig.put_on(cable={"reflections": sound})
@@ -183,6 +196,10 @@ def test_two_reflections_are_placed_and_a_new_fault_raises_an_alarm(swept_rig):
     rig.put_on(cable={"reflections": [*sound, (1.7, 0.06)]})
     assert mqtt.next("result/cable")["change_distance_m"] == pytest.approx(1.7, abs=0.01)
     assert re.fullmatch(r"Largest change 0.0\d+, above 0.03, at 1.7 m", mqtt.alarm("fault"))
+    mqtt.ok("configure", frequencies_hz=[*FREQUENCIES, 2_825_000_000])
+    assert mqtt.next("result/cable")["changes"] is None
+    mqtt.fresh(100)
+    assert mqtt.latest["alarm/fault"]["active"]
 
 
 def put_probe_in(rig, name):
