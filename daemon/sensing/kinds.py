@@ -9,10 +9,10 @@ import numpy as np
 from calib import Quality
 from calib.arrays import Reals
 from calib.sensing.cable import cable
+from calib.sensing.cable.terms import Reflection
 from calib.sensing.permittivity import permittivity
 from calib.sensing.resonance import resonance
 from calib.sensing.sweep import NoResult, Sweep
-from calib.sensing.terms import Reflection
 
 Fields = dict[str, Any]
 

@@ -13,11 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
 
 from calib.arrays import Complexes, Integers, Mask, Reals
-from calib.sensing.sweep import (
-    Errors,
-    fit_sensitivity,
-    stacked,
-)
+from calib.sensing.sweep import Errors, fit_sensitivity, stacked
 from calib.statistics import student95
 
 MOST_TERMS = 32

@@ -1,0 +1,72 @@
+"""What has changed along a cable since its baseline."""
+
+import math
+from functools import partial
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from calib.arrays import Complexes, Reals
+from calib.sensing.cable.terms import Reflection, Terms
+from calib.sensing.grid import even_grid
+from calib.sensing.sweep import FEWEST_POINTS, Errors, NoResult, Sweep
+
+_CONTRADICTED = 12.0  # χ²
+_MOST_STRETCH = 1e-3
+
+
+class _Stretched:
+    """The baseline with all its delays scaled, since warmth lengthens a cable and that is no fault."""
+
+    def __init__(self, old: Terms, before: Complexes, now: Complexes, in_spans: Reals) -> None:
+        self._before, self._now, self._in_spans = before, now, in_spans
+        self._parts = np.array([old.model(term[None]) for term in old.terms]).reshape(-1, len(now))
+        delays = old.delays
+        steps = min(100, math.ceil(4 * np.pi * _MOST_STRETCH * delays.max(initial=1) * in_spans[-1]))
+        step, misfit = _MOST_STRETCH / steps, partial(self._misfit, delays=delays)
+        coarse = min((step * number for number in range(-steps, steps + 1)), key=misfit)
+        stretch = float(
+            minimize_scalar(misfit, bounds=(coarse - step, coarse + step), options={"xatol": 1e-9}).x
+        )
+        # An echo from beyond the range has come further than it seems, and so moves more.
+        for one_more_lap in old.bins * np.eye(len(delays)):
+            delays = min(
+                (delays + laps * one_more_lap for laps in range(3)), key=partial(self._misfit, stretch)
+            )
+        self.stretch = stretch if len(delays) and not self._contradicted(stretch, delays) else 0.0
+        self.gamma = self._at(self.stretch, delays)
+
+    def _moved(self, stretch: float, delays: Reals) -> Complexes:
+        return np.asarray(self._parts * np.exp(-2j * np.pi * stretch * delays[:, None] * self._in_spans))
+
+    def _at(self, stretch: float, delays: Reals) -> Complexes:
+        return np.asarray(self._before + (self._moved(stretch, delays) - self._parts).sum(axis=0))
+
+    def _misfit(self, stretch: float, delays: Reals) -> float:
+        return float(np.sum(np.abs(self._now - self._at(stretch, delays)) ** 2))
+
+    def _contradicted(self, stretch: float, delays: Reals) -> bool:
+        """A new termination turns a reflection as a stretch would, but leaves its delay."""
+
+        def left(stretch: float) -> float:
+            waves, rest = self._moved(stretch, delays).T, self._now - self._at(stretch, delays)
+            return float(np.sum(np.abs(rest - waves @ np.linalg.lstsq(waves, rest)[0]) ** 2))
+
+        return left(stretch) > left(0.0) * (1 + _CONTRADICTED / len(self._now))
+
+
+def changes_since(
+    sweep: Sweep, baseline: Sweep, smallest: float, bin_m_hz: float
+) -> tuple[list[Reflection], float]:
+    """And the stretch that was taken out first."""
+    sweep = sweep.only(baseline.positions(sweep.freq_hz) >= 0)
+    if len(sweep) < FEWEST_POINTS["cable"]:
+        raise NoResult("the baseline is of other frequencies")
+    before, errors = baseline.gamma[baseline.positions(sweep.freq_hz)], sweep.errors()
+    index, span = even_grid(sweep.freq_hz), float(np.ptp(sweep.freq_hz))
+    old = Terms(index, before, errors, smallest)
+    expected = _Stretched(old, before, sweep.gamma, sweep.freq_hz / span)
+    doubled = errors and Errors(errors.gamma, 2 * errors.own, 2 * errors.shared)
+    # What has no term is not stretched, and may have turned half a circle.
+    change = Terms(index, sweep.gamma - expected.gamma, doubled, max(smallest, 2 * old.unfitted))
+    return change.reflections(bin_m_hz / span), expected.stretch
