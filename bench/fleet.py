@@ -31,23 +31,24 @@ def main() -> None:
             ),
         )
         rig.mqtt.client.subscribe("sixport/+/gamma/+", 1)
-        fleet = []
+        fleet, loads = [], list[str]()
         for number in range(_DAEMONS):
             server = running.enter_context(Server(Board()))
+            server.on_request = lambda request: loads.append(request.load if request else "")
             daemon = Daemon(Path(tempfile.mkdtemp(dir=scratch)), server.port, rig.broker.port)
             running.callback(daemon.kill)
             daemon.config["id"] = f"fleet{number}"
             daemon.start(
                 calibration={"file": stored}, measure={"interval_s": 0.2}, mqtt={"health_interval_s": 10}
             )
-            fleet.append((daemon, server))
+            fleet.append(daemon)
         wait_for(lambda: len(heard) == _DAEMONS)
         watched = sixport("watch", "--host", "127.0.0.1", "--port", rig.broker.port, "--count", 400).stdout
         time.sleep(_SECONDS)
-        for daemon, _ in fleet:
+        for daemon in fleet:
             daemon.stop(signal.SIGTERM)
         time.sleep(1)  # for the listener to hear the last
-        acquired, delivered = sum(server.requests for _, server in fleet), sum(map(len, heard.values()))
+        acquired, delivered = loads.count("dut"), sum(map(len, heard.values()))
         show(
             f"{_DAEMONS} daemons: readings delivered",
             f"{delivered} of {acquired}",

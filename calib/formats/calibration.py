@@ -104,7 +104,7 @@ def dumps(calibration: Calibration) -> str:
 
 def _with_arrays(content: dict[str, Any]) -> dict[str, Any]:
     """As each object is parsed, so that its numbers do not pile up as Python's."""
-    for key in ("errors", "ring", "root"):
+    for key in ("errors", "ring", "root", "matrix", *_NOISE_PARTS):
         if isinstance(content.get(key), list):
             with suppress(TypeError, ValueError, OverflowError):
                 content[key] = np.array(content[key], dtype=float)
@@ -114,9 +114,9 @@ def _with_arrays(content: dict[str, Any]) -> dict[str, Any]:
 def _point_content(point: Point) -> dict[str, Any]:
     return {
         "figures": point.figures,
-        "noise": {name: getattr(point.noise, name).tolist() for name in _NOISE_PARTS},
+        "noise": {name: getattr(point.noise, name) for name in _NOISE_PARTS},
         "ring": point.ring,
-        "matrix": point.matrix.tolist(),
+        "matrix": point.matrix,
         "errors": point.errors,
         **({"law": {"shift": point.law.shift.tolist(), "root": point.law.root}} if point.law else {}),
     }

@@ -22,6 +22,7 @@ from daemon.settings import Settings, WebSettings
 
 MOST_CLIENTS = 16
 _REST = 9  # times as long as an answer took to make, before the next is begun
+_LONGEST_REST_S = 1.0  # or a large scrape on a slow machine would make the page seem lost
 _SCRIPTS = ("app", "format", "history", "plot", "results", "smith", "svg")
 _ASSETS = {
     "/": ("index.html", "text/html"),
@@ -96,7 +97,7 @@ class _Server(Listener):
             time.sleep(max(0.0, self._rested_at - time.monotonic()))
             began = time.thread_time()
             made = make()
-            self._rested_at = time.monotonic() + _REST * (time.thread_time() - began)
+            self._rested_at = time.monotonic() + min(_REST * (time.thread_time() - began), _LONGEST_REST_S)
             return made
 
     def answer(self, path: str, query: Mapping[str, str]) -> _Answer:
