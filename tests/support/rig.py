@@ -5,7 +5,7 @@ from contextlib import ExitStack, closing
 from sim import Board, Server
 from sim.config import DutConfig
 from sim.devices import device
-from tests.support.plant import Cable, Daemon, Listener, LocalBroker, gamma
+from tests.support.plant import Cable, Daemon, Listener, LocalBroker, gamma, wait_for
 
 DEVICE = 0.3 - 0.4j
 SWEEP = {"frequencies_hz": list(range(1_800_000_000, 2_800_000_001, 25_000_000)), "interval_s": 0.2}
@@ -29,6 +29,15 @@ class Rig(ExitStack):
 
     def put_on(self, **dut):
         self.board.dut = device(DutConfig(**dut))
+
+    def change_between_sweeps(self, first_hz, **dut):
+        def change(request):
+            if (request.load, request.freq_hz) == ("dut", first_hz):
+                self.put_on(**dut)
+                self.server.on_request = before
+
+        before, self.server.on_request = self.server.on_request, change
+        wait_for(lambda: self.server.on_request is before)
 
     def listen(self, *arguments, **options):
         self.mqtt = self.enter_context(closing(Listener(self.broker.port, *arguments, **options)))

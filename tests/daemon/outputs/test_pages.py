@@ -100,7 +100,7 @@ def test_the_page_draws_a_sweep_around_one_marker(swept_rig):
             page.locator("#smith .limit").count(),
             page.locator("#over-frequency path.limit").count(),
         ) == (1, 1)
-        assert re.search(r"match: VSWR \d+, above 3, at [\d.–, ]+ GHz", page.inner_text("#alarms"))
+        assert re.search(r"match: VSWR [\d.]+, above 3, at [\d.–, ]+ GHz", page.inner_text("#alarms"))
         page.click("#phase", position={"x": 1, "y": 50})
         assert page.input_value("#frequency") == "1800000000"
         assert page.evaluate(MARKERS_ON_FIRST_DOTS) == [True] * 3

@@ -95,11 +95,11 @@ def test_a_resonance_its_quantity_and_their_alarms(swept_rig):
     moisture = following_its_schema(mqtt.next("result/moisture"), "result/quantity")
     assert (moisture["value"], moisture["unit"]) == (pytest.approx(18, abs=0.2), "%")
     mqtt.alarm("wet", active=False)
-    rig.put_on(resonator=RESONATOR | {"freq_hz": 2.25e9})
+    rig.change_between_sweeps(FREQUENCIES[0], resonator=RESONATOR | {"freq_hz": 2.25e9})
     assert mqtt.alarm("wet") == "moisture 30 %, above 25 %"
     assert mqtt.alarm("low") == "Resonant frequency 2.25 GHz, below 2.28 GHz"
 
-    rig.board.dut = 0.9
+    rig.change_between_sweeps(FREQUENCIES[0], gamma=(0.9, 0))
     gone = following_its_schema(mqtt.next("result/resonance"), "result/resonance")
     assert (gone["quality"], gone["f0_hz"], mqtt.next("result/moisture")["value"]) == (
         Quality.NO_RESULT,
@@ -193,7 +193,7 @@ def test_two_reflections_are_placed_and_a_new_fault_raises_an_alarm(swept_rig):
     assert "no baseline" in mqtt.alarm("configuration")
     mqtt.ok("baseline")
     assert mqtt.next("result/cable")["change_magnitude"] == 0
-    rig.put_on(cable={"reflections": [*sound, (1.7, 0.06)]})
+    rig.change_between_sweeps(FREQUENCIES[0], cable={"reflections": [*sound, (1.7, 0.06)]})
     assert mqtt.next("result/cable")["change_distance_m"] == pytest.approx(1.7, abs=0.01)
     assert re.fullmatch(r"Largest change 0.0\d+, above 0.03, at 1.7 m", mqtt.alarm("fault"))
     mqtt.ok("configure", frequencies_hz=[*FREQUENCIES, 2_825_000_000])

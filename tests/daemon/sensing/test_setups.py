@@ -34,7 +34,7 @@ def test_the_feeder(tmp_path):
         mqtt.next("result/cable")
         mqtt.ok("baseline")
         mqtt.alarm("configuration", active=False)
-        rig.put_on(cable=cable | {"reflections": [(12, 0.08), (20, 0.2)]})
+        rig.change_between_sweeps(2.2e9, cable=cable | {"reflections": [(12, 0.08), (20, 0.2)]})
         assert mqtt.next("result/cable")["change_distance_m"] == pytest.approx(12, abs=0.01)
         assert mqtt.alarm("fault").endswith("above 0.03, at 12.0 m")
         mqtt.alarm("match", active=False)
