@@ -63,10 +63,11 @@ def test_a_quiet_adcs_next_code_is_kept_and_a_wrong_digit_is_not():
 
 @pytest.mark.parametrize("lsb_nv", [1000, 1_000_000])
 def test_a_coarse_adc_that_prints_volts_is_not_taken_for_damage(lsb_nv):
+    # Asked for each line, since a stream would draw on the seeded noise at its own pace.
     config = BoardConfig(
-        protocol="lines", lines={"period_s": 0.0005}, adc={"bits": 10, "range_v": 5}, lsb_nv=lsb_nv
+        protocol="lines", lines={"query": "R"}, adc={"bits": 10, "range_v": 5}, lsb_nv=lsb_nv
     )
-    with Server(Board(config)) as server, connect(server.port, scale=lsb_nv * 1e-9) as driver:
+    with Server(Board(config)) as server, connect(server.port, scale=lsb_nv * 1e-9, query="R") as driver:
         truth = server.board.measure(F, average=4096).volts
         for _ in range(10):
             assert driver.measure(F, average=64).volts == pytest.approx(truth, abs=0.002)
