@@ -1,6 +1,5 @@
 """The readings from which a calibration is solved."""
 
-import math
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal
 
@@ -94,4 +93,4 @@ class Capture:
     def median_temp_c(self) -> float:
         """NaN with no thermometer."""
         known = [] if self.temp_c is None else self.temp_c[np.isfinite(self.temp_c)]
-        return float(median(known)) if len(known) else math.nan
+        return float(median(known))

@@ -44,7 +44,8 @@ class Sweep:
         except ValueError:
             raise InputError("a sweep needs as many values as frequencies") from None
         order = np.argsort(columns[0])
-        freq, values, whole, shared = (c[order][np.isfinite(sum(columns))[order]] for c in columns)
+        kept = order[np.isfinite(sum(columns))[order]]
+        freq, values, whole, shared = (column[kept] for column in columns)
         if (np.diff(freq) <= 0).any() or (freq < 0).any() or (whole <= 0).any():
             raise InputError("a sweep has each frequency once, none negative, and every u95 above 0")
         stated = () if u95 is None else (whole.astype(float), np.minimum(shared, whole))

@@ -56,6 +56,7 @@ class Guide:
         self._objection = objection
         self._acquisition = bench
         self._plan = plan
+        self._switched_readings = readings_in(plan.passes())
         self._timeout_s = timeout_s
         self._rows: Rows = {}
         self._seen: dict[str, _Glance] = {}
@@ -88,8 +89,9 @@ class Guide:
 
     def _forecast(self, todo: list[str]) -> None:
         forecast, by_hand = self._acquisition.job.forecast, self._plan.by_hand
-        steps = [*in_turn({load: by_hand[load] for load in todo if load != DEVICE}), *self._plan.passes()]
-        forecast.loads_by_hand_left, forecast.readings_left = len(todo), readings_in(steps)
+        steps = in_turn({load: by_hand[load] for load in todo if load != DEVICE})
+        forecast.loads_by_hand_left = len(todo)
+        forecast.readings_left = readings_in(steps) + self._switched_readings
 
     def _instruction(self, load: str) -> str:
         if load in self._instructions:

@@ -51,11 +51,11 @@ class ReferenceTaker:
 
         def objection(rows: Rows) -> str | None:
             """Now, while the person can still do that step again."""
-            for name in rows:
-                measured = self._measured(acquisition, tracker, rows)
-                if flags := int(np.bitwise_or.reduce(measured.quality)):
-                    return f"the readings are flagged {str(Quality(flags).name).lower()}"
-                sweeps[name] = _mean(frequencies, measured)
+            (name,) = rows
+            measured = self._measured(acquisition, tracker, rows)
+            if flags := int(np.bitwise_or.reduce(measured.quality)):
+                return f"the readings are flagged {str(Quality(flags).name).lower()}"
+            sweeps[name] = _mean(frequencies, measured)
             return None
 
         guide = Guide(acquisition, plan, self.settings.calibration.manual_timeout_s, _INSTRUCTIONS, objection)

@@ -5,6 +5,7 @@ from typing import Any
 
 from daemon.alarms import BUILT_IN
 from daemon.outputs.base import Output
+from daemon.outputs.latest import SLOW_READING_S
 from daemon.settings import Settings
 
 _QUANTITIES = {
@@ -13,7 +14,6 @@ _QUANTITIES = {
     "mag": ("|Γ|", None, 4),
     "phase_deg": ("Phase", "°", 1),
 }
-_SLOW_READING_S = 0.1
 _Entity = tuple[str, str, dict[str, Any]]  # component, object id, configuration
 
 
@@ -63,7 +63,7 @@ class Discovery(Output):
 
     def _entities(self) -> Iterator[_Entity]:
         frequencies = self._measure["frequencies_hz"]
-        sweep_s = max(self._measure["interval_s"], _SLOW_READING_S * len(frequencies))
+        sweep_s = max(self._measure["interval_s"], SLOW_READING_S * len(frequencies))
 
         def sensor(name: str, topic: str, field: str, unit: str | None, decimals: int) -> dict[str, Any]:
             return {

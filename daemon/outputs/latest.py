@@ -19,7 +19,7 @@ from daemon.sensing.worker import LONGEST_WAIT_S
 
 _STALLED_AFTER_S = 3.0
 _SWEEPS_MISSED, _GRACE_S = 2, 2.0
-_SLOW_READING_S = 0.1  # assumed until a sweep has been timed
+SLOW_READING_S = 0.1  # assumed where no sweep has been timed
 _SWEEP = 0  # no frequency
 
 Key = int | str  # a reading's frequency, or a result's name
@@ -61,7 +61,7 @@ class Latest(Output):
         payload, at = entry
         age_s, period_s = (
             self._clock.monotonic() - at,
-            self._periods.get(_SWEEP, _SLOW_READING_S * len(self.frequencies)),
+            self._periods.get(_SWEEP, SLOW_READING_S * len(self.frequencies)),
         )
         oldest_s = _SWEEPS_MISSED * max(self._interval_s, period_s, self._periods.get(key, 0.0)) + _GRACE_S
         oldest_s += LONGEST_WAIT_S * isinstance(key, str)

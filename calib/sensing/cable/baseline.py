@@ -59,10 +59,12 @@ def changes_since(
     sweep: Sweep, baseline: Sweep, smallest: float, bin_m_hz: float
 ) -> tuple[list[Reflection], float]:
     """And the stretch that was taken out first."""
-    sweep = sweep.only(baseline.positions(sweep.freq_hz) >= 0)
+    positions = baseline.positions(sweep.freq_hz)
+    in_both = positions >= 0
+    sweep = sweep.only(in_both)
     if len(sweep) < FEWEST_POINTS["cable"]:
         raise NoResult("the baseline is of other frequencies")
-    before, errors = baseline.gamma[baseline.positions(sweep.freq_hz)], sweep.errors()
+    before, errors = baseline.gamma[positions[in_both]], sweep.errors()
     index, span = even_grid(sweep.freq_hz), float(np.ptp(sweep.freq_hz))
     old = Terms(index, before, errors, smallest)
     expected = _Stretched(old, before, sweep.gamma, sweep.freq_hz / span)

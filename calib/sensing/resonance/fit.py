@@ -97,7 +97,7 @@ class Fit:
             return errors, student95(self.dof), math.sqrt(2 * smooth)
         own, shared = self._stated.own, self._stated.shared
         excess = 0.0
-        if np.sum(self.weights * np.abs(r) ** 2) > chi2_limit(self.dof, sigmas=2.5):
+        if self.chi2 > chi2_limit(self.dof, sigmas=2.5):
             excess = max(0.0, seen - float(np.mean(own + shared)))
         smooth = min(smooth, excess)
         errors = Errors(self.fitted, own + excess - smooth, shared + whole * smooth)

@@ -50,15 +50,18 @@ class Block(NamedTuple):
     values: Callable[[Latest], Values]
 
 
+_STATUS_WORDS = (
+    "map_version",
+    "heartbeat",
+    "stalled",
+    "mode",
+    "board_up",
+    "broker_up",
+    "alarms",
+    "frequencies",
+)
 _STATUS = (
-    *(
-        Register(n, name, whole=True)
-        for n, name in enumerate(("map_version", "heartbeat", "stalled", "mode"))
-    ),
-    *(
-        Register(n, name, whole=True)
-        for n, name in enumerate(("board_up", "broker_up", "alarms", "frequencies"), 4)
-    ),
+    *(Register(n, name, whole=True) for n, name in enumerate(_STATUS_WORDS)),
     Register(8, "temp_c", "°C"),
     *(Register(n, f"alarm.{name}", whole=True) for n, name in enumerate(BUILT_IN, _ALARMS_AT)),
 )
@@ -88,9 +91,9 @@ def _alarm(latest: Latest, name: str) -> int:
     return _ALARM_UNKNOWN if alarm is None or latest.stalled else int(alarm["active"])
 
 
-def _own_alarms(settings: Settings, latest: Latest) -> Values:
+def _own_alarms(settings: Settings, figures: Mapping[str, tuple[str, Figure]], latest: Latest) -> Values:
     """An alarm that has nothing good to judge is not clear, but unknown."""
-    states, figures = {}, settings.named_figures
+    states = {}
     for name, alarm in settings.alarms.items():
         source = figures.get(alarm.quantity)
         watched: Iterable[Key] = [source[0]] if source else alarm.frequencies_hz or latest.frequencies
@@ -159,13 +162,8 @@ def _blocks(settings: Settings) -> Iterator[Block]:
         yield _result_block(_QUANTITIES_AT + _QUANTITY_SIZE * k, _QUANTITY_SIZE, name, figures[name])
     if own := list(settings.alarms)[:_MOST_OWN_ALARMS]:
         registers = tuple(Register(k, name, whole=True) for k, name in enumerate(own))
-        yield Block(
-            _OWN_ALARMS_AT,
-            len(own),
-            "alarm",
-            registers,
-            partial(_own_alarms, settings),
-        )
+        states = partial(_own_alarms, settings, settings.named_figures)
+        yield Block(_OWN_ALARMS_AT, len(own), "alarm", registers, states)
 
 
 class RegisterMap:

@@ -70,6 +70,7 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_header("X-Content-Type-Options", "nosniff")
         self.send_header("Cache-Control", "no-store")
         self.end_headers()
+        # A finished body is paced too: sent at once, its clients take several percent more from the poller.
         parts = iter([body]) if isinstance(body, bytes) else body
         while part := self.server.paced(lambda: next(parts, b"")):
             self.wfile.write(part)

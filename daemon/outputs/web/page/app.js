@@ -107,20 +107,21 @@ function drawHealth({ id, health, calibration, stalled }) {
   });
 }
 
+async function trailAt(hz) {
+  const recent = await get(`history.json?of=${hz}&span=recent`);
+  return recent.re.map((re, n) => ({ re, im: recent.im[n] })).slice(-TRAIL);
+}
+
 async function fetchHistory() {
   const all = quantities(state.figures);
   offer($("series"), Object.entries(all).map(([name, { label }]) => [name, label]));
   const [name, span, hz] = [$("series").value, $("span").value, markerHz()];
-  const [recent, series] = await Promise.all([
-    get(`history.json?of=${hz}&span=recent`),
-    get(`history.json?of=${isOfGamma(name) ? hz : name}&span=${span}`),
-  ]);
+  const series = await get(`history.json?of=${isOfGamma(name) ? hz : name}&span=${span}`);
   const limits = name === "return_loss_db"
     ? limitsOnGamma().filter(({ only }) => only?.includes(hz) ?? true).map(({ label, magnitude }) => ({ label, y: -decibels(magnitude) }))
     : state.limits.filter(({ quantity }) => quantity === name).map(({ name: label, limit }) => ({ label, y: limit }));
   // In a sweep, the trail would only hide the trace.
-  const points = state.latest.length > 3 ? [] : recent.re.map((re, n) => ({ re, im: recent.im[n] })).slice(-TRAIL);
-  trail = { hz, points };
+  trail = { hz, points: state.latest.length > 3 ? [] : await trailAt(hz) };
   $("csv").href = `history.csv?span=${span}`;
   drawHistory(all[name], series, limits);
 }
