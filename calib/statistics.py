@@ -18,7 +18,7 @@ def radius95(variance: Reals, pseudo_variance: Complexes) -> Reals:
     """The radius that holds 95 % of a complex normal error e, given the means of |e|² and e²."""
     major = (variance + np.abs(pseudo_variance)) / 2
     roundness = np.sqrt(np.maximum(variance / major - 1, 0))
-    return np.sqrt(major) * (1.96 + roundness**2 * (0.1167 + 0.371 * roundness))
+    return np.asarray(np.sqrt(major) * (1.96 + roundness**2 * (0.1167 + 0.371 * roundness)))
 
 
 def student95(dof: float) -> float:

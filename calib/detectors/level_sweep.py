@@ -187,4 +187,4 @@ def _extrapolation_covariance(fit: SweepFit, additive: Reals) -> Reals:
         basis = basis_of(signal, knee)
         logs = np.log(signal) + basis @ coefficients
         along.append(np.linalg.lstsq(basis - basis.mean(axis=0), logs - logs.mean(), rcond=1e-4)[0])
-    return (_EXTRAPOLATION_DOUBT * gap) ** 2 * np.outer(along, along)
+    return np.asarray((_EXTRAPOLATION_DOUBT * gap) ** 2 * np.outer(along, along))

@@ -30,7 +30,7 @@ class Noise:
 
     def scale(self, powers: Reals) -> Reals:
         """P² + (ε·P_typical)², the square of the power to which a relative error applies."""
-        return powers**2 + (_NULL_DEPTH * self.balance * self.level(powers)) ** 2
+        return np.asarray(powers**2 + (_NULL_DEPTH * self.balance * self.level(powers)) ** 2)
 
     def variance(self, powers: Reals, slope: Reals) -> Reals:
         """σ² = relative²·P² + (additive·dP/dV)²."""

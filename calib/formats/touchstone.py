@@ -57,7 +57,7 @@ class _Parser:
     flagged: set[float] = field(default_factory=set)
 
     def grid_hz(self) -> NDArray[np.float64]:
-        return np.round(np.array(list(self.points)) * self.unit)
+        return np.asarray(np.round(np.array(list(self.points)) * self.unit))
 
     def feed(self, line: str) -> None:
         if keyword := re.match(r"\[(.*?)\](.*)", line):

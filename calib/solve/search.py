@@ -32,7 +32,7 @@ _MOST_ACTIVE = 1.3  # of the median unknown load: passive, but for one seen from
 _RIVAL_WITHIN = 16.0  # of χ²
 _WELL_CHECKED = 4  # degrees of freedom: with fewer, a wrong junction may fit by chance
 _DISTINCT = 0.05  # relative, of the powers that two junctions predict
-_PROBES = monomials(0.7 * np.exp(2j * np.pi * np.arange(7) / 7))
+_PROBES = monomials(np.asarray(0.7 * np.exp(2j * np.pi * np.arange(7) / 7), dtype=complex))
 
 
 def paper_junctions(loads: Loads) -> list[Junction]:

@@ -124,7 +124,7 @@ class Runner:
             data = action()
             if data is None:
                 return {}
-            reply = {"id": request.id, "status": "ok", "data": data}
+            reply: dict[str, Any] = {"id": request.id, "status": "ok", "data": data}
         except (JobError, InputError, CalibrationError, BoardError, OSError) as error:
             log.warning("%s %r failed: %s", name, request.id, error)
             reply = refusal(request.id, str(error)) | (

@@ -45,7 +45,8 @@ class Quantities:
         for name, (source, figure, lookup, unit) in self._tables.items():
             if source != kind:
                 continue
-            fields = quantities[name] = inherited | {"value": None, "u95": None, "unit": unit}
+            fields: Fields = {**inherited, "value": None, "u95": None, "unit": unit}
+            quantities[name] = fields
             if result[figure.field] is None:
                 fields["quality"] |= Quality.NO_RESULT.value
                 fields["cause"] = fields["cause"] or f"{figure.field} has no value"

@@ -10,11 +10,7 @@ from socketserver import StreamRequestHandler
 from pymodbus.constants import ExcCodes
 from pymodbus.framer import FramerSocket
 from pymodbus.pdu import DecodePDU, ExceptionResponse, ModbusPDU
-from pymodbus.pdu.register_message import (
-    ReadHoldingRegistersRequest,
-    ReadHoldingRegistersResponse,
-    ReadInputRegistersResponse,
-)
+from pymodbus.pdu.register_message import ReadHoldingRegistersResponse, ReadInputRegistersResponse
 
 from daemon.outputs.base import Output
 from daemon.outputs.latest import Latest
@@ -27,6 +23,8 @@ _BETWEEN_REQUESTS_S = 0.005  # over all clients
 _IDLE_S = 10.0  # a newcomer may take the place of a client that has been silent this long
 _LONGEST_SILENCE_S = 3600
 _HEADER, _LONGEST_BODY = struct.Struct(">HHH"), 254
+# A read's address and count. pymodbus renames its own method for this between patch releases.
+_READ, _MOST_REGISTERS = struct.Struct(">HH"), 125
 _RESPONSES = {kind.function_code: kind for kind in (ReadHoldingRegistersResponse, ReadInputRegistersResponse)}
 
 
@@ -80,14 +78,13 @@ class _Server(Listener):
                 self._keeps_until[connection] = time.monotonic() + _IDLE_S
         with self._turn:
             time.sleep(_BETWEEN_REQUESTS_S)
-        function, request = frame[0], ReadHoldingRegistersRequest()
+        function, body = frame[0], frame[1:]
         if function not in _RESPONSES:
             return ExceptionResponse(function, ExcCodes.ILLEGAL_FUNCTION)
-        try:
-            request.decode(frame[1:])
-        except (ValueError, struct.error):
+        address, count = _READ.unpack_from(body) if len(body) >= _READ.size else (0, 0)
+        if not 1 <= count <= _MOST_REGISTERS:
             return ExceptionResponse(function, ExcCodes.ILLEGAL_VALUE)
-        if (values := self._registers.read(self._latest, request.address, request.count)) is None:
+        if (values := self._registers.read(self._latest, address, count)) is None:
             return ExceptionResponse(function, ExcCodes.ILLEGAL_ADDRESS)
         return _RESPONSES[function](registers=values)
 
