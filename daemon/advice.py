@@ -85,6 +85,8 @@ def doubts(settings: Settings, polled: Collection[int], baseline: Collection[int
     if (lowest := min(polled)) < _LOWEST_HZ:
         yield f'measure.frequencies_hz is in Hz: write "{lowest} MHz" if that is meant'
     yield from fixture_doubts(settings.fixture)
+    if (loss_db := settings.fixture.loss_db) < 0:
+        yield f"fixture.loss_db is a loss, so unless a gain is meant it has no minus sign: write {-loss_db:g}"
     yield from _analysis_doubts(settings, polled)
     for name, alarm in settings.alarms.items():
         yield from (f"alarms.{name}.{doubt}" for doubt in _threshold_doubts(alarm, polled, baseline))

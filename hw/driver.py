@@ -37,6 +37,10 @@ class Driver(Protocol):
     @property
     def counters(self) -> Counters: ...
 
+    @property
+    def progress(self) -> int:
+        """Moves during a reading that takes long, so that it does not pass for a hang."""
+
     def measure(
         self,
         freq_hz: int,
@@ -47,5 +51,8 @@ class Driver(Protocol):
         average: int = 1,
     ) -> Sample:
         """A reading taken after this call began, by default at the board's operating level."""
+
+    def idle(self) -> None:
+        """To be called now and then while no reading is wanted."""
 
     def close(self) -> None: ...

@@ -121,12 +121,12 @@ class LinesDriver:
         )
 
     @property
-    def lines_read(self) -> int:
-        """Shows progress within a reading, which on a slow board takes minutes."""
+    def progress(self) -> int:
+        """The lines read, since one reading can take minutes on a slow board."""
         return self._reader.count
 
     def idle(self) -> None:
-        """Call it between readings: over rfc2217, what a board prints is queued without limit."""
+        """Over rfc2217, what a board prints is queued without limit."""
         self._reader.discard(time.monotonic() + self._timeout_s)
 
     def close(self) -> None:

@@ -14,6 +14,8 @@ _LOAD_NAME = re.compile(r"[!-~]{1,200}")
 
 
 class NativeDriver:
+    progress = 0  # a reading is one request, with a deadline
+
     def __init__(self, link: Link, *, timeout_s: float, boot_s: float, retries: int) -> None:
         self.counters = Counters()
         self._link = link
@@ -46,6 +48,9 @@ class NativeDriver:
             return protocol.decode_sample(reply, self._lsb_nv, self.identity.detectors)
         except ProtocolError as error:
             raise self._unusable(error) from error
+
+    def idle(self) -> None:
+        """The board speaks only when asked, so nothing piles up."""
 
     def close(self) -> None:
         self._link.close()

@@ -51,6 +51,7 @@ class Board:
         self.unlocked = False
         self.stuck: dict[str, str] = {}
         self.frozen: Collection[int] = ()
+        self.freezes_after: str | None = None  # a load: once it has been read, all values stay as they are
         self.load_changes: dict[str, complex] = {}
         self.switch = Switch(config)
         began = time.monotonic()
@@ -137,6 +138,8 @@ class Board:
         for index in self.frozen:
             counts[index] = self._counts[index]
         self._counts = counts
+        if load == self.freezes_after:
+            self.frozen, self.freezes_after = range(len(counts)), None
         return Sample(
             tuple([count * lsb_nv / 1e9 for count in counts]),
             temp_c if config.thermometer else None,

@@ -22,6 +22,7 @@ from calib.formats.text import read_text
 from calib.kit.transfer import Transfer
 from calib.measure.calibration import Calibration, Point
 from calib.measure.junction import own_errors
+from calib.measure.plane import Lineage
 from calib.measure.references import References
 
 FORMAT = "sixport-calibration"
@@ -79,6 +80,7 @@ def _text(calibration: Calibration) -> Iterator[str]:
     optional = {
         "switch_scatter": calibration.switch_scatter,
         "references": calibration.references and calibration.references.to_dict(),
+        "lineage": calibration.lineage and calibration.lineage.to_dict(),
     }
     content = {
         "format": FORMAT,
@@ -175,6 +177,7 @@ def _calibration(content: dict[str, Any]) -> Calibration:
         transfer=Transfer.from_dict(content["transfer"]) if content.get("transfer") else None,
         switch_scatter=float(content.get("switch_scatter", 0)),
         references=References.from_dict(content["references"]) if content.get("references") else None,
+        lineage=Lineage.from_dict(content["lineage"]) if content.get("lineage") else None,
         points=points,
         failures={int(freq_hz): str(cause) for freq_hz, cause in content["failures"].items()},
         warnings=tuple(map(str, content["warnings"])),

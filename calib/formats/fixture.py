@@ -23,8 +23,6 @@ class FixtureSettings(BaseModel):
     def _one_kind(self) -> Self:
         if self.touchstone and (self.delay_ps or self.loss_db):
             raise ValueError("give either touchstone, or delay_ps and loss_db")
-        if self.loss_db < 0:
-            raise ValueError(f"loss_db is a loss, so it has no minus sign: write {-self.loss_db:g}")
         return self
 
     def __str__(self) -> str:

@@ -1,6 +1,6 @@
 """A solved calibration, and measuring with it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from typing import Any, Protocol
 
@@ -16,6 +16,7 @@ from calib.errors import InputError
 from calib.kit.transfer import Transfer
 from calib.measure.estimator import Inverse, Solution, Spread
 from calib.measure.junction import monomials, own_errors
+from calib.measure.plane import Lineage, Plane
 from calib.measure.references import References
 from calib.measure.result import U95_LIMIT, Measurement, Quality
 
@@ -99,6 +100,18 @@ class Calibration:
     transfer: Transfer | None = field(default=None, repr=False)
     switch_scatter: float = 0.0  # the RMS error of Γ that a throw of the switch adds
     references: References | None = field(default=None, repr=False)
+    lineage: Lineage | None = field(default=None, repr=False)
+
+    @cached_property
+    def plane(self) -> Plane:
+        """Only the daemon states `average`, and so knows that the standards were the board's own."""
+        if self.transfer:
+            plane = Plane("connector", self.transfer.origin, self.board_serial)
+        elif self.by_hand or self.average is None:
+            plane = Plane("connector" if self.by_hand else "unstated", self.id, self.board_serial)
+        else:
+            plane = Plane("switch", self.kit_digest, self.board_serial)
+        return replace(plane, standards=self.lineage.standards) if self.lineage else plane
 
     @cached_property
     def frequencies(self) -> tuple[int, ...]:

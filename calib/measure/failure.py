@@ -8,26 +8,30 @@ from calib.measure.junction import monomials
 from calib.measure.result import Quality
 
 _GROSS = 10.0  # a factor between the power read and the power due
-_DRIFT_AT_MOST = 0.25
+_DRIFT_AT_MOST = 3.0  # the same factor, with room for a wide change of temperature that nothing has tracked
 _NEAR_NULL = 0.05  # of its typical power: there a dead detector and a live one read alike
 _DOUBTS = ~(Quality.DEGRADED | Quality.UNCERTAIN).value
+_OF_DRIFT = (Quality.OUT_OF_RANGE | Quality.NOT_PASSIVE).value
 
 
-def power_ratios(calibration: Calibration, freq_hz: Integers, volts: Reals, detector: int) -> Reals:
-    """What it reads, over what the others imply. NaN where they give no sound Γ, or imply a null."""
+def power_ratios(
+    calibration: Calibration, freq_hz: Integers, volts: Reals, detector: int, doubts: int = _DOUBTS
+) -> Reals:
+    """What it reads, over what the others imply. NaN where their Γ has one of `doubts`, or implies a null."""
     others = calibration.measure(freq_hz, volts, without=detector)
     matrices, noise = calibration.at(freq_hz)
     with np.errstate(all="ignore"):
         read = calibration.powers(freq_hz, volts).value / noise.balance
         due = np.einsum("nkm,nm->nk", matrices, monomials(others.gamma)) / noise.balance
         level = np.delete(read, detector, axis=1).sum(axis=1) / np.delete(due, detector, axis=1).sum(axis=1)
-        telling = (others.quality & _DOUBTS == 0) & (due[:, detector] > _NEAR_NULL * due.mean(axis=1))
+        telling = (others.quality & doubts == 0) & (due[:, detector] > _NEAR_NULL * due.mean(axis=1))
         return np.where(telling, read[:, detector] / (level * due[:, detector]), np.nan)
 
 
 def is_sound(calibration: Calibration, freq_hz: Integers, volts: Reals, detector: int) -> Mask:
     """Whether all four agree, or it is near enough what the others imply for the rest to be drift."""
-    near = np.abs(power_ratios(calibration, freq_hz, volts, detector) - 1) < _DRIFT_AT_MOST
+    ratios = power_ratios(calibration, freq_hz, volts, detector, _DOUBTS & ~_OF_DRIFT)
+    near = (ratios > 1 / _DRIFT_AT_MOST) & (ratios < _DRIFT_AT_MOST)
     return np.asarray(near | (calibration.measure(freq_hz, volts).quality == 0))
 
 

@@ -10,7 +10,7 @@ U95_LIMIT = 0.05
 
 
 class Quality(IntFlag):
-    """Reasons to doubt a reading or a result. Some only the daemon can know: see docs/uncertainty.md."""
+    """Reasons to doubt a reading or a result. Some only the daemon can know: see docs/conditions.md."""
 
     CLIPPED = 1
     UNLOCKED = 2
@@ -27,6 +27,8 @@ class Quality(IntFlag):
     DEGRADED = 4096
     NO_RESULT = 8192
     STALE = 16384
+    # 32768 is no flag: in Modbus's one register it says that a later one is set.
+    OTHER_PLANE = 65536
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,8 +13,8 @@ from calib.measure.calibration import Calibration, widening_for
 from calib.measure.result import Quality
 from calib.measure.tracking.tracker import Tracker
 
-_COVERAGE = 2.0  # times u95, so that hundreds of checks of a good calibration all pass
-_LEAST_LIMIT = 0.01  # a kit that states no uncertainty is still not exact
+COVERAGE = 2.0  # times u95, so that hundreds of checks of a good calibration all pass
+LEAST_LIMIT = 0.01  # a kit that states no uncertainty is still not exact
 _NO_RESULT = 2.0  # the width of the Smith chart
 _UNUSABLE = Quality.CLIPPED | Quality.UNLOCKED | Quality.WEAK
 
@@ -66,6 +66,6 @@ def verify(
         if group:
             mean = np.average(result.gamma[group], weights=u95[group] ** -2)
             error, own = float(abs(mean - standards[load].gamma_at(freq_hz))), float(median(u95[group]))
-        limit = max(_LEAST_LIMIT, _COVERAGE * math.hypot(own, standards[load].u95_at(freq_hz)))
+        limit = max(LEAST_LIMIT, COVERAGE * math.hypot(own, standards[load].u95_at(freq_hz)))
         checks.append(Check(load, freq_hz, error, limit, bool(group) and error <= limit))
     return checks

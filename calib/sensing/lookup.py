@@ -1,9 +1,11 @@
 """A user's own table, from a result to a quantity such as moisture."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from calib.arrays import Reals
 from calib.errors import InputError
 from calib.sensing.sweep import NoResult
 
@@ -33,3 +35,22 @@ class Lookup:
         passed = self._results[np.abs(self._results - at) < reach]
         value, *around = np.interp([at, at - reach, at + reach, *passed], self._results, self._values)
         return float(value), None if u95 is None else float(np.abs(np.subtract(around, value)).max())
+
+    def bounds(self, result: float, u95: float) -> tuple[float, float]:
+        """The least and the most that the quantity can be, even where it has no value.
+
+        Past an end, all that is assumed is that the quantity does not turn back.
+        """
+        passed = self._results[np.abs(self._results - result) < u95]
+        values = np.interp([result - u95, result + u95, *passed], self._results, self._values).tolist()
+        if result - u95 < self._results[0]:
+            values += _onwards(self._values[::-1])
+        if result + u95 > self._results[-1]:
+            values += _onwards(self._values)
+        return min(values), max(values)
+
+
+def _onwards(values: Reals) -> list[float]:
+    """Where the quantity may go after the last of these. From a level end, that is either way."""
+    step = values[-1] - values[-2]
+    return [math.copysign(math.inf, step)] if step else [-math.inf, math.inf]

@@ -16,7 +16,6 @@ from daemon.measuring.rounds import Rounds, RoundTaken
 from daemon.pacing import Backoff, next_slot
 from daemon.settings import MeasureSettings
 from hw import BoardError, Driver, Identity, LinkError, Refused, Sample
-from hw.lines import LinesDriver
 
 log = logging.getLogger(__name__)
 
@@ -89,7 +88,7 @@ class Poller:
     def progress(self) -> int:
         """Moves for as long as the thread is not stuck."""
         driver = self.driver
-        return self.turns + (driver.lines_read if isinstance(driver, LinesDriver) else 0)
+        return self.turns + (driver.progress if driver else 0)
 
     def replan(self, plan: MeasureSettings) -> None:
         self.plan = plan
@@ -167,8 +166,7 @@ class Poller:
             not (self._sweep or self._rounds.underway) and (idle_s := self._due - self._clock.monotonic()) > 0
         ):
             self._nudge.wait(min(idle_s, _LONGEST_WAIT_S))
-            if isinstance(driver, LinesDriver):
-                driver.idle()
+            driver.idle()
             self._rounds.link_served_others(idle_s=idle_s - (self._due - self._clock.monotonic()))
 
     def _start_sweep_if_due(self) -> None:

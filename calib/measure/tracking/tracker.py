@@ -1,6 +1,7 @@
 """Measures through a calibration as the board drifts: corrected by rounds, or else with a u95 that grows."""
 
 import math
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -44,9 +45,14 @@ class Verdict:
 
 
 class Tracker:
-    """Times are seconds on any steady clock. `load_u95` is the radius within which internal loads stay."""
+    """Times are seconds on any steady clock. `load_u95` is the radius within which internal loads stay.
 
-    def __init__(self, calibration: Calibration, *, load_u95: float = LOAD_U95) -> None:
+    `changed_loads` are those that an earlier tracker of this calibration had named.
+    """
+
+    def __init__(
+        self, calibration: Calibration, *, load_u95: float = LOAD_U95, changed_loads: Collection[str] = ()
+    ) -> None:
         self.calibration = calibration
         self.switch_scatter = calibration.switch_scatter
         self._load_variance = 2 * (load_u95 / U95_PER_SIGMA) ** 2
@@ -56,8 +62,8 @@ class Tracker:
         self._origin = Origin(0.0, math.nan, 0.0)
         self._rate = 0.0  # of the drift that was not predicted, in nominal degrees a second
         self._rounds = 0
-        self._strikes: dict[str, int] = {}
-        self._changed: set[str] = set()
+        self._strikes = dict.fromkeys(changed_loads, _STRIKES_TO_NAME)
+        self._changed = set(changed_loads)
 
     @property
     def changed_loads(self) -> list[str]:

@@ -1,0 +1,179 @@
+"""Whether a recalibration from a board's own loads gives the same Γ as the calibration before it.
+
+A fit takes its standards as exact, so one that has changed moves every Γ and leaves no misfit. Two things
+can show it. The old calibration, tracked to the present, reads the same volts differently. And the board's
+other loads, the witnesses, seem to have moved together since the first calibration at this plane.
+"""
+
+import math
+from collections.abc import Collection, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from calib.arrays import Complexes, Integers, Reals, groups_of, median
+from calib.capture import DARK, Capture
+from calib.measure.calibration import Calibration, widening_for
+from calib.measure.plane import Lineage, Witnesses
+from calib.measure.result import Measurement
+from calib.measure.tracking.tracker import LOAD_U95, Tracker
+from calib.measure.verification import COVERAGE, LEAST_LIMIT
+
+_MOST_FREQUENCIES = 8  # a changed load shows across the band, so a few spread over it will do
+_SHARP = 0.05  # a comparison with a wider limit could miss a change of plane, and so confirms nothing
+_FEWEST_WITNESSES = 5  # two more than the terms that are fitted to them
+_MOST_LEFT_OUT = 1 / 3
+_SCATTER_SIGMAS = 4.0
+
+
+class Agreement(NamedTuple):
+    """With no `objection` and no confirmation, there was nothing to compare."""
+
+    objection: str | None
+    confirmed: bool
+    lineage: Lineage  # for the new calibration, if it is taken to be at the old one's plane
+
+
+class _Difference(NamedTuple):
+    load: str
+    freq_hz: int
+    size: float
+    limit: float
+
+
+def compare(
+    old: Calibration,
+    new: Calibration,
+    capture: Capture,
+    standards: Collection[str],
+    *,
+    suspects: Collection[str] = (),
+    load_u95: float = LOAD_U95,
+) -> Agreement:
+    """`new` was solved from `capture` with these `standards`. `suspects` are loads known to have changed."""
+    frequencies = _spread(sorted(set(old.points) & set(new.points)))
+    suspects = sorted(set(suspects) & set(standards))
+    inherited = old.lineage.witnesses if old.lineage else {}
+    kept = {freq_hz: loads for freq_hz, loads in inherited.items() if freq_hz in new.points}
+    then = kept or _witnesses(old, frequencies)
+    lineage = Lineage(old.plane.standards, then)
+    if not frequencies:
+        return Agreement(f"{suspects[0]} has changed" if suspects else None, False, lineage)
+
+    shifts = list(_common_shifts(then, _witnesses(new, then), standards))
+    witnessed = _sharp(shifts)
+    read = capture.only(capture.at_usual_level() & np.isin(capture.freq_hz, frequencies))
+    tracker = Tracker(old, load_u95=load_u95)
+    if tracked := tracker.learn(_as_round(read, capture), 0.0, average=new.average).accepted:
+        before = tracker.measure(read.freq_hz, read.values, average=new.average, pooled=False)
+    elif shifts:
+        # Drift would widen u95, and so excuse the very difference that witnesses could not rule out.
+        before = _unwidened(old.measure(read.freq_hz, read.values, average=new.average))
+    else:
+        before = tracker.measure(read.freq_hz, read.values, temp_c=read.temp_c, average=new.average)
+    differences = list(_differences(read, before, new.measure(read.freq_hz, read.values), suspects))
+
+    # An old calibration that has lost the board is wrong itself, so steady witnesses outweigh it.
+    evidence = (differences if tracked or not witnessed else [], shifts)
+    objection = next(filter(None, map(_objection, evidence)), None)
+    return Agreement(objection, not objection and (witnessed or _sharp(differences)), lineage)
+
+
+def _spread(frequencies: list[int]) -> list[int]:
+    places = np.linspace(0, len(frequencies) - 1, min(len(frequencies), _MOST_FREQUENCIES))
+    return [frequencies[round(place)] for place in places]
+
+
+def _sharp(differences: list[_Difference]) -> bool:
+    return bool(median([difference.limit for difference in differences]) <= _SHARP)
+
+
+def _objection(differences: list[_Difference]) -> str | None:
+    worst = max(differences, key=lambda difference: difference.size / difference.limit, default=None)
+    if worst is None or worst.size <= worst.limit:
+        return None
+    return f"{worst.load} would move by {worst.size:.3f} at {worst.freq_hz} Hz"
+
+
+def _as_round(read: Capture, whole: Capture) -> Capture:
+    """One reading of each load at each frequency, and one of the dark, as the tracker expects."""
+    firsts = np.unique(groups_of(read.load, read.freq_hz), return_index=True)[1]
+    dark = np.flatnonzero(whole.load == DARK)[:1]
+    columns = (
+        np.concatenate([getattr(read, name)[firsts], getattr(whole, name)[dark]])
+        for name in ("freq_hz", "load", "values")
+    )
+    return Capture(*columns)
+
+
+def _unwidened(result: Measurement) -> Measurement:
+    u95 = result.u95 / widening_for(result.residual)
+    return Measurement(result.gamma, u95, result.residual, result.quality)
+
+
+def _differences(
+    read: Capture, before: Measurement, after: Measurement, suspects: Collection[str]
+) -> Iterator[_Difference]:
+    """Between the means of what two calibrations make of the same volts. A suspect gets no leeway."""
+    group, change = groups_of(read.load, read.freq_hz), after.gamma - before.gamma
+    for number in np.unique(group[np.isfinite(change)]):
+        rows = np.flatnonzero((group == number) & np.isfinite(change))
+        load, u95 = str(read.load[rows[0]]), float(median(np.hypot(before.u95, after.u95)[rows]))
+        limit = u95 if load in suspects else max(LEAST_LIMIT, COVERAGE * u95)
+        yield _Difference(load, int(read.freq_hz[rows[0]]), float(abs(change[rows].mean())), limit)
+
+
+def _witnesses(calibration: Calibration, frequencies: Collection[int]) -> Witnesses:
+    """The loads as this calibration saw them when it was made."""
+    if (references := calibration.references) is None:
+        return {}
+    seen = {}
+    for freq_hz in set(frequencies) & set(references.powers):
+        powers = references.powers[freq_hz]
+        with np.errstate(all="ignore"):  # a load that was not read well has powers of 0
+            gamma = calibration.gamma_of_powers(np.full(len(powers), freq_hz), powers)
+            u95 = np.hypot(calibration.points[freq_hz].u95_over(gamma), 2 * calibration.switch_scatter)
+        seen[freq_hz] = {
+            name: (round(value.real, 6), round(value.imag, 6), round(radius, 6))
+            for name, value, radius in zip(references.loads, gamma.tolist(), u95.tolist(), strict=True)
+            if math.isfinite(abs(value) + radius)
+        }
+    return dict(sorted(seen.items()))
+
+
+def _common_shifts(then: Witnesses, now: Witnesses, standards: Collection[str]) -> Iterator[_Difference]:
+    """How far each load has moved by the change that the witnesses have in common."""
+    for freq_hz in now:
+        names = sorted(set(then[freq_hz]) & set(now[freq_hz]))
+        witness = np.array([name not in standards for name in names], dtype=bool)
+        if witness.sum() < _FEWEST_WITNESSES:
+            continue
+        (gamma, u95), (gamma_now, u95_now) = (_columns(seen[freq_hz], names) for seen in (then, now))
+        shift, sigma = _smooth_part(gamma, gamma_now - gamma, np.flatnonzero(witness))
+        limits = np.maximum(LEAST_LIMIT, COVERAGE * np.hypot(u95, u95_now)) + _SCATTER_SIGMAS * sigma
+        for name, size, limit in zip(names, np.abs(shift).tolist(), limits.tolist(), strict=True):
+            yield _Difference(name, freq_hz, size, limit)
+
+
+def _columns(loads: Mapping[str, tuple[float, float, float]], names: list[str]) -> tuple[Complexes, Reals]:
+    re, im, u95 = np.array([loads[name] for name in names]).T
+    return re + 1j * im, u95
+
+
+def _smooth_part(gamma: Complexes, moved: Complexes, used: Integers) -> tuple[Complexes, Reals]:
+    """The least-squares δ(Γ) = a + b·Γ + c·Γ² through the loads `used`, and its standard error, at each Γ.
+
+    That is the form of a small change in a bilinear map, such as a changed standard or plane makes. A
+    witness that has itself changed does not follow it, so those that fit worst are left out.
+    """
+    design = np.vander(gamma, 3)
+    fewest = max(_FEWEST_WITNESSES, math.ceil(len(used) * (1 - _MOST_LEFT_OUT)))
+    while True:
+        hat = design @ np.linalg.pinv(design[used])
+        misfit = np.abs(moved - hat @ moved[used])[used]
+        if len(used) <= fewest or misfit.max() < LEAST_LIMIT / 2:
+            scatter = math.sqrt(np.sum(misfit**2) / (len(used) - 3))
+            return hat @ moved[used], scatter * np.linalg.norm(hat, axis=1)
+        # r / √(1 − h), since a lone witness at the rim pulls the fit to itself.
+        leverage = np.minimum(hat[used].diagonal().real, 0.99)
+        used = np.delete(used, np.argmax(misfit / np.sqrt(1 - leverage)))
