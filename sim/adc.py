@@ -7,10 +7,16 @@ from sim.config import AdcConfig
 _MOST_CONVERSIONS = 256  # that are drawn one by one
 
 
+def _bent(volts: float, config: AdcConfig) -> float:
+    """Straight up to a knee, and a parabola above it."""
+    above = min(max(volts / config.range_v - config.bend_from, 0) / (1 - config.bend_from), 1)
+    return volts + config.bend * config.range_v * above**2
+
+
 def convert(volts: float, average: int, config: AdcConfig, rng: random.Random) -> tuple[float, bool]:
     """The mean in volts at the converter's pin, and whether any conversion was at either end."""
     step, top = config.range_v / 2**config.bits, 2**config.bits - 1
-    exact = (config.bias_v + config.gain * volts) / step
+    exact = _bent(config.bias_v + config.gain * volts, config) / step
     codes = [
         min(max(round(rng.gauss(exact, config.noise_steps)), 0), top)
         for _ in range(min(average, _MOST_CONVERSIONS))

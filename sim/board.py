@@ -14,6 +14,7 @@ from sim.adc import convert
 from sim.config import REST_C, BoardConfig
 from sim.detector import Detector
 from sim.junction import FMAX_HZ, FMIN_HZ, Junction
+from sim.multiplexer import leaked
 from sim.switch import Switch
 from sim.touchstone import write_s1p
 
@@ -53,6 +54,7 @@ class Board:
         self.frozen: Collection[int] = ()
         self.freezes_after: str | None = None  # a load: once it has been read, all values stay as they are
         self.load_changes: dict[str, complex] = {}
+        self.thermometer_fault_c: float | None = None  # reported in place of the temperature
         self.switch = Switch(config)
         began = time.monotonic()
         self.seconds: Callable[[], float] = lambda: time.monotonic() - began
@@ -72,6 +74,9 @@ class Board:
             math.radians(config.drift.q_deg) * parts.uniform(0.5, 1) * parts.choice((-1, 1)) for _ in range(4)
         ]
         self._counts = [0] * 4
+        self._analog: list[float] = []
+        laminate = random.Random(f"laminate {config.seed}")
+        self._size_shares = {name: laminate.random() for name in self._bank}
 
     @property
     def identity(self) -> Identity:
@@ -94,10 +99,18 @@ class Board:
 
     def true_gamma(self, load: str, freq_hz: float) -> complex:
         """Of the device, at the connector; of an internal load, at the switch."""
-        value = self.dut if load == "dut" else self._bank[load]
+        value = self.dut if load == "dut" else self._internal(load)
         gamma = complex(value(freq_hz) if callable(value) else value) + self.load_changes.get(load, 0)
         ageing = self.config.ageing
         return gamma + ageing.per_hour * self.seconds() / 3600 if ageing and ageing.load == load else gamma
+
+    def _internal(self, name: str) -> loads.Load:
+        if (drift := self.config.load_drift) is None:
+            return self._bank[name]
+        rise = self.temp_c - REST_C
+        size = 1 - drift.size * self._size_shares[name] * rise
+        # A longer delay turns Γ just as a higher frequency does.
+        return lambda freq_hz: size * self._bank[name](freq_hz * (1 + drift.delay * rise))
 
     def powers(self, freq_hz: float, gamma: complex) -> tuple[float, ...]:
         """Milliwatts reaching the detectors at the operating level, for this Γ at the switch."""
@@ -128,6 +141,7 @@ class Board:
             + gauss(0, config.noise_v * scatter)
             for detector, power, gain in zip(self._detectors, powers, self.gains, strict=False)
         ]
+        analog = self._at_converter(analog)
         limit, lsb_nv = config.adc_range_v, config.lsb_nv
         clipped = sum(1 << bit for bit, volts in enumerate(analog) if abs(volts) >= limit)
         if config.adc:
@@ -140,11 +154,23 @@ class Board:
         self._counts = counts
         if load == self.freezes_after:
             self.frozen, self.freezes_after = range(len(counts)), None
+        reported_c = temp_c if self.thermometer_fault_c is None else self.thermometer_fault_c
         return Sample(
             tuple([count * lsb_nv / 1e9 for count in counts]),
-            temp_c if config.thermometer else None,
+            reported_c if config.thermometer else None,
             clipped | UNLOCKED * unlocked,
         )
+
+    def _at_converter(self, volts: list[float]) -> list[float]:
+        """After the detectors' filters, which may lag, and the multiplexer."""
+        config = self.config
+        if config.carry_over and self._analog:
+            volts = [
+                now + config.carry_over * (before - now)
+                for now, before in zip(volts, self._analog, strict=True)
+            ]
+        self._analog = volts
+        return leaked(volts, config.multiplexer) if config.multiplexer else volts
 
     def _check(self, freq_hz: float, load: str, level: int, step: bool, average: int) -> None:
         if not FMIN_HZ <= freq_hz <= FMAX_HZ:
@@ -163,6 +189,14 @@ class Board:
         contact = self.switch.select(load)
         if load == "dark" or not self.source_on:
             return [0.0] * 4
+        powers = self._powers_of_tone(freq_hz, load, contact)
+        if self.config.harmonic_dbc is None:
+            return powers
+        share = 10 ** (self.config.harmonic_dbc / 10)
+        harmonic = self._powers_of_tone(2 * freq_hz, load, contact)
+        return [own + share * other for own, other in zip(powers, harmonic, strict=True)]
+
+    def _powers_of_tone(self, freq_hz: float, load: str, contact: complex) -> list[float]:
         gamma = self.true_gamma(load, freq_hz)
         if load == "dut" and self.config.path:
             gamma = loads.through(self.config.path, freq_hz, gamma)

@@ -119,6 +119,29 @@ class AdcConfig(_Section):
     gain: float = Field(1, gt=0, le=1000)
     bias_v: float = Field(0.05, ge=0, le=100)
     noise_steps: float = Field(0.5, ge=0, le=100)  # of one conversion
+    bend: float = Field(0, ge=-0.2, le=0.2)  # the share by which it reads high at the top of its range
+    bend_from: float = Field(0.75, ge=0, lt=1)  # of the range
+
+
+class MultiplexerConfig(_Section):
+    """Each channel keeps `leak` of the volts of the one converted before it. Detectors count from 1."""
+
+    leak: float = Field(0.02, ge=0, le=0.3)
+    order: tuple[int, ...] = (1, 2, 3, 4)
+    wraps: bool = True  # the first follows the last, rather than a pause in which the charge drains
+
+    @model_validator(mode="after")
+    def _each_once(self) -> Self:
+        if sorted(self.order) not in ([1, 2, 3], [1, 2, 3, 4]):
+            raise ValueError("order names the detectors 1 to 4 once each, or 1 to 3 for a five-port")
+        return self
+
+
+class LoadDriftConfig(_Section):
+    """What each °C away from 25 does to the internal loads. The defaults are those of FR-4."""
+
+    delay: float = Field(150e-6, ge=-0.01, le=0.01)  # relative, the same for all
+    size: float = Field(4e-4, ge=-0.005, le=0.005)  # |Γ| falls by a random share of this, relatively
 
 
 class BoardConfig(_Section):
@@ -158,3 +181,13 @@ class BoardConfig(_Section):
     junction: Literal["mmic", "correlator", "five_port"] = "mmic"
     adc: AdcConfig | None = None
     slope_ripple: float = Field(0, ge=0, le=0.2)
+    multiplexer: MultiplexerConfig | None = None
+    carry_over: float = Field(0, ge=0, le=0.9)
+    load_drift: LoadDriftConfig | None = None
+    harmonic_dbc: float | None = Field(None, le=0)
+
+    @model_validator(mode="after")
+    def _all_detectors_converted(self) -> Self:
+        if self.multiplexer and len(self.multiplexer.order) < 4 and self.junction != "five_port":
+            raise ValueError("multiplexer.order lacks detector 4")
+        return self

@@ -25,6 +25,7 @@ _COMMON_DEG_PER_GHZ = -55
 _SOURCE_MATCH = 0.06
 _SOURCE_DELAY_S = 0.3e-9
 _EDGE_LOSS = 0.35
+_FURTHEST_EDGE = 1.2
 
 
 class Junction:
@@ -58,5 +59,5 @@ class Junction:
 
 
 def _edge(freq_hz: float) -> float:
-    """0 in the middle of the band, and 1 at either end."""
-    return ((freq_hz - _CENTRE_HZ) / (FMAX_HZ - _CENTRE_HZ)) ** 2
+    """0 in the middle of the band, and 1 at either end. It levels off further out, where harmonics lie."""
+    return min(((freq_hz - _CENTRE_HZ) / (FMAX_HZ - _CENTRE_HZ)) ** 2, _FURTHEST_EDGE)
