@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from calib.arrays import Integers, Mask, median
 from calib.errors import InputError
+from calib.thermometer import believed
 
 DARK = "dark"
 DETECTOR_COUNTS = (3, 4)  # of a five-port and a six-port
@@ -91,6 +92,6 @@ class Capture:
         return sound & (state == states[counts.argmax()]) if sound.any() else sound
 
     def median_temp_c(self) -> float:
-        """NaN with no thermometer."""
-        known = [] if self.temp_c is None else self.temp_c[np.isfinite(self.temp_c)]
-        return float(median(known))
+        """NaN with no thermometer, or one that gave only error values."""
+        temp_c = np.empty(0) if self.temp_c is None else believed(self.temp_c)
+        return float(median(temp_c[np.isfinite(temp_c)]))

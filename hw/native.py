@@ -4,20 +4,28 @@ import os
 import re
 import time
 from collections.abc import Iterator
+from functools import partial
 
 from hw import protocol
 from hw.driver import Counters, Driver, LinkError, Refused
 from hw.link import Link
 from hw.protocol import Identity, LineBuffer, Measure, ProtocolError, Sample
+from hw.settling import Settling
+from hw.thermometer import Thermometer
 
 _LOAD_NAME = re.compile(r"[!-~]{1,200}")
 
 
 class NativeDriver:
-    progress = 0  # a reading is one request, with a deadline
+    """Unless `patient`, it takes the board's word that it has settled."""
 
-    def __init__(self, link: Link, *, timeout_s: float, boot_s: float, retries: int) -> None:
+    def __init__(
+        self, link: Link, *, timeout_s: float, boot_s: float, retries: int, patient: bool = False
+    ) -> None:
         self.counters = Counters()
+        self.progress = 0  # requests, of which a reading may take several
+        self.thermometer = Thermometer()
+        self._settling = Settling() if patient else None
         self._link = link
         self._timeout_s = timeout_s
         self._attempts = retries + 1
@@ -40,6 +48,12 @@ class NativeDriver:
         if not _LOAD_NAME.fullmatch(load):
             raise Refused(f"{load!r} cannot be the name of a load on a board")
         request = Measure(freq_hz, load, self.identity.level if level is None else level, step, average)
+        read = partial(self._read, request)
+        sample = self._settling.settled(request, read) if self._settling else read()
+        return Sample(sample.volts, self.thermometer.believed(sample.temp_c), sample.flags)
+
+    def _read(self, request: Measure) -> Sample:
+        self.progress += 1
         message = protocol.encode_measure(request)
         reply = self._transact(message)
         if reply.startswith(b"ERR"):
@@ -125,8 +139,9 @@ def open_native(
 ) -> Driver:
     """Opens a device or pyserial URL, and identifies the board within `boot_s + 2 * timeout_s`.
 
-    A reading then takes at most `(retries + 1) * timeout_s`.
+    A request then takes at most `(retries + 1) * timeout_s`. A reading is one request, or a few just after a
+    change: see `hw.settling`.
     """
     link = Link(port, baud)
     with link.closed_on_error():
-        return NativeDriver(link, timeout_s=timeout_s, boot_s=boot_s, retries=retries)
+        return NativeDriver(link, timeout_s=timeout_s, boot_s=boot_s, retries=retries, patient=True)
