@@ -5,19 +5,19 @@ detector. None of these is known, but all are linear unknowns, as are the curves
 Where the weak levels drown in noise, `noisy_sweep` fits the same model to the volts themselves.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from calib.arrays import Mask, Reals, groups_of
-from calib.capture import DARK
+from calib.arrays import Mask, Reals, group_means, groups_of
+from calib.capture import DARK, Capture
 from calib.detectors.linearization import TERMS, Linearization, basis_of, by_detector
 from calib.detectors.quantization import quantization_noise
 from calib.detectors.sweep_model import KNEES, SweepFit, exponent_of, unknowns_of
 from calib.errors import CalibrationError
 
-_FEWEST_LEVELS = 4
+FEWEST_LEVELS = 4
 _BINS = 24
 _WEAKEST = 20  # times the additive noise; below that, the logarithm's own bias would show
 _MOST_WEAK = 0.1  # with a greater share of the values below that, the regression lacks the square-law end
@@ -27,6 +27,7 @@ _EXTRAPOLATION_DOUBT = 0.25  # of that distance
 _LEAST_RESPONSE = 0.15  # of the others' swing; a diode in its linear region has half that of a square-law one
 _LEAST_STEP = 0.05  # nepers
 _LEAST_SCATTER, _WORST_SCATTER = 0.003, 0.05
+_RIPPLE, _RIPPLE_ORDERS = 4e-4, np.arange(3, 9)  # nepers each: the curves are good to about 0.2 % at worst
 _OUTLIER = 3.0  # a detector's scatter over the median of all
 
 NOT_SQUARE_LAW = "the level sweep does not reach the detectors' square law: add weaker levels"
@@ -40,20 +41,9 @@ def fit_linearization(
     quantization: Reals | None = None,
 ) -> Linearization:
     """`quantization` is the converter's noise. It is found from the volts, unless they are means."""
-    dark, step = load == DARK, np.asarray(step, dtype=bool)
-    if not dark.any():
-        raise CalibrationError("the linearization needs dark rows, taken with the source off")
-    swept = [name for name in set(load[~dark]) if len(set(level[load == name])) >= _FEWEST_LEVELS]
-    rows = np.isin(load, swept)
-    if not rows.any() or step[rows].all() or not step[rows].any():
-        raise CalibrationError(
-            f"the sweep needs a load at {_FEWEST_LEVELS} or more levels, with the step in and out"
-        )
-    offsets = volts[dark].mean(axis=0)
-    dark_noise = volts[dark].std(axis=0, ddof=1) if dark.sum() > 1 else np.zeros(volts.shape[1])
-    polarity = np.where((volts[rows] - offsets).mean(axis=0) < 0, -1.0, 1.0)
-    signal = (volts[rows] - offsets) * polarity
-    load, level, step = load[rows], level[rows], step[rows]
+    rows, offsets, dark_noise, polarity = _swept_rows(load, level, step, volts)
+    signal, dark = (volts[rows] - offsets) * polarity, load == DARK
+    load, level, step = load[rows], level[rows], np.asarray(step, dtype=bool)[rows]
     state = groups_of(load, level, step)
     quantization = quantization_noise(volts[rows], state) if quantization is None else quantization
     additive, unknowns = np.hypot(dark_noise, quantization), unknowns_of(load, level, step, volts.shape[1])
@@ -71,6 +61,44 @@ def fit_linearization(
     return Linearization(
         offsets, dark_noise, polarity, fit.knee, fit.coefficients, covariance, highest, residuals=_binned(fit)
     )
+
+
+class Response(NamedTuple):
+    """What taking `changes` @ δ off a sweep's volts does to the best fit."""
+
+    whitened: Reals  # [G, z]: the misfit becomes z − G·δ, in standard deviations
+    dof: int
+    of_coefficients: Reals  # they move by this @ δ
+
+
+def response_to(changes: Reals, sweep: Capture, quantization: Reals, knee: Reals | None) -> Response:
+    """`changes` are (n, detectors, m). `knee` is that of the fitted curves, if there are any."""
+    load, level, step, volts = sweep.load, sweep.integers("level"), sweep.integers("step"), sweep.values
+    rows, offsets, dark_noise, polarity = _swept_rows(load, level, step, volts)
+    # The rows of one state share their error of quantization, so they count as one.
+    state = groups_of(load[rows], level[rows], step[rows])
+    signal = group_means((volts[rows] - offsets) * polarity, state)
+    unknowns = group_means(unknowns_of(load[rows], level[rows], step[rows], volts.shape[1]), state)
+    regression = _Regression(signal, unknowns, np.hypot(dark_noise, quantization))
+    return regression.response_to(group_means(changes[rows] * polarity[:, None], state), knee)
+
+
+def _swept_rows(
+    load: NDArray[Any], level: NDArray[Any], step: NDArray[Any], volts: Reals
+) -> tuple[Mask, Reals, Reals, Reals]:
+    """The rows of the loads that were swept; and each detector's offset, dark noise and polarity."""
+    dark, step = load == DARK, np.asarray(step, dtype=bool)
+    if not dark.any():
+        raise CalibrationError("the linearization needs dark rows, taken with the source off")
+    swept = [name for name in set(load[~dark]) if len(set(level[load == name])) >= FEWEST_LEVELS]
+    rows = np.isin(load, swept)
+    if not rows.any() or step[rows].all() or not step[rows].any():
+        raise CalibrationError(
+            f"the sweep needs a load at {FEWEST_LEVELS} or more levels, with the step in and out"
+        )
+    offsets = volts[dark].mean(axis=0)
+    dark_noise = volts[dark].std(axis=0, ddof=1) if dark.sum() > 1 else np.zeros(volts.shape[1])
+    return rows, offsets, dark_noise, np.where((volts[rows] - offsets).mean(axis=0) < 0, -1.0, 1.0)
 
 
 def _check_responses(load: NDArray[Any], level: NDArray[Any], signal: Reals, additive: Reals) -> None:
@@ -106,9 +134,27 @@ class _Regression:
             self._learn_noise(self._fit(KNEES[2] * self._highest))
         return min((self._fit(share * self._highest) for share in KNEES), key=lambda fit: fit.cost)
 
-    def _fit(self, knee: Reals) -> SweepFit:
-        curves = by_detector(basis_of(self._signal, knee))
-        system = np.concatenate([-curves, self._unknowns, np.log(self._signal)[..., None]], axis=-1)
+    def response_to(self, changes: Reals, knee: Reals | None) -> Response:
+        """Least squares with the changes' columns on the right too: what the fit absorbs, and the rest."""
+        knee = KNEES[2] * self._highest if knee is None else knee
+        for _ in range(2):
+            self._learn_noise(self._fit(knee))
+        curves, logs = by_detector(basis_of(self._signal, knee)), np.log(self._signal)[..., None]
+        # Chebyshev polynomials of √V stand for what four terms miss of a sound diode, which is no fault.
+        angles = np.arccos(np.clip(2 * np.sqrt(self._signal / self._highest) - 1, -1, 1))
+        ripples = _RIPPLE * by_detector(np.cos(angles[..., None] * _RIPPLE_ORDERS))
+        by_changes = changes * (self._exponent / self._signal)[..., None]
+        system = np.concatenate([ripples, curves, self._unknowns, by_changes, logs], axis=-1)
+        white = self._whitened(system)[0]
+        prior = np.eye(ripples.shape[2], white.shape[1])
+        triangle = np.linalg.qr(np.concatenate([white, prior]), mode="r")
+        fitted, rest = np.split(triangle, [-changes.shape[2] - 1], axis=1)
+        absorbed, _, rank, _ = np.linalg.lstsq(fitted, rest, rcond=1e-11)
+        dof = int(self._usable.sum() + len(prior) - rank)
+        return Response(rest - fitted @ absorbed, dof, absorbed[len(prior) :][: curves.shape[2], :-1])
+
+    def _whitened(self, system: Reals) -> tuple[Reals, Reals, Reals]:
+        """(n·detectors, columns); and each value's weight, and its variance from additive noise."""
         # The source's jitter is common to a row's detectors, so only part of a row's mean counts.
         additive = self._additive * self._exponent**2
         weights = self._usable / (self._own + additive)
@@ -116,6 +162,12 @@ class _Regression:
         mean = np.einsum("nd,ndc->nc", weights, system) / total[:, None]
         discounted = (1 - 1 / np.sqrt(1 + self._jitter * total))[:, None] * mean
         white = (np.sqrt(weights)[..., None] * (system - discounted[:, None])).reshape(-1, system.shape[-1])
+        return white, weights, additive
+
+    def _fit(self, knee: Reals) -> SweepFit:
+        curves = by_detector(basis_of(self._signal, knee))
+        system = np.concatenate([-curves, self._unknowns, np.log(self._signal)[..., None]], axis=-1)
+        white, weights, additive = self._whitened(system)
         triangle, count = np.asarray(np.linalg.qr(white, mode="r")), curves.shape[2]
         inverse = np.linalg.pinv(triangle[:, :-1], rcond=1e-11)
         solution = inverse @ triangle[:, -1]

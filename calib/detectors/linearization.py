@@ -6,16 +6,18 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from calib.arrays import Mask, Reals
+from calib.detectors.adc import AdcErrors
 
 TERMS = 4
 _ORDERS = np.arange(1, TERMS + 1)
+_DARK_BELOW = 0.003  # of the strongest signal: leaves a dead detector room for the drift of its offset
 _MARGIN = 1.02  # noise carries a reading of the strongest swept state this far past it
 
 
 class Linearized(NamedTuple):
     powers: Reals  # (n, detectors)
     slope: Reals  # |d ln P / dV|
-    basis: Reals  # (n, detectors, K): d ln P by each of the flattened coefficients
+    basis: Reals  # (n, detectors, K): d ln P by each of the flattened coefficients, and then the ADC's sizes
     outside: Mask  # (n,)
 
 
@@ -42,6 +44,7 @@ class Linearization:
 
     A polarity of 0 stands for either. A `table`, (d, 2, m) rising volts and their dBm, replaces the formula.
     The `covariance` is then that of errors of ln P along L and L²/4, where L = ln(P / knee).
+    The errors of an `adc` are taken out of the volts first. Their sizes come last in the `covariance`.
     """
 
     offsets: Reals
@@ -53,6 +56,7 @@ class Linearization:
     highest: Reals
     table: Reals = field(default_factory=lambda: np.empty(0))
     residuals: Reals = field(default_factory=lambda: np.empty(0))  # (d, m, 2): volts, and the sweep's misfit
+    adc: AdcErrors | None = None
 
     @property
     def detectors(self) -> int:
@@ -62,10 +66,34 @@ class Linearization:
     def declared(self) -> bool:
         return not self.polarity.any()
 
+    @property
+    def allows_for_unseen_bend(self) -> bool:
+        """Whether the converter's bend has an uncertainty, though none was found."""
+        return bool(self.declared and self.adc and not self.adc.bends.any() and self.covariance[-1, -1] > 0)
+
     def of_first(self, count: int) -> Self:
         """The same law for fewer detectors."""
-        rows = {part.name: getattr(self, part.name)[:count] for part in fields(self)}
-        return replace(self, **rows | {"covariance": self.covariance[: count * TERMS, : count * TERMS]})
+        if count == self.detectors:
+            return self
+        rows = {name: array[:count] for name, array in self._arrays().items()}
+        rows["covariance"] = self.covariance[: count * TERMS, : count * TERMS]
+        return replace(self, **rows, adc=None)
+
+    def behind(self, adc: AdcErrors, covariance: Reals, coupling: Reals) -> Self:
+        """These curves, read through that converter. `covariance` is of its sizes.
+
+        Curves that were fitted to corrected volts share their errors: `coupling` is d coefficients / d sizes.
+        """
+        by_sizes = np.concatenate([coupling, np.eye(len(covariance))])
+        whole = np.pad(self.covariance, (0, len(covariance))) + by_sizes @ covariance @ by_sizes.T
+        return replace(self, adc=adc, covariance=whole)
+
+    def moved(self, change: Reals, covariance: Reals) -> Self:
+        """`change` is of all that the covariance is of."""
+        of_curves, of_adc = np.split(change, [self.coefficients.size])
+        adc = self.adc and AdcErrors.of(self.adc.sizes + of_adc, self.detectors, self.adc.top)
+        coefficients = self.coefficients + of_curves.reshape(self.coefficients.shape)
+        return replace(self, coefficients=coefficients, covariance=covariance, adc=adc)
 
     def centred_on(self, volts: Reals) -> Self:
         """A declared law whose errors are measured from the typical power among these readings."""
@@ -75,8 +103,45 @@ class Linearization:
     def apply(self, volts: Reals, unused: int | None = None) -> Linearized:
         """Towards zero every diode is square-law, so only the top of the swept range is a limit.
 
-        The `unused` detector may read anything.
+        The `unused` detector may read anything, but see `unknown_leak`.
         """
+        if self.adc is None:
+            return self.through_curves(volts, unused)
+        with np.errstate(all="ignore"):
+            shapes = self.adc.shapes(volts, self.offsets)
+            volts = volts - shapes @ self.adc.sizes
+            result = self.through_curves(volts, unused)
+            # d ln P / dV. Noise can take a power below zero, which turns its sign.
+            by_volts = np.nan_to_num(result.slope, posinf=0) * self.direction(volts) * np.sign(result.powers)
+            return result._replace(
+                basis=np.concatenate([result.basis, -by_volts[..., None] * shapes], axis=2)
+            )
+
+    def direction(self, volts: Reals) -> Reals:
+        """The sign of dP/dV, which `slope` leaves out."""
+        if self.table.size:
+            return np.asarray(np.sign(self.table[:, 1, -1] - self.table[:, 1, 0]))
+        return np.where(self.polarity == 0, np.sign(volts - self.offsets), self.polarity)
+
+    def unknown_leak(self, volts: Reals, failed: int | None) -> Reals:
+        """(n, detectors): the standard deviation, in volts, of what a failed channel leaks into the others.
+
+        One that reads only what leaks into it has a dead detector, and passes on what it reads. One that is
+        frozen, at a rail or missing hides its volts, which may be like the strongest of the others'.
+        """
+        if self.adc is None or failed is None:
+            return np.zeros(volts.shape)
+        others = np.delete(np.abs(volts - self.offsets), failed, axis=1).max(axis=1)
+        with np.errstate(all="ignore"):
+            signal = volts - self.adc.shapes(volts, self.offsets) @ self.adc.sizes - self.offsets
+        own = np.where(np.isfinite(volts[:, failed]), np.abs(signal[:, failed]), np.nan)
+        slack = max(_DARK_BELOW, self.adc.leaks[failed].sum() / 2) * others
+        dead = (own < slack) & (own < np.abs(volts[:, failed]))  # else it is more like a channel stuck at 0 V
+        hidden = np.where(dead, 0, np.fmax(own, others))
+        return np.outer(hidden, np.abs(self.adc.leaks[:, failed]))
+
+    def through_curves(self, volts: Reals, unused: int | None = None) -> Linearized:
+        """As `apply`, for volts that are free of the converter's errors."""
         with np.errstate(all="ignore"):
             if self.table.size:
                 return self._look_up(volts, unused)
@@ -109,9 +174,15 @@ class Linearization:
         noise = dark_volts.std(axis=0, ddof=1) if len(dark_volts) > 1 else self.dark_noise
         return replace(self, offsets=dark_volts.mean(axis=0), dark_noise=noise)
 
+    def _arrays(self) -> dict[str, Any]:
+        return {part.name: getattr(self, part.name) for part in fields(self) if part.name != "adc"}
+
     def to_dict(self) -> dict[str, Any]:
-        return {part.name: getattr(self, part.name).tolist() for part in fields(self)}
+        arrays = {name: array.tolist() for name, array in self._arrays().items()}
+        return arrays | ({"adc": self.adc.to_dict()} if self.adc else {})
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Self:
-        return cls(**{name: np.array(values, dtype=float) for name, values in stored.items()})
+        arrays = {name: np.array(values, dtype=float) for name, values in stored.items() if name != "adc"}
+        adc = AdcErrors.from_dict(stored["adc"], len(arrays["offsets"])) if "adc" in stored else None
+        return cls(**arrays, adc=adc)

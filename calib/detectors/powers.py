@@ -66,9 +66,4 @@ class Detectors:
 
     def direction(self, values: Reals) -> Reals:
         """The sign of dP/dV, which `slope` leaves out."""
-        law = self.linearization
-        if law is None:
-            return np.ones(values.shape[1])
-        if law.table.size:
-            return np.asarray(np.sign(law.table[:, 1, -1] - law.table[:, 1, 0]))
-        return np.where(law.polarity == 0, np.sign(values - law.offsets), law.polarity)
+        return self.linearization.direction(values) if self.linearization else np.ones(values.shape[1])

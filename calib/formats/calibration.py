@@ -24,9 +24,11 @@ from calib.measure.calibration import Calibration, Point
 from calib.measure.junction import own_errors
 from calib.measure.plane import Lineage
 from calib.measure.references import References
+from calib.thermometer import COLDEST_C, HOTTEST_C
 
 FORMAT = "sixport-calibration"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds the converter's errors, without which a reader would give a wrong Γ
+_WITHOUT_ADC_VERSION = 1
 _NOISE_PARTS = ("relative", "additive", "balance")
 _PLAIN_FIELDS: dict[str, tuple[type, ...]] = {
     "id": (str,),
@@ -82,13 +84,14 @@ def _text(calibration: Calibration) -> Iterator[str]:
         "references": calibration.references and calibration.references.to_dict(),
         "lineage": calibration.lineage and calibration.lineage.to_dict(),
     }
+    law = calibration.linearization
     content = {
         "format": FORMAT,
-        "version": FORMAT_VERSION,
+        "version": FORMAT_VERSION if law and law.adc else _WITHOUT_ADC_VERSION,
         **{name: getattr(calibration, name) for name in _PLAIN_FIELDS},
         "failures": {str(freq_hz): cause for freq_hz, cause in calibration.failures.items()},
         "warnings": list(calibration.warnings),
-        "linearization": calibration.linearization and calibration.linearization.to_dict(),
+        "linearization": law and law.to_dict(),
         "by_hand": calibration.by_hand,
         "transfer": calibration.transfer and calibration.transfer.to_dict(),
         **{key: value for key, value in optional.items() if value},
@@ -170,8 +173,11 @@ def _calibration(content: dict[str, Any]) -> Calibration:
     points = {int(freq_hz): _point(point, count, law_errors) for freq_hz, point in content["points"].items()}
     if count not in DETECTOR_COUNTS or len({point.law is None for point in points.values()}) > 1:
         raise ValueError("its parts do not belong together")
+    plain = {key: content[key] for key in _PLAIN_FIELDS}
+    if plain["temp_c"] is not None and not COLDEST_C < plain["temp_c"] < HOTTEST_C:
+        plain["temp_c"] = None  # earlier releases stored a thermometer's error value
     return Calibration(
-        **{key: content[key] for key in _PLAIN_FIELDS},
+        **plain,
         linearization=linearization,
         by_hand=bool(content.get("by_hand")),
         transfer=Transfer.from_dict(content["transfer"]) if content.get("transfer") else None,

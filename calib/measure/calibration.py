@@ -163,6 +163,11 @@ class Calibration:
         index = np.searchsorted(self._stack.frequencies, freq_hz)
         return powers.refined(Refinement(laws.shift[index], laws.root[index]))
 
+    def unknown_leak(self, values: Reals, without: int | None) -> Reals:
+        """See `Linearization.unknown_leak`."""
+        law = self.linearization
+        return law.unknown_leak(values, without) if law else np.zeros(values.shape)
+
     def noisier_at(self, average: int | None) -> float:
         """The factor on the noise's variance, for readings of fewer conversions than the calibration's."""
         return max(1.0, self.average / average) if self.average and average else 1.0
@@ -232,6 +237,7 @@ class Calibration:
     ) -> None:
         stack = self._stack
         freq_hz, index = stack.frequencies[index], index[:1] if (index == index[0]).all() else index
+        leak = self.unknown_leak(rows, without)
         if without is not None:
             rows[:, without] = np.nan_to_num(rows[:, without], nan=0, posinf=0, neginf=0)
         if drift:
@@ -245,8 +251,8 @@ class Calibration:
         # Γ does not depend on the level, and at a level of 1 no unit can overflow.
         level = noise.level(powers.value)
         scaled = powers.times(1 / level)
-        variance = np.ascontiguousarray(noise.variance(scaled.value, scaled.slope).T) * noisier
-        solution = Solution(inverse, np.ascontiguousarray(scaled.value.T), variance)
+        variance = noise.variance(scaled.value, scaled.slope) * noisier + (leak * scaled.slope) ** 2
+        solution = Solution(inverse, np.ascontiguousarray(scaled.value.T), np.ascontiguousarray(variance.T))
         own, of_linearization = solution.calibration_spreads(stack.errors[index], scaled.errors)
         spread = solution.noise + own + of_linearization
         lit = (level[:, 0] > 0) & np.isfinite(scaled.value).all(axis=1)

@@ -16,7 +16,10 @@ from calib.measure.junction import Junction
 from calib.solve.grouping import FrequencyData, GroupedCapture
 from calib.solve.refinement import refine
 
-UNFIT_SWEEP = f"the loads do not fit the detectors' swept curves, most likely because {NOT_SQUARE_LAW}"
+UNFIT_SWEEP = (
+    f"the loads do not fit the detectors' swept curves, most likely because {NOT_SQUARE_LAW}; "
+    "or because the source has harmonics: add a low-pass filter"
+)
 _MOST_FREQUENCIES = 12  # are plenty, for what all share
 _EXPONENT_SIGMAS, _LEAST_EXPONENT_ERROR = 6.0, 0.02
 _WORST_BEND = 0.03  # nepers RMS, of uncertainty over the loads' powers

@@ -19,15 +19,19 @@ from calib.kit import IDEAL_KIT, Kit
 from calib.measure.calibration import Calibration, Point, references_of
 from calib.measure.junction import Junction, monomials
 from calib.measure.verification import Check, verify
+from calib.solve.adc_search import law_behind_adc
+from calib.solve.causes import OF_MISFIT, adc_warnings, misfit_warnings
 from calib.solve.diagnosis import NonlinearError, SystemicError
 from calib.solve.each import each
-from calib.solve.grouping import FrequencyData, GroupedCapture, choose_linearization, swept_at
+from calib.solve.grouping import FrequencyData, GroupedCapture, swept_at
 from calib.solve.joint import Fit, Problem, fit
 from calib.solve.law import UNFIT_SWEEP, pinned, with_own_law
 from calib.solve.residuals import pooled_sizes
 from calib.solve.screen import STUCK, Screened, screen
 from calib.solve.search import paper_junctions
+from calib.solve.settling import without_unsettled
 from calib.solve.visits import switch_scatter, without_drift
+from calib.thermometer import thermometer_warnings
 
 _CHART = np.concatenate([[0], np.outer([0.5, 1], np.exp(2j * np.pi * np.arange(12) / 12)).ravel()])
 _WORST_TYPICAL_U95 = 0.5
@@ -53,16 +57,20 @@ def calibrate(
         raise InputError(f'the method is "joint" or "paper", not {method!r}')
     if method == "paper" and capture.detectors < 4:
         raise InputError("the paper's method needs four detectors")
-    given, linearization = linearization, choose_linearization(capture, linearization)
+    given = linearization
     starts: dict[int, Junction] = {}
     errors: dict[int, CalibrationError] = {}
     with np.errstate(all="ignore"):  # hopeless data overflow on their way to a refusal
+        capture, of_settling = without_unsettled(capture)
         quantization = quantization_in(capture)
+        linearization = law_behind_adc(capture, kit, given, quantization)
         as_read, capture = capture, without_drift(capture, linearization)
         if linearization and swept_at(capture, given) is not None:
             linearization, starts = pinned(capture, kit, linearization, quantization)
         grouped = GroupedCapture(capture, kit, linearization, quantization)
-        points, notes, scatter = _solve(capture, grouped, linearization, starts, method, errors, workers)
+        points, notes, scatter, of_fit = _solve(
+            capture, grouped, linearization, starts, method, errors, workers
+        )
     failures = {freq_hz: str(error) for freq_hz, error in errors.items()}
     _require_any(points, failures)
     now = datetime.now(UTC)
@@ -84,7 +92,11 @@ def calibrate(
     result = _verified(result, capture, kit)
     if linearization:
         result = replace(result, references=references_of(result, as_read, capture.values))
-    return replace(result, warnings=_warnings({freq_hz: notes[freq_hz] for freq_hz in result.frequencies}))
+    of_parts = [*of_settling, *of_fit, *thermometer_warnings(capture.temp_c)]
+    if linearization and linearization.adc:
+        of_parts += [f"{warning}; it is corrected meanwhile" for warning in adc_warnings(linearization.adc)]
+    of_loads = _warnings({freq_hz: notes[freq_hz] for freq_hz in result.frequencies})
+    return replace(result, warnings=(*of_loads, *of_parts))
 
 
 def _solve(
@@ -95,7 +107,8 @@ def _solve(
     method: str,
     errors: dict[int, CalibrationError],
     workers: int,
-) -> tuple[dict[int, Point], dict[int, list[str]], float]:
+) -> tuple[dict[int, Point], dict[int, list[str]], float, list[str]]:
+    """The points, the notes on each, the switch's scatter, and warnings about the whole."""
     data = each(grouped.frequencies, grouped.at, errors)
     if linearization and linearization.declared and linearization.covariance.any():
         refined = each(data, lambda f: with_own_law(data[f]), errors, workers)
@@ -112,7 +125,11 @@ def _solve(
     systemic = Counter(str(error) for error in errors.values() if isinstance(error, SystemicError))
     for cause, count in systemic.most_common(1):
         if count > _SYSTEMIC_SHARE * len(grouped.frequencies):
-            raise CalibrationError(f"{cause}, as {count} of {len(grouped.frequencies)} frequencies show")
+            nonlinear = any(isinstance(e, NonlinearError) and str(e) == cause for e in errors.values())
+            others = f". Other likely causes: {OF_MISFIT}" if nonlinear else ""
+            raise CalibrationError(
+                f"{cause}, as {count} of {len(grouped.frequencies)} frequencies show{others}"
+            )
     model_error = _pooled(each(screened, lambda f: screened[f].evidence.model_error_likelihood(), errors))
     ring_spread = _pooled(
         each(model_error, lambda f: screened[f].evidence.ring_spread_likelihood(model_error[f]), errors)
@@ -125,7 +142,8 @@ def _solve(
         errors,
         workers,
     )
-    return points, {freq_hz: data[freq_hz].notes + screened[freq_hz].notes for freq_hz in points}, scatter
+    notes = {freq_hz: data[freq_hz].notes + screened[freq_hz].notes for freq_hz in points}
+    return points, notes, scatter, [*misfit_warnings([screened[freq_hz] for freq_hz in points])]
 
 
 def _pooled(likelihoods: dict[int, Reals]) -> dict[int, float]:

@@ -42,6 +42,12 @@ def _reservations(calibration: Calibration) -> list[str]:
             f"The ADC's range is poorly used: its steps and noise are {additive:.2%} of a typical power. "
             "Amplify the signals, or average more"
         )
+    if (law := calibration.linearization) and law.adc and law.allows_for_unseen_bend:
+        found.append(
+            f"With no level sweep, nothing shows that the converter is linear up to {law.adc.top:.3g} V, "
+            "so u95 allows for a bend. Lower the gain, or declare a table of the detectors as measured "
+            "through this converter"
+        )
     if not all("verification_error" in point.figures for point in points.values()):
         found.append(
             "No verification load checks it throughout, so a wrongly defined standard would not show"
@@ -92,7 +98,7 @@ def _ring_figures(freq_hz: int, point: Point) -> list[str]:
 
 def _detector_figures(linearization: Linearization) -> list[str]:
     volts, residuals = np.moveaxis(linearization.residuals, -1, 0)
-    powers = linearization.apply(volts.T * linearization.polarity + linearization.offsets).powers.T
+    powers = linearization.through_curves(volts.T * linearization.polarity + linearization.offsets).powers.T
     decibels = 10 * np.log10(powers)
     return [
         plot(caption, [Series(decibels[n], values[n], n, dots, f"{n + 1}") for n in range(len(volts))])

@@ -97,6 +97,7 @@ class Round:
             capture.values[rows],
             capture.freq_hz[rows],
         )
+        self._leak = calibration.unknown_leak(self._volts, without)
         matrices, self._noise = calibration.at(self._freq_hz)
         self._gamma = calibration.gamma_of_powers(self._freq_hz, before)
         # The stored powers are the standard, even by the little that they lie off the junction's model.
@@ -108,7 +109,9 @@ class Round:
         states = np.broadcast_to(state, (len(self.loads), len(state)))
         now = self._model.corrected(states, self._freq_hz, self._volts, self._without)
         expected, powers = now.expected(self._gamma) + self._off_model, now.powers.value * self._live
-        noise = np.where(self._live, self._noise.variance(powers, now.powers.slope) * self._noisier, np.inf)
+        slope = now.powers.slope
+        noise = self._noise.variance(powers, slope) * self._noisier + (self._leak * slope) ** 2
+        noise = np.where(self._live, noise, np.inf)
         level = ((powers * expected / noise).sum(axis=1) / (expected**2 / noise).sum(axis=1))[:, None]
         by_gamma = now.matrices @ monomial_slopes(self._gamma) * level[..., None]
         # Whitened in two steps, since the free level would swamp the noise in one sum.

@@ -1,0 +1,170 @@
+"""Looks for a converter's leaks and bends in a capture, and gives the detectors' law with them taken out.
+
+Both the level sweep and the junction's constraint see them. Each gives linear equations for their sizes,
+about the latest estimate, and the steps are repeated until the sizes stand still (Gauss and Newton).
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from calib.arrays import Reals
+from calib.capture import DARK, Capture
+from calib.detectors.adc import KNEES, AdcErrors
+from calib.detectors.level_sweep import fit_linearization, response_to
+from calib.detectors.linearization import TERMS, Linearization
+from calib.detectors.powers import Detectors
+from calib.detectors.quantization import quantization_in
+from calib.errors import CalibrationError
+from calib.kit import Kit
+from calib.solve.adc_choice import Equations, bend_prior, choose
+from calib.solve.grouping import GroupedCapture, choose_linearization, sweep_of, swept_at
+from calib.solve.joint import Fit
+from calib.solve.residuals import ResidualAnalysis
+from calib.solve.search import UNSOLVABLE, quick_fit
+
+_MOST_FREQUENCIES = 3  # are enough to find the sizes; `refine` then lets more have their say
+_PASSES = 8
+_SETTLED = 0.3  # standard deviations
+_COUNTED_TWICE = 2.0  # on the sizes' covariance, since `refine` sees the same loads again
+_DRIVEN_HARD_V = 2.0  # a converter on 3.3 V bends from about 2.4 V, and the bias may have been taken off
+_COARSE = 2**-18 / 12**0.5  # the noise of quantization over the range, for 12 bits averaged 64 times
+_UNSEEN_BEND = 0.012  # from each of five knees: 2.7 % at the top, about what an ESP32 does
+_UNTIED = 1e3  # frees the ring's |Γ|, whose loose tie would pass for degrees of freedom that fit well
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """The capture, as it looks with these errors taken out."""
+
+    adc: AdcErrors
+    curves: Linearization | CalibrationError  # a sweep may be refused until its errors are out
+    coupling: Reals  # d coefficients / d sizes
+    equations: list[Equations]
+
+
+def law_behind_adc(
+    capture: Capture, kit: Kit, given: Linearization | None, quantization: Reals
+) -> Linearization | None:
+    """As `choose_linearization`. A law that is reused keeps the errors that were found with it."""
+    if not capture.linear and (swept_hz := swept_at(capture, given)) is not None:
+        seen = sweep_of(capture, swept_hz)
+        attempt = partial(_of_sweep, seen, quantization)
+    else:
+        law = choose_linearization(capture, given)
+        if law is None or law.adc or not capture.sound().any():
+            return law
+        seen, attempt = capture.only(capture.sound()), partial(_of_given, law)
+    loads = _some_loads(capture)
+    trial, covariance = _settled(lambda adc: _with_junctions(attempt(adc), loads, kit, quantization), seen)
+    if isinstance(trial.curves, CalibrationError):
+        raise trial.curves
+    if not trial.adc.bends.any() and _may_bend_unseen(trial.curves, trial.adc.top, quantization):
+        covariance = bend_prior(capture.detectors, _UNSEEN_BEND) + (0 if covariance is None else covariance)
+    return trial.curves if covariance is None else trial.curves.behind(trial.adc, covariance, trial.coupling)
+
+
+def _may_bend_unseen(law: Linearization, top: float, quantization: Reals) -> bool:
+    """With no sweep, only a standard or two reach the top of the range, and the junction bends to fit them.
+
+    So a microcontroller's converter that is driven hard is doubted, unless the law is stated to be exact.
+    A table is measured through the converter, and logarithmic detectors make a bend plain to see.
+    """
+    nominal_square = law.declared and not law.table.size and law.covariance.any()
+    return bool(nominal_square and top > _DRIVEN_HARD_V and quantization.max() > _COARSE * top)
+
+
+def errors_in_sweep(capture: Capture) -> AdcErrors | None:
+    """What dark rows and a level sweep at one frequency show by themselves, with no kit."""
+    if not capture.sound().any():
+        return None
+    sweep = sweep_of(capture, int(capture.freq_hz[0]))
+    with np.errstate(all="ignore"):
+        trial, covariance = _settled(partial(_of_sweep, sweep, quantization_in(sweep)), sweep)
+    return None if covariance is None else trial.adc
+
+
+def _settled(attempt: Callable[[AdcErrors], _Trial], seen: Capture) -> tuple[_Trial, Reals | None]:
+    """The last trial and the covariance of its sizes; or, for a sound converter, the first and None."""
+    count, top = seen.detectors, float(np.abs(seen.values).max()) or 1.0
+    trial = as_read = attempt(AdcErrors(np.zeros((count, count)), np.zeros(len(KNEES)), top))
+    for _ in range(_PASSES):
+        if (choice := choose(trial.equations, count)) is None:
+            return as_read, None
+        step = choice.sizes - trial.adc.sizes
+        trial = attempt(AdcErrors.of(choice.sizes, count, top))
+        covariance, explains = choice.covariance, choice.explains
+        if (step**2 <= _SETTLED**2 * covariance.diagonal()).all():
+            break
+    if not explains:
+        return as_read, None
+    # Two candidates may take turns, and then the step between them is part of the doubt.
+    return trial, _COUNTED_TWICE * covariance + np.outer(step, step)
+
+
+def _some_loads(capture: Capture) -> Capture:
+    usual = capture.at_usual_level()
+    bands = np.array_split(np.unique(capture.freq_hz[usual]), _MOST_FREQUENCIES)
+    middles = [band[len(band) // 2] for band in bands if len(band)]
+    return capture.only(usual & np.isin(capture.freq_hz, middles))
+
+
+def _of_given(law: Linearization, adc: AdcErrors) -> _Trial:
+    return _Trial(adc, law, np.zeros((law.coefficients.size, len(adc.sizes))), [])
+
+
+def _of_sweep(sweep: Capture, quantization: Reals, adc: AdcErrors) -> _Trial:
+    dark = sweep.values[sweep.load == DARK]
+    shapes = adc.shapes(sweep.values, dark.sum(axis=0) / max(1, len(dark)))
+    sweep = replace(sweep, values=sweep.values - shapes @ adc.sizes)
+    curves: Linearization | CalibrationError
+    try:
+        curves = fit_linearization(
+            sweep.load, sweep.integers("level"), sweep.integers("step"), sweep.values, quantization
+        )
+        knee = curves.knee
+    except CalibrationError as refusal:
+        curves, knee = refusal, None
+    try:
+        whitened, dof, coupling = response_to(shapes, sweep, quantization, knee)
+    except UNSOLVABLE:
+        return _Trial(adc, curves, np.zeros((sweep.detectors * TERMS, len(adc.sizes))), [])
+    return _Trial(adc, curves, coupling, _about_zero(whitened, dof, adc))
+
+
+def _with_junctions(trial: _Trial, loads: Capture, kit: Kit, quantization: Reals) -> _Trial:
+    if isinstance(trial.curves, CalibrationError):
+        return trial
+    # With a covariance of 1, each power's errors are its derivatives by the coefficients and the sizes.
+    law = replace(trial.curves, adc=trial.adc, covariance=np.eye(sum(trial.coupling.shape)))
+    equations, root = list(trial.equations), Detectors(trial.curves).root
+    with suppress(CalibrationError):
+        grouped = GroupedCapture(loads, kit, law, quantization)
+        for freq_hz in grouped.frequencies:
+            with suppress(*UNSOLVABLE):
+                if fit := quick_fit(grouped.at(freq_hz).loads):
+                    equations += _of_junction(fit, trial, root)
+    return replace(trial, equations=equations)
+
+
+def _of_junction(fit: Fit, trial: _Trial, curves_root: Reals) -> list[Equations]:
+    """The curves' own errors H count as noise: the free residuals have the covariance I + H·Hᵀ."""
+    problem, analysis = fit.problem, ResidualAnalysis(fit)
+    residuals, seen = analysis.project(problem.rows_for(fit.loads.errors))
+    by_curves, by_sizes = np.split(seen, [len(curves_root)], axis=1)
+    by_ring = analysis.project(np.eye(len(problem.owners))[:, problem.ring_rows])[1]
+    loose = np.column_stack([by_curves @ curves_root, _UNTIED * by_ring])
+    root = np.linalg.cholesky(np.eye(len(residuals)) + loose @ loose.T)
+    whitened = np.linalg.solve(root, np.column_stack([by_sizes + by_curves @ trial.coupling, residuals]))
+    return _about_zero(whitened, len(residuals) - max(0, len(fit.radii) - 1), trial.adc)
+
+
+def _about_zero(whitened: Reals, dof: int, adc: AdcErrors) -> list[Equations]:
+    """From [G, z], where a step δ from these sizes leaves z − G·δ. Then y = z + G·θ."""
+    by_sizes, residuals = whitened[:, :-1], whitened[:, -1]
+    rows = np.column_stack([by_sizes, residuals + by_sizes @ adc.sizes])
+    gram = rows.T @ rows
+    return [Equations(gram, dof)] if dof > 0 and np.isfinite(gram).all() else []
