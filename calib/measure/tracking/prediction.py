@@ -15,6 +15,7 @@ from calib.measure.tracking.trend import Trend
 _FURTHEST_C = 3.0  # from the last round: beyond it, the thermometer may as well be wrong
 # The share of an extrapolation that is doubted, since a trend may bend or turn, with a thermometer or none.
 _DOUBT = {True: 0.1, False: 0.6}
+_AT_CENTRE = 0.3  # of the error at the rim: loads that drift unequally move the centre of the chart too
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class Prediction:
     steps: Reals
     degrees: Reals
     steady_variance: float
+    relative_variance: float = 0.0  # of Γ, from the internal loads' own drift
 
     def corrected(
         self, rows: Integers, freq_hz: Reals, volts: Reals, without: int | None
@@ -62,6 +64,8 @@ class Prediction:
         by_state = solution.shifts(self._now.jacobian(solution.terms.T * level) / level[..., None])
         foreseen, nominal = Spread.circular(self.steady_variance), Spread.of(by_state)
         if self.trend:
+            reach = np.nan_to_num(np.abs(solution.gamma)) ** 2 + _AT_CENTRE**2
+            foreseen += Spread.circular(self.relative_variance).times(reach)
             trusted = self.origin.trusted(self.steps[rows])
             doubted = np.hypot(_DOUBT[self.origin.thermal] * trusted, self.steps[rows] - trusted)
             foreseen += Spread.of(self.trend.errors(by_state, self.steps[rows]))

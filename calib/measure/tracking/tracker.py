@@ -18,9 +18,14 @@ from calib.measure.tracking.prediction import Origin, Prediction
 from calib.measure.tracking.round import FEWEST_LOADS, Round, RoundFit
 from calib.measure.tracking.trend import Trend, extended
 from calib.statistics import U95_PER_SIGMA
+from calib.thermometer import believed, held
 
 LOAD_U95 = 0.001
 _UNTRACKED_DEGREES = 0.7  # nominal degrees assumed for each °C, until the residuals show more
+# RMS change of an internal load's Γ, relative, for each °C. On FR-4 its size moves by up to 4e-4, and its
+# phase by 1.5e-4 of itself. What all loads share passes for drift of the junction, so no round can show it.
+_LOAD_DRIFT = 2.5e-4
+_CURVE_DEGREES = 2.0  # nominal degrees for each °C: about 0.5 for bare diodes, and 3 for loaded ones
 _SLOPE_GUESS = 1.5
 _STRIKES_TO_NAME, _MOST_STRIKES = 3, 5
 _SCATTER_MEMORY = 10  # rounds
@@ -45,7 +50,8 @@ class Verdict:
 
 
 class Tracker:
-    """Times are seconds on any steady clock. `load_u95` is the radius within which internal loads stay.
+    """Times are seconds on any steady clock. `load_u95` is the radius within which internal loads stay
+    at the temperature of calibration. Away from it, they are taken to drift as on FR-4.
 
     `changed_loads` are those that an earlier tracker of this calibration had named.
     """
@@ -62,6 +68,7 @@ class Tracker:
         self._origin = Origin(0.0, math.nan, 0.0)
         self._rate = 0.0  # of the drift that was not predicted, in nominal degrees a second
         self._rounds = 0
+        self._latest_c = math.nan
         self._strikes = dict.fromkeys(changed_loads, _STRIKES_TO_NAME)
         self._changed = set(changed_loads)
 
@@ -137,6 +144,15 @@ class Tracker:
             return np.zeros((len(steps), self._model.size))
         return self._trend.states(self._origin.trusted(steps))
 
+    def _warming_c(self) -> float:
+        """From the calibration to the latest round. With no thermometer, the detectors' curves stand in."""
+        if self._trend is None:
+            return 0.0
+        if self._origin.thermal and self.calibration.temp_c is not None:
+            return self._origin.temp_c - self.calibration.temp_c
+        curves = self._states(np.zeros(1))[0, self._model.groups == CURVES]
+        return float(np.sqrt(np.mean(curves**2))) / _CURVE_DEGREES
+
     def _miss(self, this: Round, fit: RoundFit, predicted: Reals, steps: Reals) -> tuple[float, float, float]:
         """RMS errors of Γ: the one found, the one expected, and that of a nominal degree."""
         rows = this.linearized(predicted)
@@ -183,6 +199,12 @@ class Tracker:
         """
         count = len(np.atleast_2d(volts))
         times, temps = (np.full(count, np.asarray(given, dtype=float)) for given in (time_s, temp_c))
+        temps = believed(temps, self._latest_c)
+        silent = np.isnan(temps)
+        if temp_c is not None and count:
+            # Through a glitch, the board is likelier to be as it just was than as at calibration.
+            temps = held(temps, self._latest_c)
+            self._latest_c = float(temps[-1])
         steps = self._origin.steps(times, temps)
         if self._trend is None:
             degrees = _UNTRACKED_DEGREES * np.nan_to_num(
@@ -192,9 +214,8 @@ class Tracker:
             # Between the frequencies of the rounds, a prediction is never better than the last one was.
             least_s = self._origin.gap_s * (len(self.calibration.frequencies) > MOST_SHAPES)
             elapsed = np.abs(times - self._origin.time_s)
-            degrees = np.hypot(
-                self._rate * np.maximum(elapsed, least_s), _LEAST_RATE[self._origin.thermal] * elapsed
-            )
+            unseen = np.where(silent, _LEAST_RATE[False], _LEAST_RATE[self._origin.thermal])
+            degrees = np.hypot(self._rate * np.maximum(elapsed, least_s), unseen * elapsed)
         steady = self.switch_scatter**2 + self._load_variance * bool(self._trend)
         drift = Prediction(
             self._model,
@@ -205,6 +226,7 @@ class Tracker:
             steps,
             degrees,
             steady,
+            (_LOAD_DRIFT * self._warming_c()) ** 2,
         )
         return self.calibration.measure(
             freq_hz, volts, flags=flags, average=average, u95_limit=u95_limit, drift=drift, without=without

@@ -182,6 +182,18 @@ def test_the_loads_stated_stability_is_in_u95(board):
     assert read(board, tracker, 1).u95.min() > 0.02
 
 
+@pytest.mark.parametrize("thermometer", [True, False])
+def test_u95_allows_for_loads_on_fr4(thermometer):
+    assert_honest(days(range(2), {"load_drift": {}, "thermometer": thermometer}, rounds=15))
+
+
+@pytest.mark.parametrize("error_c", [85, -127, np.nan])
+def test_through_a_thermometers_error_the_last_temperature_holds(board, tracker, error_c):
+    volts = [board.measure(FREQ).volts] * 3
+    warm, during, cool = tracker.measure(FREQ, volts, temp_c=[35, error_c, 25], pooled=False).u95
+    assert during == warm > 2 * cool
+
+
 def test_verification_judges_what_the_tracker_gives(board, tracker):
     board.temp_c, standards = 45, {"mismatch": Constant(board.true_gamma("mismatch", FREQ))}
     learn(board, tracker, [0])
