@@ -6,12 +6,15 @@ import re
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
 
+from calib.capture import DARK, Capture
+from calib.detectors.level_sweep import FEWEST_LEVELS
 from calib.detectors.quantization import lattice
 from calib.kit import IDEAL_KIT
 from calib.kit.ring import SMALLEST_RING
@@ -23,8 +26,11 @@ from hw.native import NativeDriver
 from hw.probe.conformance import check_protocol
 from hw.probe.finding import Finding
 from hw.probe.readings import ReadingChecks
+from hw.probe.settling import check_settling
+from hw.thermometer import complaint
 
 _USUAL_HZ = 2_400_000_000
+_SWEPT_LOADS, _DARK_REPEATS = 6, 16
 _ESCAPES = {r"\n": "\n", r"\r": "\r", r"\t": "\t", r"\\": "\\"}
 
 
@@ -43,13 +49,13 @@ class _Options:
     boot: float
 
 
-def _connect(link: Link, options: _Options) -> Driver:
+def _connect(link: Link, options: _Options) -> NativeDriver | LinesDriver:
     """Tries both protocols on one open port, since opening it again may reset the board."""
     patience = {"timeout_s": options.timeout, "boot_s": options.boot}
     causes = []
     if options.protocol == "native" or (options.protocol == "auto" and not options.query):
         try:
-            return NativeDriver(link, retries=2, **patience)
+            return NativeDriver(link, retries=2, patient=False, **patience)
         except LinkError as error:
             causes.append(f"as a native board: {error}")
     if options.protocol != "native":
@@ -77,7 +83,31 @@ def _frequency(board: Identity, wanted: float | None) -> int:
     return round(wanted)
 
 
-def _examine(link: Link, driver: Driver, freq_hz: int, options: _Options) -> Iterator[Finding]:
+def _linearity(driver: Driver, freq_hz: int, average: int) -> Finding:
+    """A level sweep shows a bend, and with diode detectors a leak."""
+    board = driver.identity
+    loads = [load for load in board.loads if load not in ("dut", DARK)][:_SWEPT_LOADS]
+    if len(loads) < 2 or DARK not in board.loads or not board.has_step or board.levels < FEWEST_LEVELS:
+        return Finding("skip", "linearity", "needs internal loads, dark, levels and the step: see the report")
+    from calib.solve.adc_search import errors_in_sweep  # no other check needs the solver
+    from calib.solve.causes import adc_warnings
+
+    states = [(DARK, board.level, False)] * _DARK_REPEATS
+    states += product(loads, range(board.levels), (False, True))
+    samples = [
+        driver.measure(freq_hz, load, level=level, step=step, average=average) for load, level, step in states
+    ]
+    names, levels, steps = map(np.array, zip(*states, strict=True))
+    volts, flags = np.array([s.volts for s in samples]), np.array([s.flags for s in samples])
+    sweep = Capture(np.full(len(names), freq_hz), names, volts, level=levels, step=steps, flags=flags)
+    if adc := errors_in_sweep(sweep):
+        return Finding("warn", "linearity", "; ".join(adc_warnings(adc)))
+    return Finding("ok", "linearity", "a level sweep shows no bend, and no leak between channels")
+
+
+def _examine(
+    link: Link, driver: NativeDriver | LinesDriver, freq_hz: int, options: _Options
+) -> Iterator[Finding]:
     board, native = driver.identity, isinstance(driver, NativeDriver)
     if native:
         band = f"{board.fmin_hz / 1e9:g} to {board.fmax_hz / 1e9:g} GHz"
@@ -94,6 +124,12 @@ def _examine(link: Link, driver: Driver, freq_hz: int, options: _Options) -> Ite
         yield from checks.findings()
         range_v = abs((options.clip[1] - options.clip[0]) * options.scale) if options.clip else None
         yield checks.converter(lambda volts: lattice(np.array(volts)), range_v)
+        if native:
+            yield (settling := check_settling(driver, freq_hz, options.average))
+            if settling.status != "warn":  # a lag would pass for a bend
+                yield _linearity(driver, freq_hz, options.average)
+        if (error_c := driver.thermometer.error_c) is not None:
+            yield Finding("warn", "thermometer", complaint(error_c))
     except BoardError as error:
         yield Finding("FAIL", "readings", str(error))
 

@@ -43,6 +43,10 @@ def test_the_simulator_passes(settings):
         ({}, {"unlocked": True}, "FAIL +source +not locked"),
         ({"adc_range_v": 0.2}, {}, "FAIL +clipping"),
         ({"noise": 0.04}, {}, "warn +noise"),
+        ({"carry_over": 0.02}, {}, "warn +settling .*wait longer"),
+        ({"multiplexer": {}}, {}, "warn +linearity +the multiplexer leaks"),
+        ({"adc": {"gain": 9, "bend": 0.1, "bend_from": 0.55}}, {}, "warn +linearity +the converter"),
+        ({}, {"thermometer_fault_c": -127}, "warn +thermometer .*-127"),
     ],
 )
 def test_a_fault_is_named(settings, faults, finding):
