@@ -15,7 +15,8 @@ REMEDY = "make the firmware wait longer after each change"
 _HARMLESS = 0.002  # of the change, which moves Γ by about as much
 _SURE = 6.0  # standard errors; by chance, one set of eight trials in 4,000 shows this much
 _GROSS = 0.03  # far beyond the noise of a usable board, so that one trial is reason enough to wait
-_MOST_REPEATS = 8
+_SETTLED = 1e-4  # of the change: a dark reading after a strong one needs this little
+_MOST_REPEATS = 12
 
 
 def share_held(before: Sample, early: Sample, late: Sample) -> float:
@@ -36,54 +37,58 @@ def shows_lag(shares: Sequence[float]) -> bool:
     return fmean(shares) > max(_HARMLESS, _SURE * stdev(shares) / math.sqrt(len(shares)))
 
 
-class Settling:
-    """Learns how many readings to throw away after a change of load, of frequency, and of level.
+def _readings_to_settle(share: float) -> int:
+    """A filter's lag falls by the same share with each reading, so n readings leave shareⁿ."""
+    if share >= _SETTLED ** (1 / _MOST_REPEATS):
+        return _MOST_REPEATS
+    return math.ceil(math.log(_SETTLED) / math.log(share))
 
-    The first changes of each kind that lead to an internal load are trials, with one reading more. The
-    device may move by itself, and so is never tried.
+
+class Settling:
+    """Learns how many readings to throw away after a change.
+
+    The first changes of load, of frequency and of level that lead to an internal load are trials, with one
+    reading more. The device may move by itself, and so is never tried.
     """
 
     def __init__(self) -> None:
         self._latest: tuple[Measure, Sample] | None = None
-        self._discards: defaultdict[str, int] = defaultdict(int)
+        self._discards = 0
         self._shares: defaultdict[str, list[float]] = defaultdict(list)
 
     def settled(self, request: Measure, read: Callable[[], Sample]) -> Sample:
         """`read` makes this request once."""
-        latest, sample = self._latest, read()
-        if latest and (changes := _changes(latest[0], request)):
-            for _ in range(max(self._discards[change] for change in changes)):
-                sample = read()
-            if request.load != "dut" and len(self._shares[changes[0]]) < TRIALS:
-                sample = self._tried(changes[0], latest[1], sample, read)
+        latest, sample, repeats = self._latest, read(), 0
+        if latest and (change := _change(latest[0], request)):
+            repeats = self._discards
+            if request.load != "dut" and len(self._shares[change]) < TRIALS:
+                early, sample = sample, read()
+                repeats = self._learn(change, share_held(latest[1], early, sample)) - 1
+        for _ in range(repeats):
+            sample = read()
         self._latest = request, sample
         return sample
 
-    def _tried(self, change: str, before: Sample, early: Sample, read: Callable[[], Sample]) -> Sample:
-        late, shares = read(), self._shares[change]
-        shares.append(share_held(before, early, late))
-        for _ in range(_MOST_REPEATS):
-            if share_held(before, early, late) < _GROSS:
-                break
-            early, late = late, read()
-        if len(shares) == TRIALS and shows_lag(shares) and self._discards[change] < _MOST_REPEATS:
-            self._discards[change] += 1
+    def _learn(self, change: str, share: float) -> int:
+        """Returns the readings to throw away in this trial."""
+        shares = self._shares[change]
+        shares.append(share)
+        if len(shares) == TRIALS and shows_lag(shares):
+            self._discards = max(self._discards, _readings_to_settle(fmean(shares)))
             log.warning(
-                "the board has not settled: reading %d after a change of %s holds %.1f%% of the one before, "
-                "and is thrown away from now on; %s",
-                self._discards[change],
+                "the board has not settled: the first reading after a change of %s holds %.1f%% of the one "
+                "before, so %d are thrown away after each change; %s",
                 change,
                 100 * fmean(shares),
+                self._discards,
                 REMEDY,
             )
-            shares.clear()  # the next reading is on trial now
-        return late
+        return max(self._discards, _readings_to_settle(share) if share > _GROSS else 0)
 
 
-def _changes(before: Measure, now: Measure) -> list[str]:
-    differs = {
-        "load": before.load != now.load,
-        "frequency": before.freq_hz != now.freq_hz,
-        "level": (before.level, before.step) != (now.level, now.step),
-    }
-    return [change for change, changed in differs.items() if changed]
+def _change(before: Measure, now: Measure) -> str | None:
+    if before.load != now.load:
+        return "load"
+    if before.freq_hz != now.freq_hz:
+        return "frequency"
+    return "level" if (before.level, before.step) != (now.level, now.step) else None

@@ -33,7 +33,7 @@ def test_a_sound_board_is_tried_a_few_times_and_then_trusted(caplog):
 def test_a_hasty_board_is_waited_for_and_named(caplog):
     sample, counts = requests_after_changes(0.2)
     assert sample.volts == pytest.approx(Board().measure(FREQ, average=4096).volts, rel=0.005)
-    assert counts[-1] in (4, 5)
+    assert counts[-1] == 7  # 0.2⁶ is the first power under 1e-4
     assert "has not settled" in caplog.text
 
 
