@@ -61,7 +61,7 @@ def _analysis_doubts(settings: Settings, polled: Collection[int]) -> Iterator[st
 
 
 def _threshold_doubts(
-    alarm: ThresholdSettings, polled: Collection[int], baseline: Collection[int]
+    alarm: ThresholdSettings, polled: Collection[int], baseline: Collection[int], changed: str | None
 ) -> Iterator[str]:
     key, limit = "above" if alarm.above is not None else "below", alarm.limit
     lowest, highest = _range_of(alarm.quantity, polled)
@@ -74,14 +74,18 @@ def _threshold_doubts(
         yield f"hysteresis: the alarm could never clear, since {alarm.quantity} is at least {lowest:g}"
     if absent := sorted(set(alarm.frequencies_hz or ()) - set(polled)):
         yield f"frequencies_hz: {absent[0]} Hz is not polled"
-    elif alarm.quantity.startswith(("baseline_distance", "cable.change_")) and (
-        absent := sorted(set(alarm.frequencies_hz or polled) - set(baseline))
-    ):
+    elif not alarm.quantity.startswith(("baseline_distance", "cable.change_")):
+        return
+    elif changed:
+        yield f"quantity: there is no baseline since a change of {changed}; send the command baseline"
+    elif absent := sorted(set(alarm.frequencies_hz or polled) - set(baseline)):
         yield f"quantity: there is no baseline at {absent[0]} Hz; send the command baseline"
 
 
-def doubts(settings: Settings, polled: Collection[int], baseline: Collection[int]) -> Iterator[str]:
-    """`polled` and `baseline` are frequencies, which commands can change."""
+def doubts(
+    settings: Settings, polled: Collection[int], baseline: Collection[int], changed: str | None = None
+) -> Iterator[str]:
+    """`polled` and `baseline` are frequencies. `changed` is what has moved the plane since the baseline."""
     if (lowest := min(polled)) < _LOWEST_HZ:
         yield f'measure.frequencies_hz is in Hz: write "{lowest} MHz" if that is meant'
     yield from fixture_doubts(settings.fixture)
@@ -89,7 +93,7 @@ def doubts(settings: Settings, polled: Collection[int], baseline: Collection[int
         yield f"fixture.loss_db is a loss, so unless a gain is meant it has no minus sign: write {-loss_db:g}"
     yield from _analysis_doubts(settings, polled)
     for name, alarm in settings.alarms.items():
-        yield from (f"alarms.{name}.{doubt}" for doubt in _threshold_doubts(alarm, polled, baseline))
+        yield from (f"alarms.{name}.{doubt}" for doubt in _threshold_doubts(alarm, polled, baseline, changed))
     policy, mqtt = settings.policy, settings.mqtt
     if "action" not in policy.model_fields_set and policy.model_fields_set:
         yield f"policy.{min(policy.model_fields_set)} does nothing until policy.action is set"

@@ -1,6 +1,10 @@
-"""Monotonic time for schedules, wall time for stamps, and whether wall time can be believed."""
+"""Monotonic time for schedules, wall time for stamps, and whether wall time can be believed.
+
+The threads that take part in a decision start and wait through a `Clock`, so that a test can turn it.
+"""
 
 import ctypes
+import threading
 import time
 from datetime import UTC, datetime
 from pathlib import Path
@@ -33,6 +37,18 @@ class Clock:
 
     def wall(self) -> float:
         return time.time()
+
+    def sleep(self, seconds: float) -> None:
+        time.sleep(seconds)
+
+    def wait(self, event: threading.Event, seconds: float | None = None) -> bool:
+        return event.wait(seconds)
+
+    def start(self, thread: threading.Thread) -> None:
+        thread.start()
+
+    def join(self, thread: threading.Thread, seconds: float) -> None:
+        thread.join(seconds)
 
     def synchronized(self) -> bool:
         """Stays true once it is: a clock that has been set is still good when its server goes away."""

@@ -8,7 +8,7 @@ def next_slot(due: float, now: float, interval_s: float) -> float:
     """The next start on the grid through `due`. Missed slots are skipped, never made up in a burst."""
     if interval_s == 0:
         return now
-    return due + interval_s * (math.floor((now - due) / interval_s) + 1)
+    return now - (now - due) % interval_s + interval_s  # a quotient would overflow for a tiny interval
 
 
 @dataclass

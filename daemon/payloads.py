@@ -5,6 +5,9 @@ from typing import Any, Literal, NotRequired
 from pydantic_core import to_json
 from typing_extensions import TypedDict  # pydantic needs this one before Python 3.12
 
+from calib.measure.plane import PlaneName
+from daemon.conditions import DeviceStatus
+
 Mode = Literal[
     "measuring", "calibrating", "verifying", "uncalibrated", "waiting_for_device", "waiting_for_board"
 ]
@@ -131,6 +134,8 @@ class Alarm(TypedDict):
     cause: str | None
     time: str
     frequencies_hz: NotRequired[list[int]]
+    unknown: NotRequired[bool]
+    remedy: NotRequired[str]
 
 
 class BoardHealth(TypedDict):
@@ -173,6 +178,10 @@ class Health(TypedDict):
     fixture: str | None
     job: dict[str, Any] | None
     broker: BrokerHealth
+    status: DeviceStatus
+    conditions: list[str]
+    publishing: bool
+    cannot_judge: list[str]
 
 
 class NoCalibration(TypedDict):
@@ -191,6 +200,7 @@ class ActiveCalibration(TypedDict):
     warnings: list[str]
     transfer_from: str | None
     z0: float
+    plane: PlaneName
 
 
 class Progress(TypedDict):

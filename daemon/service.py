@@ -2,12 +2,13 @@
 
 import sys
 import threading
-import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from paho.mqtt.client import MQTTMessage
 
+from calib import Calibration
 from daemon.alarms import Alarms
 from daemon.alarms.monitor import Monitor
 from daemon.clock import Clock
@@ -16,11 +17,12 @@ from daemon.commands.gate import Gate
 from daemon.commands.handlers import Handlers
 from daemon.commands.runner import Runner
 from daemon.health.announcer import Announcer
-from daemon.health.built_in import raise_built_in
+from daemon.health.built_in import raise_built_in, survey
 from daemon.health.configuration import ConfigurationCheck
 from daemon.health.parts import Parts
 from daemon.jobs.calibrator import Calibrator
 from daemon.jobs.references import ReferenceTaker
+from daemon.jobs.solver import solve
 from daemon.measuring.instrument import Instrument
 from daemon.measuring.poller import Poller
 from daemon.measuring.sweeps import Sweeps
@@ -32,12 +34,15 @@ from daemon.notify import Notifier
 from daemon.outputs import configured_outputs
 from daemon.payloads import encode
 from daemon.sensing.analyst import Analyst
-from daemon.settings import Settings
+from daemon.sensing.child import Child
+from daemon.sensing.worker import Worker
+from daemon.settings import SerialSettings, Settings
 from daemon.storage.calibrations import CalibrationStore
 from daemon.storage.connector import Connector
 from daemon.storage.journal import Journal
 from daemon.storage.probe import ProbeStore
 from daemon.storage.state import StateFile
+from hw import Driver
 
 _IDLE_S = 0.2
 _GATHER_S = 0.025
@@ -47,10 +52,29 @@ _LARGEST_BATCH = 128  # or the arrays for what piled up in a stall would stay re
 _FLUSH_S = 2.0
 
 
+def _adopt_older_records(instrument: Instrument, state: StateFile, probe: ProbeStore) -> None:
+    """What an earlier release stored with no plane, or a vague one, is taken to be of the present plane."""
+    if instrument.plane and instrument.calibration:
+        probe.adopt(instrument.plane, instrument.calibration.kit_digest)
+        if state.value.baseline and state.value.baseline_plane is None:
+            state.note(baseline_plane=instrument.plane)
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What lies outside the process, and so is all that a simulation must stand in for, beside the clock."""
+
+    open_board: Callable[[SerialSettings], Driver] = SerialSettings.open
+    broker: Callable[..., Broker] = Broker
+    solver: Callable[..., Calibration] = solve
+    analysis_child: Callable[[], Child] = Child
+
+
 class Service:
     """The caller holds the lock on the state folder."""
 
-    def __init__(self, settings: Settings, clock: Clock) -> None:
+    def __init__(self, settings: Settings, clock: Clock, surroundings: Surroundings | None = None) -> None:
+        outside = surroundings or Surroundings()
         self._clock = clock
         self._woken = threading.Event()
         self._stopping = False
@@ -69,22 +93,24 @@ class Service:
             fixture=settings.fixture,
             tracking=settings.tracking,
             u95_limit=settings.quality.u95_limit,
-            sweeps=self._sweeps,
+            plane=settings.calibration.plane,
         )
-        if settings.calibration.file and instrument.is_new:
+        if settings.calibration.file and instrument.active.is_new:
             instrument.import_file(settings.calibration.file)
+        probe = ProbeStore(folder / "probe.json")
+        _adopt_older_records(instrument, state, probe)
 
         connector = Connector(folder / "device-away")
         plan = state.measure_settings(settings.measure)
         self._poller = poller = Poller(
-            settings.serial.open,
+            lambda: outside.open_board(settings.serial),
             plan,
             clock,
             wake,
             on_device=lambda: connector.has_device,
             rounds=instrument.rounds,
         )
-        self._broker = Broker(
+        self._broker = outside.broker(
             settings.mqtt,
             settings.client_id,
             topics=[f"{root}/cmd/+"],
@@ -98,25 +124,41 @@ class Service:
         self._publisher = publisher = Publisher(root, self._broker, self._outbox, settings.mqtt)
         alarms = Alarms(self._retain, clock, settings.alarms)
         self._monitor = monitor = Monitor(
-            settings.alarms, alarms, state, plan.frequencies_hz, settings.named_figures
+            settings.alarms,
+            alarms,
+            state,
+            plan.frequencies_hz,
+            settings.named_figures,
+            lambda: instrument.plane,
         )
         self._gate = Gate(settings.commands, clock, publisher.reply)
         self._runner = runner = Runner(journal, publisher.reply, clock, wake)
-        calibrator = Calibrator(settings, poller, instrument, connector)
-        probe = ProbeStore(folder / "probe.json")
-        self._analyst = Analyst(settings, instrument, probe, state, wake) if settings.figures else None
+        calibrator = Calibrator(settings, poller, instrument, connector, outside.solver)
+        self._analyst = None
+        if settings.figures:
+            self._analyst = Analyst(settings, probe, state, Worker(wake, clock, outside.analysis_child))
         taker = (
             ReferenceTaker(settings, poller, instrument, connector, probe, clock)
             if settings.permittivity
             else None
         )
         self._handlers = Handlers(
-            settings, runner, poller, instrument, calibrator, monitor, state, connector, reference_taker=taker
+            settings,
+            runner,
+            poller,
+            instrument,
+            calibrator,
+            monitor,
+            state,
+            connector,
+            reference_taker=taker,
+            clock=clock,
         )
         self._autopilot = Autopilot(settings, self._handlers, clock)
         self._outputs = configured_outputs(settings, clock, self._gate, publisher.retain_at, wake)
         self._parts = Parts(
             alarms=alarms,
+            autopilot=self._autopilot,
             broker=self._broker,
             configuration=ConfigurationCheck(
                 settings,
@@ -129,6 +171,7 @@ class Service:
             gate=self._gate,
             instrument=instrument,
             journal=journal,
+            monitor=monitor,
             outbox=self._outbox,
             outputs=self._outputs,
             poller=poller,
@@ -148,7 +191,7 @@ class Service:
         threads += [self._analyst.worker.thread] if self._analyst else []
         sys.setswitchinterval(_THREAD_SWITCH_S)
         for thread in threads:
-            thread.start()
+            self._clock.start(thread)
         release_memory()
         notifier.send("READY=1")
         try:
@@ -158,8 +201,8 @@ class Service:
                 if dead := [thread.name for thread in threads if not thread.is_alive()]:
                     raise RuntimeError(f"the {dead[0]} thread has died")
                 notifier.feed_watchdog(self._poller.progress, self._clock.monotonic())
-                time.sleep(_GATHER_S)
-                self._woken.wait(0 if self._poller.acquired else _IDLE_S)
+                self._clock.sleep(_GATHER_S)
+                self._clock.wait(self._woken, 0 if self._poller.acquired else _IDLE_S)
         finally:
             notifier.send("STOPPING=1")
             self._shut_down()
@@ -183,9 +226,11 @@ class Service:
             del job  # its outcome holds the capture
             release_memory()
         self._autopilot.tick(self._instrument.temp_c, now)
-        raise_built_in(self._parts, now)
-        self._monitor.tick(now)
-        self._announcer.tick(now)
+        self._monitor.tick(now, self._poller.plan.interval_s)
+        self._parts.state.tick(now)
+        found = survey(self._parts, now)
+        raise_built_in(self._parts, found)
+        self._announcer.tick(found, now)
         self._publisher.tick(now)
         for output in self._outputs:
             output.tick(now)
@@ -201,7 +246,10 @@ class Service:
         for waiting in range(len(acquired), 0, -_LARGEST_BATCH):
             self._converted_at = now
             taken = [acquired.popleft() for _ in range(min(waiting, _LARGEST_BATCH))]
-            for reading in self._instrument.take(taken, self._poller.last_identity, average):
+            for converted in self._instrument.take(taken, self._poller.last_identity, average):
+                reading = converted.reading
+                if self._sweeps:
+                    self._sweeps.add(converted)
                 self._publisher.reading(reading, now)
                 self._monitor.add(reading, now)
                 for output in self._outputs:
@@ -214,7 +262,7 @@ class Service:
                     self._analyst.submit(swept)
 
     def _take_results(self, now: float) -> None:
-        for found in self._analyst.results() if self._analyst else ():
+        for found in self._analyst.results(now) if self._analyst else ():
             self._publisher.record(f"result/{found.name}", found.payload, now)
             self._monitor.add_result(found)
             for output in self._outputs:
@@ -224,7 +272,7 @@ class Service:
         deadline = self._clock.monotonic() + _FLUSH_S
         self._publisher.tick(self._clock.monotonic())
         while not self._publisher.flushed and self._clock.monotonic() < deadline:
-            time.sleep(_GATHER_S)
+            self._clock.sleep(_GATHER_S)
             self._publisher.tick(self._clock.monotonic())
 
     def _shut_down(self) -> None:

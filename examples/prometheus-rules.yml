@@ -27,6 +27,12 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} has raised {{ $labels.alarm }}"}
 
+      - alert: SixportAlarmBlind
+        expr: sixport_alarm_unknown == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} cannot judge {{ $labels.alarm }}"}
+
       - alert: SixportBrokerAway
         expr: sixport_broker_up == 0
         for: 10m

@@ -49,17 +49,29 @@ def save(references: ProbeReferences, plane: Plane, created: str, path: Path) ->
         temp_c=references.temp_c,
         **rows,
     )
+    _write(document, path)
+
+
+def restate_plane(path: Path, plane: Plane) -> None:
+    _write(_read(path).model_copy(update={"plane": plane}), path)
+
+
+def _write(document: _Document, path: Path) -> None:
     write_atomically(path, document.model_dump_json().encode() + b"\n")
 
 
-def load(path: Path) -> tuple[ProbeReferences, Plane]:
+def _read(path: Path) -> _Document:
     text = read_text(path)
     try:
         if (version := _Versioned.model_validate_json(text).version) > FORMAT_VERSION:
             raise InputError(f"{path}: format {version} is from a newer release of sixport")
-        document = _Document.model_validate_json(text)
+        return _Document.model_validate_json(text)
     except ValidationError as error:
         raise InputError(explain(error, str(path))) from None
+
+
+def load(path: Path) -> tuple[ProbeReferences, Plane]:
+    document = _read(path)
     columns = (np.array(getattr(document, name)).reshape(-1, 5).T for name in REFERENCES)
     short, air, water = (Sweep.of(freq_hz, re + 1j * im, *u95) for freq_hz, re, im, *u95 in columns)
     return ProbeReferences(short, air, water, document.temp_c), document.plane

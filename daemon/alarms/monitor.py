@@ -1,12 +1,13 @@
-"""Watches readings and results for the user's thresholds. A flagged one neither trips nor clears one."""
+"""Watches readings and results for the user's thresholds, and says which of them cannot judge."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 from calib.errors import InputError
+from calib.measure.plane import Plane
 from daemon.alarms.registry import BUILT_IN, RESERVED, Alarms
-from daemon.alarms.thresholds import WHOLE_SWEEP, Threshold
+from daemon.alarms.thresholds import WHOLE_SWEEP, Moment, Threshold
 from daemon.figures import Figure
-from daemon.measuring.readings import DOUBTFUL, gamma_of
+from daemon.measuring.recent import Recent
 from daemon.payloads import Reading
 from daemon.sensing.results import Found
 from daemon.settings import ThresholdSettings
@@ -21,7 +22,10 @@ def require_free_names(names: Collection[str]) -> None:
 
 
 class Monitor:
-    """What has tripped is kept in the state file, so that a restart changes no alarm and forgets none."""
+    """What has tripped is kept in the state file, so that a restart changes no alarm and forgets none.
+
+    `plane` gives that of the readings, which a baseline must share.
+    """
 
     def __init__(
         self,
@@ -30,67 +34,72 @@ class Monitor:
         state: StateFile,
         frequencies: Collection[int] = (),
         figures: Mapping[str, tuple[str, Figure]] | None = None,
+        plane: Callable[[], Plane | None] = lambda: None,
     ) -> None:
         require_free_names(settings)
-        self.latest: dict[int, complex | None] = {}
-        self._settings = settings
+        self.recent = Recent(frequencies)
+        self.blind: list[str] = []
         self._alarms = alarms
         self._state = state
-        self._figures = figures or {}
+        self._plane = plane
         self._restated: dict[str, tuple[float, float]] = {}  # when, and the wait before the next time
-        self.frequencies_changed(frequencies)
+        self._thresholds = {}
+        for name, own in settings.items():
+            stood, source = state.value.alarms.get(name, Standing()), (figures or {}).get(own.quantity)
+            self._thresholds[name] = Threshold(
+                own, stood.frequencies_hz, sorted(frequencies), source, blind=stood.unknown
+            )
 
     def frequencies_changed(self, frequencies: Collection[int] = ()) -> None:
-        self.latest.clear()
-        self._unread, stood = set(frequencies), self._state.value.alarms
-        self._thresholds = {}
-        for name, settings in self._settings.items():
-            source = self._figures.get(settings.quantity)
-            tripped = ({WHOLE_SWEEP} if source else self._unread) & set(
-                stood.get(name, Standing()).frequencies_hz
-            )
-            self._thresholds[name] = Threshold(settings, tripped, sorted(frequencies), source)
+        self.recent.poll(frequencies)
+        for threshold in self._thresholds.values():
+            threshold.poll(sorted(frequencies))
 
     def add(self, reading: Reading, now: float) -> None:
-        gamma = None if reading["quality"] & DOUBTFUL else gamma_of(reading)
-        self.latest[reading["freq_hz"]] = gamma
-        self._unread.discard(reading["freq_hz"])
-        for threshold in self._thresholds.values() if gamma is not None else ():
-            threshold.add(reading, self._state.value.baseline, now)
+        plane = self._plane()
+        self.recent.add(reading, plane, now)
+        for threshold in self._thresholds.values():
+            if threshold.result_name is None:
+                threshold.add(reading, self._state.value.baseline_at(plane), now)
 
     def add_result(self, found: Found) -> None:
         for threshold in self._thresholds.values():
-            if threshold.result_name == found.name and not found.payload["quality"] & DOUBTFUL:
-                threshold.add_result(found.payload, found.swept_s)
+            if threshold.result_name == found.name:
+                threshold.add_result(found)
 
-    def tick(self, now: float) -> None:
+    def tick(self, now: float, interval_s: float = 0.0) -> None:
         standing = dict(self._state.value.alarms)
         for name in set(standing) - set(self._thresholds) - set(BUILT_IN):  # its table has been removed
             self._alarms.set(name, None)
             standing[name] = Standing()
+        moment, flowing = Moment(now, self.recent.sweeps), self.recent.flowing(now, interval_s)
+        self.blind = [name for name, one in self._thresholds.items() if one.blind(moment, flowing=flowing)]
         for name, threshold in self._thresholds.items():
-            before = standing.get(name, Standing())
+            before, unknown = standing.get(name, Standing()), name in self.blind
             if threshold.tripped:
-                standing[name] = self._keep_raised(name, threshold, before, now)
-            # Until one of these, what an earlier run left retained is the best knowledge there is.
-            elif before.frequencies_hz or (threshold.decided and not self._unread):
+                standing[name] = self._keep_raised(name, threshold, before, unknown, now)
+            elif unknown or before != Standing():
+                self._alarms.set(name, None, unknown=unknown)
+                standing[name] = Standing(unknown=unknown)
+            # Until then, what an earlier run left retained is the best knowledge there is.
+            elif threshold.decided and self.recent.sweeps >= 1:
                 self._alarms.set(name, threshold.cause)
-                if before.frequencies_hz:
-                    standing[name] = Standing()
         if standing != self._state.value.alarms:
             self._state.note(alarms=standing)
 
-    def _keep_raised(self, name: str, threshold: Threshold, before: Standing, now: float) -> Standing:
+    def _keep_raised(
+        self, name: str, threshold: Threshold, before: Standing, unknown: bool, now: float
+    ) -> Standing:
         """Restated ever more seldom, since at a ripple's crest frequencies can come and go for months."""
         if name not in self._alarms.active:
             self._restated[name] = (now, _FIRST_RESTATED_S)
-        elif now - self._restated[name][0] < self._restated[name][1]:
+        elif now - self._restated[name][0] < self._restated[name][1] and unknown == before.unknown:
             return before
-        moved = threshold.tripped != set(before.frequencies_hz)
+        tripped = sorted(threshold.tripped)
+        moved = tripped != before.frequencies_hz
         cause = threshold.cause if moved or threshold.has_value else before.cause or threshold.cause
-        self._alarms.set(name, cause, before.since, frequencies_hz=sorted(threshold.tripped - {WHOLE_SWEEP}))
-        if not moved and cause == before.cause:
-            return before
-        if before.frequencies_hz:
+        where = [freq_hz for freq_hz in tripped if freq_hz != WHOLE_SWEEP]
+        self._alarms.set(name, cause, before.since, frequencies_hz=where, unknown=unknown)
+        if before.frequencies_hz and (moved or cause != before.cause):
             self._restated[name] = (now, min(2 * self._restated[name][1], _LAST_RESTATED_S))
-        return Standing(frequencies_hz=sorted(threshold.tripped), since=self._alarms.onset(name), cause=cause)
+        return Standing(frequencies_hz=tripped, since=self._alarms.onset(name), cause=cause, unknown=unknown)

@@ -9,7 +9,23 @@ from daemon.clock import Clock, rfc3339
 log = logging.getLogger(__name__)
 
 RESERVED = ("board", "calibration", "client_id", "device_away", "drift", "spool", "storage", "verify")
-BUILT_IN = (*RESERVED, "tracking", "detector", "delivery", "configuration", "analysis")
+# In the order of the Modbus map, so new ones go last.
+BUILT_IN = (
+    *RESERVED,
+    "tracking",
+    "detector",
+    "delivery",
+    "configuration",
+    "analysis",
+    "quality",
+    "blind",
+    "policy",
+)
+
+
+def built_in_name(name: str, users: Collection[str]) -> str:
+    """A user's alarm may be older than the built-in one of its name, and keeps that name."""
+    return f"{name}.built-in" if name in users else name
 
 
 class Alarms:
@@ -20,16 +36,18 @@ class Alarms:
         self._retain = retain
         self._clock = clock
         self._causes: dict[str, str | None] = {}
-        self._frequencies: dict[str, list[int] | None] = {}
+        self._details: dict[str, dict[str, Any]] = {}
         self._onsets: dict[str, str] = {}
 
     @property
     def active(self) -> list[str]:
         return sorted(name for name, cause in self._causes.items() if cause)
 
-    def set_built_in(self, name: str, cause: str | None) -> None:
-        """A user's alarm may be older than the built-in one of its name, and keeps that name."""
-        self.set(f"{name}.built-in" if name in self._users else name, cause)
+    def set_built_in(self, name: str, cause: str | None, remedy: str | None = None) -> None:
+        self.set(built_in_name(name, self._users), cause, remedy=remedy)
+
+    def has_said(self, built_in: str) -> bool:
+        return built_in_name(built_in, self._users) in self._causes
 
     def onset(self, name: str) -> str | None:
         return self._onsets.get(name)
@@ -41,21 +59,24 @@ class Alarms:
         onset: str | None = None,
         *,
         frequencies_hz: list[int] | None = None,
+        unknown: bool = False,
+        remedy: str | None = None,
     ) -> None:
         """None clears it. The first call always publishes, to replace what an earlier run left retained.
 
-        `onset` is for an alarm that has stood since an earlier run.
+        `onset` is for an alarm that has stood since an earlier run, and `unknown` for one that cannot judge.
         """
-        if name in self._causes and (cause, frequencies_hz) == (self._causes[name], self._frequencies[name]):
+        given = {"frequencies_hz": frequencies_hz, "unknown": unknown, "remedy": remedy}
+        details = {key: value for key, value in given.items() if value}
+        if name in self._causes and (cause, details) == (self._causes[name], self._details[name]):
             return
         if cause and cause != self._causes.get(name):
             log.warning("alarm %s: %s", name, cause)
         elif self._causes.get(name) and not cause:
             log.info("alarm %s has cleared", name)
-        if not (cause and self._causes.get(name)):
+        if name not in self._causes or bool(cause) != bool(self._causes[name]):
             self._onsets[name] = onset or rfc3339(self._clock.wall())
-        self._causes[name], self._frequencies[name] = cause, frequencies_hz
-        where = {"frequencies_hz": frequencies_hz} if frequencies_hz else {}
+        self._causes[name], self._details[name] = cause, details
         self._retain(
-            f"alarm/{name}", {"active": bool(cause), "cause": cause, "time": self._onsets[name]} | where
+            f"alarm/{name}", {"active": bool(cause), "cause": cause, "time": self._onsets[name]} | details
         )

@@ -2,23 +2,37 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
+from daemon.alarms.estimates import Estimate, of_reading, of_result
 from daemon.alarms.wording import crossing, ranges
+from daemon.conditions import Use
 from daemon.figures import OF_READINGS, Figure
-from daemon.measuring.readings import gamma_of
+from daemon.measuring.recent import SWEEPS_MISSED
 from daemon.pacing import Hold
 from daemon.payloads import Reading
+from daemon.sensing.results import Found
 from daemon.settings import ThresholdSettings
 
 WHOLE_SWEEP = 0  # stands for the frequency, where a result has tripped
 _RESTATE_AT = 0.25  # the change in the excess over the limit that is worth a new cause
 
 
+class Moment(NamedTuple):
+    """By the clock, and by the sweeps that have been read, since one sweep may take minutes."""
+
+    seconds: float
+    sweeps: float
+
+
+_NEVER = Moment(-math.inf, -math.inf)
+
+
 class Threshold:
     """Each frequency trips and clears by itself. The alarm stands while any has tripped.
 
-    `source` is the result's name and the figure, unless the quantity is one of the readings.
+    `source` is the result's name and the figure, unless the quantity is one of the readings. With no
+    `polled`, it takes readings at any frequency. `blind` is for one that could not judge before a restart.
     """
 
     def __init__(
@@ -27,18 +41,50 @@ class Threshold:
         tripped: Iterable[int] = (),
         polled: Sequence[int] = (),
         source: tuple[str, Figure] | None = None,
+        *,
+        blind: bool = False,
     ) -> None:
         self.result_name = source[0] if source else None
         self._figure = source[1] if source else OF_READINGS[settings.quantity]
-        self.tripped = {freq_hz for freq_hz in tripped if freq_hz in (settings.frequencies_hz or [freq_hz])}
+        self.tripped = set(tripped)
         self._settings = settings
-        self._polled = polled
         self._sign = 1 if settings.above is not None else -1
         self._holds: dict[int, Hold] = {}
         self._excesses: dict[int, float] = {}
         self._stated_excess: float | None = None
         self._distance_m: float | None = None
         self._judged = False
+        self._moment: Moment | None = None  # of the latest turn of the main loop
+        self._judged_at: dict[int, Moment | None] = {}  # by what it watches, the longest ago first
+        self.poll(polled)
+        if blind:
+            self._judged_at = dict.fromkeys(self._judged_at, _NEVER)
+
+    def poll(self, polled: Sequence[int]) -> None:
+        """Forgets the frequencies that are no longer polled, which could never clear."""
+        self._polled = polled
+        watched = [WHOLE_SWEEP] if self.result_name else self._settings.frequencies_hz or polled
+        self._live = set(watched) if self.result_name or not polled else set(watched) & set(polled)
+        self._lacking = len(self._live) < len(watched)
+        if watched:
+            self.tripped &= self._live
+        self._holds = {key: hold for key, hold in self._holds.items() if key in self._live}
+        kept = {key: moment for key, moment in self._judged_at.items() if key in self._live}
+        self._judged_at = kept | dict.fromkeys(self._live - kept.keys(), self._moment)
+
+    def blind(self, moment: Moment, *, flowing: bool) -> bool:
+        """Whether something that it watches has missed its turns, and gone unjudged for `blind_after_s`."""
+        if self._moment is None:  # its time begins now
+            self._judged_at = {key: judged or moment for key, judged in self._judged_at.items()}
+        self._moment = moment
+        overdue = False
+        for key, judged in self._judged_at.items():
+            seconds, sweeps = judged or moment
+            missed = not flowing or moment.sweeps - sweeps >= SWEEPS_MISSED
+            if not (missed and moment.seconds - seconds >= self._settings.blind_after_s):
+                break
+            self._judged_at[key], overdue = _NEVER, True  # so that only a judgement ends it
+        return overdue or self._lacking
 
     @property
     def decided(self) -> bool:
@@ -48,7 +94,7 @@ class Threshold:
     @property
     def has_value(self) -> bool:
         """Not yet, just after a restart."""
-        return bool(self._excesses)
+        return not self.tripped.isdisjoint(self._excesses)
 
     @property
     def cause(self) -> str | None:
@@ -58,47 +104,45 @@ class Threshold:
             return None
         worst = max((self._excesses[key] for key in self.tripped if key in self._excesses), default=None)
         stated, limit, figure = self._stated_excess, self._settings.limit, self._figure
-        if worst and not (stated and math.isclose(worst, stated, rel_tol=_RESTATE_AT)):
+        if worst is not None and not (stated and math.isclose(worst, stated, rel_tol=_RESTATE_AT)):
             self._stated_excess = stated = worst
         side = "above" if self._sign > 0 else "below"
-        text = crossing(figure.label, figure.unit, stated and limit + self._sign * stated, side, limit)
+        text = crossing(
+            figure.label, figure.unit, limit + self._sign * stated if stated else None, side, limit
+        )
         if self.result_name:
             return text if self._distance_m is None else f"{text}, at {self._distance_m:.1f} m"
         return f"{text}, at {ranges(self.tripped, self._polled)}"
 
     def add(self, reading: Reading, baseline: Mapping[int, tuple[float, float]], now: float) -> None:
-        watched, freq_hz = self._settings.frequencies_hz, reading["freq_hz"]
-        value = None if self.result_name else self._value(reading, baseline)
-        if value is not None and not (watched and freq_hz not in watched):
-            self._judge(freq_hz, self._sign * (value - self._settings.limit), now)
+        """A reading that was in flight during `configure` may be of a frequency that has gone."""
+        freq_hz = reading["freq_hz"]
+        watched = freq_hz in self._live or not (self._polled or self._live)
+        if watched and (estimate := of_reading(reading, self._settings.quantity, baseline.get(freq_hz))):
+            self._judge(freq_hz, estimate, now)
 
-    def add_result(self, result: Mapping[str, Any], now: float) -> None:
-        """A good result may lack a figure, as the distance to no reflection, and that passes no limit."""
-        if self._figure.field.startswith("change_") and result["changes"] is None:
-            return  # there is no baseline to judge by
-        value = result[self._figure.field]
-        self._distance_m = result.get(self._figure.distance) or self._distance_m
-        self._judge(
-            WHOLE_SWEEP, -math.inf if value is None else self._sign * (value - self._settings.limit), now
-        )
+    def add_result(self, found: Found) -> None:
+        if estimate := of_result(found, self._figure, absent=-self._sign * math.inf):
+            self._distance_m = found.payload.get(self._figure.distance) or self._distance_m
+            self._judge(WHOLE_SWEEP, estimate, found.swept_s)
 
-    def _judge(self, key: int, excess: float, now: float) -> None:
-        wants_change = excess < -self._settings.hysteresis if key in self.tripped else excess > 0
+    def _judge(self, key: int, estimate: Estimate, now: float) -> None:
+        """Only a value that is certainly on one side counts. Any other leaves all as it is."""
+        limit, tripped = self._settings.limit, key in self.tripped
+        least, most = sorted(self._sign * (end - limit) for end in (estimate.low, estimate.high))
+        edge = -self._settings.hysteresis
+        beyond = least >= edge if tripped else least > 0
+        within = (most < edge if tripped else most <= 0) and estimate.use >= Use.BOUNDS
+        if not (beyond or within):
+            return
+        wants_change = within if tripped else beyond
         if self._holds.setdefault(key, Hold(self._settings.hold_s)).lasted(wants_change, now):
             self.tripped ^= {key}
             wants_change = False
         if not wants_change:
             del self._holds[key]
-        if excess > 0:
-            self._excesses[key] = excess
+        if least > 0:  # past a table's end there is no value to state, which 0 stands for
+            self._excesses[key] = 0.0 if estimate.value is None else self._sign * (estimate.value - limit)
         self._judged = True
-
-    def _value(self, reading: Reading, baseline: Mapping[int, tuple[float, float]]) -> float | None:
-        gamma, quantity = gamma_of(reading), self._settings.quantity
-        if gamma is None:
-            return None
-        if quantity == "baseline_distance":
-            reference = baseline.get(reading["freq_hz"])
-            return abs(gamma - complex(*reference)) if reference else None
-        value = reading["vswr" if quantity == "vswr" else "return_loss_db"]
-        return math.inf if value is None else value
+        self._judged_at.pop(key, None)
+        self._judged_at[key] = self._moment

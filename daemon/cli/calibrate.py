@@ -1,6 +1,7 @@
 """`sixport calibrate`: solves a capture offline."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -9,6 +10,7 @@ import click
 from calib import IDEAL_KIT, calibrate
 from calib.formats import calibration as calibration_file
 from calib.formats.capture import read_capture
+from calib.measure.references import INTERNAL
 from daemon.cli.exits import PARTIAL
 from daemon.cli.files import FILE, protect_inputs, require_format
 
@@ -22,6 +24,7 @@ from daemon.cli.files import FILE, protect_inputs, require_format
     "--linearization", type=FILE, help="For a capture with no sweep: the calibration to take it from."
 )
 @click.option("--config", type=FILE, help="A daemon's configuration, to take [detectors] and the kit from.")
+@click.option("--by-hand", is_flag=True, help="State that the standards were put on the connector.")
 @click.option("-o", "--output", type=FILE, required=True, help="The calibration file to write.")
 def command(
     capture: Path,
@@ -31,6 +34,7 @@ def command(
     linearization: Path | None,
     config: Path | None,
     output: Path,
+    by_hand: bool = False,
 ) -> None:
     """Solve a calibration from a capture file."""
     declared, known = None, IDEAL_KIT
@@ -46,14 +50,18 @@ def command(
         known = read_kit(kit)
     require_format(output, ".json")
     protect_inputs(output, capture, kit, config)
+    readings = read_capture(capture)
     result = calibrate(
-        read_capture(capture),
+        readings,
         known,
         method=method,
         linearization=calibration_file.load(linearization).linearization if linearization else declared,
         board_serial=serial,
         workers=len(os.sched_getaffinity(0)),
     )
+    # `sixport record` names the board's own loads so when their namesakes were connected by hand.
+    if by_hand or any(INTERNAL + name in readings.load for name in known.standards):
+        result = replace(result, by_hand=True)
     calibration_file.save(result, output)
     for warning in result.warnings:
         click.echo(f"Warning: {warning}", err=True)

@@ -10,7 +10,7 @@ from daemon.cli.exits import BAD_INPUT
 from daemon.cli.files import FILE
 from daemon.health.configuration import ConfigurationCheck
 from daemon.jobs.calibrator import configured_kit
-from daemon.measuring.instrument import require_volts
+from daemon.measuring.active import require_volts
 from daemon.mqtt.tls import tls_context
 from daemon.outputs import require_extras
 from daemon.settings import load_settings

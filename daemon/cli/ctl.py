@@ -39,9 +39,16 @@ def _in_parts(file: Path, arguments: dict[str, Any]) -> list[dict[str, Any]]:
 @click.option("--partial", is_flag=True, help="recalibrate, import: accept the loss of frequencies.")
 @click.option("--manual", is_flag=True, help="recalibrate: connect the kit's known loads by hand.")
 @click.option("--unattended", is_flag=True, help="recalibrate: fail rather than ask for a load.")
+@click.option(
+    "--plane", type=click.Choice(["connector", "switch"]), help="recalibrate: move the plane there."
+)
 @click.option("--temp-c", type=float, help="references: the water's temperature.")
 @click.option("--load", help="continue: what is connected now; dut is the device.")
-@click.option("--force", is_flag=True, help="continue: take the load despite the problem.")
+@click.option(
+    "--force",
+    is_flag=True,
+    help="continue: take the load despite the problem. recalibrate: use it even if Γ moves.",
+)
 @click.option("--skip", is_flag=True, help="continue: leave out an optional load.")
 @click.option("--redo", metavar="LOAD", help="continue: measure this earlier load again.")
 @click.option("--cal", help="rollback, export: the calibration's id.")

@@ -28,6 +28,8 @@ def lines(state: State) -> Iterator[tuple[str, str]]:
         return
     board, calibration, spool = health["board"], state.get("calibration", {}), health["spool"]
     yield "daemon", f"{health['mode'].replace('_', ' ')}, up for {health['uptime_s'] / 3600:.1f} h"
+    if status := health.get("status"):  # a daemon of an earlier release has none
+        yield "status", f"{status} ({', '.join(health['conditions'])})".removesuffix(" ()").replace("_", " ")
     warmth = "" if board["temp_c"] is None else f", {board['temp_c']:.1f} °C"
     yield "board", f"{board['serial'] or 'unnamed'}, link {board['link']}{warmth}"
     yield (
@@ -36,6 +38,8 @@ def lines(state: State) -> Iterator[tuple[str, str]]:
         if calibration.get("id")
         else "none",
     )
+    if plane := calibration.get("plane"):
+        yield "plane", plane
     yield "fixture", health.get("fixture") or "none"
     if tracking := health.get("tracking"):
         yield "tracking", tracking["state"] + (f", last miss {tracking['miss']}" if tracking["miss"] else "")
@@ -46,4 +50,7 @@ def lines(state: State) -> Iterator[tuple[str, str]]:
     if job := health.get("job"):
         yield "job", job["command"] + (f", waiting for {job['awaits']}" if job["awaits"] else "")
     for name in health["alarms"]:
-        yield "ALARM", f"{name}: {state.get(f'alarm/{name}', {}).get('cause')}"
+        alarm = state.get(f"alarm/{name}", {})
+        yield "ALARM", f"{name}: {alarm.get('cause')}"
+        if remedy := alarm.get("remedy"):
+            yield "  remedy", remedy

@@ -2,12 +2,14 @@
 
 import itertools
 import logging
+from functools import partial
 
 from calib import Calibration
 from daemon.clock import Clock
 from daemon.commands.handlers import Handlers
 from daemon.commands.policy import Policy
 from daemon.commands.requests import Recalibrate, Request
+from daemon.conditions import Condition
 from daemon.pacing import Backoff
 from daemon.settings import Settings
 
@@ -16,6 +18,7 @@ log = logging.getLogger(__name__)
 
 class Autopilot:
     def __init__(self, settings: Settings, handlers: Handlers, clock: Clock) -> None:
+        self.problem: str | None = None
         self._settings = settings
         self._handlers = handlers
         self._clock = clock
@@ -23,6 +26,7 @@ class Autopilot:
         self._calibration: Calibration | None = None
         self._numbers = itertools.count(1)
         self._verification: str | None = None
+        self._recalibration: str | None = None
         self._first_start_at = 0.0
         self._first_start_backoff = Backoff(30.0, 3600.0)
 
@@ -34,8 +38,13 @@ class Autopilot:
             self._first_start(now)
             return
         self._follow_results(instrument.calibration, temp_c, now)
-        drifting = instrument.drifting or instrument.failed_verification is not None
-        if reason := self._policy.trigger(drifting=drifting, temp_c=temp_c, now=now):
+        calibration, polled = instrument.calibration, self._handlers.poller.plan.frequencies_hz
+        lacking = set(polled) - calibration.points.keys() - calibration.failures.keys()
+        drifting = instrument.flags(now) & Condition.DRIFT.flag
+        reason = self._policy.trigger(drifting=bool(drifting), temp_c=temp_c, now=now, lacking=bool(lacking))
+        if self._policy.reason is None:
+            self.problem = None
+        if reason:
             if self._settings.policy.action == "verify":
                 self._verification = self._new_id(reason)
                 runner.run("verify", Request(id=self._verification), self._handlers.verify)
@@ -50,20 +59,30 @@ class Autopilot:
 
     def _follow_results(self, calibration: Calibration, temp_c: float | None, now: float) -> None:
         if calibration is not self._calibration:
-            self._calibration = calibration
+            self._calibration, self.problem = calibration, None
             self._policy.rebase(calibration.temp_c, self._clock.seconds_since(calibration.created), now)
         last = self._handlers.runner.last_job
         if last and last["id"] == self._verification and last["status"] == "ok":
             self._verification = None
             self._policy.rebase(temp_c, 0.0, now)
+        if last and last["id"] == self._recalibration:
+            self._recalibration = None
+            if last["status"] == "error":
+                self._failed(last["error"])
 
     def _recalibrate(self, reason: str) -> None:
-        if not self._handlers.calibrator.needs_nobody():
-            log.warning("not recalibrating for %s: the board cannot do that by itself", reason)
+        if obstacle := self._handlers.calibrator.obstacle():
+            log.warning("not recalibrating for %s: the board cannot do that by itself: %s", reason, obstacle)
+            self._failed(obstacle)
             return
+        self._recalibration = self._new_id(reason)
         # Whatever moved the detectors has probably bent their curves too.
-        request = Recalibrate(id=self._new_id(reason), linearize=True)
-        self._handlers.runner.run("recalibrate", request, self._handlers.recalibrate)
+        request = Recalibrate(id=self._recalibration, linearize=True, unattended=True)
+        self._handlers.runner.run("recalibrate", request, partial(self._handlers.recalibrate, asked=False))
+
+    def _failed(self, cause: str) -> None:
+        if self._policy.reason:  # at a first start, the `calibration` alarm stands already
+            self.problem = f"the recalibration for {self._policy.reason} failed: {cause}"
 
     def _new_id(self, reason: str) -> str:
-        return f"auto-{reason}-{self._handlers.instrument.run}-{next(self._numbers)}"
+        return f"auto-{reason}-{self._handlers.instrument.numbering.run}-{next(self._numbers)}"

@@ -1,16 +1,14 @@
 """What each command does. A method has the name of its command, or that and an underscore."""
 
 import json
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from functools import partial
 from keyword import iskeyword
-from typing import Any
 
-from calib.errors import InputError
 from calib.formats import calibration as calibration_file
 from daemon.alarms.monitor import Monitor
-from daemon.clock import rfc3339
+from daemon.clock import Clock, rfc3339
+from daemon.commands.errands import Errand
 from daemon.commands.requests import (
     Configure,
     Continue,
@@ -20,7 +18,7 @@ from daemon.commands.requests import (
     References,
     Request,
 )
-from daemon.commands.runner import Runner, Work
+from daemon.commands.runner import Handler, Runner, Work
 from daemon.jobs.calibrator import Calibrator, describe
 from daemon.jobs.importing import Upload
 from daemon.jobs.job import Answer, Data, JobError
@@ -45,19 +43,15 @@ class Handlers:
     connector: Connector
     upload: Upload = field(default_factory=Upload)
     reference_taker: ReferenceTaker | None = None
+    clock: Clock = field(default_factory=Clock)
 
-    def of(self, command: str) -> Callable[[Any], Data | Work]:
-        handler: Callable[[Any], Data | Work] = getattr(self, command + "_" * iskeyword(command))
+    def of(self, command: str) -> Handler:
+        handler: Handler = getattr(self, command + "_" * iskeyword(command))
         return handler
 
-    def recalibrate(self, request: Recalibrate) -> Work:
-        return partial(
-            self.calibrator.recalibrate,
-            linearize=request.linearize,
-            partial=request.partial,
-            manual=request.manual,
-            unattended=request.unattended,
-        )
+    def recalibrate(self, request: Recalibrate, *, asked: bool = True) -> Work:
+        wishes = request.model_dump(exclude=set(Request.model_fields))
+        return partial(self.calibrator.recalibrate, **wishes, asked=asked)
 
     def references(self, request: References) -> Work:
         if self.reference_taker is None:
@@ -106,25 +100,28 @@ class Handlers:
     def cancel(self, _request: Request) -> Data:
         return self.runner.cancel("cancelled")
 
-    def calibrations(self, _request: Request) -> Data:
+    def calibrations(self, _request: Request) -> Errand:
         active, store = self.instrument.calibration, self.instrument.store
-        entries = []
-        for cal_id in reversed(store.ids()):
-            try:
-                entries.append(describe(store.load(cal_id)))
-            except InputError as error:
-                entries.append({"id": cal_id, "damaged": str(error)})
-        return {"active": active and active.id, "calibrations": entries}
+
+        def listed() -> Data:
+            entries = store.summaries(describe)
+            return {"active": active and active.id, "calibrations": entries[::-1]}
+
+        return Errand(listed)
 
     def rollback(self, request: OfCalibration) -> Data:
         self.runner.require_idle()
         return describe(self.instrument.roll_back(request.cal, self.poller.identity))
 
-    def export(self, request: OfCalibration) -> Data:
-        calibration = self.instrument.store.load(request.cal) if request.cal else self.instrument.calibration
-        if calibration is None:
-            raise JobError("there is no calibration")
-        return dict(json.loads(calibration_file.dumps(calibration)))
+    def export(self, request: OfCalibration) -> Errand:
+        active, store = self.instrument.calibration, self.instrument.store
+
+        def exported() -> Data:
+            if (calibration := store.load(request.cal) if request.cal else active) is None:
+                raise JobError("there is no calibration")
+            return dict(json.loads(calibration_file.dumps(calibration)))
+
+        return Errand(exported)
 
     def configure(self, request: Configure) -> Data:
         changes = request.model_dump(include={"frequencies_hz", "interval_s"}, exclude_none=True)
@@ -134,7 +131,7 @@ class Handlers:
             self._require_in_band(plan)
             self.state.update(override=Override(chosen=plan, over=self.settings.measure))
             if plan.frequencies_hz != self.poller.plan.frequencies_hz:
-                self.instrument.frequencies_changed()
+                self.instrument.frequencies_changed(plan.frequencies_hz)
                 self.monitor.frequencies_changed(plan.frequencies_hz)
             self.poller.replan(plan)
         calibrated = self.instrument.calibration.frequencies if self.instrument.calibration else ()
@@ -155,11 +152,8 @@ class Handlers:
                 )
 
     def baseline(self, _request: Request) -> Data:
-        baseline = {}
-        for freq_hz in self.poller.plan.frequencies_hz:
-            gamma = self.monitor.latest.get(freq_hz)
-            if gamma is None:
-                raise JobError(f"there is no good reading at {freq_hz} Hz to take as the baseline")
-            baseline[freq_hz] = (gamma.real, gamma.imag)
-        self.state.update(baseline=baseline)
+        recent, plane, now = self.monitor.recent, self.instrument.plane, self.clock.monotonic()
+        flowing = recent.flowing(now, self.poller.plan.interval_s)
+        baseline = recent.as_baseline(plane, self.instrument.flags(now), flowing=flowing)
+        self.state.update(baseline=baseline, baseline_plane=plane)
         return {"baseline": baseline}

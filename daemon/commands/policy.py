@@ -10,6 +10,7 @@ _LONGEST_BACKOFF = 16  # times min_interval_s
 
 class Policy:
     def __init__(self, settings: PolicySettings) -> None:
+        self.reason: str | None = None  # to act, whether or not it is time yet
         self._settings = settings
         self._hold = Hold(settings.hold_s)
         self._backoff = Backoff(settings.min_interval_s, _LONGEST_BACKOFF * settings.min_interval_s)
@@ -24,15 +25,20 @@ class Policy:
         self._backoff.reset()
         self._not_before = self._checked_at + self._settings.min_interval_s
 
-    def trigger(self, *, drifting: bool, temp_c: float | None, now: float) -> str | None:
-        """The reason to act now, if any. Each attempt that is not followed by `rebase` doubles the wait."""
-        reason = self._reason(drifting, temp_c, now)
+    def trigger(
+        self, *, drifting: bool, temp_c: float | None, now: float, lacking: bool = False
+    ) -> str | None:
+        """The reason to act now, if any. Each attempt that is not followed by `rebase` doubles the wait.
+
+        `lacking` is whether a frequency is polled that the calibration was never made for.
+        """
+        reason = self.reason = self._reason(drifting, temp_c, now, lacking)
         if not self._hold.lasted(reason is not None, now) or now < self._not_before:
             return None
         self._not_before = now + self._backoff.next_delay()
         return reason
 
-    def _reason(self, drifting: bool, temp_c: float | None, now: float) -> str | None:
+    def _reason(self, drifting: bool, temp_c: float | None, now: float, lacking: bool) -> str | None:
         settings = self._settings
         if settings.action == "off":
             return None
@@ -44,4 +50,4 @@ class Policy:
             return "temperature"
         if settings.max_age_s and now - self._checked_at >= settings.max_age_s:
             return "age"
-        return None
+        return "frequencies" if lacking and settings.action == "recalibrate" else None

@@ -2,7 +2,7 @@
 
 import json
 import re
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, AwareDatetime, Field, StrictBool, ValidationError
 
@@ -33,6 +33,8 @@ class Recalibrate(Request):
     partial: StrictBool = False
     manual: StrictBool = False
     unattended: StrictBool = False
+    plane: Literal["connector", "switch"] | None = None
+    force: StrictBool = False
 
 
 class References(Request):

@@ -7,6 +7,7 @@ from typing import Any
 
 from calib.errors import CalibrationError, InputError
 from daemon.clock import Clock
+from daemon.commands.errands import Errand, Errands
 from daemon.commands.gate import Reply, refusal
 from daemon.commands.requests import Request
 from daemon.jobs.job import Conclusion, Data, Job, JobError, Prompt
@@ -17,6 +18,7 @@ from hw import BoardError
 log = logging.getLogger(__name__)
 
 Work = Callable[[Job], Conclusion]
+Handler = Callable[[Any], Data | Work | Errand]
 _PROGRESS_EVERY_S, _LONGEST_SILENCE_S = 0.25, 2.0
 _INTERRUPTED = "the daemon stopped before this command had finished"
 
@@ -37,11 +39,14 @@ class Runner:
         self._reported = (0.0, "")
         self._reported_at = 0.0
         self._prompt: Prompt | None = None
+        self._errands = Errands(reply, clock, wake, _LONGEST_SILENCE_S)
 
-    def run(self, name: str, request: Request, handler: Callable[[Any], Data | Work]) -> None:
-        """A handler returns its answer, or the work for a job."""
+    def run(self, name: str, request: Request, handler: Handler) -> None:
+        """A handler returns its answer, the work for a job, or an errand."""
         if self.job and (self.job.name, self._job_request.id) == (name, request.id):
             self._report_progress(self.job)
+        elif self._errands.has(name, request):
+            pass  # its answer is on the way
         elif earlier := self._journal.recall(name, request.id):
             self._send(name, earlier, request.part_bytes)
         elif request.expires and request.expires.timestamp() < self._clock.wall():
@@ -73,6 +78,9 @@ class Runner:
         return {"cancelled": self.job.name, "job_id": self._job_request.id}
 
     def tick(self) -> None:
+        if ended := self._errands.tick():
+            errand, request = ended
+            self._answer(errand.name, request, lambda: errand.outcome.result()())
         job = self.job
         if job is None:
             return
@@ -98,17 +106,22 @@ class Runner:
     def shut_down(self) -> None:
         if job := self.job:
             self.cancel(_INTERRUPTED)
-            job.thread.join(1.0)
+            self._clock.join(job.thread, 1.0)
             self.tick()
+        for name, request in self._errands.abandon():
+            self._reply(name, refusal(request.id, _INTERRUPTED))
 
-    def _begin(self, name: str, request: Request, result: Data | Work) -> Data | None:
+    def _begin(self, name: str, request: Request, result: Data | Work | Errand) -> Data | None:
+        if isinstance(result, Errand):
+            self._errands.add(name, request, result)
+            return None
         if not callable(result):
             return result
         self.require_idle()
         log.info("%s %r has started", name, request.id)
-        self.job, self._job_request = Job(name, result, self._wake), request
+        self.job, self._job_request = Job(name, result, self._wake, self._clock), request
         self._report_progress(self.job)
-        self.job.thread.start()
+        self._clock.start(self.job.thread)
         return None
 
     def _report_progress(self, job: Job) -> None:

@@ -5,22 +5,21 @@ from dataclasses import asdict
 from typing import Any
 
 from daemon.clock import Clock, rfc3339
-from daemon.health.built_in import board_problem
+from daemon.conditions import Condition, status_of, withheld
+from daemon.health.built_in import Survey
 from daemon.health.parts import Parts
 from daemon.jobs.calibrator import describe
-from daemon.measuring.instrument import belongs_to
 from daemon.payloads import Health, Mode
 
 
-def mode_of(parts: Parts) -> Mode:
-    board, calibration = parts.poller.identity, parts.instrument.calibration
+def mode_of(parts: Parts, found: Survey) -> Mode:
     if job := parts.runner.job:
         return "verifying" if job.name == "verify" else "calibrating"
-    if not parts.connector.has_device:
+    if Condition.DEVICE_AWAY in found.standing:
         return "waiting_for_device"
-    if calibration is None or (board and not belongs_to(calibration, board.serial, board.detectors)):
+    if Condition.UNCALIBRATED in found.standing:
         return "uncalibrated"
-    return "measuring" if board else "waiting_for_board"
+    return "measuring" if parts.poller.driver else "waiting_for_board"
 
 
 class Announcer:
@@ -35,14 +34,16 @@ class Announcer:
         self._announced: tuple[object, ...] = ()
         self._announced_at = 0.0
 
-    def tick(self, now: float) -> None:
+    def tick(self, found: Survey, now: float) -> None:
         parts, calibration = self._parts, self._parts.instrument.calibration
         picture = (
-            mode_of(parts),
+            mode_of(parts, found),
+            found.standing,
+            parts.monitor.blind,
             parts.alarms.active,
             calibration and calibration.id,
             parts.poller.plan,
-            parts.instrument.published + parts.instrument.withheld > 0,
+            parts.instrument.numbering.count + parts.instrument.withheld > 0,
             parts.runner.last_job,
             parts.runner.running(),
             parts.broker.connections,
@@ -52,32 +53,32 @@ class Announcer:
         if picture == self._announced and now - self._announced_at < self._interval_s:
             return
         self._announced, self._announced_at = picture, now
-        self._retain("health", self._health(now))
+        self._retain("health", self._health(found, now))
         summary: dict[str, Any] = {"id": None}
         if calibration:
             summary = describe(calibration) | {"age_s": round(self._clock.seconds_since(calibration.created))}
         self._retain("calibration", summary)
 
-    def _health(self, now: float) -> Health:
+    def _health(self, found: Survey, now: float) -> Health:
         parts = self._parts
         instrument, poller, outbox, driver = parts.instrument, parts.poller, parts.outbox, parts.poller.driver
         return {
             "time": rfc3339(self._clock.wall()),
-            "run": instrument.run,
+            "run": instrument.numbering.run,
             "uptime_s": round(now - self._started),
-            "mode": mode_of(parts),
+            "mode": mode_of(parts, found),
             "alarms": parts.alarms.active,
             "last_job": parts.runner.last_job,
             "board": {
                 "link": "up" if driver else "down",
-                "problem": board_problem(parts),
+                "problem": found.cause_of("board"),
                 "serial": driver.identity.serial if driver else None,
                 "temp_c": instrument.temp_c,
                 "counters": asdict(driver.counters) if driver else None,
             },
             "measure": poller.plan.model_dump(),
             "counters": {
-                "readings": instrument.published,
+                "readings": instrument.numbering.count,
                 "withheld": instrument.withheld,
                 "link_losses": poller.link_losses,
                 "broker_connections": parts.broker.connections,
@@ -93,8 +94,12 @@ class Announcer:
                 "replay_left_s": outbox.replay_left_s,
             },
             "clock": {"synchronized": self._clock.synchronized()},
-            "tracking": instrument.converter.tracking.health(now) if instrument.converter else None,
+            "tracking": instrument.judge.tracking.health(now) if instrument.judge else None,
             "fixture": parts.fixture or None,
             "job": parts.runner.running(),
             "broker": {"link": "up" if parts.broker.session else "down", "problem": parts.broker.problem},
+            "status": status_of(found.standing),
+            "conditions": [condition.name.lower() for condition in found.standing],
+            "publishing": not withheld(found.standing),
+            "cannot_judge": parts.monitor.blind,
         }

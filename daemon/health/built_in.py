@@ -1,38 +1,88 @@
-"""Decides the built-in alarms from the state of the parts."""
+"""Gathers the conditions that stand from all the parts, and raises the built-in alarms by the table."""
 
+from typing import NamedTuple
+
+from daemon.alarms import BUILT_IN
+from daemon.conditions import Causes, Condition, flags_of, withheld
 from daemon.health.parts import Parts
 
 _DEVICE_AWAY = 'a standard may be connected: no Γ is published until continue confirms "load": "dut"'
+_MOST_NAMED = 3
 
 
-def board_problem(parts: Parts) -> str | None:
-    poller, converter = parts.poller, parts.instrument.converter
-    causes = [f"the board refuses {freq_hz} Hz: {why}" for freq_hz, why in poller.refusals.items()]
-    if converter and (frozen := ", ".join(str(index + 1) for index in converter.frozen_detectors)):
-        causes.append(f"the values of detector {frozen} repeat exactly: check the ADC and its bus")
-    return poller.problem or next(iter(causes), None)
+class Survey(NamedTuple):
+    """`standing` has every condition, and `causes` those whose alarm is due, both in the table's order."""
+
+    standing: list[Condition]
+    causes: Causes
+
+    def first_for(self, alarm: str) -> Condition | None:
+        return next((condition for condition in self.causes if condition.alarm == alarm), None)
+
+    def cause_of(self, alarm: str) -> str | None:
+        condition = self.first_for(alarm)
+        return condition and self.causes[condition]
 
 
-def raise_built_in(parts: Parts, now: float) -> None:
-    instrument, poller, broker = parts.instrument, parts.poller, parts.broker
-    converter = instrument.converter
-    dead = converter.dead_detector if converter else None
-    clash = f"another client seems to use the id {broker.client_id!r}"
-    spool_problems = (parts.outbox.problem, *(output.spool_problem for output in parts.outputs))
-    for name, cause in {
-        "board": board_problem(parts),
-        "calibration": instrument.problem(poller.identity, poller.plan.frequencies_hz),
-        "client_id": clash if broker.id_clash else None,
-        "device_away": None if parts.connector.has_device else _DEVICE_AWAY,
-        "drift": converter.drift_cause if converter else None,
-        "spool": next(filter(None, spool_problems), None),
-        "storage": parts.state.problem or parts.journal.problem,
-        "verify": instrument.failed_verification,
-        "tracking": converter.tracking.problem if converter else None,
-        "detector": None if dead is None else f"detector {dead + 1} has failed: Γ is from the other three",
-        "delivery": parts.publisher.problem(now)
-        or next(filter(None, (o.problem for o in parts.outputs)), None),
-        "configuration": "; ".join(parts.configuration.problems(poller.plan, parts.state.value)[:3]) or None,
-        "analysis": parts.analyst.problem if parts.analyst else None,
-    }.items():
-        parts.alarms.set_built_in(name, cause)
+def _of_the_board(parts: Parts) -> Causes:
+    instrument, poller = parts.instrument, parts.poller
+    causes = instrument.conditions(poller.identity, poller.plan.frequencies_hz)
+    if problem := poller.problem:
+        causes[Condition.BOARD_DOWN] = problem
+    if refusal := next(iter(poller.refusals.items()), None):
+        causes[Condition.REFUSED] = f"the board refuses {refusal[0]} Hz: {refusal[1]}"
+    if not parts.connector.has_device:
+        causes[Condition.DEVICE_AWAY] = _DEVICE_AWAY
+    return causes
+
+
+def _of_the_daemon(parts: Parts, now: float) -> Causes:
+    broker, blind = parts.broker, parts.monitor.blind
+    spools = (parts.outbox.problem, *(output.spool_problem for output in parts.outputs))
+    deliveries = (parts.publisher.problem(now), *(output.problem for output in parts.outputs))
+    doubts = parts.configuration.problems(parts.poller.plan, parts.state.value, parts.instrument.plane)
+    causes = {
+        Condition.BLIND: f"{', '.join(blind)} cannot judge: values are flagged or missing" if blind else None,
+        Condition.POLICY: parts.autopilot.problem,
+        Condition.CONFIGURATION: "; ".join(doubts[:_MOST_NAMED]),
+        Condition.STORAGE: parts.state.problem or parts.journal.problem,
+        Condition.SPOOL: next(filter(None, spools), None),
+        Condition.DELIVERY: next(filter(None, deliveries), None),
+        Condition.CLIENT_ID: f"another client seems to use the id {broker.client_id!r}" * broker.id_clash,
+    }
+    return {condition: cause for condition, cause in causes.items() if cause}
+
+
+def survey(parts: Parts, now: float) -> Survey:
+    """Also forgets the latest readings where no new ones are coming, lest they pass for fresh."""
+    causes = _of_the_board(parts)
+    ceased, recent = withheld(causes), parts.monitor.recent
+    recent.forget(None if ceased else parts.poller.refusals)
+    flagged, lasting = recent.conditions(now, flags_of(causes))
+    causes = (
+        lasting | causes | _of_the_daemon(parts, now) | (parts.analyst.conditions if parts.analyst else {})
+    )
+    standing = flagged | causes.keys()
+    if not (ceased or recent.sweeps or parts.poller.refusals):
+        standing.add(Condition.STARTING)
+    job = parts.runner.job
+    if job and job.name == "recalibrate" and standing & {Condition.UNCALIBRATED, Condition.OTHER_PLANE}:
+        standing.add(Condition.CALIBRATING)
+    ordered = [condition for condition in Condition if condition in standing]
+    return Survey(ordered, {condition: causes[condition] for condition in ordered if condition in causes})
+
+
+def raise_built_in(parts: Parts, found: Survey) -> None:
+    """Until this run has evidence on an alarm, what the last run left retained is the best that is known."""
+    unproven = {
+        "board": parts.poller.last_identity is None,
+        "calibration": parts.poller.last_identity is None and not parts.poller.problem,
+        "tracking": Condition.STARTING in found.standing,
+        "quality": parts.monitor.recent.sweeps < 1 or any(one.alarm == "quality" for one in found.standing),
+        "analysis": parts.analyst is not None and not parts.analyst.has_evidence,
+    }
+    for name in BUILT_IN:
+        if condition := found.first_for(name):
+            parts.alarms.set_built_in(name, found.causes[condition], condition.remedy)
+        elif not unproven.get(name) or parts.alarms.has_said(name):
+            parts.alarms.set_built_in(name, None)

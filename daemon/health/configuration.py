@@ -2,6 +2,7 @@
 
 from calib.errors import InputError
 from calib.formats import calibration as calibration_file
+from calib.measure.plane import Plane
 from daemon.advice import doubts
 from daemon.settings import MeasureSettings, Settings
 from daemon.storage.state import State
@@ -16,13 +17,13 @@ class ConfigurationCheck:
         self._checked: tuple[object, ...] = ()
         self._found: list[str] = []
 
-    def problems(self, plan: MeasureSettings, state: State) -> list[str]:
-        if (plan, state.baseline, state.activated) != self._checked:
-            self._checked = (plan, state.baseline, state.activated)
+    def problems(self, plan: MeasureSettings, state: State, plane: Plane | None = None) -> list[str]:
+        if (plan, state.baseline, state.baseline_plane, state.activated, plane) != self._checked:
+            self._checked = (plan, state.baseline, state.baseline_plane, state.activated, plane)
             fixture = self._fixture and self._fixture.problem(plan.frequencies_hz)
             self._found = [
                 *([f"fixture.touchstone: {fixture}"] if fixture else []),
-                *doubts(self._settings, plan.frequencies_hz, state.baseline),
+                *doubts(self._settings, plan.frequencies_hz, state.baseline, state.baseline_mismatch(plane)),
                 *([self._file[1]] if self._file and self._file[0] not in state.activated else []),
             ]
         return self._found

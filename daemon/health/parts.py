@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from daemon.alarms import Alarms
+from daemon.alarms.monitor import Monitor
+from daemon.commands.autopilot import Autopilot
 from daemon.commands.gate import Gate
 from daemon.commands.runner import Runner
 from daemon.health.configuration import ConfigurationCheck
@@ -22,6 +24,7 @@ from daemon.storage.state import StateFile
 @dataclass(frozen=True, kw_only=True)
 class Parts:
     alarms: Alarms
+    autopilot: Autopilot
     broker: Broker
     configuration: ConfigurationCheck
     connector: Connector
@@ -29,6 +32,7 @@ class Parts:
     gate: Gate
     instrument: Instrument
     journal: Journal
+    monitor: Monitor
     outbox: Outbox
     outputs: Sequence[Output]
     poller: Poller

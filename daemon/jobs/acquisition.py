@@ -1,8 +1,8 @@
 """Measures loads for a job, between the device's readings."""
 
-import time
+import threading
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import wait
+from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from itertools import chain
 
@@ -24,19 +24,26 @@ class Acquisition:
     board: Identity
 
     def measure(self, probe: LoadRequest) -> list[Sample]:
-        began = time.monotonic()
+        clock = self.job.clock
+        began = clock.monotonic()
         give_up = began + _BOARD_PATIENCE_S
-        while time.monotonic() < give_up:
+        while clock.monotonic() < give_up:
             self.job.check()
             future = self.poller.submit(probe, self.board.serial)
-            while not wait([future], 0.1).done and not self.job.cancelled_because:
-                if time.monotonic() > give_up and self.poller.driver is None:
-                    break
+            self._await(future, give_up)
             if not future.cancel() and future.done() and not isinstance(future.exception(), LinkError):
-                self.job.forecast.measured(probe.repeats, time.monotonic() - began)
+                self.job.forecast.measured(probe.repeats, clock.monotonic() - began)
                 return future.result()
         cause = self.poller.problem or "it keeps failing"
         raise JobError(f"lost the board while measuring {probe.load}: {cause}")
+
+    def _await(self, future: Future[list[Sample]], give_up: float) -> None:
+        """A slow board may take as long as it needs, but an absent one only until `give_up`."""
+        clock, done = self.job.clock, threading.Event()
+        future.add_done_callback(lambda _: done.set())
+        while not clock.wait(done, 0.1) and not self.job.cancelled_because:
+            if clock.monotonic() > give_up and self.poller.driver is None:
+                return
 
     def acquire(self, loads: Mapping[str, Sequence[LoadRequest]], start: float, end: float) -> Rows:
         """Meanwhile the job's progress goes from `start` to `end`."""
@@ -52,7 +59,7 @@ class Acquisition:
             self.job.report(start + (end - start) * done / len(steps), f"measuring {name}")
             samples = self.measure(request)
             forecast.readings_left -= request.repeats
-            made = replace(request, made_s=round(time.monotonic(), 6))
+            made = replace(request, made_s=round(self.job.clock.monotonic(), 6))
             yield from ((name, made, sample) for sample in samples)
 
     def record(self, steps: Steps, start: float, end: float, earlier: Rows | None = None) -> Capture:

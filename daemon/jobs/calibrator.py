@@ -1,6 +1,6 @@
-"""The two jobs: recalibrate, and verify."""
+"""The jobs on a calibration: recalibrate, import and verify."""
 
-import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -14,7 +14,8 @@ from daemon.jobs.importing import tried_on_board
 from daemon.jobs.job import Conclusion, Data, Job, JobError
 from daemon.jobs.plan import Plan, plan_calibration
 from daemon.jobs.solver import solve
-from daemon.measuring.instrument import Instrument, belongs_to
+from daemon.jobs.succession import Succession, Wish
+from daemon.measuring.instrument import Instrument
 from daemon.measuring.loads import LoadRequest, switchable
 from daemon.measuring.poller import Poller
 from daemon.settings import Settings
@@ -37,6 +38,7 @@ def describe(calibration: Calibration) -> dict[str, Any]:
         "warnings": list(calibration.warnings),
         "transfer_from": calibration.transfer and calibration.transfer.origin,
         "z0": calibration.z0,
+        "plane": calibration.plane.name,
     }
 
 
@@ -63,103 +65,133 @@ def _with_transfer(calibration: Calibration, capture: Capture, plan: Plan) -> Ca
     return replace(calibration, transfer=transfer)
 
 
-def _needs_hands(calibration: Calibration | None) -> bool:
-    """Without transfer standards, the internal loads would quietly move the plane back to the switch."""
-    return calibration is not None and calibration.by_hand and calibration.transfer is None
+def _covers(kit: Kit, freq_hz: int) -> bool:
+    try:
+        _require_covered(kit, freq_hz)
+    except InputError:
+        return False
+    return True
+
+
+def _require_covered(kit: Kit, freq_hz: int) -> None:
+    for standard in (*kit.standards.values(), *kit.verify.values()):
+        standard.gamma_at(freq_hz)
 
 
 @dataclass(frozen=True)
 class _Setup:
     board: Identity
-    old: Calibration | None
+    succession: Succession
     kit: Kit
+    frequencies: list[int]
     plan: Plan
     options: dict[str, Any]
 
 
 class Calibrator:
     def __init__(
-        self, settings: Settings, poller: Poller, instrument: Instrument, connector: Connector
+        self,
+        settings: Settings,
+        poller: Poller,
+        instrument: Instrument,
+        connector: Connector,
+        solver: Callable[..., Calibration] = solve,
     ) -> None:
         self._settings = settings
         self._poller = poller
         self._instrument = instrument
         self._connector = connector
+        self._solve = solver
         self._solving_pace_s = _SOLVING_PACE_S
         self._declared = settings.detectors.linearization()
         configured_kit(settings)  # a bad kit is reported at start; each job reads it again
 
     def _board_and_calibration(self) -> tuple[Identity, Calibration | None]:
-        board, calibration = self._poller.await_board(), self._instrument.calibration
-        return board, calibration if calibration and belongs_to(
-            calibration, board.serial, board.detectors
-        ) else None
+        """The calibration as it is tracked, if it is of this board."""
+        board, converter = self._poller.await_board(), self._instrument.converter
+        fits = self._instrument.active.fits(board.serial, board.detectors)
+        return board, converter.tracker.calibration if converter and fits else None
 
-    def _kit(self, old: Calibration | None, *, manual: bool = False) -> Kit:
-        return old.transfer.kit() if old and old.transfer and not manual else configured_kit(self._settings)
+    def _frequencies(self, old: Calibration | None, kit: Kit) -> list[int]:
+        """Those that are polled, and the file's own, which `configure` may have set aside for a while."""
+        polled = self._poller.plan.frequencies_hz
+        aside = set(self._settings.measure.frequencies_hz) & set(old.points if old else ()) - set(polled)
+        return [*polled, *(freq_hz for freq_hz in sorted(aside) if _covers(kit, freq_hz))]
 
-    def _set_up(self, *, linearize: bool, manual: bool) -> _Setup:
-        (board, old), measure = self._board_and_calibration(), self._poller.plan
-        manual = manual or _needs_hands(old)
-        kit = self._kit(old, manual=manual)
-        linearization = self._declared or (old.linearization if old and not linearize else None)
+    def _set_up(self, wish: Wish) -> _Setup:
+        (board, old), active = self._board_and_calibration(), self._instrument.active
+        succession = Succession(
+            wish, active, old, active.changed_loads(board), self._settings.tracking.load_u95
+        )
+        kit = succession.transfer_kit or configured_kit(self._settings)
+        frequencies = self._frequencies(old, kit)
+        linearization = self._declared or (old.linearization if old and not wish.linearize else None)
         plan = plan_calibration(
             board,
             kit,
-            measure.frequencies_hz,
+            frequencies,
             self._settings.calibration.repeats,
             sweep=linearization is None,
             needs_dark=self._settings.detectors.has_offsets,
-            manual=manual,
+            manual=succession.by_hand,
         )
-        for standard in (*kit.standards.values(), *kit.verify.values()) if plan.by_hand else ():
-            for freq_hz in measure.frequencies_hz:
-                standard.gamma_at(freq_hz)  # better refused now than after the handwork
-        options = {"linearization": linearization, "board_serial": board.serial, "average": measure.average}
-        return _Setup(board, old, kit, plan, options)
+        succession.require_possible(at_connector=plan.at_connector)
+        if wish.unattended and plan.by_hand:
+            raise JobError("loads must be connected by hand: use `sixport ctl recalibrate`")
+        for freq_hz in frequencies if plan.by_hand else ():
+            _require_covered(kit, freq_hz)  # better refused now than after the handwork
+        average = self._poller.plan.average
+        options = {"linearization": linearization, "board_serial": board.serial, "average": average}
+        return _Setup(board, succession, kit, frequencies, plan, options)
+
+    def obstacle(self) -> str | None:
+        """Why the daemon could not recalibrate by itself now."""
+        try:
+            self._set_up(Wish(linearize=True, unattended=True, asked=False))
+        except (JobError, InputError, LinkError) as error:
+            return str(error)
+        return None
 
     def needs_nobody(self) -> bool:
-        """Whether a recalibration could run now with no load connected by hand."""
-        try:
-            return not self._set_up(linearize=True, manual=False).plan.by_hand
-        except (JobError, InputError, LinkError):
-            return False
+        return self.obstacle() is None
 
-    def recalibrate(
-        self, job: Job, *, linearize: bool, partial: bool, manual: bool, unattended: bool = False
-    ) -> Conclusion:
-        setup, timeout_s = (
-            self._set_up(linearize=linearize, manual=manual),
-            self._settings.calibration.manual_timeout_s,
-        )
-        if unattended and setup.plan.by_hand:
-            raise JobError("loads must be connected by hand: use `sixport ctl recalibrate`")
-        size = _SOLVER_START + len(self._poller.plan.frequencies_hz)
+    def recalibrate(self, job: Job, **wishes: Any) -> Conclusion:
+        """`wishes` are the fields of a `Wish`."""
+        setup = self._set_up(wish := Wish(**wishes))
+        size = _SOLVER_START + len(setup.frequencies)
         job.forecast.solving_s = size * self._solving_pace_s
-        capture = collect(Acquisition(job, self._poller, setup.board), setup.plan, self._connector, timeout_s)
+        acquisition = Acquisition(job, self._poller, setup.board)
+        capture = collect(
+            acquisition, setup.plan, self._connector, self._settings.calibration.manual_timeout_s
+        )
         job.report(_ACQUISITION_SHARE, "solving")
         job.forecast.solving()
-        began = time.monotonic()
+        began = job.clock.monotonic()
         try:
-            new = solve(job, capture, setup.kit, self._settings.calibration.solver_timeout_s, **setup.options)
-            self._solving_pace_s = (time.monotonic() - began) / size
-            if setup.old and not partial and (lost := sorted(set(new.failures) & set(setup.old.frequencies))):
-                cause = new.failures[lost[0]]
-                raise JobError(f"{len(lost)} calibrated frequencies would be lost; {lost[0]} Hz: {cause}")
+            new = self._solved(job, setup, capture)
         except JobError:
             with suppress(OSError):
                 self._instrument.store.keep_failed(capture)
             raise
-        if setup.plan.at_connector:
-            new = _with_transfer(replace(new, by_hand=True), capture, setup.plan)
-        elif setup.old:
-            new = replace(new, transfer=setup.old.transfer)  # unchanged, so that errors cannot add up
+        self._solving_pace_s = (job.clock.monotonic() - began) / size
 
         def activate() -> Data:
-            self._instrument.install(new, capture)
+            self._instrument.install(new, capture, asked=wish.asked)
             return describe(new)
 
         return activate
+
+    def _solved(self, job: Job, setup: _Setup, capture: Capture) -> Calibration:
+        old, wish = setup.succession.old, setup.succession.wish
+        new = self._solve(
+            job, capture, setup.kit, self._settings.calibration.solver_timeout_s, **setup.options
+        )
+        if old and not wish.partial and (lost := sorted(set(new.failures) & set(old.frequencies))):
+            cause = new.failures[lost[0]]
+            raise JobError(f"{len(lost)} calibrated frequencies would be lost; {lost[0]} Hz: {cause}")
+        if setup.plan.at_connector:
+            return _with_transfer(replace(new, by_hand=True), capture, setup.plan)
+        return setup.succession.checked(new, capture, setup.kit)
 
     def import_text(self, job: Job, text: str, *, partial: bool) -> Conclusion:
         (board, old), polled = self._board_and_calibration(), self._poller.plan.frequencies_hz
@@ -180,9 +212,10 @@ class Calibrator:
         board, calibration = self._board_and_calibration()
         if calibration is None:
             raise JobError("there is no calibration of this board to verify")
-        kit, internal = self._kit(calibration), switchable(board)
+        kit = calibration.transfer.kit() if calibration.transfer else configured_kit(self._settings)
+        internal = switchable(board)
         known = {name: load for name, load in {**kit.standards, **kit.verify}.items() if name in internal}
-        if not known or _needs_hands(calibration):
+        if not known or (calibration.by_hand and not calibration.transfer):
             raise JobError("the board cannot switch to any load that is known at this reference plane")
         repeats, acquisition = self._settings.calibration.repeats, Acquisition(job, self._poller, board)
         requests = {
@@ -190,7 +223,8 @@ class Calibrator:
             for name in known
         }
         capture = acquisition.record(in_turn(requests), 0.0, 1.0)
-        checks = verify(calibration, capture, known, self._instrument.tracker_snapshot())
+        converter = self._instrument.converter_snapshot()
+        checks = verify(calibration, capture, known, converter.tracker if converter else None)
 
         def conclude() -> Data:
             failed = [check for check in checks if not check.passed]

@@ -1,7 +1,5 @@
 """Takes in a calibration that was made elsewhere, and tries it on the board before it is active."""
 
-import time
-
 import numpy as np
 
 from calib import Calibration, Quality, Tracker
@@ -9,7 +7,7 @@ from calib.errors import InputError
 from calib.formats import calibration as calibration_file
 from daemon.jobs.acquisition import Acquisition
 from daemon.jobs.job import JobError
-from daemon.measuring.instrument import belongs_to, require_volts
+from daemon.measuring.active import belongs_to, require_volts
 from daemon.measuring.loads import DEVICE, LoadRequest
 from daemon.measuring.rounds import trackable_loads
 
@@ -51,23 +49,20 @@ def tried_on_board(
     if not (shared := sorted(set(polled) & set(calibration.points))):
         raise JobError("the calibration has none of the polled frequencies")
     tried, tracker = shared[:: len(shared) // (_MOST_TRIED + 1) + 1], Tracker(calibration)
+    clock, average = acquisition.job.clock, acquisition.poller.plan.average
     loads = trackable_loads(calibration, board) if tracking else {}
     if steps := [
         (name, LoadRequest(freq_hz, load, 1))
         for name, load in loads.items()
         for freq_hz in tried[:: len(tried) // 4 + 1]
     ]:
-        verdict = tracker.learn(
-            acquisition.record(steps, 0.0, 0.5), time.monotonic(), average=acquisition.poller.plan.average
-        )
+        verdict = tracker.learn(acquisition.record(steps, 0.0, 0.5), clock.monotonic(), average=average)
         if not verdict.accepted:
             raise JobError(f"the calibration does not fit this board: {verdict.problem}")
     read = acquisition.record(
         [(DEVICE, LoadRequest(freq_hz, DEVICE, _REPEATS)) for freq_hz in tried], 0.5, 1.0
     )
-    result = tracker.measure(
-        read.freq_hz, read.values, time.monotonic(), average=acquisition.poller.plan.average
-    )
+    result = tracker.measure(read.freq_hz, read.values, clock.monotonic(), average=average)
     if (flagged := np.mean(result.quality & _WRONG != 0)) > _MOST_FLAGGED:
         raise JobError(
             f"the calibration does not fit this board: {flagged:.0%} of the device's readings are flagged"

@@ -1,14 +1,12 @@
 """A job: a function on a thread of its own that reports progress and can be cancelled."""
 
-import queue
 import threading
-import time
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from daemon.clock import Clock
 from daemon.jobs.forecast import Forecast
 
 Data = dict[str, Any]
@@ -39,15 +37,22 @@ class Answer:
 
 
 class Job:
-    def __init__(self, name: str, work: Callable[["Job"], Conclusion], wake: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        name: str,
+        work: Callable[["Job"], Conclusion],
+        wake: Callable[[], None],
+        clock: Clock | None = None,
+    ) -> None:
         self.name = name
+        self.clock = clock or Clock()
         self.progress = (0.0, "starting")
         self.forecast = Forecast()
         self.outcome: Future[Conclusion] = Future()
         self.cancelled_because: str | None = None
         self.prompt: Prompt | None = None
         self.by_hand = False
-        self._answers: queue.SimpleQueue[Answer] = queue.SimpleQueue()
+        self._answer, self._answered = Answer(), threading.Event()
         self._work = work
         self._wake = wake
         self.thread = threading.Thread(target=self._run, name=name, daemon=True)
@@ -60,20 +65,20 @@ class Job:
             raise JobError(self.cancelled_because)
 
     def ask(self, prompt: Prompt, timeout_s: float) -> Answer:
-        asked = time.monotonic()
+        asked = self.clock.monotonic()
+        self._answered.clear()
         self.prompt, self.by_hand = prompt, True
         self._wake()
-        while time.monotonic() < asked + timeout_s:
+        while self.clock.monotonic() < asked + timeout_s:
             self.check()
-            with suppress(queue.Empty):
-                answer = self._answers.get(timeout=0.1)
-                self.forecast.waited(time.monotonic() - asked)
-                return answer
+            if self.clock.wait(self._answered, 0.1):
+                self.forecast.waited(self.clock.monotonic() - asked)
+                return self._answer
         raise JobError(f"timed out after {timeout_s:g} s of waiting for {prompt.load}")
 
     def answer(self, answer: Answer) -> None:
-        self.prompt = None
-        self._answers.put(answer)
+        self.prompt, self._answer = None, answer
+        self._answered.set()
 
     def _run(self) -> None:
         try:

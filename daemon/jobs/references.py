@@ -4,14 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calib import Measurement, Quality, Ring, Tracker
+from calib import Measurement, Quality, Ring
 from calib.sensing.permittivity import REFERENCES, ProbeReferences
 from calib.sensing.sweep import Sweep
 from daemon.clock import Clock, rfc3339
+from daemon.conditions import Use
 from daemon.jobs.acquisition import Acquisition, Rows
 from daemon.jobs.guide import Guide
 from daemon.jobs.job import Conclusion, Data, Job, JobError
 from daemon.jobs.plan import Plan
+from daemon.measuring.converter import Converter
 from daemon.measuring.instrument import Instrument
 from daemon.measuring.loads import DEVICE, LoadRequest
 from daemon.measuring.poller import Poller
@@ -38,10 +40,11 @@ class ReferenceTaker:
 
     def take(self, job: Job, *, temp_c: float) -> Conclusion:
         board, frequencies = self.poller.await_board(), sorted(self.poller.plan.frequencies_hz)
-        tracker, converter = self.instrument.tracker_snapshot(), self.instrument.converter
-        if cause := self.instrument.problem(board, frequencies) or self.instrument.failed_verification:
-            raise JobError(cause)
-        if not (tracker and converter) or converter.flags_everything(self.clock.monotonic()):
+        converter, plane = self.instrument.converter_snapshot(), self.instrument.plane
+        for condition, cause in self.instrument.conditions(board, frequencies).items():
+            if condition.use < Use.ALL:
+                raise JobError(cause)
+        if not (converter and plane) or self.instrument.flags(self.clock.monotonic()):
             raise JobError("the readings are flagged: see to the alarms first")
         requests = [
             LoadRequest(freq_hz, DEVICE, self.settings.calibration.repeats) for freq_hz in frequencies
@@ -52,7 +55,7 @@ class ReferenceTaker:
         def objection(rows: Rows) -> str | None:
             """Now, while the person can still do that step again."""
             (name,) = rows
-            measured = self._measured(acquisition, tracker, rows)
+            measured = self._measured(acquisition, converter, rows)
             if flags := int(np.bitwise_or.reduce(measured.quality)):
                 return f"the readings are flagged {str(Quality(flags).name).lower()}"
             sweeps[name] = _mean(frequencies, measured)
@@ -64,15 +67,15 @@ class ReferenceTaker:
         references = ProbeReferences(sweeps["short"], sweeps["air"], sweeps["water"], temp_c)
 
         def store() -> Data:
-            self.store.replace(references, self.instrument.plane, rfc3339(self.clock.wall()))
+            self.store.replace(references, plane, rfc3339(self.clock.wall()))
             return {"frequencies_hz": frequencies, "temp_c": temp_c}
 
         return store
 
-    def _measured(self, acquisition: Acquisition, tracker: Tracker, rows: Rows) -> Measurement:
+    def _measured(self, acquisition: Acquisition, converter: Converter, rows: Rows) -> Measurement:
         capture = acquisition.capture(rows)
         assert capture.visit_s is not None
-        result = tracker.measure(
+        result = converter.tracker.measure(
             capture.freq_hz,
             capture.values,
             capture.visit_s,
@@ -81,7 +84,7 @@ class ReferenceTaker:
             average=self.poller.plan.average,
             pooled=False,
         )
-        return self.instrument.as_published(capture.freq_hz, result)
+        return converter.as_published(capture.freq_hz, result)
 
 
 def _mean(frequencies: list[int], measured: Measurement) -> Sweep:

@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import threading
 from contextlib import suppress
 from typing import Any
 
@@ -16,6 +17,7 @@ from calib.formats import calibration as calibration_file
 from daemon.jobs.job import Job, JobError
 
 _REFUSED = 3
+_GRACE_S = 5.0  # for the child to start, and to end by itself
 
 
 def solve(job: Job, capture: Capture, kit: Kit, timeout_s: float, **options: Any) -> Calibration:
@@ -26,27 +28,36 @@ def solve(job: Job, capture: Capture, kit: Kit, timeout_s: float, **options: Any
         pickle.dump((capture, kit, options), problem)
         problem.seek(0)
         child = subprocess.Popen(command, stdin=problem, stdout=pipe, stderr=pipe, start_new_session=True)
-    with child:
-        try:
-            answer, complaint = _wait(job, child)
-        finally:
-            child.kill()
+    try:
+        answer, complaint = _wait(job, child, timeout_s)
+    except BaseException:
+        child.kill()
+        # Apart, since one that hangs on the disk cannot be killed, and must not hold up the job.
+        threading.Thread(target=child.communicate, name="reaper", daemon=True).start()
+        raise
     if child.returncode == 0:
         return calibration_file.loads(answer, source="the solver's answer")
     if child.returncode == _REFUSED:
         raise JobError(answer)
     if child.returncode == -signal.SIGALRM:
-        raise JobError(f"the solver did not finish in {timeout_s:g} s")
+        raise _overdue(timeout_s)
     last_line = complaint.strip().rpartition("\n")[2]
     raise JobError(f"the solver ended with status {child.returncode} {last_line}".strip())
 
 
-def _wait(job: Job, child: subprocess.Popen[bytes]) -> tuple[str, str]:
-    while True:
+def _wait(job: Job, child: subprocess.Popen[bytes], timeout_s: float) -> tuple[str, str]:
+    """A child that is stopped or stuck in the kernel never gets its own alarm."""
+    deadline = job.clock.monotonic() + timeout_s + _GRACE_S
+    while job.clock.monotonic() < deadline:
         job.check()
         with suppress(subprocess.TimeoutExpired):
             answer, complaint = child.communicate(timeout=0.1)
             return answer.decode(), complaint.decode(errors="replace")
+    raise _overdue(timeout_s)
+
+
+def _overdue(timeout_s: float) -> JobError:
+    return JobError(f"the solver did not finish in {timeout_s:g} s")
 
 
 def _child(timeout_s: int) -> int:

@@ -9,8 +9,8 @@ _SUSPICIOUS = int(Quality.INCONSISTENT | Quality.NOT_PASSIVE | Quality.OUT_OF_RA
 
 
 class DeadDetectorWatch:
-    def __init__(self, calibration: Calibration) -> None:
-        self.dead: int | None = None
+    def __init__(self, calibration: Calibration, dead: int | None = None) -> None:
+        self.dead = dead if calibration.detectors == 4 else None
         self._calibration = calibration
         self._suspect, self._votes = -1, 0
 

@@ -1,7 +1,7 @@
-"""Notices a converter that was noisy at calibration and now repeats itself, as when its bus has failed."""
+"""Notices a converter that repeats itself, as when its bus has failed."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -10,36 +10,68 @@ from calib.measure.references import References
 
 _CAUTION = 4.0  # on the chance of a repeat: a steady signal in the middle of a step repeats more than most
 _CONVINCING = -math.log(1e-9)
+# A first repeat of something else costs only a flag on that reading, so far less evidence will do.
+_TELLING_ALONE, _TELLING_TOGETHER = 1.0, 5.0
 
 
 class FrozenWatch:
-    """A coarse, quiet converter repeated itself at calibration too, so its repeats count for nothing."""
+    """Evidence is the surprise of a repeat, −ln of its chance at calibration.
 
-    def __init__(self, references: References) -> None:
+    A coarse, quiet converter repeated itself then too, so its repeats of the device count for nothing.
+    `detectors` are those that are known to be frozen, and `suspects` those that spoil the latest reading.
+    """
+
+    def __init__(self, references: References, frozen: Collection[int] = ()) -> None:
         def surprise(chance: Reals) -> list[float]:
             return [-math.log(share) for share in np.minimum(_CAUTION * chance, 1).tolist()]
 
-        self.detectors: list[int] = []
         self._lit = surprise(references.lit_repeats)
         # One detector by itself may be near its null, where it is as quiet as in the dark.
         self._alone = surprise(np.maximum(references.lit_repeats, references.dark_repeats))
+        self.detectors = [k for k in frozen if k < len(self._alone)]
+        self.suspects: set[int] = set()
         self._runs = [0] * len(self._alone)
-        self._latest: Sequence[float] = [math.nan] * len(self._alone)
+        self._latest: Sequence[float] | None = None
+        self._latest_hz = 0
+        self._borrowed = False  # the latest values were those of another load or frequency
         self._by_frequency: dict[int, Sequence[float]] = {}
 
-    def add(self, freq_hz: int, volts: Sequence[float], noisier: float) -> bool:
+    def has_worked(self) -> None:
+        """As a round shows. If the device then reads as it did, that is not for want of a new value."""
+        self._borrowed = False
+
+    def add(
+        self, freq_hz: int, volts: Sequence[float], noisier: float, unchanged: Collection[int] = ()
+    ) -> bool:
         """Whether this reading is frozen: like the last one, or like the last at its frequency.
 
         The mean of `noisier` times fewer conversions has coarser steps, and repeats that much more often.
+        `unchanged` are the detectors that still give exactly what they gave for another load.
         """
-        earlier = zip(self._latest, self._by_frequency.get(freq_hz, self._latest), strict=True)
-        self._runs = [
-            (run + 1) * (now in before) for run, now, before in zip(self._runs, volts, earlier, strict=True)
-        ]
-        self._latest = self._by_frequency[freq_hz] = volts
         coarser = math.log(noisier)
-        whole = min(self._runs) * sum(max(0, lit - coarser) for lit in self._lit) > _CONVINCING
-        self.detectors = [
-            k for k, run in enumerate(self._runs) if whole or run * (self._alone[k] - coarser) > _CONVINCING
-        ]
-        return bool(self.detectors)
+        together = sum(max(0, lit - coarser) for lit in self._lit)
+        alone = [surprise - coarser for surprise in self._alone]
+        latest, here = self._latest, self._by_frequency.get(freq_hz)
+        if latest is not None:  # one reading by itself neither raises a doubt nor ends one
+            earlier = zip(latest, here or latest, strict=True)
+            self._runs = [
+                (run + 1) * (now in before)
+                for run, now, before in zip(self._runs, volts, earlier, strict=True)
+            ]
+            whole = min(self._runs) * together > _CONVINCING
+            self.detectors = [
+                k
+                for k, run in enumerate(self._runs)
+                if whole or run * alone[k] > _CONVINCING or (run and k in self.detectors)
+            ]
+        noisy = together > _TELLING_TOGETHER
+        # On a quiet converter, a device that gave these very values before is simply like that load.
+        of_a_load = len(unchanged) == len(volts) and (noisy or volts != here)
+        of_a_neighbour = noisy and volts == latest and freq_hz != self._latest_hz
+        self._borrowed = of_a_load or of_a_neighbour or (self._borrowed and volts == latest)
+        self.suspects = {*self.detectors, *(k for k in unchanged if alone[k] > _TELLING_ALONE)}
+        if self._borrowed:
+            self.suspects = set(range(len(volts)))
+        self._latest = self._by_frequency[freq_hz] = volts
+        self._latest_hz = freq_hz
+        return bool(self.suspects)

@@ -1,46 +1,30 @@
-"""The active calibration: which one it is, whether it still holds, and the readings that it gives."""
+"""From volts to readings: joins the active calibration to its converter, its judge and the numbering."""
 
-import logging
-import uuid
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from calib import Calibration, Capture, Measurement, Quality, Tracker
-from calib.errors import InputError
+from calib import Calibration, Capture
 from calib.formats import calibration as calibration_file
 from calib.formats.fixture import FixtureSettings
+from calib.measure.plane import Plane, PlaneName
 from calib.measure.result import U95_LIMIT
+from daemon.conditions import Causes, Condition
+from daemon.measuring.active import ActiveCalibration, require_volts
+from daemon.measuring.active import belongs_to as belongs_to
 from daemon.measuring.converter import Converter
-from daemon.measuring.drift import DriftMonitor
+from daemon.measuring.judge import Judge
 from daemon.measuring.poller import Acquired
-from daemon.measuring.readings import make_reading
+from daemon.measuring.readings import Converted, Numbering
 from daemon.measuring.rounds import Rounds, RoundTaken
-from daemon.measuring.sweeps import Sweeps
 from daemon.measuring.tracking import Tracking
 from daemon.payloads import Reading
 from daemon.settings import TrackingSettings
 from daemon.storage.calibrations import CalibrationStore
 from daemon.storage.state import StateFile
 from hw import Identity
-
-log = logging.getLogger(__name__)
-
-_IMPORTS_REMEMBERED = 100
-
-
-def belongs_to(calibration: Calibration, board_serial: str | None, detectors: int | None = None) -> bool:
-    """One solved offline may carry no serial, and is then taken on the user's word."""
-    return calibration.board_serial in (None, board_serial) and detectors in (None, calibration.detectors)
-
-
-def require_volts(calibration: Calibration, name: str) -> None:
-    if calibration.linearization is None:
-        raise InputError(f"{name} was made from powers, but a board gives volts: calibrate from v1..v4")
 
 
 class Instrument:
@@ -53,200 +37,139 @@ class Instrument:
         fixture: FixtureSettings | None = None,
         tracking: TrackingSettings | None = None,
         u95_limit: float = U95_LIMIT,
-        sweeps: Sweeps | None = None,
+        plane: PlaneName | None = None,
     ) -> None:
         self.store = store
-        self.calibration: Calibration | None = None
-        self.run = uuid.uuid4().hex[:12]
-        self.published = 0
+        self.active = ActiveCalibration(store, state, plane)
+        self.numbering = Numbering()
+        self.converter: Converter | None = None
+        self.judge: Judge | None = None
         self.withheld = 0
         self.temp_c: float | None = None
         self.latest: dict[int, Acquired] = {}
-        self.converter: Converter | None = None
-        self._tracking_settings = tracking or TrackingSettings()
-        self.rounds = Rounds(self._tracking_settings.interval_s)
-        self._u95_limit = u95_limit
-        self._sweeps = sweeps
+        self._tracking = tracking or TrackingSettings()
+        self.rounds = Rounds(self._tracking.interval_s)
         self._state = state
         self._require_sync = require_sync
+        self._u95_limit = u95_limit
         self._fixture_at = cache((fixture or FixtureSettings()).fixture)
-        self._damage: str | None = None
-        self._load_active()
         self._fixture_at(self.calibration.z0 if self.calibration else 50.0)  # a bad file is reported at start
         self._fixture_print = fixture.fingerprint() if fixture else ""
+        self._begin()
 
-    def _history(self) -> list[str]:
-        return self._state.value.activated or self.store.ids()
-
-    def _load_active(self) -> None:
-        for cal_id in reversed(self._history()):
-            try:
-                self._use(self.store.load(cal_id), drifting=self._state.value.drifting)
-                return
-            except (InputError, OSError) as error:
-                self._damage = self._damage or f"calibration {cal_id} is damaged ({error})"
-
-    def _use(self, calibration: Calibration, *, fresh: bool = False, drifting: bool = False) -> None:
-        self.calibration, tracked = calibration, self.store.with_references(calibration)
-        tracking = Tracking(tracked, self._tracking_settings, fresh=fresh)
-        self.converter = Converter(tracked, tracking, drifting=drifting)
-        self.rounds.calibration = tracked if self._tracking_settings.enabled else None
+    def _begin(self, *, fresh: bool = False) -> None:
+        """With whichever calibration has become active."""
+        if self.calibration is None:
+            return
+        tracked, doubts = self.store.with_references(self.calibration), self._state.value.doubts
+        tracking = Tracking(tracked, self._tracking, doubts, fresh=fresh)
+        self.converter = Converter(tracking.tracker, self._fixture_at(tracked.z0), self._u95_limit)
+        self.judge = Judge(tracking, doubts)
+        self.rounds.calibration = tracked if self._tracking.enabled else None
+        self.rounds.begin_afresh()
 
     @property
-    def is_new(self) -> bool:
-        return not self._history()
+    def calibration(self) -> Calibration | None:
+        return self.active.calibration
 
     @property
-    def drifting(self) -> bool:
-        return bool(self.converter and self.converter.drift_cause)
+    def plane(self) -> Plane | None:
+        """That of the Γ which is published."""
+        plane = self.active.plane
+        return plane and replace(plane, fixture=self._fixture_print)
 
-    def tracker_snapshot(self) -> Tracker | None:
+    def converter_snapshot(self) -> Converter | None:
         """For a job's thread: later rounds do not change it."""
-        return copy(self.converter.tracking.tracker) if self.converter else None
+        return self.converter and replace(self.converter, tracker=copy(self.converter.tracker))
 
-    @property
-    def failed_verification(self) -> str | None:
-        return self._state.value.failed_verification
+    def conditions(self, board: Identity | None, frequencies: Sequence[int]) -> Causes:
+        return self.active.conditions(board, frequencies) | (self.judge.conditions() if self.judge else {})
 
     def problem(self, board: Identity | None, frequencies: Sequence[int]) -> str | None:
-        calibration = self.calibration
-        if calibration is None:
-            return f"{self._damage or 'there is no calibration'}: no Γ is published until one is made"
-        if board and not belongs_to(calibration, board.serial):
-            return f"the calibration is of board {calibration.board_serial}, not {board.serial}: recalibrate"
-        if board and board.detectors != calibration.detectors:
-            return (
-                f"the calibration is of {calibration.detectors} detectors, not {board.detectors}: recalibrate"
-            )
-        if self._damage:
-            return f"{self._damage}; using {calibration.id}"
-        if missing := sorted(set(frequencies) - set(calibration.frequencies)):
-            return f"{len(missing)} of the frequencies are not calibrated, the first {missing[0]} Hz"
-        return None
+        """The cause of the `calibration` alarm."""
+        return next(iter(self.active.conditions(board, frequencies).values()), None)
+
+    def flags(self, now: float) -> int:
+        """Those that every reading gets at this time."""
+        return (self.judge.flags(now) if self.judge else 0) | self._plane_flag
+
+    @property
+    def _plane_flag(self) -> int:
+        return Condition.OTHER_PLANE.flag if self.active.plane_problem else 0
 
     def import_file(self, path: Path) -> None:
         calibration = calibration_file.load(path)
         require_volts(calibration, str(path))
         self.install(calibration, None)
 
-    def install(self, calibration: Calibration, capture: Capture | None) -> None:
-        history = self._history()
-        self.store.add(calibration, capture)
-        self._activate(calibration, history, fresh=capture is not None)
-        if capture is None:
-            self._state.note(imported=[*self._state.value.imported[-_IMPORTS_REMEMBERED:], calibration.id])
+    def install(self, calibration: Calibration, capture: Capture | None, *, asked: bool = True) -> None:
+        self.active.install(calibration, capture, asked=asked)
+        self._begin(fresh=capture is not None)
 
     def roll_back(self, cal_id: str | None, board: Identity | None) -> Calibration:
-        """To the calibration named, or else to the one that was active before this one."""
-        history = self._history()
-        if cal_id is None:
-            history = history[: history.index(self.calibration.id)] if self.calibration else []
-            if not history:
-                raise InputError("there is no earlier calibration")
-            cal_id = history[-1]
-        calibration = self.store.load(cal_id)
-        if board and not belongs_to(calibration, board.serial):
-            raise InputError(f"{cal_id} is of board {calibration.board_serial}, not {board.serial}")
-        self._activate(calibration, history)
+        calibration = self.active.roll_back(cal_id, board)
+        self._begin()
         return calibration
 
-    def _activate(self, calibration: Calibration, history: list[str], *, fresh: bool = False) -> None:
-        stored = set(self.store.ids()) - {calibration.id}
-        activated = [*(cal_id for cal_id in history if cal_id in stored), calibration.id]
-        self._state.update(activated=activated, drifting=False, failed_verification=None)
-        self._damage = None
-        self._use(calibration, fresh=fresh)
-        self.store.prune(spare=activated[-2:])
-        log.info("calibration %s is active", calibration.id)
-
     def record_verification(self, failure: str | None) -> None:
-        if failure != self.failed_verification:
-            self._state.note(failed_verification=failure)
+        if self.judge:
+            self.judge.weigh_verification(failure)
+            self._keep_doubts(self.judge)
 
-    def frequencies_changed(self) -> None:
-        """A frequency that is no longer polled could never clear its drift."""
+    def frequencies_changed(self, polled: Collection[int] | None = None) -> None:
         self.latest.clear()
-        if self.converter:
-            self.converter.drift = DriftMonitor(drifting=self.converter.drift.drifting)
+        if self.judge:
+            self.judge.frequencies_changed(polled)
 
     def take(
         self, taken: Sequence[Acquired | RoundTaken], board: Identity | None, average: int
-    ) -> list[Reading]:
-        converter = self.converter
-        if converter and board:
-            converter.tracking.board_is(board)
-        readings: list[Reading] = []
+    ) -> list[Converted]:
+        """Readings and rounds, in the order in which they were taken."""
+        judge = self.judge
+        if judge and board:
+            self.active.meet(board)
+            judge.tracking.board_is(board)
+        converted: list[Converted] = []
         batch: list[Acquired] = []
         for item in taken:
             if isinstance(item, Acquired):
                 batch.append(item)
                 continue
-            readings, batch = readings + self.convert(batch, average), []
-            if converter:
-                converter.learn(item, average)
-        readings += self.convert(batch, average)
-        if converter:
+            converted, batch = converted + self._converted(batch, average), []
+            if judge and self.active.fits(item.board.serial, item.board.detectors):
+                judge.weigh_round(item, average)
+                self._keep_doubts(judge)
+        converted += self._converted(batch, average)
+        if judge:
             latest = taken[-1]
             now = latest.steady_s if isinstance(latest, Acquired) else latest.time_s
-            self.rounds.wanted = converter.tracking.calls_for_round(now, self.temp_c)
-        return readings
+            self.rounds.wanted = judge.tracking.calls_for_round(now, self.temp_c)
+        return converted
 
     def convert(self, batch: Sequence[Acquired], average: int) -> list[Reading]:
-        calibration = self.calibration
+        return [converted.reading for converted in self._converted(batch, average)]
+
+    def _converted(self, batch: Sequence[Acquired], average: int) -> list[Converted]:
         self.temp_c = batch[-1].sample.temp_c if batch else self.temp_c
         self.latest |= {raw.freq_hz: raw for raw in batch}
-        usable = [
-            raw
-            for raw in batch
-            if calibration and belongs_to(calibration, raw.board_serial, len(raw.sample.volts))
-        ]
+        usable = [raw for raw in batch if self.active.fits(raw.board_serial, len(raw.sample.volts))]
         self.withheld += len(batch) - len(usable)
-        if calibration is None or self.converter is None or not usable:
+        converter, judge, plane = self.converter, self.judge, self.plane
+        if not (usable and converter and judge and plane):
             return []
-        result = self.as_published([raw.freq_hz for raw in usable], self.converter.measure(usable, average))
-        columns = (result.gamma, result.u95, result.residual, result.quality)
-        readings = [
-            make_reading(
-                raw,
-                gamma,
-                u95=u95,
-                residual=residual,
-                quality=self._judge(raw, quality),
-                z0=calibration.z0,
-                run=self.run,
-                seq=seq,
-                cal=calibration.id,
-            )
-            for seq, (raw, gamma, u95, residual, quality) in enumerate(
-                zip(usable, *(column.tolist() for column in columns), strict=True), self.published
-            )
-        ]
-        self.published += len(readings)
-        if self._sweeps and result.shared is not None:
-            for point in zip(usable, readings, result.shared.tolist(), strict=True):
-                self._sweeps.add(*point)
-        if (drifting := self.converter.drift.drifting) != self._state.value.drifting:
-            self._state.note(drifting=drifting)
-        return readings
+        result = converter.measure(usable, average, judge.dead_detector)
+        if judge.weigh_detectors(usable, result):
+            self.rounds.begin_afresh()
+            result = converter.measure(usable, average, judge.dead_detector)
+        judge.weigh_readings(usable, result, average)
+        self._keep_doubts(judge)
+        result.quality[:] |= self._plane_flag
+        if self._require_sync:
+            result.quality[[not raw.time_synced for raw in usable]] |= Condition.CLOCK.flag
+        result = converter.as_published([raw.freq_hz for raw in usable], result)
+        return self.numbering.number(usable, result, converter.tracker.calibration, plane)
 
-    def as_published(self, freq_hz: ArrayLike, result: Measurement) -> Measurement:
-        """At the far end of the fixture, and held to the limit on u95."""
-        if self.calibration and (fixture := self._fixture_at(self.calibration.z0)):
-            result = fixture.deembed(np.asarray(freq_hz), result)
-        return result.limited_to(self._u95_limit)
-
-    @property
-    def plane(self) -> dict[str, str | None]:
-        """What decides where Γ is measured. A recalibration from the same loads changes none of it."""
-        if (calibration := self.calibration) is None:
-            return {}
-        own = calibration.id if calibration.by_hand else calibration.kit_digest
-        standards = calibration.transfer.origin if calibration.transfer else own
-        return {"board": calibration.board_serial, "standards": standards, "fixture": self._fixture_print}
-
-    def _judge(self, raw: Acquired, quality: int) -> int:
-        if self.failed_verification:
-            quality |= Quality.DRIFT.value
-        if self._require_sync and not raw.time_synced:
-            quality |= Quality.CLOCK_UNSYNCED.value
-        return quality
+    def _keep_doubts(self, judge: Judge) -> None:
+        """Before anything that was judged by them is published."""
+        if (doubts := dict(judge.doubts)) != dict(self._state.value.doubts):
+            self._state.note(**doubts)

@@ -40,6 +40,7 @@ class Acquired(NamedTuple):
     sample: Sample
     steady_s: float = 0.0  # on the monotonic clock
     of_pass: Pass = Pass(())
+    unchanged: tuple[int, ...] = ()  # the detectors that still give exactly what they gave for another load
 
 
 class Poller:
@@ -63,6 +64,7 @@ class Poller:
         self.turns = 0
         self.switch_throws = 0
         self._position = DEVICE
+        self._of_another_load: dict[int, float] = {}  # by detector, until its value changes
         self._rounds = rounds or Rounds(math.inf)
         self._open_board = open_board
         self._on_device = on_device
@@ -96,7 +98,7 @@ class Poller:
 
     def await_board(self) -> Identity:
         """Waits out the first attempt to open the port, and no later one."""
-        self._tried.wait()
+        self._clock.wait(self._tried)
         if identity := self.identity:
             return identity
         raise LinkError(f"the board is down: {self.problem}")
@@ -111,7 +113,7 @@ class Poller:
     def stop(self, timeout_s: float) -> None:
         self._stopping.set()
         self._nudge.set()
-        self.thread.join(timeout_s)
+        self._clock.join(self.thread, timeout_s)
 
     def _run(self) -> None:
         while not self._stopping.is_set():
@@ -120,7 +122,7 @@ class Poller:
                 self._turn(self.driver or self._connect())
             except BoardError as error:
                 self._disconnect(str(error))
-                self._stopping.wait(self._backoff.next_delay())
+                self._clock.wait(self._stopping, self._backoff.next_delay())
         if self.driver:
             self.driver.close()
 
@@ -165,7 +167,7 @@ class Poller:
         elif (
             not (self._sweep or self._rounds.underway) and (idle_s := self._due - self._clock.monotonic()) > 0
         ):
-            self._nudge.wait(min(idle_s, _LONGEST_WAIT_S))
+            self._clock.wait(self._nudge, min(idle_s, _LONGEST_WAIT_S))
             driver.idle()
             self._rounds.link_served_others(idle_s=idle_s - (self._due - self._clock.monotonic()))
 
@@ -189,7 +191,12 @@ class Poller:
         self.switch_throws += load != self._position
         self._position = load
         self.turns += 1
-        return driver.measure(freq_hz, load, level=level, step=step, average=self.plan.average)
+        sample = driver.measure(freq_hz, load, level=level, step=step, average=self.plan.average)
+        if load != DEVICE:
+            self._of_another_load = dict(enumerate(sample.volts))
+        elif self._of_another_load:
+            self._of_another_load = dict(self._of_another_load.items() & enumerate(sample.volts))
+        return sample
 
     def _serve_round(self, driver: Driver) -> None:
         """Gives way only between loads, since each return to the device is one more throw of the switch."""
@@ -220,9 +227,11 @@ class Poller:
         if not (on_device and self._on_device()):
             self._begin_pass()
             return
-        synced = self._clock.synchronized()
+        stamp = (self._clock.wall(), self._clock.synchronized())
         self.acquired.append(
-            Acquired(self._clock.wall(), synced, driver.identity.serial, freq_hz, sample, now, self._pass)
+            Acquired(
+                *stamp, driver.identity.serial, freq_hz, sample, now, self._pass, tuple(self._of_another_load)
+            )
         )
         self._wake_consumer()
 

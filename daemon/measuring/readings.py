@@ -1,13 +1,54 @@
 """The `gamma` payload: Γ, what follows from it, and how far to trust it."""
 
 import math
+import uuid
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from calib import Quality
+from calib import Calibration, Measurement
+from calib.measure.plane import Plane
 from daemon.clock import rfc3339
 from daemon.measuring.poller import Acquired
 from daemon.payloads import Reading
 
-DOUBTFUL = ~Quality.CLOCK_UNSYNCED.value  # the flags that put Γ itself in doubt
+
+class Converted(NamedTuple):
+    """A reading, with what a sweep or a baseline needs beside it. `shared` is as in `Measurement`."""
+
+    raw: Acquired
+    reading: Reading
+    shared: float
+    plane: Plane
+
+
+class Numbering:
+    def __init__(self) -> None:
+        self.run = uuid.uuid4().hex[:12]
+        self.count = 0
+
+    def number(
+        self, batch: Sequence[Acquired], result: Measurement, calibration: Calibration, plane: Plane
+    ) -> list[Converted]:
+        assert result.shared is not None
+        columns = (result.gamma, result.u95, result.residual, result.quality, result.shared)
+        converted = []
+        for raw, gamma, u95, residual, quality, shared in zip(
+            batch, *(column.tolist() for column in columns), strict=True
+        ):
+            reading = make_reading(
+                raw,
+                gamma,
+                u95=u95,
+                residual=residual,
+                quality=quality,
+                z0=calibration.z0,
+                run=self.run,
+                seq=self.count,
+                cal=calibration.id,
+            )
+            converted.append(Converted(raw, reading, shared, plane))
+            self.count += 1
+        return converted
 
 
 def _finite(value: float) -> float | None:

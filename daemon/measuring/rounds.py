@@ -1,9 +1,10 @@
 """When the poller makes a round of the internal loads, and what it reads in one."""
 
+import logging
 import math
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median
 from typing import NamedTuple
 
@@ -13,11 +14,14 @@ from calib.measure.tracking.round import FEWEST_LOADS
 from daemon.measuring.loads import LoadRequest, capture_of, switchable
 from hw import Identity, Sample
 
+log = logging.getLogger(__name__)
+
 LINK_SHARE = 0.04  # leaves room under the promised 5 %
 _FREQUENCIES = 3  # in one round
 _GOLDEN = (math.sqrt(5) - 1) / 2  # steps of this share of the band cover it evenly at every scale
 # The longest time between rounds, as a multiple of the shortest, by whether there is a thermometer.
 _LONGEST = {True: 15, False: 4}
+_YEAR_S = 365 * 86400
 
 
 class RoundTaken(NamedTuple):
@@ -25,6 +29,7 @@ class RoundTaken(NamedTuple):
     capture: Capture | None  # None if the board refused every reading
     time_s: float
     valid_s: float  # for how long it counts as a check, should the next ones fail
+    board: Identity
 
 
 def trackable_loads(calibration: Calibration, board: Identity) -> dict[str, str]:
@@ -42,6 +47,7 @@ class _Underway:
     board: Identity
     steps: list[tuple[str, LoadRequest]]
     urgent: bool
+    epoch: int
 
     def __post_init__(self) -> None:
         self.todo = deque(self.steps)
@@ -51,14 +57,16 @@ class _Underway:
 
 
 class Rounds:
-    """The main loop sets `calibration` and `wanted`. All else belongs to the poller's thread."""
+    """The main loop sets `calibration` and `wanted`, and calls `begin_afresh`. All else is the poller's."""
 
     def __init__(self, interval_s: float) -> None:
         self.calibration: Calibration | None = None
         self.wanted = False
         self._interval_s = interval_s
         self._shortest_s = self._longest_s = interval_s
-        self._last: tuple[str | None, float] = (None, 0.0)
+        self._epoch = 0
+        self._last = (-1, 0.0)  # the epoch and the time of the latest round
+        self._cost_logged = False
         self._turn = 0
         self._reading_s = math.inf
         self._owed = 0.0  # other readings, or the time for them, before the next round is within its share
@@ -73,14 +81,18 @@ class Rounds:
         """Whether the device must wait for this round, since nothing recent vouches for its readings."""
         return self._round is not None and self._round.urgent
 
+    def begin_afresh(self) -> None:
+        """The rounds so far vouch for nothing any more, so one is made before the next reading."""
+        self._epoch += 1
+
     def link_served_others(self, readings: int = 0, idle_s: float = 0.0) -> None:
         self._owed -= readings + idle_s / self._reading_s
 
     def begin_if_due(self, board: Identity, polled: Sequence[int], now: float) -> None:
-        calibration, (last_cal, last_s) = self.calibration, self._last
+        epoch, calibration, (last_epoch, last_s) = self._epoch, self.calibration, self._last
         if self._round or calibration is None:
             return
-        age_s = now - last_s if calibration.id == last_cal else math.inf
+        age_s = now - last_s if epoch == last_epoch else math.inf
         if age_s < (self._shortest_s if self.wanted and self._owed <= 0 else self._longest_s):
             return
         loads = trackable_loads(calibration, board)
@@ -90,7 +102,7 @@ class Rounds:
                 for name, load in loads.items()
                 for freq_hz in (frequencies[:1] if name == DARK else frequencies)
             ]
-            self._round = _Underway(calibration.id, board, steps, urgent=age_s > 2 * self._longest_s)
+            self._round = _Underway(calibration.id, board, steps, age_s > 2 * self._longest_s, epoch)
 
     def _choose(self, frequencies: list[int]) -> list[int]:
         """One from each third of the band."""
@@ -116,16 +128,30 @@ class Rounds:
         thermometer = any(sample.temp_c is not None for *_, sample in taken.rows)
         self._shortest_s = max(self._interval_s, self._owed * self._reading_s)
         self._longest_s = _LONGEST[thermometer] * self._shortest_s
-        self._round, self._last = None, (taken.cal, now)
+        self._round, self._last = None, (taken.epoch, now)
+        self._log_cost(len({name for name, _ in taken.steps}))
         capture = capture_of(taken.board, taken.rows) if taken.rows else None
-        return RoundTaken(taken.cal, capture, median(taken.times), 2 * self._longest_s)
+        return RoundTaken(taken.cal, capture, median(taken.times), 2 * self._longest_s, taken.board)
+
+    def _log_cost(self, loads: int) -> None:
+        """Once a run, since tracking is on unless someone turns it off, and a relay wears out."""
+        if self._cost_logged or not self._shortest_s:
+            return
+        self._cost_logged, throws = True, loads + 1  # and back to the device
+        log.info(
+            "tracking throws the switch %d times a round: %.3g million times a year at a steady temperature, "
+            "and %.3g million at most. For a relay, raise tracking.interval_s or turn tracking off",
+            throws,
+            throws * _YEAR_S / self._longest_s / 1e6,
+            throws * _YEAR_S / self._shortest_s / 1e6,
+        )
 
     def link_lost(self, now: float) -> None:
         """Starts over, but without the load in hand: switching to it may be what resets the board."""
         if taken := self._round:
             steps = [step for step in taken.steps if step[0] != taken.todo[0][0]]
-            self._round = _Underway(taken.cal, taken.board, steps, taken.urgent) if steps else None
-            self._last = self._last if steps else (taken.cal, now)
+            self._round = replace(taken, steps=steps) if steps else None
+            self._last = self._last if steps else (taken.epoch, now)
 
     def board_is(self, board: Identity) -> None:
         if self._round and self._round.board != board:

@@ -7,7 +7,9 @@ from operator import or_
 from typing import NamedTuple
 
 from calib import Quality
-from daemon.measuring.poller import Acquired, Pass
+from calib.measure.plane import Plane
+from daemon.measuring.poller import Pass
+from daemon.measuring.readings import Converted
 from daemon.payloads import Reading, SweepMessage
 
 _DECIMALS = 7  # far below any noise, and it halves the message
@@ -16,27 +18,30 @@ _DECIMALS = 7  # far below any noise, and it halves the message
 class Swept(NamedTuple):
     message: SweepMessage
     ended_s: float  # on the monotonic clock
+    plane: Plane
 
 
 class Sweeps:
     def __init__(self) -> None:
         self.count = 0
         self.ended: deque[Swept] = deque()
-        self._pass = Pass(())
+        self._pass, self._cal = Pass(()), ""
+        self._plane: Plane | None = None
         self._began_s = self._latest_s = 0.0
         self._readings: dict[int, tuple[Reading, float]] = {}
 
-    def add(self, raw: Acquired, reading: Reading, shared: float) -> None:
-        """`shared` is as in `Measurement`."""
-        if raw.of_pass is not self._pass:
+    def add(self, converted: Converted) -> None:
+        """A new calibration ends a sweep, since its errors and perhaps its plane are not the old one's."""
+        raw, reading, shared, plane = converted
+        if raw.of_pass is not self._pass or reading["cal"] != self._cal:
             self._end()
-            self._pass, self._began_s = raw.of_pass, raw.steady_s
-        self._readings[raw.freq_hz], self._latest_s = (reading, shared), raw.steady_s
+            self._pass, self._cal, self._began_s = raw.of_pass, reading["cal"], raw.steady_s
+        self._readings[raw.freq_hz], self._latest_s, self._plane = (reading, shared), raw.steady_s, plane
         if (raw.freq_hz,) == self._pass.frequencies_hz[-1:]:
             self._end()
 
     def _end(self) -> None:
-        if not self._readings:
+        if not (self._readings and self._plane):
             return
         last, frequencies = next(reversed(self._readings.values()))[0], sorted(self._pass.frequencies_hz)
         re, im, u95, u95_shared, flags = map(list, zip(*map(self._point, frequencies), strict=True))
@@ -55,7 +60,7 @@ class Sweeps:
             "u95_shared": u95_shared,
             "flags": flags,
         }
-        self.ended.append(Swept(message, self._latest_s))
+        self.ended.append(Swept(message, self._latest_s, self._plane))
         self.count, self._readings = self.count + 1, {}
 
     def _point(self, freq_hz: int) -> tuple[float | int | None, ...]:

@@ -8,14 +8,18 @@ from calib.measure.tracking.tracker import Verdict
 from daemon.measuring.rounds import RoundTaken, trackable_loads
 from daemon.payloads import TrackingHealth, TrackingState
 from daemon.settings import TrackingSettings
+from daemon.storage.state import Doubts
 from hw import Identity
 
 
 class Tracking:
     """`fresh` is for a calibration that has just been made, and so is its own check."""
 
-    def __init__(self, calibration: Calibration, settings: TrackingSettings, *, fresh: bool) -> None:
-        self.tracker = Tracker(calibration, load_u95=settings.load_u95)
+    def __init__(
+        self, calibration: Calibration, settings: TrackingSettings, doubts: Doubts, *, fresh: bool
+    ) -> None:
+        self.tracker = Tracker(calibration, load_u95=settings.load_u95, changed_loads=doubts.changed_loads)
+        self.lost = doubts.lost  # until a round is accepted: one that cannot be read proves nothing
         self._enabled = settings.enabled
         self._board: Identity | None = None
         self._possible = False
@@ -36,17 +40,20 @@ class Tracking:
         if taken.capture:
             self._latest = self.tracker.learn(taken.capture, taken.time_s, average=average, without=without)
         if self._latest.accepted:
-            self._accepted, self._accepted_s, self._valid_until_s = (
-                self._latest,
-                taken.time_s,
-                taken.time_s + taken.valid_s,
-            )
+            self._accepted, self._accepted_s, self.lost = self._latest, taken.time_s, None
+            self._valid_until_s = taken.time_s + taken.valid_s
+        elif self._latest.lost:
+            self.lost = self._latest.problem
         return self._latest.accepted
 
     def detectors_changed(self) -> None:
-        """What the residuals and the last round showed was that detector, and not drift."""
+        """The residuals showed that detector and not drift, and the last round was of other detectors."""
         self.tracker.forget_residuals()
-        self._latest = Verdict(False)
+        self._latest, self._fresh, self._valid_until_s = Verdict(False), False, -math.inf
+
+    @property
+    def makes_rounds(self) -> bool:
+        return self._enabled and self._possible
 
     def calls_for_round(self, now: float, temp_c: float | None) -> bool:
         return not self._latest.accepted or self.tracker.calls_for_round(now, temp_c)
@@ -56,16 +63,12 @@ class Tracking:
             return "off"
         if not self._possible:
             return "unavailable"
-        if self._latest.lost:
+        if self.lost:
             return "lost"
         # An overdue round is made before the next reading, so only rounds that fail leave one unchecked.
         return (
             "tracking" if self._fresh or self._latest.accepted or now < self._valid_until_s else "unchecked"
         )
-
-    @property
-    def lost(self) -> str | None:
-        return self._latest.problem if self._latest.lost else None
 
     @property
     def problem(self) -> str | None:

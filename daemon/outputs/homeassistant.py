@@ -1,9 +1,11 @@
 """Home Assistant's MQTT discovery: entities that read the ordinary JSON topics."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, get_args
 
 from daemon.alarms import BUILT_IN
+from daemon.alarms.registry import built_in_name
+from daemon.conditions import DeviceStatus
 from daemon.outputs.base import Output
 from daemon.outputs.latest import SLOW_READING_S
 from daemon.settings import Settings
@@ -14,6 +16,8 @@ _QUANTITIES = {
     "mag": ("|Γ|", None, 4),
     "phase_deg": ("Phase", "°", 1),
 }
+# Home Assistant shows None as unknown.
+_ALARM_STATE = "{{ 'ON' if value_json.active else None if value_json.get('unknown') else 'OFF' }}"
 _Entity = tuple[str, str, dict[str, Any]]  # component, object id, configuration
 
 
@@ -50,8 +54,8 @@ class Discovery(Output):
                 "unique_id": f"{self._node}_{name}",
                 **common,
                 **config,
-                # An alarm matters most just when the board is down.
-                **({"availability": [status]} if component == "binary_sensor" else {}),
+                # An alarm and the status matter most just when the board is down.
+                **({"availability": [status]} if component == "binary_sensor" or name == "status" else {}),
             }
             for component, name, config in self._entities()
         }
@@ -95,14 +99,26 @@ class Discovery(Output):
                 "unit_of_measurement": "°C",
             },
         )
-        for alarm in dict.fromkeys((*BUILT_IN, *self._settings.alarms)):
+        yield (
+            "sensor",
+            "status",
+            {
+                "name": "Status",
+                "state_topic": f"{self._root}/health",
+                "value_template": "{{ value_json.status }}",
+                "device_class": "enum",
+                "options": get_args(DeviceStatus),
+            },
+        )
+        own = self._settings.alarms
+        for alarm in (*(built_in_name(name, own) for name in BUILT_IN), *own):
             yield (
                 "binary_sensor",
                 f"alarm_{alarm.replace('.', '_')}",
                 {
                     "name": f"Alarm {alarm}",
                     "state_topic": f"{self._root}/alarm/{alarm}",
-                    "value_template": "{{ 'ON' if value_json.active else 'OFF' }}",
+                    "value_template": _ALARM_STATE,
                     "device_class": "problem",
                 },
             )

@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 
 from calib import Quality
 from daemon.clock import Clock
+from daemon.conditions import Condition, DeviceStatus
+from daemon.measuring.recent import GRACE_S, SWEEPS_MISSED
 from daemon.outputs.base import Output
 from daemon.payloads import Reading
 from daemon.sensing.results import Found
 from daemon.sensing.worker import LONGEST_WAIT_S
 
 _STALLED_AFTER_S = 3.0
-_SWEEPS_MISSED, _GRACE_S = 2, 2.0
 SLOW_READING_S = 0.1  # assumed where no sweep has been timed
 _SWEEP = 0  # no frequency
 
@@ -55,6 +56,14 @@ class Latest(Output):
     def stalled(self) -> bool:
         return self._clock.monotonic() - self.ticked_s > _STALLED_AFTER_S
 
+    @property
+    def status(self) -> DeviceStatus:
+        """A loop that has stalled cannot say so itself."""
+        if self.stalled:
+            return Condition.STALE.status
+        status: DeviceStatus = self.states.get("health", {}).get("status", Condition.STARTING.status)
+        return status
+
     def get(self, key: Key) -> Entry:
         if (entry := self._entries.get(key)) is None:
             return Entry({}, math.nan, (Quality.STALE | Quality.NO_RESULT).value)
@@ -63,7 +72,7 @@ class Latest(Output):
             self._clock.monotonic() - at,
             self._periods.get(_SWEEP, SLOW_READING_S * len(self.frequencies)),
         )
-        oldest_s = _SWEEPS_MISSED * max(self._interval_s, period_s, self._periods.get(key, 0.0)) + _GRACE_S
+        oldest_s = SWEEPS_MISSED * max(self._interval_s, period_s, self._periods.get(key, 0.0)) + GRACE_S
         oldest_s += LONGEST_WAIT_S * isinstance(key, str)
         fresh = self._measuring and not self.stalled and at > self._valid_after and age_s <= oldest_s
         return Entry(payload, age_s, payload["quality"] | Quality.STALE.value * (not fresh))
@@ -87,11 +96,7 @@ class Latest(Output):
         self.states = self.states | {topic: payload}
         if topic != "health":
             return
-        idle = payload["mode"] == "uncalibrated" or "device_away" in payload["alarms"]
-        self._measuring, self._interval_s = (
-            payload["board"]["link"] == "up" and not idle,
-            payload["measure"]["interval_s"],
-        )
+        self._measuring, self._interval_s = payload["publishing"], payload["measure"]["interval_s"]
         if (frequencies := payload["measure"]["frequencies_hz"]) != self.frequencies:
             self.frequencies, self._periods = frequencies, {}
             self._gaps.clear()

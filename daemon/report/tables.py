@@ -16,6 +16,11 @@ _FIGURES = {
     "model_error": ("Misfit beyond noise", ".2%"),
     "ring_unevenness": ("Ring unevenness", ".1%"),
 }
+_PLANES = {
+    "connector": "the connector, where the standards were put on by hand",
+    "switch": "the switch, where the board's own loads are",
+    "unstated": "unstated: it is wherever the capture's standards were",
+}
 _METHODS = {"joint": "joint maximum-likelihood fit", "paper": "the paper's method alone"}
 
 
@@ -29,6 +34,7 @@ def facts(calibration: Calibration) -> str:
     known = {
         "Made": calibration.created.replace("T", " ")[:16] + " UTC",
         "Board": calibration.board_serial,
+        "Plane": _PLANES[calibration.plane.name],
         "Junction": kinds.most_common(1)[0][0],
         "Frequencies": " to ".join(map(megahertz, sorted({lowest, highest}))),
         "Method": _METHODS.get(calibration.method, calibration.method),

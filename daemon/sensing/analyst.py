@@ -1,21 +1,22 @@
-"""Hands each sweep's good readings to the worker, and makes results of what comes back."""
+"""Hands each sweep's usable readings to the worker, and makes results of what comes back."""
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import reduce
 from operator import or_
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from calib import Quality
 from calib.sensing.sweep import Sweep
-from daemon.measuring.instrument import Instrument
-from daemon.measuring.readings import DOUBTFUL
+from daemon.conditions import DOUBTFUL, Causes, Condition, Use, use_of
 from daemon.measuring.sweeps import Swept
 from daemon.payloads import OfSweep, SweepMessage
+from daemon.sensing.child import LONGEST_S, Options, Outcomes
 from daemon.sensing.results import Fields, Found, Quantities, completed
-from daemon.sensing.worker import Options, Outcomes, Worker
+from daemon.sensing.worker import CHILD_ENDED, Worker
 from daemon.settings import Settings
 from daemon.storage.probe import ProbeStore
 from daemon.storage.state import StateFile
@@ -24,82 +25,108 @@ _MOST_LEFT_OUT = 0.25  # of a sweep; past this, the result takes on the flags of
 _FAILURES_TO_ALARM = 3
 _RESTATE_EVERY_S = 600.0  # a cause may hold a number that changes with every sweep
 
+Submitted = tuple[Swept, Outcomes]  # with the outcomes that are known without a fit
 
-def good_readings(message: SweepMessage) -> Sweep:
+
+class _Problem(NamedTuple):
+    condition: Condition
+    cause: str
+    stated_at: float
+
+
+def _too_many(message: SweepMessage) -> list[int]:
+    """The flags of the doubtful readings, if there are too many of them simply to leave out."""
+    doubtful = [flags for flags in message["flags"] if flags & DOUBTFUL]
+    return doubtful if len(doubtful) > _MOST_LEFT_OUT * len(message["flags"]) else []
+
+
+def usable_readings(message: SweepMessage) -> Sweep:
+    """The good ones. A result that is flagged anyway also gets those that are good for a threshold."""
     re, im, u95, shared = np.array(
         [message["re"], message["im"], message["u95"], message["u95_shared"]], dtype=float
     )
-    good = np.array(message["flags"]) & DOUBTFUL == 0
-    return Sweep.of(message["freq_hz"], np.where(good, re + 1j * im, np.nan), u95, shared)
+    least = Use.TRIP if _too_many(message) else Use.ALL
+    usable = [use_of(flags) >= least for flags in message["flags"]]
+    return Sweep.of(message["freq_hz"], np.where(usable, re + 1j * im, np.nan), u95, shared)
 
 
 def _stamped(fields: Fields, message: SweepMessage) -> Fields:
-    left_out = [flags for flags in message["flags"] if flags & DOUBTFUL]
     quality, cause = fields["quality"] | message["quality"] & ~DOUBTFUL, fields["cause"]
-    if len(left_out) > _MOST_LEFT_OUT * len(message["flags"]):
-        quality |= reduce(or_, left_out)
+    if flags := _too_many(message):
+        quality |= reduce(or_, flags)
         cause = "too many readings are flagged or missing" + (f"; {cause}" if cause else "")
     stamps = {name: value for name, value in message.items() if name in OfSweep.__annotations__}
-    return stamps | fields | {"quality": quality, "cause": cause, "left_out": len(left_out)}
+    left_out = sum(bool(flags & DOUBTFUL) for flags in message["flags"])
+    return stamps | fields | {"quality": quality, "cause": cause, "left_out": left_out}
 
 
 class Analyst:
     def __init__(
-        self,
-        settings: Settings,
-        instrument: Instrument,
-        probe: ProbeStore,
-        state: StateFile,
-        wake: Callable[[], None],
+        self, settings: Settings, probe: ProbeStore, state: StateFile, worker: Worker[Submitted]
     ) -> None:
-        self.worker: Worker[tuple[Swept, Outcomes]] = Worker(wake)
+        self.worker = worker
+        self.has_evidence = False  # on its alarm, in this run
         self._settings = settings
-        self._instrument = instrument
         self._probe = probe
         self._state = state
         self._quantities = Quantities(settings)
         self._failures: Counter[str] = Counter()
-        self._problems: dict[str, tuple[str, float]] = {}
+        self._problems: dict[str, _Problem] = {}
+        self._hangs = False
 
     @property
-    def problem(self) -> str | None:
-        return next((f"{name}: {cause}" for name, (cause, _) in self._problems.items()), None)
+    def conditions(self) -> Causes:
+        causes = {Condition.NO_RESULT: f"the analysis has hung for over {LONGEST_S} s"} if self._hangs else {}
+        for name, problem in self._problems.items():
+            causes.setdefault(problem.condition, f"{name}: {problem.cause}")
+        return causes
 
     def submit(self, swept: Swept) -> None:
         settings, frequencies = self._settings, swept.message["freq_hz"]
         options: Options = {"resonance": {}} if settings.resonance else {}
         refused: Outcomes = {}
         if settings.permittivity:
-            if cause := self._probe.problem(self._instrument.plane, frequencies):
+            if cause := self._probe.problem(swept.plane, frequencies):
                 refused["permittivity"] = cause
             else:
                 spot_hz = settings.permittivity.spot_hz or frequencies[len(frequencies) // 2]
                 options["permittivity"] = {"references": self._probe.references, "spot_hz": spot_hz}
         if settings.cable:
-            options["cable"] = settings.cable.model_dump() | {"baseline": self._baseline(frequencies)}
-        self.worker.submit((swept, refused), good_readings(swept.message), options)
+            options["cable"] = settings.cable.model_dump() | {"baseline": self._baseline(swept)}
+        self.worker.submit((swept, refused), usable_readings(swept.message), options)
 
-    def _baseline(self, frequencies: list[int]) -> Sweep | None:
-        stored = self._state.value.baseline
+    def _baseline(self, swept: Swept) -> Sweep | None:
+        stored, frequencies = self._state.value.baseline_at(swept.plane), swept.message["freq_hz"]
         if not stored.keys() >= set(frequencies):
             return None
         return Sweep.of(frequencies, [complex(*stored[freq_hz]) for freq_hz in frequencies])
 
-    def results(self) -> Iterator[Found]:
+    def results(self, now: float) -> Iterator[Found]:
+        self._hangs |= self.worker.kill_if_overdue(now)
         for _ in range(len(self.worker.done)):
             (swept, refused), outcomes = self.worker.done.popleft()
+            self._hangs &= CHILD_ENDED in outcomes.values()  # until a new child has answered
             for kind, outcome in (outcomes | refused).items():
-                result = _stamped(completed(kind, outcome), swept.message)
-                for name, payload in ({kind: result} | self._quantities.of(kind, result)).items():
-                    self._watch(name, payload, swept.ended_s)
-                    yield Found(name, payload, swept.ended_s)
+                fields = completed(kind, outcome)
+                result = _stamped(fields, swept.message)
+                # A flag of the analysis itself puts the figures in doubt by more than their u95.
+                use = Use.NOTHING if fields["quality"] else use_of(result["quality"])
+                found = Found(kind, result, swept.ended_s, use)
+                for one in (found, *self._quantities.following(found)):
+                    self._watch(one)
+                    yield one
+            self.has_evidence |= not self._failures
 
-    def _watch(self, name: str, result: dict[str, Any], now: float) -> None:
-        if not result["quality"] & DOUBTFUL:
+    def _watch(self, found: Found) -> None:
+        name, quality = found.name, found.payload["quality"]
+        if not quality & DOUBTFUL:
             del self._failures[name]
             self._problems.pop(name, None)
             return
         self._failures[name] += 1
-        stated_at = self._problems.get(name, ("", -math.inf))[1]
-        if self._failures[name] >= _FAILURES_TO_ALARM and now - stated_at > _RESTATE_EVERY_S:
-            self._problems[name] = (result["cause"], now)
+        absent = quality & Quality.NO_RESULT and found.bounds is None
+        condition = Condition.NO_RESULT if absent else Condition.POOR_RESULT
+        before = self._problems.get(name)
+        stated_at = before.stated_at if before and before.condition == condition else -math.inf
+        if self._failures[name] >= _FAILURES_TO_ALARM and found.swept_s - stated_at > _RESTATE_EVERY_S:
+            self._problems[name] = _Problem(condition, found.payload["cause"], found.swept_s)

@@ -1,11 +1,12 @@
 """The fields of a result, with its quality, and the user's quantities that follow from it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from calib import Quality
 from calib.sensing.lookup import Lookup
 from calib.sensing.sweep import NoResult
+from daemon.conditions import Use
 from daemon.payloads import RESULTS, OfSweep, Result
 from daemon.settings import Settings
 
@@ -13,11 +14,16 @@ Fields = dict[str, Any]
 
 
 class Found(NamedTuple):
-    """A result, under the name of its topic. `swept_s` is on the monotonic clock."""
+    """A result, under the name of its topic. `swept_s` is on the monotonic clock.
+
+    `bounds` are a quantity's, which are known even past the end of its table.
+    """
 
     name: str
     payload: Fields
     swept_s: float
+    use: Use = Use.ALL
+    bounds: tuple[float, float] | None = None
 
 
 def completed(kind: str, outcome: Fields | str) -> Fields:
@@ -57,3 +63,11 @@ class Quantities:
                 fields["quality"] |= (Quality.NO_RESULT | Quality.OUT_OF_RANGE).value
                 fields["cause"] = f"{figure.field} {error}"
         return quantities
+
+    def following(self, source: Found) -> Iterator[Found]:
+        for name, fields in self.of(source.name, source.payload).items():
+            _, figure, lookup, _ = self._tables[name]
+            value, u95 = source.payload[figure.field], source.payload[figure.u95]
+            bounds = None if value is None else lookup.bounds(value, u95 or 0.0)
+            use = source.use if fields["value"] is not None else min(source.use, Use.BOUNDS)
+            yield Found(name, fields, source.swept_s, use, bounds)

@@ -55,6 +55,7 @@ class CalibrationSettings(Section):
     keep: int = Field(10, ge=2, le=1000)
     manual_timeout_s: float = Field(900, gt=0)
     solver_timeout_s: float = Field(600, gt=0, le=86400)
+    plane: Literal["connector", "switch"] | None = None
 
 
 class TrackingSettings(Section):

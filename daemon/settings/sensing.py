@@ -66,6 +66,7 @@ class ThresholdSettings(Section):
     hysteresis: _Value = Field(0, ge=0)
     hold_s: float = Field(0, ge=0)
     frequencies_hz: Frequencies | None = None
+    blind_after_s: float = Field(15, gt=0)
 
     @model_validator(mode="after")
     def _one_limit(self) -> Self:

@@ -2,10 +2,11 @@
 
 import re
 import shutil
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from calib import Calibration, Capture
 from calib.errors import InputError
@@ -23,6 +24,7 @@ class CalibrationStore:
     def __init__(self, folder: Path, keep: int) -> None:
         self._folder = folder
         self._keep = keep
+        self._summaries: dict[tuple[Path, int, int], dict[str, Any]] = {}
 
     def _entries(self) -> list[tuple[int, str, Path]]:
         matches = ((_FOLDER.fullmatch(path.name), path) for path in self._folder.glob("*"))
@@ -40,6 +42,22 @@ class CalibrationStore:
 
     def load(self, cal_id: str) -> Calibration:
         return calibration_file.load(self._folder_of(cal_id) / _CALIBRATION)
+
+    def summaries(self, describe: Callable[[Calibration], dict[str, Any]]) -> list[dict[str, Any]]:
+        """Oldest first. A large file takes a second to parse, so that is done again only once it changes."""
+        known, self._summaries, found = self._summaries, {}, []
+        for _, cal_id, folder in self._entries():
+            try:
+                stat = (folder / _CALIBRATION).stat()
+                key = (folder, stat.st_mtime_ns, stat.st_size)
+                self._summaries[key] = known.get(key) or describe(
+                    calibration_file.load(folder / _CALIBRATION)
+                )
+                found.append(self._summaries[key])
+            except (InputError, OSError) as error:
+                if folder.exists():  # or it was pruned meanwhile
+                    found.append({"id": cal_id, "damaged": str(error)})
+        return found
 
     def with_references(self, calibration: Calibration) -> Calibration:
         """A file with no readings of the internal loads gets them from its capture, if that is stored."""

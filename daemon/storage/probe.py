@@ -1,13 +1,16 @@
 """The stored references of a coaxial probe, and whether they still apply."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from calib.errors import InputError
 from calib.formats import probe as probe_file
-from calib.formats.probe import Plane
+from calib.measure.plane import Plane
 from calib.sensing.permittivity import ProbeReferences
 
 _REMEDY = "run `sixport ctl references`"
@@ -17,23 +20,37 @@ class ProbeStore:
     def __init__(self, path: Path) -> None:
         self.references: ProbeReferences | None = None
         self._path = path
-        self._plane: Plane = {}
+        self._plane = Plane("unstated", "")
         self._absence = "the probe has no references"
         try:
             if path.exists():
-                self.references, self._plane = probe_file.load(path)
-        except (InputError, OSError) as error:
+                references, stored = probe_file.load(path)
+                self._plane = TypeAdapter(Plane).validate_python({"name": "unstated"} | stored)
+                self.references = references
+        except (InputError, OSError, ValueError) as error:
             self._absence = f"the references cannot be read ({error})"
+
+    def adopt(self, plane: Plane, kit_digest: str) -> None:
+        """An earlier release named an imported calibration's plane by its kit, which others may share."""
+        by_kit = Plane(plane.name, kit_digest, plane.board, plane.fixture)
+        if (
+            self.references
+            and plane.name == self._plane.name == "unstated"
+            and not by_kit.mismatch(self._plane)
+        ):
+            self._plane = plane
+            with suppress(InputError, OSError):
+                probe_file.restate_plane(self._path, asdict(plane))
 
     def problem(self, plane: Plane, frequencies: Sequence[int]) -> str | None:
         if self.references is None:
             return f"{self._absence}: {_REMEDY}"
-        if changed := [name for name in plane if plane[name] != self._plane.get(name)]:
-            return f"the references were taken at another plane, before a change of {changed[0]}: {_REMEDY}"
+        if changed := plane.mismatch(self._plane):
+            return f"the references were taken at another plane, before a change of {changed}: {_REMEDY}"
         if not self.references.covers(np.array(frequencies, dtype=float)).all():
             return f"the references are of other frequencies: {_REMEDY}"
         return None
 
     def replace(self, references: ProbeReferences, plane: Plane, created: str) -> None:
-        probe_file.save(references, plane, created, self._path)
+        probe_file.save(references, asdict(plane), created, self._path)
         self.references, self._plane = references, plane

@@ -1,16 +1,22 @@
-"""state.json: the little that commands and alarms carry over a restart."""
+"""state.json: what commands chose, and the doubts and alarms that a restart must not forget."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from calib.errors import InputError
 from calib.formats.atomic import write_atomically
+from calib.measure.plane import Plane
 from daemon.settings import MeasureSettings
 
 FORMAT_VERSION = 1
+_RETRY_S = 30.0
+
+Baseline = dict[int, tuple[float, float]]
+_Detector = Annotated[int, Field(ge=0, le=3)]
 
 
 class Override(BaseModel):
@@ -21,61 +27,119 @@ class Override(BaseModel):
 
 
 class Standing(BaseModel):
-    """A threshold alarm that has been active at some time."""
+    """A threshold alarm that has been active, or unable to judge, at some time."""
 
     frequencies_hz: list[int] = []
     since: str | None = None
     cause: str | None = None
+    unknown: bool = False
 
 
-class State(BaseModel):
+class Doubts(BaseModel):
+    """What is held against a calibration until there is evidence for it."""
+
+    drifting: bool = False
+    failed_verification: str | None = None
+    lost: str | None = None
+    changed_loads: list[str] = []
+    dead_detector: _Detector | None = None
+    frozen: list[_Detector] = []
+
+    def together_with(self, other: "Doubts") -> "Doubts":
+        return Doubts(**other.model_dump() | self.model_dump(exclude_defaults=True))
+
+
+class State(Doubts):
+    """Its own doubts are those of the active calibration."""
+
     version: int = FORMAT_VERSION
     activated: list[str] = []  # calibration ids; the last is active
     override: Override | None = None
-    baseline: dict[int, tuple[float, float]] = {}
-    drifting: bool = False
-    failed_verification: str | None = None
+    baseline: Baseline = {}
     alarms: dict[str, Standing] = {}
     imported: list[str] = []  # calibration ids, which the store may have pruned since
+    plane: Plane | None = None  # the one that a person last chose, or else the first that there was
+    baseline_plane: Plane | None = None
+    shelved: dict[str, Doubts] = {}  # of the other calibrations in the store, for a rollback
+    boards: dict[str, str] = {}  # the serial with which a calibration that names none was first used
+
+    @property
+    def doubts(self) -> Doubts:
+        return Doubts.model_construct(**{name: getattr(self, name) for name in Doubts.model_fields})
+
+    def baseline_mismatch(self, plane: Plane | None) -> str | None:
+        return self.baseline_plane.mismatch(plane) if self.baseline_plane and plane else None
+
+    def baseline_at(self, plane: Plane | None) -> Baseline:
+        """One of another plane is kept, in case that plane comes back, but is not used."""
+        return {} if self.baseline_mismatch(plane) else self.baseline
 
 
 class StateFile:
+    """It is written twice over, since without it the daemon might trust a calibration that it should not."""
+
     def __init__(self, path: Path) -> None:
         self.value = State()
-        self.problem: str | None = None
-        self._path = path
-        try:
-            self._load()
-        except FileNotFoundError:
-            pass
-        except InputError:
-            raise
-        except (OSError, ValueError):
-            self.problem = f"{path.name} is damaged: using the configured settings and the newest calibration"
+        self._path, self._copy = path, path.with_name(f"{path.name}.copy")
+        self._damage: str | None = None
+        self._write_fault: str | None = None
+        self._retry_at = 0.0
+        if self._loaded(path):
+            return
+        harm = f"{path.name} is {'damaged' if path.exists() else 'missing'}"
+        if self._loaded(self._copy):
+            self._damage = f"{harm}: using its copy"
+        elif path.exists() or self._copy.exists():
+            self._damage = f"{harm}: using the configured settings and the newest calibration"
 
-    def _load(self) -> None:
-        document = json.loads(self._path.read_bytes())
+    @property
+    def problem(self) -> str | None:
+        return self._write_fault or self._damage
+
+    def _loaded(self, path: Path) -> bool:
+        try:
+            document = json.loads(path.read_bytes())
+        except (OSError, ValueError, RecursionError):
+            return False
         version = document.get("version") if isinstance(document, dict) else None
         if isinstance(version, int) and version > FORMAT_VERSION:
-            raise InputError(f"{self._path}: format {version} is from a newer release of sixport")
-        self.value = State.model_validate(document)
+            raise InputError(f"{path}: format {version} is from a newer release of sixport")
+        try:
+            self.value = State.model_validate(document)
+        except ValueError:
+            return False
+        return True
 
     def update(self, **changes: Any) -> None:
         """All or nothing: on an OSError the value in memory stays as it is on the disk."""
-        value = self.value.model_copy(update=changes)
-        try:
-            write_atomically(self._path, value.model_dump_json(indent=2).encode())
-        except OSError as error:
-            self.problem = f"cannot write {self._path.name}: {error.strerror}"
-            raise
-        self.value, self.problem = value, None
+        self._write(self.value.model_copy(update=changes))
+        self._damage = None
 
     def note(self, **changes: Any) -> None:
         """For what must take effect even when the disk refuses it."""
+        self.value = self.value.model_copy(update=changes)
+        with suppress(OSError):
+            self._write(self.value)
+
+    def tick(self, now: float) -> None:
+        """What was only noted reaches the disk once that works again."""
+        if self._write_fault and now >= self._retry_at:
+            self._retry_at = now + _RETRY_S
+            self.note()
+
+    def _write(self, value: State) -> None:
+        content = value.model_dump_json(indent=2).encode()
+        self._write_to(self._path, content)
+        self.value, self._write_fault = value, None
+        with suppress(OSError):
+            self._write_to(self._copy, content)
+
+    def _write_to(self, path: Path, content: bytes) -> None:
         try:
-            self.update(**changes)
-        except OSError:
-            self.value = self.value.model_copy(update=changes)
+            write_atomically(path, content)
+        except OSError as error:
+            self._write_fault = f"cannot write {path.name}: {error.strerror}"
+            raise
 
     def measure_settings(self, configured: MeasureSettings) -> MeasureSettings:
         """The later word wins: editing [measure] in the file ends what `configure` chose."""

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple, get_args
 
 from calib import Quality
 from daemon.alarms import BUILT_IN
+from daemon.alarms.registry import built_in_name
+from daemon.conditions import DeviceStatus, Use, use_of
 from daemon.figures import FIGURES, Figure
-from daemon.measuring.readings import DOUBTFUL
 from daemon.outputs.latest import Entry, Key, Latest
 from daemon.payloads import Mode
 from daemon.settings import Settings
@@ -20,6 +21,8 @@ _READINGS_AT, _READING_SIZE = 100, 20
 _RESULTS_AT, _RESULT_SIZE = 21000, 100
 _QUANTITIES_AT, _QUANTITY_SIZE = 22000, 10
 _ALARMS_AT, _OWN_ALARMS_AT, _MOST_OWN_ALARMS = 20, 23000, 1000
+_LATER_FLAGS_AT = 24000
+_LATER_FLAG = 1 << 15  # in `quality`: a flag is set that does not fit into this register
 _ALARM_UNKNOWN = 2
 _LISTED_REFLECTIONS = 8
 _LARGEST_FLOAT = 3.4e38
@@ -63,6 +66,7 @@ _STATUS_WORDS = (
 _STATUS = (
     *(Register(n, name, whole=True) for n, name in enumerate(_STATUS_WORDS)),
     Register(8, "temp_c", "°C"),
+    Register(10, "status", whole=True),
     *(Register(n, f"alarm.{name}", whole=True) for n, name in enumerate(BUILT_IN, _ALARMS_AT)),
 )
 _READING = (
@@ -88,7 +92,9 @@ _REFLECTIONS = tuple(
 
 def _alarm(latest: Latest, name: str) -> int:
     alarm = latest.states.get(f"alarm/{name}")
-    return _ALARM_UNKNOWN if alarm is None or latest.stalled else int(alarm["active"])
+    if alarm is None or latest.stalled:
+        return _ALARM_UNKNOWN
+    return 1 if alarm["active"] else _ALARM_UNKNOWN * alarm.get("unknown", False)
 
 
 def _own_alarms(settings: Settings, figures: Mapping[str, tuple[str, Figure]], latest: Latest) -> Values:
@@ -97,7 +103,7 @@ def _own_alarms(settings: Settings, figures: Mapping[str, tuple[str, Figure]], l
     for name, alarm in settings.alarms.items():
         source = figures.get(alarm.quantity)
         watched: Iterable[Key] = [source[0]] if source else alarm.frequencies_hz or latest.frequencies
-        blind = any(latest.get(key).quality & DOUBTFUL for key in watched)
+        blind = any(use_of(latest.get(key).quality) < Use.BOUNDS for key in watched)
         states[name] = _alarm(latest, name) or _ALARM_UNKNOWN * blind
     return states
 
@@ -116,18 +122,27 @@ def _status(settings: Settings, latest: Latest) -> Values:
         "alarms": len(health["alarms"]) if health else 0xFFFF,
         "frequencies": len(settings.measure.frequencies_hz),
         "temp_c": math.nan if temp_c is None else temp_c,
-        **{
-            f"alarm.{name}": _alarm(latest, name + ".built-in" * (name in settings.alarms))
-            for name in BUILT_IN
-        },
+        "status": 1 + get_args(DeviceStatus).index(latest.status),
+        **{f"alarm.{name}": _alarm(latest, built_in_name(name, settings.alarms)) for name in BUILT_IN},
     }
 
 
 def _measured(key: Key, registers: tuple[Register, ...], latest: Latest) -> Values:
     entry = latest.get(key)
     values = {register.name: entry.value(register.field or register.name) for register in registers}
-    values |= {"quality": entry.quality, "seq": entry.payload.get("seq", 0), "age_s": entry.age_s}
+    later = entry.quality >> 16
+    quality = entry.quality & 0xFFFF | _LATER_FLAG * bool(later)
+    values |= {
+        "quality": quality,
+        "later_flags": later,
+        "seq": entry.payload.get("seq", 0),
+        "age_s": entry.age_s,
+    }
     return values | ({"freq_mhz": key / 1e6} if isinstance(key, int) else _reflections(entry))
+
+
+def _later_flags(frequencies: tuple[int, ...], latest: Latest) -> Values:
+    return {str(freq_hz): latest.get(freq_hz).quality >> 16 for freq_hz in frequencies}
 
 
 def _reflections(entry: Entry) -> dict[str, float]:
@@ -145,7 +160,12 @@ def _result_block(address: int, size: int, name: str, figures: tuple[Figure, ...
         for number, figure in enumerate(figures)
         for place, (suffix, field) in enumerate((("", figure.field), (".u95", figure.u95)))
     )
-    registers = (*_RESULT, *pairs, *_REFLECTIONS * (name == "cable"))
+    registers = (
+        *_RESULT,
+        *pairs,
+        *_REFLECTIONS * (name == "cable"),
+        Register(size - 1, "later_flags", whole=True),
+    )
     return Block(address, size, name, registers, partial(_measured, name, registers))
 
 
@@ -164,6 +184,9 @@ def _blocks(settings: Settings) -> Iterator[Block]:
         registers = tuple(Register(k, name, whole=True) for k, name in enumerate(own))
         states = partial(_own_alarms, settings, settings.named_figures)
         yield Block(_OWN_ALARMS_AT, len(own), "alarm", registers, states)
+    frequencies = settings.measure.frequencies_hz
+    registers = tuple(Register(k, str(freq_hz), whole=True) for k, freq_hz in enumerate(frequencies))
+    yield Block(_LATER_FLAGS_AT, len(registers), "later_flags", registers, partial(_later_flags, frequencies))
 
 
 class RegisterMap:

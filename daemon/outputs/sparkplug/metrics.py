@@ -76,4 +76,6 @@ def of_health(health: Mapping[str, Any]) -> list[Metric]:
         Metric("Health/Board Up", DataType.BOOLEAN, health["board"]["link"] == "up"),
         Metric("Health/Alarms", DataType.STRING, ",".join(health["alarms"])),
         Metric("Health/Last Job", DataType.STRING, job and f"{job['command']}: {job.get('error', 'ok')}"),
+        Metric("Health/Status", DataType.STRING, health["status"]),
+        Metric("Health/Cannot Judge", DataType.STRING, ",".join(health["cannot_judge"])),
     ]

@@ -10,7 +10,8 @@ import numpy as np
 from calib import Measurement, Quality
 from calib.formats.touchstone import TouchstoneWriter
 from daemon.clock import Clock, rfc3339
-from daemon.measuring.readings import DOUBTFUL, gamma_of
+from daemon.conditions import DOUBTFUL
+from daemon.measuring.readings import gamma_of
 from daemon.outputs.latest import Key, Latest
 from daemon.outputs.web.history import History
 from daemon.payloads import Reading, encode
@@ -31,6 +32,7 @@ class Content:
         self._fixed = {
             "id": probe,
             "flags": {flag.name: flag.value for flag in Quality},
+            "doubtful": DOUBTFUL,
             "figures": {
                 name: {"result": result, **figure._asdict()}
                 for name, (result, figure) in self._figures.items()
@@ -79,6 +81,7 @@ class Content:
                 "latest": list(filter(None, map(self._present, latest.frequencies))),
                 "results": {name: self._present(name) for name in names},
                 "stalled": latest.stalled,
+                "status": latest.status,
                 **latest.states,
             }
         )

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from typing import get_args
 
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from daemon.conditions import DeviceStatus
 from daemon.figures import FIGURES
 from daemon.outputs.latest import Entry, Latest
 from daemon.settings import Settings
@@ -82,12 +84,16 @@ class Metrics(Collector):
         yield _gauge(
             "loop_stalled", "Whether the main loop has stopped turning", [({}, self._latest.stalled)]
         )
-        alarms = (
-            ({"alarm": topic.removeprefix("alarm/")}, state["active"])
+        statuses = (({"status": one}, one == self._latest.status) for one in get_args(DeviceStatus))
+        yield _gauge("status", "The status after NAMUR NE 107: 1 for the one that holds", statuses)
+        alarms = [
+            ({"alarm": topic.removeprefix("alarm/")}, state)
             for topic, state in states.items()
             if topic.startswith("alarm/")
-        )
-        yield _gauge("alarm_active", "Whether the alarm stands", alarms)
+        ]
+        for field, meaning in (("active", "stands"), ("unknown", "has been unable to judge for a while")):
+            samples = ((labels, state.get(field, False)) for labels, state in alarms)
+            yield _gauge(f"alarm_{field}", f"Whether the alarm {meaning}", samples)
         if not ((health := states.get("health")) and (calibration := states.get("calibration"))):
             return
         board, spool = health["board"], health["spool"]

@@ -1,6 +1,6 @@
 // Polls the daemon, and draws its state around one marker.
 
-import { decibels, doubtful, duration, fixed, flagNames, hertz } from "./format.js";
+import { decibels, duration, fixed, flagNames, hertz } from "./format.js";
 import { drawHistory, isOfGamma, quantities } from "./history.js";
 import { degrees, numbers, plot } from "./plot.js";
 import { drawResults } from "./results.js";
@@ -44,7 +44,7 @@ function drawSweep() {
   const byFrequency = new Map(state.latest.filter((r) => r.re != null).map((r) => [r.freq_hz, r]));
   const readings = polled.flatMap((hz, n) => {
     const reading = byFrequency.get(hz);
-    return reading ? [{ ...reading, flagged: doubtful(reading.quality, state.flags), afterGap: !byFrequency.has(polled[n - 1]) }] : [];
+    return reading ? [{ ...reading, flagged: Boolean(reading.quality & state.doubtful), afterGap: !byFrequency.has(polled[n - 1]) }] : [];
   });
   if (offer($("frequency"), polled.map((hz) => [hz, hertz(hz)]))) $("frequency").selectedIndex = (polled.length - 1) >> 1;
   const marker = readings.findIndex((r) => r.freq_hz === markerHz());
@@ -86,19 +86,25 @@ function listReading(reading) {
   });
 }
 
-function drawHealth({ id, health, calibration, stalled }) {
+function showStatus(status) {
+  $("status").textContent = status.replaceAll("_", " ");
+  $("status").className = `badge ${status}`;
+}
+
+function drawHealth({ id, health, calibration, stalled, status }) {
   const { board, broker, spool } = health;
-  const idle = board.link !== "up" || health.mode === "uncalibrated" || health.alarms.includes("device_away");
   const outage = broker.link === "up" ? [] : [`The broker is away${broker.problem ? ` (${broker.problem})` : ""}: ${spool.stored} messages wait on the disk`];
   const alarms = health.alarms.map((name) => `${name}: ${state[`alarm/${name}`].cause}`);
   document.title = $("name").textContent = `sixport ${id}`;
-  document.body.classList.toggle("stale", idle || stalled);
+  document.body.classList.toggle("stale", !health.publishing || stalled);
   $("mode").textContent = stalled ? "stalled" : health.mode.replaceAll("_", " ");
+  showStatus(status);
   $("alarms").replaceChildren(...[...outage, ...alarms].map((text) => element("li", text)));
   list("health", {
     "Board": `${board.serial ?? ""} ${board.link}, ${fixed(board.temp_c, 1, " °C")}`,
     "Calibration": calibration.id ?? "none",
     "Its age": calibration.id ? duration(calibration.age_s) : "–",
+    "Plane": calibration.id ? `${calibration.plane}${health.fixture ? `, then the fixture (${health.fixture})` : ""}` : "–",
     "Tracking": health.tracking?.state ?? "–",
     "Broker": broker.link,
     "Spool": `${spool.stored} stored, ${spool.dropped} dropped`,
@@ -135,6 +141,7 @@ async function refresh() {
     await fetchHistory();
   } catch {
     $("mode").textContent = "no connection";
+    showStatus("failure");
     document.body.classList.add("stale");
   }
 }

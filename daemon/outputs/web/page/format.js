@@ -9,7 +9,6 @@ export const fixed = (value, digits, unit = "") => (value == null ? "–" : `${m
 export const decibels = (magnitude) => 20 * Math.log10(Math.max(magnitude, 1e-6));
 export const flagNames = (quality, flags) =>
   Object.keys(flags).filter((name) => quality & flags[name]).join(", ").toLowerCase().replaceAll("_", " ");
-export const doubtful = (quality, flags) => Boolean(quality & ~flags.CLOCK_UNSYNCED);
 
 export function hertz(hz) {
   const [size, unit] = prefixFor(hz);

@@ -1,12 +1,12 @@
 // The results of the sweep: their figures, and the plots of a cable and of a permittivity.
 
-import { decibels, doubtful, fixed, flagNames, hertz, withUncertainty } from "./format.js";
+import { decibels, fixed, flagNames, hertz, withUncertainty } from "./format.js";
 import { numbers, plot } from "./plot.js";
 import { $, element } from "./svg.js";
 
-function card({ field, u95, label, unit }, result, flags) {
+function card({ field, u95, label, unit }, result, doubtful) {
   const [value, uncertainty] = withUncertainty(result?.[field], result?.[u95], unit);
-  const node = element("div", "", `figure${result && doubtful(result.quality, flags) ? " flagged" : ""}`);
+  const node = element("div", "", `figure${result?.quality & doubtful ? " flagged" : ""}`);
   const where = result?.spot_hz ? ` at ${hertz(Number(result.spot_hz.toPrecision(4)))}` : "";
   node.append(element("span", label + where), element("b", value), element("span", uncertainty));
   return node;
@@ -32,11 +32,11 @@ function drawPermittivity(result) {
   plot($("permittivity").querySelector("svg"), series, { xAxis: numbers("Hz") });
 }
 
-export function drawResults({ figures, results, flags, limits }) {
+export function drawResults({ figures, results, flags, doubtful, limits }) {
   const shown = Object.values(figures).filter(({ result, field }) => !field.startsWith("change_") || results[result]?.changes);
-  const troubles = Object.entries(results).filter(([, result]) => result && doubtful(result.quality, flags));
+  const troubles = Object.entries(results).filter(([, result]) => result?.quality & doubtful);
   $("results").replaceChildren(
-    ...shown.map((figure) => card(figure, results[figure.result], flags)),
+    ...shown.map((figure) => card(figure, results[figure.result], doubtful)),
     ...troubles.map(([name, result]) => element("div", `${name}: ${result.cause ?? flagNames(result.quality, flags)}`, "figure wide")),
   );
   $("cable").hidden = !results.cable?.profile;

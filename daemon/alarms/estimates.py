@@ -1,0 +1,54 @@
+"""What a reading or a result says of a figure, for a threshold: one value if it is good, else its bounds."""
+
+import math
+from typing import NamedTuple
+
+from daemon.conditions import Use, use_of
+from daemon.figures import Figure
+from daemon.measuring.readings import gamma_of
+from daemon.payloads import Reading
+from daemon.sensing.results import Found
+
+
+class Estimate(NamedTuple):
+    value: float | None
+    low: float
+    high: float
+    use: Use
+
+
+def _vswr(magnitude: float) -> float:
+    return (1 + magnitude) / (1 - magnitude) if magnitude < 1 else math.inf
+
+
+def _return_loss_db(magnitude: float) -> float:
+    return -20 * math.log10(magnitude) if magnitude > 0 else math.inf
+
+
+def of_reading(reading: Reading, quantity: str, baseline: tuple[float, float] | None) -> Estimate | None:
+    gamma, use = gamma_of(reading), use_of(reading["quality"])
+    if gamma is None or use < Use.TRIP:
+        return None
+    reach = 0.0 if use == Use.ALL else reading["u95"] or math.inf
+    if quantity != "baseline_distance":
+        size, figure = abs(gamma), _vswr if quantity == "vswr" else _return_loss_db
+        low, high = sorted((figure(max(size - reach, 0)), figure(size + reach)))
+        return Estimate(figure(size), low, high, use)
+    if baseline is None:
+        return None
+    distance, reach = abs(gamma - complex(*baseline)), math.sqrt(2) * reach  # the baseline is as uncertain
+    return Estimate(distance, distance - reach, distance + reach, use)
+
+
+def of_result(found: Found, figure: Figure, absent: float) -> Estimate | None:
+    """A good result may lack a figure, as the distance to no reflection. It then counts as `absent`."""
+    result, use = found.payload, found.use
+    if use < Use.TRIP or (figure.field.startswith("change_") and result["changes"] is None):
+        return None
+    value, u95 = result[figure.field], result[figure.u95]
+    if use == Use.ALL:
+        value = absent if value is None else value
+        return Estimate(value, value, value, use)
+    if found.bounds:
+        return Estimate(value, *found.bounds, use)
+    return None if value is None or u95 is None else Estimate(value, value - u95, value + u95, use)

@@ -1,0 +1,111 @@
+"""At which plane a recalibration is made, and whether its result may take the old calibration's place.
+
+Two rules hold. The plane changes only when a person asks for that. And the board's own loads, which nobody
+is looking at, must not make Γ move.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from calib import Calibration, Capture, Kit
+from calib.measure.agreement import compare
+from calib.measure.plane import Lineage, PlaneName
+from daemon.jobs.job import JobError
+from daemon.measuring.active import ActiveCalibration
+
+_SAY_WHICH = "recalibrate with `--manual` for the connector, or with `--plane switch`"
+
+
+@dataclass(frozen=True)
+class Wish:
+    """What was asked of a recalibration. The policy's and the first start's are not `asked`."""
+
+    linearize: bool = False
+    partial: bool = False
+    manual: bool = False
+    unattended: bool = False
+    plane: Literal["connector", "switch"] | None = None
+    force: bool = False
+    asked: bool = True
+
+
+@dataclass(frozen=True)
+class Succession:
+    """`old` is the active calibration if it is of this board, and `suspects` its loads that have changed."""
+
+    wish: Wish
+    active: ActiveCalibration
+    old: Calibration | None
+    suspects: Collection[str]
+    load_u95: float
+
+    @property
+    def _named(self) -> PlaneName | None:
+        """By the command or by the configuration."""
+        return "connector" if self.wish.manual else self.wish.plane or self.active.required
+
+    @property
+    def plane(self) -> PlaneName:
+        """With no calibration at all, the switch's is better than none, even if its readings are flagged."""
+        chosen = self.active.chosen
+        if not (self.wish.asked or self.active.calibration):
+            return "switch"
+        return self._named or (chosen.name if chosen else "switch")
+
+    @property
+    def transfer_kit(self) -> Kit | None:
+        """The internal loads as standards at the connector, if they lead to the plane that is wanted."""
+        transfer = self.old and self.old.transfer
+        usable = self.plane == "connector" and not (self.wish.manual or self.active.plane_problem)
+        return transfer.kit() if transfer and usable else None
+
+    @property
+    def by_hand(self) -> bool:
+        return self.plane == "connector" and self.transfer_kit is None
+
+    def require_possible(self, *, at_connector: bool) -> None:
+        """Before anything is measured. `at_connector` is whether standards would be connected by hand."""
+        wish, required = self.wish, self.active.required
+        if wish.plane == "switch" and (wish.manual or at_connector):
+            raise JobError("the plane cannot be the switch when standards are connected by hand")
+        if required not in (None, self._named):
+            raise JobError(f"calibration.plane asks for the {required}: change that first")
+        if not wish.asked and self.active.calibration and (self.old is None or self.active.plane_problem):
+            raise JobError("the board or the plane has changed, so a person must ask for the recalibration")
+        if self.plane == "unstated" and self.old is None and not (at_connector or wish.force):
+            raise JobError(f"the plane of the last calibration is not known: {_SAY_WHICH}")
+
+    def checked(self, new: Calibration, capture: Capture, kit: Kit) -> Calibration:
+        """A calibration from the internal loads, with what it inherits. Raises if it must not be used."""
+        old, wish = self.old, self.wish
+        if self.transfer_kit and old:
+            new = replace(new, transfer=old.transfer)  # unchanged, so that errors cannot add up
+        if (
+            old
+            and wish.asked
+            and old.plane.name == new.plane.name == "switch"
+            and old.kit_digest != kit.digest
+        ):
+            return new  # a person has changed the kit, which is a good reason for Γ to move
+        if old is None or old.plane.name not in (new.plane.name, "unstated"):
+            changed = sorted(set(self.suspects) & set(kit.standards))
+            return self._overruled(new, f"{changed[0]} has changed") if changed else new
+        agreement = compare(old, new, capture, kit.standards, suspects=self.suspects, load_u95=self.load_u95)
+        if old.plane.name == "unstated" and not agreement.confirmed:
+            if wish.asked and (self._named or wish.force):
+                return new
+            why = agreement.objection or "they cannot be compared"
+            raise JobError(f"the switch may not be the imported calibration's plane ({why}): {_SAY_WHICH}")
+        if agreement.objection:
+            return self._overruled(new, agreement.objection)
+        return replace(new, lineage=agreement.lineage)
+
+    def _overruled(self, new: Calibration, objection: str) -> Calibration:
+        """A person may insist. That begins a new plane, so that nothing is compared across the jump."""
+        if self.wish.force:
+            return replace(new, lineage=Lineage(new.id, {}))
+        raise JobError(
+            f"the new calibration is not used, since {objection}. A standard or the kit is not what it was: "
+            "mend that, or calibrate by hand; or, if the new one is right, recalibrate with `--force`"
+        )

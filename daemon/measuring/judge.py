@@ -1,0 +1,115 @@
+"""Weighs the evidence on one calibration: its readings over time, its rounds and its checks."""
+
+import math
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from calib import Measurement, Quality
+from daemon.conditions import Causes, Condition, flags_of
+from daemon.measuring.dead_detector import DeadDetectorWatch
+from daemon.measuring.drift import DriftMonitor
+from daemon.measuring.frozen import FrozenWatch
+from daemon.measuring.poller import Acquired
+from daemon.measuring.rounds import RoundTaken
+from daemon.measuring.tracking import Tracking
+from daemon.storage.state import Doubts
+
+# With any of these, a large residual or a repeated value has a known cause.
+_EXPLAINED = int(Quality.CLIPPED | Quality.UNLOCKED | Quality.WEAK | Quality.OUT_OF_RANGE | Quality.FROZEN)
+
+
+class Judge:
+    """It starts from the `doubts` that stood before. Flags and alarms both follow from `conditions`."""
+
+    def __init__(self, tracking: Tracking, doubts: Doubts) -> None:
+        calibration = tracking.tracker.calibration
+        self.tracking = tracking
+        self._failed_verification = doubts.failed_verification
+        self._drift = DriftMonitor(drifting=doubts.drifting)
+        self._frozen = FrozenWatch(calibration.references, doubts.frozen) if calibration.references else None
+        self._dead = DeadDetectorWatch(calibration, doubts.dead_detector)
+        self._polled: Collection[int] | None = None
+
+    @property
+    def dead_detector(self) -> int | None:
+        return self._dead.dead
+
+    @property
+    def doubts(self) -> Doubts:
+        return Doubts.model_construct(
+            drifting=self._drift.drifting,
+            failed_verification=self._failed_verification,
+            lost=self.tracking.lost,
+            changed_loads=self.tracking.tracker.changed_loads,
+            dead_detector=self._dead.dead,
+            frozen=self._frozen.detectors if self._frozen else [],
+        )
+
+    def conditions(self) -> Causes:
+        doubts, causes = self.doubts, {}
+        dead = doubts.dead_detector
+        if frozen := ", ".join(str(index + 1) for index in doubts.frozen):
+            kind = Condition.ONE_FROZEN if doubts.frozen == [dead] else Condition.FROZEN
+            causes[kind] = f"the values of detector {frozen} repeat exactly: check the ADC and its bus"
+        if doubts.lost:
+            causes[Condition.LOST] = f"{doubts.lost}: recalibrate"
+        # Three detectors cannot disagree, so this doubt waits until the fourth is back.
+        if doubts.drifting and dead is None:
+            causes[Condition.DRIFT] = "the four detectors no longer agree: recalibrate"
+        if doubts.failed_verification:
+            causes[Condition.FAILED_VERIFY] = doubts.failed_verification
+        if dead is not None:
+            causes[Condition.DEAD_DETECTOR] = f"detector {dead + 1} has failed: Γ is from the other three"
+        if problem := self.tracking.problem:
+            causes[Condition.CHANGED_LOAD if doubts.changed_loads else Condition.UNREAD_ROUND] = problem
+        return causes
+
+    def flags(self, now: float) -> int:
+        """Those that every reading gets at this time."""
+        unchecked = self.tracking.state(now) == "unchecked"
+        return flags_of(self.conditions()) | Condition.UNCHECKED.flag * unchecked
+
+    def weigh_round(self, taken: RoundTaken, average: int) -> None:
+        if self.tracking.learn(taken, average, self._dead.dead):
+            self._drift.corrected()
+            if self._frozen:
+                self._frozen.has_worked()
+
+    def weigh_verification(self, failure: str | None) -> None:
+        self._failed_verification = failure
+        if not (failure or self.tracking.makes_rounds):
+            self.tracking.lost = None  # no round will ever come to clear it
+
+    def weigh_detectors(self, batch: Sequence[Acquired], result: Measurement) -> bool:
+        """Returns whether one was dropped or taken back, so that the batch must be converted again."""
+        freq_hz, volts = (
+            np.array([raw.freq_hz for raw in batch]),
+            np.array([raw.sample.volts for raw in batch]),
+        )
+        changed = self._dead.update(freq_hz, volts, result.quality, self.doubts.frozen)
+        if changed:
+            self.tracking.detectors_changed()
+        return changed
+
+    def weigh_readings(self, batch: Sequence[Acquired], result: Measurement, average: int) -> None:
+        """Adds flags to `result`. A doubt that arises or ends within the batch holds for all of it."""
+        now, noisier = batch[-1].steady_s, self.tracking.tracker.calibration.noisier_at(average)
+        before = self.flags(now)
+        for index, (raw, residual) in enumerate(zip(batch, result.residual.tolist(), strict=True)):
+            if self._frozen and not result.quality[index] & _EXPLAINED:
+                self._frozen.add(raw.freq_hz, raw.sample.volts, noisier, raw.unchanged)
+                if self._frozen.suspects - {self._dead.dead}:
+                    result.quality[index] |= Condition.REPEATED.flag
+            polled = self._polled is None or raw.freq_hz in self._polled
+            if polled and math.isfinite(residual) and not result.quality[index] & _EXPLAINED:
+                self._drift.add(raw.freq_hz, residual)
+        # A frequency that has no Γ is in no round either.
+        flags = np.full(len(batch), before | self.flags(now))
+        flags[result.quality & Quality.UNCALIBRATED != 0] &= ~Condition.UNCHECKED.flag
+        result.quality[:] |= flags
+
+    def frequencies_changed(self, polled: Collection[int] | None) -> None:
+        """A frequency that is no longer polled could never clear its drift, so the others must do that."""
+        self._polled = None if polled is None else set(polled)
+        self._drift = DriftMonitor(drifting=self._drift.drifting)

@@ -1,0 +1,95 @@
+"""The latest reading at each polled frequency: the flags that stand on them, and a baseline made of them."""
+
+import math
+from collections.abc import Collection
+from functools import reduce
+from operator import or_
+from typing import NamedTuple
+
+from calib.errors import InputError
+from calib.measure.plane import Plane
+from daemon.conditions import LEFT_ON_READINGS, OF_ONE_READING, Causes, Condition, Use, use_of
+from daemon.measuring.readings import gamma_of
+from daemon.payloads import Reading
+from daemon.storage.state import Baseline
+
+SWEEPS_MISSED, GRACE_S = 2, 2.0  # a value that is older than both together is stale
+_LINGER_S = 2.0  # a flag that comes and goes counts as standing, so that the status does not flap with it
+_ALARM_AFTER_S = 10.0
+
+
+class _Entry(NamedTuple):
+    gamma: complex | None
+    quality: int
+    plane: Plane | None
+
+
+class _Spell(NamedTuple):
+    began_s: float
+    seen_s: float
+
+
+class Recent:
+    def __init__(self, polled: Collection[int]) -> None:
+        self.sweeps = 0.0  # in this run, by the count of readings
+        self._entries: dict[int, _Entry] = {}
+        self._flagged: dict[int, int] = {}  # apart, since it is gone through at every turn of the loop
+        self._spells: dict[Condition, _Spell] = {}
+        self._read_s, self._gap_s = -math.inf, 0.0
+        self.poll(polled)
+
+    def poll(self, polled: Collection[int]) -> None:
+        self._polled, self._count, self._earlier_sweeps = set(polled), 0, self.sweeps
+        self.forget(self._entries.keys() - self._polled)
+
+    def add(self, reading: Reading, plane: Plane | None, now: float) -> None:
+        if now > self._read_s:
+            self._read_s, self._gap_s = now, now - self._read_s if self._entries else 0.0
+        self._count += 1
+        self.sweeps = self._earlier_sweeps + self._count / max(len(self._polled), 1)
+        if (freq_hz := reading["freq_hz"]) in self._polled:  # it may have been in flight during `configure`
+            self._entries[freq_hz] = _Entry(gamma_of(reading), reading["quality"], plane)
+            self._flagged.pop(freq_hz, None)
+            if reading["quality"]:
+                self._flagged[freq_hz] = reading["quality"]
+
+    def forget(self, frequencies: Collection[int] | None = None) -> None:
+        """Those for which readings have ceased; by default, all."""
+        for freq_hz in list(self._entries if frequencies is None else frequencies):
+            self._entries.pop(freq_hz, None)
+            self._flagged.pop(freq_hz, None)
+
+    def flowing(self, now: float, interval_s: float) -> bool:
+        """Whether readings come as usual. A slow board's gap between two may be longer than the interval."""
+        overdue_s = SWEEPS_MISSED * max(interval_s, self._gap_s) + GRACE_S
+        return bool(self._entries) and now - self._read_s <= overdue_s
+
+    def conditions(self, now: float, explained: int) -> tuple[set[Condition], Causes]:
+        """Those that the latest readings show, but for `explained` flags, and those whose alarm is due."""
+        flags = reduce(or_, self._flagged.values(), 0)
+        for condition in (*OF_ONE_READING, *LEFT_ON_READINGS):
+            spell = self._spells.get(condition)
+            if flags & condition.flag:
+                self._spells[condition] = _Spell(spell.began_s if spell else now, now)
+            elif spell and now - spell.seen_s > _LINGER_S:
+                del self._spells[condition]
+        shown = {
+            condition: spell for condition, spell in self._spells.items() if not condition.flag & explained
+        }
+        return set(shown), {
+            condition: f"readings are flagged, since {condition.raised_by}"
+            for condition, spell in shown.items()
+            if condition in OF_ONE_READING and spell.seen_s - spell.began_s >= _ALARM_AFTER_S
+        }
+
+    def as_baseline(self, plane: Plane | None, flags: int, *, flowing: bool) -> Baseline:
+        """`flags` are those that a reading would get now: a doubt may have arisen since the latest."""
+        baseline = {}
+        for freq_hz in sorted(self._polled):
+            entry = self._entries.get(freq_hz)
+            if not (flowing and entry and entry.plane and plane) or entry.plane.mismatch(plane):
+                raise InputError(f"there is no good reading at {freq_hz} Hz: none has come lately")
+            if entry.gamma is None or use_of(entry.quality | flags) < Use.BOUNDS:
+                raise InputError(f"there is no good reading at {freq_hz} Hz to take as the baseline")
+            baseline[freq_hz] = (entry.gamma.real, entry.gamma.imag)
+        return baseline
