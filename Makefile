@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-3.13 emulate lint bench clean
+.PHONY: demo test test-3.13 emulate lint bench soak mutants clean
 
 demo: $(VENV)/.has-demo
 	@$(BIN)/sixport demo $(ARGS)
@@ -23,7 +23,7 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-bench: export OPENBLAS_NUM_THREADS = 1
+bench soak mutants: export OPENBLAS_NUM_THREADS = 1
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.calibration
 	$(BIN)/python -m bench.diagnosis
@@ -32,6 +32,12 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.sensing
 	$(BIN)/python -m bench.service
 	$(BIN)/python -m bench.fleet
+
+soak: $(VENV)/.has-test
+	$(BIN)/python -m bench.soak $(ARGS)
+
+mutants: $(VENV)/.has-test
+	$(BIN)/python -m bench.mutants $(ARGS)
 
 clean:
 	rm -rf $(VENV) .hypothesis .mypy_cache .pytest_cache .ruff_cache

@@ -144,5 +144,7 @@ class Threshold:
         if least > 0:  # past a table's end there is no value to state, which 0 stands for
             self._excesses[key] = 0.0 if estimate.value is None else self._sign * (estimate.value - limit)
         self._judged = True
+        if wants_change and self._judged_at.get(key) == _NEVER:
+            return  # from unknown it goes straight to its new state, with no false word meanwhile
         self._judged_at.pop(key, None)
         self._judged_at[key] = self._moment

@@ -71,9 +71,10 @@ class Succession:
             raise JobError("the plane cannot be the switch when standards are connected by hand")
         if required not in (None, self._named):
             raise JobError(f"calibration.plane asks for the {required}: change that first")
-        if not wish.asked and self.active.calibration and (self.old is None or self.active.plane_problem):
+        adrift = self.old is None or self.active.plane_problem  # nothing shows where the plane was
+        if adrift and self.active.calibration and not wish.asked:
             raise JobError("the board or the plane has changed, so a person must ask for the recalibration")
-        if self.plane == "unstated" and self.old is None and not (at_connector or wish.force):
+        if self.plane == "unstated" and adrift and not (at_connector or wish.force):
             raise JobError(f"the plane of the last calibration is not known: {_SAY_WHICH}")
 
     def checked(self, new: Calibration, capture: Capture, kit: Kit) -> Calibration:
@@ -93,7 +94,7 @@ class Succession:
             return self._overruled(new, f"{changed[0]} has changed") if changed else new
         agreement = compare(old, new, capture, kit.standards, suspects=self.suspects, load_u95=self.load_u95)
         if old.plane.name == "unstated" and not agreement.confirmed:
-            if wish.asked and (self._named or wish.force):
+            if wish.asked and (self.plane == "switch" or wish.force):
                 return new
             why = agreement.objection or "they cannot be compared"
             raise JobError(f"the switch may not be the imported calibration's plane ({why}): {_SAY_WHICH}")

@@ -1,0 +1,112 @@
+"""What stands in for the serial link, the broker and the two child processes. The mathematics is real."""
+
+import json
+import threading
+from collections import deque
+from dataclasses import replace
+from types import SimpleNamespace
+
+from calib import CalibrationError, InputError, calibrate
+from daemon.clock import rfc3339
+from daemon.jobs.job import JobError
+from daemon.sensing.kinds import analyzed
+from hw import Counters, LinkError, Refused
+from sim.board import Unsupported
+
+READING_S = 0.004
+SILENCE_S = 3.0  # until the driver gives up
+
+
+class Link:
+    progress = 0
+
+    def __init__(self, plant):
+        self._plant, self._board = plant, plant.board
+        self._require_answer()
+        self.identity, self.counters = self._board.identity, Counters()
+
+    def _require_answer(self):
+        plant = self._plant
+        if "silent" in plant.faults:
+            plant.clock.sleep(SILENCE_S)
+            raise LinkError("the board gave no reply")
+        if "unplugged" in plant.faults or plant.board is not self._board:
+            raise LinkError("the port vanished")
+
+    def measure(self, freq_hz, load="dut", **setting):
+        plant = self._plant
+        self._require_answer()
+        plant.reads = (load, freq_hz)
+        try:
+            sample, truth = plant.sample(freq_hz, load, **setting)
+        except Unsupported as error:
+            raise Refused(str(error)) from None
+        finally:
+            plant.clock.sleep(READING_S)
+            plant.reads = None
+        if load == "dut":
+            plant.truths[rfc3339(plant.clock.wall())] = truth
+        return sample
+
+    def idle(self):
+        pass
+
+    def close(self):
+        pass
+
+
+class Broker:
+    """It is always there, and acknowledges at once: outages have tests of their own, with a real one."""
+
+    problem, id_clash, connections, refused_topics = None, False, 1, ()
+    resume_at, answered = 0.0, True
+
+    def __init__(self, plant, _settings, client_id, *, on_message, **_):
+        self.client_id, self.session, self.acknowledged = client_id, self, deque()
+        self._plant, self._on_message, self._count, stopped = plant, on_message, 0, threading.Event()
+        self.stop = stopped.set
+        self.thread = threading.Thread(target=plant.clock.wait, args=[stopped], daemon=True)
+        plant.broker = self
+
+    def publish(self, topic, payload, **_):
+        self._count += 1
+        self.acknowledged.append(self._count)
+        self._plant.heard.append((self._plant.clock.now, topic.split("/", 2)[2], json.loads(payload)))
+        return self._count
+
+    def command(self, name, arguments):
+        payload = json.dumps(arguments).encode()
+        self._on_message(SimpleNamespace(topic=f"cmd/{name}", payload=payload, retain=False))
+
+
+def solved(plant, capture, kit, **options):
+    """With an id and a time that follow from the seed."""
+    calibration = calibrate(capture, kit, **options)
+    return replace(calibration, id=f"cal{next(plant.numbers)}", created=rfc3339(plant.clock.wall()))
+
+
+def solver(plant, job, capture, kit, _timeout_s, **options):
+    plant.clock.sleep(1.0)
+    job.check()
+    try:
+        return solved(plant, capture, kit, **options)
+    except (CalibrationError, InputError) as error:
+        raise JobError(str(error)) from None
+
+
+class AnalysisChild:
+    def __init__(self, plant):
+        self._plant, self._killed = plant, threading.Event()
+        self.hangs = False
+        plant.child = self
+
+    def ask(self, sweep, options):
+        if self._plant.clock.wait(self._killed, None if self.hangs else 0.05):
+            raise EOFError
+        return {kind: analyzed(kind, sweep, own) for kind, own in options.items()}
+
+    def kill(self):
+        self._killed.set()
+
+    def end(self):
+        return -9

@@ -1,0 +1,27 @@
+"""A few seeds of what `make soak` runs by the hundred."""
+
+import pytest
+
+from bench.mutants import MUTANTS, mutated
+from tests.simulation.story import running, simulate
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_promise_is_broken(seed):
+    counts = simulate(seed, events=25)
+    assert counts["readings checked"] > 0
+
+
+def test_a_seed_always_tells_the_same_story():
+    def told():
+        with running(5) as story:
+            story.tell(6)
+            return story.now, story.oracle.counts, [one["re"] for one in story.oracle.latest.values()]
+
+    assert told() == told()
+
+
+@pytest.mark.parametrize("name", MUTANTS)
+def test_each_fix_that_the_soak_takes_out_is_still_where_it_looks(name):
+    for path, text in mutated(name).items():
+        compile(text, path, "exec")
