@@ -114,3 +114,14 @@ def test_a_table_takes_no_value_on_the_strength_of_a_wide_u95():
     for result, u95 in ((15, 100), (35, 8)):
         with pytest.raises(NoResult):
             Lookup([(10, 0), (30, 45)])(result, u95)
+
+
+def test_past_its_ends_a_table_still_bounds_the_quantity():
+    lookup, inf = Lookup([[10, 20], [20, 8], [30, 0]]), float("inf")
+    assert [lookup.bounds(*given) for given in ((20, 5), (5, 1), (29, 2), (20, 11))] == [
+        (4, 14),
+        (20, inf),
+        (-inf, pytest.approx(2.4)),
+        (-inf, inf),
+    ]
+    assert Lookup([[10, 5], [20, 5]]).bounds(25, 1) == (-inf, inf)

@@ -5,6 +5,7 @@ import csv
 import pytest
 from skrf.io import Touchstone
 
+from calib.formats import calibration as calibration_file
 from sim import Board
 from tests.support.plant import sixport
 
@@ -82,3 +83,17 @@ def test_apply_carries_the_users_columns_as_text_and_says_when_a_log_is_torn(fol
     assert (done.returncode, "line 5" in done.stderr) == (3, True)
     refused = sixport("apply", folder / "cal.json", tmp_path / "in.csv", "-o", tmp_path / "x.xlsx")
     assert (refused.returncode, (tmp_path / "x.xlsx").exists()) == (2, False)
+
+
+def test_a_calibration_is_at_the_connector_only_if_it_is_said_to_be(folder, tmp_path):
+    arguments = (
+        folder / "capture.csv",
+        "--kit",
+        folder / "kit.toml",
+        "--by-hand",
+        "-o",
+        tmp_path / "cal.json",
+    )
+    sixport("calibrate", *arguments)
+    planes = [calibration_file.load(place / "cal.json").plane.name for place in (folder, tmp_path)]
+    assert planes == ["unstated", "connector"]

@@ -4,6 +4,8 @@ import json
 import signal
 import threading
 
+import pytest
+
 from calib import Quality
 from calib.formats.capture import read_capture
 from daemon.commands.gate import BURST
@@ -51,8 +53,9 @@ def test_a_failed_recalibration_names_the_cause_and_changes_nothing(rig):
     assert (rig.daemon.state / "calibrations/last-failed-capture.csv").exists()
 
 
-def test_a_stuck_solver_is_ended(rig, tmp_path):
-    (tmp_path / "sitecustomize.py").write_text("import os, signal\nos.nice = lambda _: signal.pause()\n")
+@pytest.mark.parametrize("stuck", ["signal.pause()", "signal.raise_signal(signal.SIGSTOP)"])
+def test_a_stuck_solver_is_ended(rig, tmp_path, stuck):
+    (tmp_path / "sitecustomize.py").write_text(f"import os, signal\nos.nice = lambda _: {stuck}\n")
     mqtt = rig.start(env={"PYTHONPATH": str(tmp_path)}, calibration={"solver_timeout_s": 1})
     assert "did not finish in 1 s" in mqtt.call("recalibrate")["error"]
 

@@ -64,3 +64,12 @@ tests:
         exp_alerts:
           - exp_labels: {job: sixport, instance: pi, severity: critical}
             exp_annotations: {summary: pi has dropped readings}
+  - interval: 1m
+    input_series: [{series: 'sixport_alarm_unknown{job="sixport",instance="pi",alarm="wet"}', values: "0x4 1x15"}]
+    alert_rule_test:
+      - {eval_time: 8m, alertname: SixportAlarmBlind, exp_alerts: []}
+      - eval_time: 11m
+        alertname: SixportAlarmBlind
+        exp_alerts:
+          - exp_labels: {job: sixport, instance: pi, severity: critical, alarm: wet}
+            exp_annotations: {summary: pi cannot judge wet}

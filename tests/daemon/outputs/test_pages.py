@@ -34,6 +34,7 @@ def test_the_live_page_on_a_phone(rig):
         page.wait_for_selector("#smith .u95", state="attached")
         assert abs(float(page.get_attribute("#smith .u95", "cy")) - 0.4) < 0.01
         assert "good" in page.inner_text("#reading")
+        assert (page.inner_text("#status"), "switch" in page.inner_text("#health")) == ("ok", True)
         assert page.locator("#over-frequency .dot").count() == 2
         assert fits_its_window(page)
         rig.board.serial = MARKUP
@@ -68,6 +69,7 @@ def test_the_report_puts_the_verdict_first_and_keeps_text_as_text(stored_calibra
         assert sixport("report", tmp_path / "cal.json", "-o", tmp_path / "r.html").returncode == 0
         with page_at((tmp_path / "r.html").as_uri(), width=360) as page:
             assert page.locator("h2").first.inner_text() == verdict
+            assert "the switch, where" in page.inner_text("dl")
             assert page.locator("figure").count() == 3 + 2 * 4 + 2
             assert page.locator("tbody tr").count() == 2 + (calibration is doubtful)
             assert "_" not in page.inner_text("dl") + page.inner_text("thead")

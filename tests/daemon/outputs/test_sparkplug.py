@@ -102,6 +102,9 @@ def test_birth_comes_first_and_seq_wraps(rig, host):
     assert (
         birth["metrics"]["Gamma/1800000000/return_loss_db"]["properties"]["values"][0]["stringValue"] == "dB"
     )
+    statuses = [one["metrics"]["Health/Status"] for one in host.heard() if "Health/Status" in one["metrics"]]
+    assert "ok" in [status["stringValue"] for status in statuses]
+    assert "Health/Cannot Judge" in birth["metrics"]
     data = [message["metrics"] for message in host.heard("NDATA") if RE in message["metrics"]]
     rig.mqtt.fresh(1)
     sent = {reading["seq"]: reading["re"] for reading in rig.mqtt.readings[:]}

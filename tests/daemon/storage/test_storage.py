@@ -147,3 +147,11 @@ def test_the_journal_forgets_only_its_oldest(tmp_path):
     for number in range(REMEMBERED + 1):
         journal.record("verify", {"id": number})
     assert [Journal(tmp_path).recall("verify", number) for number in (0, 1)] == [None, {"id": 1}]
+
+
+def test_the_samples_with_planes_and_doubts_open_whole():
+    path = SAMPLES / "calibration-v1-lineage.json"
+    calibration, state = calibration_file.load(path), StateFile(SAMPLES / "state-v1-planes.json").value
+    assert json.loads(calibration_file.dumps(calibration)) == json.loads(path.read_text())
+    assert state.plane == state.baseline_plane == calibration.plane
+    assert "checks failed" in state.shelved[state.activated[0]].failed_verification
