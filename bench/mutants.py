@@ -12,6 +12,7 @@ from bench.figures import show
 
 _ROOT = Path(__file__).parents[1]
 _PACKAGES = ("bench", "calib", "daemon", "hw", "sim", "tests")
+_SEEDS = 60  # after which a fault counts as missed
 
 # For each: the file, what stands in it, and what that becomes.
 MUTANTS: dict[str, list[tuple[str, str, str]]] = {
@@ -133,7 +134,7 @@ def _hunt(name: str) -> None:
             shutil.copytree(_ROOT / package, Path(copy, package))
         for path, text in mutated(name).items():
             Path(copy, path).write_text(text)
-        command = [sys.executable, "-m", "bench.soak", "--until-violation"]
+        command = [sys.executable, "-m", "bench.soak", "--until-violation", "--seeds", str(_SEEDS)]
         done = subprocess.run(command, cwd=copy, capture_output=True, text=True)
     said = (done.stdout or done.stderr).strip().splitlines()[-1]
     show(name, "", said[:110], said.startswith("seed"))
