@@ -30,7 +30,7 @@ MUTANTS: dict[str, list[tuple[str, str, str]]] = {
         ("daemon/measuring/active.py", "if self.required not in (None, name):", "if False:"),
     ],
     "a recalibration is not compared with the old one": [
-        ("daemon/jobs/succession.py", "if agreement.objection:", "if False:"),
+        ("daemon/jobs/succession.py", "if objection is None:", "if True:"),
     ],
     "a round that cannot be read lifts `lost`": [
         (
@@ -57,7 +57,11 @@ MUTANTS: dict[str, list[tuple[str, str, str]]] = {
         ("daemon/measuring/recent.py", "if not (flowing and entry and ", "if not (entry and "),
     ],
     "rollback clears a failed verification": [
-        ("daemon/measuring/active.py", "doubts = self._doubts_of(calibration)", "doubts = Doubts()"),
+        (
+            "daemon/measuring/active.py",
+            "doubts = self._doubts_of(calibration, self.plane)",
+            "doubts = Doubts()",
+        ),
     ],
     "two imports pass for one plane": [
         (

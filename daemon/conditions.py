@@ -55,7 +55,7 @@ class Condition(Enum):
                     "there is no calibration of this board", "a calibration of it", "recalibrate")
     OTHER_PLANE =   (Quality.OTHER_PLANE, "calibration", "failure", Use.NOTHING,
                     "the calibration is not at the plane that was asked for", "a calibration at that plane",
-                    "recalibrate, or choose a calibration with rollback")
+                    "calibrate at that plane, or roll back to a calibration there")
     FALLBACK =      (_NO_FLAG, "calibration", "maintenance", Use.ALL,
                     "the calibration's file is damaged, so an earlier one is used", "another calibration",
                     "recalibrate")
@@ -70,7 +70,8 @@ class Condition(Enum):
 
     LOST =          (Quality.DRIFT, "drift", "out_of_spec", Use.NOTHING,
                     "no drift explains how the internal loads read",
-                    "an accepted round, or a new calibration", "recalibrate with linearize")
+                    "an accepted round or a new calibration; with tracking off, a verify that passes",
+                    "recalibrate with linearize")
     DRIFT =         (Quality.DRIFT, "drift", "out_of_spec", Use.NOTHING,
                     "the detectors keep disagreeing", "a run of readings that agree, or a new calibration",
                     "recalibrate with linearize")

@@ -95,7 +95,7 @@ class Service:
             u95_limit=settings.quality.u95_limit,
             plane=settings.calibration.plane,
         )
-        if settings.calibration.file and instrument.active.is_new:
+        if settings.calibration.file and instrument.is_new:
             instrument.import_file(settings.calibration.file)
         probe = ProbeStore(folder / "probe.json")
         _adopt_older_records(instrument, state, probe)

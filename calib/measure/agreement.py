@@ -13,7 +13,8 @@ import numpy as np
 
 from calib.arrays import Complexes, Integers, Reals, groups_of, median
 from calib.capture import DARK, Capture
-from calib.measure.calibration import Calibration, widening_for
+from calib.kit import Standard
+from calib.measure.calibration import Calibration, references_of, widening_for
 from calib.measure.plane import Lineage, Witnesses
 from calib.measure.result import Measurement
 from calib.measure.tracking.tracker import LOAD_U95, Tracker
@@ -24,13 +25,16 @@ _SHARP = 0.05  # a comparison with a wider limit could miss a change of plane, a
 _FEWEST_WITNESSES = 5  # two more than the terms that are fitted to them
 _MOST_LEFT_OUT = 1 / 3
 _SCATTER_SIGMAS = 4.0
+_CHECK_EACH_OTHER = 5  # standards: with so many, one that has changed shows as a misfit
+_WIDEST = 3.0  # times the old u95
+_WEAKEST = 0.4  # of the old level. A level sweep ends about that far above the level at which it was made
 
 
 class Agreement(NamedTuple):
-    """With no `objection` and no confirmation, there was nothing to compare."""
+    """What the comparison found. With no `objection`, there may just have been nothing to compare."""
 
     objection: str | None
-    confirmed: bool
+    confirmed: bool  # both read the same volts alike, and sharply enough to show another plane
     lineage: Lineage  # for the new calibration, if it is taken to be at the old one's plane
 
 
@@ -39,6 +43,7 @@ class _Difference(NamedTuple):
     freq_hz: int
     size: float
     limit: float
+    blurred: bool = False  # the witnesses scatter by more than their u95 explains
 
 
 def compare(
@@ -50,21 +55,20 @@ def compare(
     suspects: Collection[str] = (),
     load_u95: float = LOAD_U95,
 ) -> Agreement:
-    """`new` was solved from `capture` with these `standards`. `suspects` are loads known to have changed."""
-    frequencies = _spread(sorted(set(old.points) & set(new.points)))
-    suspects = sorted(set(suspects) & set(standards))
+    """`new` was solved from `capture` with these `standards`. `suspects` are known to have changed."""
+    frequencies = _shared(old, new)
     inherited = old.lineage.witnesses if old.lineage else {}
     kept = {freq_hz: loads for freq_hz, loads in inherited.items() if freq_hz in new.points}
     then = kept or _witnesses(old, frequencies)
     lineage = Lineage(old.plane.standards, then)
     if not frequencies:
-        return Agreement(f"{suspects[0]} has changed" if suspects else None, False, lineage)
+        return Agreement(f"{min(suspects)} has changed" if suspects else None, False, lineage)
 
     shifts = list(_common_shifts(then, _witnesses(new, then), standards))
-    witnessed = _sharp(shifts)
     read = capture.only(capture.at_usual_level() & np.isin(capture.freq_hz, frequencies))
     tracker = Tracker(old, load_u95=load_u95)
-    if tracked := tracker.learn(_as_round(read, capture), 0.0, average=new.average).accepted:
+    verdict = tracker.learn(_as_round(read, capture), 0.0, average=new.average)
+    if verdict.accepted:
         before = tracker.measure(read.freq_hz, read.values, average=new.average, pooled=False)
     elif shifts:
         # Drift would widen u95, and so excuse the very difference that witnesses could not rule out.
@@ -72,20 +76,65 @@ def compare(
     else:
         before = tracker.measure(read.freq_hz, read.values, temp_c=read.temp_c, average=new.average)
     differences = list(_differences(read, before, new.measure(read.freq_hz, read.values), suspects))
+    reading = _objection(differences)
+    confirmed = not reading and bool(median([one.limit for one in differences]) <= _SHARP)
 
-    # An old calibration that has lost the board is wrong itself, so steady witnesses outweigh it.
-    evidence = (differences if tracked or not witnessed else [], shifts)
-    objection = next(filter(None, map(_objection, evidence)), None)
-    return Agreement(objection, not objection and (witnessed or _sharp(differences)), lineage)
+    # An old calibration that has lost the board is wrong itself, and has no say if others can vouch.
+    vouched = not any(shift.blurred for shift in shifts) if shifts else len(standards) >= _CHECK_EACH_OTHER
+    overruled = not verdict.accepted and vouched and (bool(shifts) or verdict.lost)
+    objection = (None if overruled else reading) or _objection(shifts)
+    return Agreement(objection, confirmed and not objection, lineage)
+
+
+def redefined(old: Calibration, new: Calibration, standards: Mapping[str, Standard]) -> set[str]:
+    """The standards to which the kit now gives another value than `old` took them to have."""
+    seen = _witnesses(old, _shared(old, new))
+
+    def is_as_it_was(name: str, freq_hz: int) -> bool:
+        re, im, u95 = seen[freq_hz].get(name, (math.nan,) * 3)
+        return abs(standards[name].gamma_at(freq_hz) - complex(re, im)) <= u95
+
+    return {name for name in standards if not seen or not all(is_as_it_was(name, f) for f in seen)}
+
+
+def decline(old: Calibration, new: Calibration, capture: Capture) -> str | None:
+    """How `new` is much poorer than `old`, as when the source was weak while it was made."""
+    frequencies = _shared(old, new)
+    if not frequencies:
+        return None
+    before, now = (
+        float(median([one.points[freq_hz].figures["u95_typical"] for freq_hz in frequencies]))
+        for one in (old, new)
+    )
+    if now > max(_WIDEST * before, LEAST_LIMIT):
+        return f"its u95 is {now:.3f}, against {before:.3f}"
+    # In the old calibration's units, since each linearization has a scale of its own.
+    again = references_of(old, capture.only(np.isin(capture.freq_hz, frequencies)))
+    if not (old.references and again):
+        return None
+    with np.errstate(all="ignore"):
+        ratios = [
+            again.powers[freq_hz][row] / old.references.powers[freq_hz][old.references.loads.index(load)]
+            for freq_hz in set(again.powers) & set(old.references.powers)
+            for row, load in enumerate(again.loads)
+            if load in old.references.loads
+        ]
+    known = np.ravel(ratios)[np.isfinite(np.ravel(ratios))]
+    level = float(median(known))
+    return (
+        f"the signals are {-10 * math.log10(level):.0f} dB weaker than before"
+        if 0 < level < _WEAKEST
+        else None
+    )
+
+
+def _shared(old: Calibration, new: Calibration) -> list[int]:
+    return _spread(sorted(set(old.points) & set(new.points)))
 
 
 def _spread(frequencies: list[int]) -> list[int]:
     places = np.linspace(0, len(frequencies) - 1, min(len(frequencies), _MOST_FREQUENCIES))
     return [frequencies[round(place)] for place in places]
-
-
-def _sharp(differences: list[_Difference]) -> bool:
-    return bool(median([difference.limit for difference in differences]) <= _SHARP)
 
 
 def _objection(differences: list[_Difference]) -> str | None:
@@ -150,9 +199,10 @@ def _common_shifts(then: Witnesses, now: Witnesses, standards: Collection[str]) 
             continue
         (gamma, u95), (gamma_now, u95_now) = (_columns(seen[freq_hz], names) for seen in (then, now))
         shift, sigma = _smooth_part(gamma, gamma_now - gamma, np.flatnonzero(witness))
-        limits = np.maximum(LEAST_LIMIT, COVERAGE * np.hypot(u95, u95_now)) + _SCATTER_SIGMAS * sigma
-        for name, size, limit in zip(names, np.abs(shift).tolist(), limits.tolist(), strict=True):
-            yield _Difference(name, freq_hz, size, limit)
+        stated, scatter = np.maximum(LEAST_LIMIT, COVERAGE * np.hypot(u95, u95_now)), _SCATTER_SIGMAS * sigma
+        blurred = bool(median(scatter / stated) > 1)
+        for name, size, limit in zip(names, np.abs(shift).tolist(), (stated + scatter).tolist(), strict=True):
+            yield _Difference(name, freq_hz, size, limit, blurred)
 
 
 def _columns(loads: Mapping[str, tuple[float, float, float]], names: list[str]) -> tuple[Complexes, Reals]:

@@ -84,6 +84,8 @@ class Threshold:
             if not (missed and moment.seconds - seconds >= self._settings.blind_after_s):
                 break
             self._judged_at[key], overdue = _NEVER, True  # so that only a judgement ends it
+            if judged != _NEVER:
+                self._holds.pop(key, None)  # what happened meanwhile is not known
         return overdue or self._lacking
 
     @property

@@ -18,7 +18,6 @@ log = logging.getLogger(__name__)
 
 class Autopilot:
     def __init__(self, settings: Settings, handlers: Handlers, clock: Clock) -> None:
-        self.problem: str | None = None
         self._settings = settings
         self._handlers = handlers
         self._clock = clock
@@ -29,6 +28,14 @@ class Autopilot:
         self._recalibration: str | None = None
         self._first_start_at = 0.0
         self._first_start_backoff = Backoff(30.0, 3600.0)
+
+    @property
+    def problem(self) -> str | None:
+        return self._handlers.state.value.policy_failure
+
+    def _note(self, problem: str | None) -> None:
+        if problem != self.problem:
+            self._handlers.state.note(policy_failure=problem)
 
     def tick(self, temp_c: float | None, now: float) -> None:
         instrument, runner = self._handlers.instrument, self._handlers.runner
@@ -42,8 +49,8 @@ class Autopilot:
         lacking = set(polled) - calibration.points.keys() - calibration.failures.keys()
         drifting = instrument.flags(now) & Condition.DRIFT.flag
         reason = self._policy.trigger(drifting=bool(drifting), temp_c=temp_c, now=now, lacking=bool(lacking))
-        if self._policy.reason is None:
-            self.problem = None
+        if self._policy.reason is None and instrument.latest:  # the temperature is known by then
+            self._note(None)
         if reason:
             if self._settings.policy.action == "verify":
                 self._verification = self._new_id(reason)
@@ -59,7 +66,9 @@ class Autopilot:
 
     def _follow_results(self, calibration: Calibration, temp_c: float | None, now: float) -> None:
         if calibration is not self._calibration:
-            self._calibration, self.problem = calibration, None
+            if self._calibration:
+                self._note(None)
+            self._calibration = calibration
             self._policy.rebase(calibration.temp_c, self._clock.seconds_since(calibration.created), now)
         last = self._handlers.runner.last_job
         if last and last["id"] == self._verification and last["status"] == "ok":
@@ -82,7 +91,7 @@ class Autopilot:
 
     def _failed(self, cause: str) -> None:
         if self._policy.reason:  # at a first start, the `calibration` alarm stands already
-            self.problem = f"the recalibration for {self._policy.reason} failed: {cause}"
+            self._note(f"the recalibration for {self._policy.reason} failed: {cause}")
 
     def _new_id(self, reason: str) -> str:
-        return f"auto-{reason}-{self._handlers.instrument.numbering.run}-{next(self._numbers)}"
+        return f"auto-{reason}-{self._handlers.instrument.run}-{next(self._numbers)}"

@@ -43,7 +43,7 @@ class Announcer:
             parts.alarms.active,
             calibration and calibration.id,
             parts.poller.plan,
-            parts.instrument.numbering.count + parts.instrument.withheld > 0,
+            parts.instrument.published + parts.instrument.withheld > 0,
             parts.runner.last_job,
             parts.runner.running(),
             parts.broker.connections,
@@ -64,7 +64,7 @@ class Announcer:
         instrument, poller, outbox, driver = parts.instrument, parts.poller, parts.outbox, parts.poller.driver
         return {
             "time": rfc3339(self._clock.wall()),
-            "run": instrument.numbering.run,
+            "run": instrument.run,
             "uptime_s": round(now - self._started),
             "mode": mode_of(parts, found),
             "alarms": parts.alarms.active,
@@ -78,7 +78,7 @@ class Announcer:
             },
             "measure": poller.plan.model_dump(),
             "counters": {
-                "readings": instrument.numbering.count,
+                "readings": instrument.published,
                 "withheld": instrument.withheld,
                 "link_losses": poller.link_losses,
                 "broker_connections": parts.broker.connections,

@@ -199,10 +199,10 @@ class Calibrator:
         new = tried_on_board(acquisition, text, polled, tracking=self._settings.tracking.enabled)
         if old and not partial and (lost := sorted(set(polled) & set(old.points) - set(new.points))):
             raise JobError(f"{len(lost)} calibrated frequencies would be lost, the first {lost[0]} Hz")
+        if self._instrument.store.is_whole(new.id):
+            raise JobError(f"{new.id} is in the store already: use rollback")
 
         def activate() -> Data:
-            if new.id in self._instrument.store.ids():
-                raise JobError(f"{new.id} is in the store already: use rollback")
             self._instrument.install(new, None)
             return describe(new)
 

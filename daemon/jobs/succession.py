@@ -6,10 +6,11 @@ is looking at, must not make Γ move.
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 from calib import Calibration, Capture, Kit
-from calib.measure.agreement import compare
+from calib.measure.agreement import compare, decline, redefined
 from calib.measure.plane import Lineage, PlaneName
 from daemon.jobs.job import JobError
 from daemon.measuring.active import ActiveCalibration
@@ -74,39 +75,57 @@ class Succession:
         adrift = self.old is None or self.active.plane_problem  # nothing shows where the plane was
         if adrift and self.active.calibration and not wish.asked:
             raise JobError("the board or the plane has changed, so a person must ask for the recalibration")
-        if self.plane == "unstated" and adrift and not (at_connector or wish.force):
+        if self.plane == "unstated" and adrift and not at_connector:
             raise JobError(f"the plane of the last calibration is not known: {_SAY_WHICH}")
 
     def checked(self, new: Calibration, capture: Capture, kit: Kit) -> Calibration:
         """A calibration from the internal loads, with what it inherits. Raises if it must not be used."""
-        old, wish = self.old, self.wish
-        if self.transfer_kit and old:
-            new = replace(new, transfer=old.transfer)  # unchanged, so that errors cannot add up
-        if (
-            old
-            and wish.asked
-            and old.plane.name == new.plane.name == "switch"
-            and old.kit_digest != kit.digest
-        ):
-            return new  # a person has changed the kit, which is a good reason for Γ to move
-        if old is None or old.plane.name not in (new.plane.name, "unstated"):
-            changed = sorted(set(self.suspects) & set(kit.standards))
-            return self._overruled(new, f"{changed[0]} has changed") if changed else new
-        agreement = compare(old, new, capture, kit.standards, suspects=self.suspects, load_u95=self.load_u95)
-        if old.plane.name == "unstated" and not agreement.confirmed:
-            if wish.asked and (self.plane == "switch" or wish.force):
-                return new
-            why = agreement.objection or "they cannot be compared"
-            raise JobError(f"the switch may not be the imported calibration's plane ({why}): {_SAY_WHICH}")
-        if agreement.objection:
-            return self._overruled(new, agreement.objection)
-        return replace(new, lineage=agreement.lineage)
-
-    def _overruled(self, new: Calibration, objection: str) -> Calibration:
-        """A person may insist. That begins a new plane, so that nothing is compared across the jump."""
-        if self.wish.force:
+        if self.transfer_kit and self.old:
+            new = replace(new, transfer=self.old.transfer)  # unchanged, so that errors cannot add up
+        if self.old and self.wish.unattended and (poorer := decline(self.old, new, capture)):
+            raise JobError(
+                f"the new calibration is not used, since {poorer}: check the source, and recalibrate"
+            )
+        lineage, objection = self._compared(new, capture, kit)
+        if objection is None:
+            return replace(new, lineage=lineage)
+        if self.wish.force:  # that begins a new plane, so that nothing is compared across the jump
             return replace(new, lineage=Lineage(new.id, {}))
         raise JobError(
             f"the new calibration is not used, since {objection}. A standard or the kit is not what it was: "
             "mend that, or calibrate by hand; or, if the new one is right, recalibrate with `--force`"
         )
+
+    def _compared(self, new: Calibration, capture: Capture, kit: Kit) -> tuple[Lineage | None, str | None]:
+        """What it inherits, which is nothing if it begins a plane; and what speaks against it."""
+        suspects = set(self.suspects) & set(kit.standards)
+        against = partial(
+            compare,
+            new=new,
+            capture=capture,
+            standards=kit.standards,
+            suspects=suspects,
+            load_u95=self.load_u95,
+        )
+        if self.old and self.old.plane.name == "unstated":
+            agreement = against(self.old)
+            if agreement.confirmed:
+                return agreement.lineage, None
+            if not (self.wish.asked and self.plane == "switch"):
+                raise JobError(f"nothing shows that the imported calibration is at the switch: {_SAY_WHICH}")
+
+        earlier = self._predecessor(new)
+        edited = earlier and self.wish.asked and not new.transfer and earlier.kit_digest != kit.digest
+        # A person who gives a standard another value has a good reason for Γ to move.
+        if earlier and edited and (anew := redefined(earlier, new, kit.standards)):
+            earlier, suspects = None, suspects - anew
+        if earlier is None:
+            return None, f"{min(suspects)} has changed" if suspects else None
+        agreement = against(earlier)
+        return agreement.lineage, agreement.objection
+
+    def _predecessor(self, new: Calibration) -> Calibration | None:
+        """The latest at this plane, even if the board has been used at another since."""
+        if self.old and self.old.plane.name == new.plane.name:
+            return self.old
+        return self.active.latest_at(new.plane)

@@ -1,7 +1,8 @@
 """Which stored calibration is the active one, and whether it is of this board and at the plane asked for."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -53,11 +54,36 @@ class ActiveCalibration:
                 break
             except (InputError, OSError) as error:
                 self._damage = self._damage or f"calibration {cal_id} is damaged ({error})"
-        if history and self.chosen is None:  # an earlier release kept no record of it
-            intact = None if self._damage else self.calibration
-            self._state.note(plane=intact.plane if intact else Plane("unstated", history[-1]))
+        if history and self.chosen is None:
+            self._state.note(plane=self._plane_in_use(history))
         if self.calibration and self._damage:
-            self._state.note(**dict(self._doubts_of(self.calibration)))
+            shelved = {
+                key: old for key, old in self._state.value.shelved.items() if key != self.calibration.id
+            }
+            self._state.note(**dict(self._doubts_of(self.calibration, self.chosen)), shelved=shelved)
+
+    def _plane_in_use(self, history: list[str]) -> Plane:
+        """For when there is no record, since an earlier release kept none or it is lost."""
+        unknown = Plane("unstated", "unknown")  # no calibration is at it, so a person must choose
+        if self._damage or self.calibration is None:
+            return unknown
+        # With the order of activation gone too, the newest may be one that a rollback had set aside.
+        guessed = not (self._state.value.activated or self.required)
+        several = guessed and len({stored.plane.name for stored in self._stored()}) > 1
+        return unknown if several else self.calibration.plane
+
+    def _stored(self) -> Iterator[Calibration]:
+        """Those that are whole, the latest in use first."""
+        for cal_id in reversed(self._history()):
+            with suppress(InputError, OSError):
+                yield self._store.load(cal_id)
+
+    def latest_at(self, plane: Plane) -> Calibration | None:
+        """Of the same board, and with a plane of that name."""
+        alike = (
+            one for one in self._stored() if (one.plane.name, one.plane.board) == (plane.name, plane.board)
+        )
+        return next(map(self._store.with_references, alike), None)
 
     @property
     def is_new(self) -> bool:
@@ -135,10 +161,14 @@ class ActiveCalibration:
     def install(self, calibration: Calibration, capture: Capture | None, *, asked: bool = True) -> None:
         """Only a calibration that a person `asked` for can change the plane that counts as right."""
         history, state = self._history(), self._state.value
+        # One that is in the store already is being restored from its export, and so is no new calibration.
+        doubts = (
+            self._doubts_of(calibration, self.chosen) if calibration.id in self._store.ids() else Doubts()
+        )
         self._store.add(calibration, capture)
         imported = state.imported if capture else [*state.imported[-_IMPORTS_REMEMBERED:], calibration.id]
         plane = calibration.plane if asked or self.chosen is None else self.chosen
-        self._activate(calibration, history, Doubts(), plane=plane, imported=imported)
+        self._activate(calibration, history, doubts, plane=plane, imported=imported)
 
     def roll_back(self, cal_id: str | None, board: Identity | None) -> Calibration:
         """To the calibration named, or else to the one that was active before this one."""
@@ -154,16 +184,20 @@ class ActiveCalibration:
         serial = calibration.board_serial or boards.get(cal_id)
         if board and serial not in (None, board.serial):
             raise InputError(f"{cal_id} is of board {serial}, not {board.serial}")
-        doubts = self._doubts_of(calibration)
+        doubts = self._doubts_of(calibration, self.plane)
         self._activate(calibration, history, doubts, plane=calibration.plane, boards=boards)
         return calibration
 
-    def _doubts_of(self, earlier: Calibration) -> Doubts:
+    def _doubts_of(self, earlier: Calibration, left: Plane | None) -> Doubts:
         """To go back proves nothing: what stood against it still does, and so does what stands now."""
         state = self._state.value
         own = state.shelved.get(earlier.id, Doubts())
-        same_board = None in (self.serial, earlier.board_serial) or self.serial == earlier.board_serial
-        return state.doubts.together_with(own) if same_board else own
+        mismatch = left.mismatch(earlier.plane) if left else None
+        if mismatch == "board":
+            return own
+        # A verification is of one plane's standards, and might never pass at another.
+        standing = state.doubts.model_copy(update={"failed_verification": None}) if mismatch else state.doubts
+        return standing.together_with(own)
 
     def _activate(self, calibration: Calibration, history: list[str], doubts: Doubts, **changes: Any) -> None:
         state, stored = self._state.value, set(self._store.ids())

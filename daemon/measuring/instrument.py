@@ -78,6 +78,26 @@ class Instrument:
         plane = self.active.plane
         return plane and replace(plane, fixture=self._fixture_print)
 
+    @property
+    def run(self) -> str:
+        return self.numbering.run
+
+    @property
+    def published(self) -> int:
+        return self.numbering.count
+
+    @property
+    def is_new(self) -> bool:
+        return self.active.is_new
+
+    @property
+    def drifting(self) -> bool:
+        return bool(self._state.value.drifting or self._state.value.lost)
+
+    @property
+    def failed_verification(self) -> str | None:
+        return self._state.value.failed_verification
+
     def converter_snapshot(self) -> Converter | None:
         """For a job's thread: later rounds do not change it."""
         return self.converter and replace(self.converter, tracker=copy(self.converter.tracker))

@@ -61,7 +61,7 @@ class Judge:
             causes[Condition.FAILED_VERIFY] = doubts.failed_verification
         if dead is not None:
             causes[Condition.DEAD_DETECTOR] = f"detector {dead + 1} has failed: Γ is from the other three"
-        if problem := self.tracking.problem:
+        if self.tracking.makes_rounds and (problem := self.tracking.problem):
             causes[Condition.CHANGED_LOAD if doubts.changed_loads else Condition.UNREAD_ROUND] = problem
         return causes
 

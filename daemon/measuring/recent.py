@@ -26,7 +26,14 @@ class _Entry(NamedTuple):
 
 class _Spell(NamedTuple):
     began_s: float
+    began_sweeps: float
     seen_s: float
+    seen_sweeps: float
+
+    @property
+    def has_lasted(self) -> bool:
+        """With a long interval, one flagged sweep stands for minutes, and is still only one."""
+        return self.seen_s - self.began_s >= _ALARM_AFTER_S and self.seen_sweeps - self.began_sweeps >= 1
 
 
 class Recent:
@@ -35,7 +42,8 @@ class Recent:
         self._entries: dict[int, _Entry] = {}
         self._flagged: dict[int, int] = {}  # apart, since it is gone through at every turn of the loop
         self._spells: dict[Condition, _Spell] = {}
-        self._read_s, self._gap_s = -math.inf, 0.0
+        self._read_s, self._gap_s = -math.inf, math.inf
+        self._ceased = False
         self.poll(polled)
 
     def poll(self, polled: Collection[int]) -> None:
@@ -44,7 +52,8 @@ class Recent:
 
     def add(self, reading: Reading, plane: Plane | None, now: float) -> None:
         if now > self._read_s:
-            self._read_s, self._gap_s = now, now - self._read_s if self._entries else 0.0
+            self._read_s, self._gap_s = now, now - self._read_s if self._entries else math.inf
+        self._ceased = False
         self._count += 1
         self.sweeps = self._earlier_sweeps + self._count / max(len(self._polled), 1)
         if (freq_hz := reading["freq_hz"]) in self._polled:  # it may have been in flight during `configure`
@@ -58,11 +67,12 @@ class Recent:
         for freq_hz in list(self._entries if frequencies is None else frequencies):
             self._entries.pop(freq_hz, None)
             self._flagged.pop(freq_hz, None)
+        self._ceased |= frequencies is None or self._polled <= set(frequencies)
 
     def flowing(self, now: float, interval_s: float) -> bool:
         """Whether readings come as usual. A slow board's gap between two may be longer than the interval."""
         overdue_s = SWEEPS_MISSED * max(interval_s, self._gap_s) + GRACE_S
-        return bool(self._entries) and now - self._read_s <= overdue_s
+        return not self._ceased and now - self._read_s <= overdue_s
 
     def conditions(self, now: float, explained: int) -> tuple[set[Condition], Causes]:
         """Those that the latest readings show, but for `explained` flags, and those whose alarm is due."""
@@ -70,7 +80,8 @@ class Recent:
         for condition in (*OF_ONE_READING, *LEFT_ON_READINGS):
             spell = self._spells.get(condition)
             if flags & condition.flag:
-                self._spells[condition] = _Spell(spell.began_s if spell else now, now)
+                began = spell[:2] if spell and not condition.flag & explained else (now, self.sweeps)
+                self._spells[condition] = _Spell(*began, now, self.sweeps)
             elif spell and now - spell.seen_s > _LINGER_S:
                 del self._spells[condition]
         shown = {
@@ -79,7 +90,7 @@ class Recent:
         return set(shown), {
             condition: f"readings are flagged, since {condition.raised_by}"
             for condition, spell in shown.items()
-            if condition in OF_ONE_READING and spell.seen_s - spell.began_s >= _ALARM_AFTER_S
+            if condition in OF_ONE_READING and spell.has_lasted
         }
 
     def as_baseline(self, plane: Plane | None, flags: int, *, flowing: bool) -> Baseline:

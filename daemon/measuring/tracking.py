@@ -53,7 +53,7 @@ class Tracking:
 
     @property
     def makes_rounds(self) -> bool:
-        return self._enabled and self._possible
+        return self._enabled and (self._possible or self._board is None)
 
     def calls_for_round(self, now: float, temp_c: float | None) -> bool:
         return not self._latest.accepted or self.tracker.calls_for_round(now, temp_c)

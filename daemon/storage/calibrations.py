@@ -43,6 +43,13 @@ class CalibrationStore:
     def load(self, cal_id: str) -> Calibration:
         return calibration_file.load(self._folder_of(cal_id) / _CALIBRATION)
 
+    def is_whole(self, cal_id: str) -> bool:
+        try:
+            self.load(cal_id)
+        except (InputError, OSError):
+            return False
+        return True
+
     def summaries(self, describe: Callable[[Calibration], dict[str, Any]]) -> list[dict[str, Any]]:
         """Oldest first. A large file takes a second to parse, so that is done again only once it changes."""
         known, self._summaries, found = self._summaries, {}, []
@@ -68,7 +75,10 @@ class CalibrationStore:
         return calibration
 
     def add(self, calibration: Calibration, capture: Capture | None) -> None:
-        """The folder appears whole or not at all."""
+        """The folder appears whole or not at all. One that is there already has its file replaced."""
+        if calibration.id in self.ids():
+            calibration_file.save(calibration, self._folder_of(calibration.id) / _CALIBRATION)
+            return
         staging = self._folder / "incoming"
         shutil.rmtree(staging, ignore_errors=True)
         staging.mkdir(parents=True)

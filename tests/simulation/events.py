@@ -3,6 +3,7 @@
 import cmath
 import json
 import shutil
+from dataclasses import replace
 
 from calib import CalibrationError
 from calib.formats import calibration as calibration_file
@@ -117,7 +118,7 @@ def internal_load_changes(story):
     rng = story.rng
     if story.plant.has_switch and story.oracle.all_good() and not story.is_busy:
         loads = rng.choice([[rng.choice(STANDARDS)], [rng.choice(STANDARDS)], [rng.choice(RING)], RING])
-        changes = {load: cmath.rect(rng.choice([0.05, 0.1]), rng.uniform(0, 7)) for load in loads}
+        changes = {load: cmath.rect(rng.choice([0.03, 0.05, 0.1]), rng.uniform(0, 7)) for load in loads}
         _set(story, "load_changes", changes, {}, sudden=False)
 
 
@@ -194,24 +195,30 @@ def rollback(story):
 
 @event(0.5)
 def export_and_import(story):
-    story.people.send("export", then=lambda data: _import(story, json.dumps(data)))
+    story.people.send("export", then=lambda data: send_file(story, json.dumps(data)))
 
 
-def _import(story, text):
+def send_file(story, text):
     starts = range(0, len(text), _PART)
     for part, start in enumerate(starts):
         story.people.send("import", text=text[start : start + _PART], part=part, parts=len(starts))
 
 
 @event(0.7)
-def import_one_made_offline(story):
-    """From a capture at either plane, which leaves no word of its plane in the file."""
+def import_one_made_offline(story, *, manual=None, twins=None):
+    """From a capture at either plane, which leaves no word of its plane in the file.
+
+    With `twins`, all its loads are connected by hand, and are just like the board's own.
+    """
     plant, rng = story.plant, story.rng
     story.heal_all()
-    manual, kit = rng.random() < 0.5 or not plant.has_switch, read_kit(plant.config["calibration"]["kit"])
+    manual = (rng.random() < 0.5 if manual is None else manual) or not plant.has_switch
+    twins = manual and (rng.random() < 0.3 if twins is None else twins)
+    kit = read_kit(plant.config["calibration"]["kit"])
     law, board, rows = Settings(**plant.config).detectors.linearization(), plant.board, []
+    identity = replace(board.identity, loads=("dut",)) if twins else board.identity
     plan = plan_calibration(
-        board.identity, kit, story.oracle.polled, 4, sweep=law is None, needs_dark=True, manual=manual
+        identity, kit, story.oracle.polled, 4, sweep=law is None, needs_dark=True, manual=manual
     )
     board.unlocked = False
     for name, requests in (plan.by_hand | plan.switched).items():
@@ -227,7 +234,7 @@ def import_one_made_offline(story):
     except CalibrationError:
         return
     story.oracle.planes[calibration.id] = "connector" if manual else "switch"
-    _import(story, calibration_file.dumps(calibration))
+    send_file(story, calibration_file.dumps(calibration))
 
 
 @event(2)
@@ -281,6 +288,25 @@ def another_file_is_damaged(story):
             _spoil(path, story.rng) if story.rng.random() < 0.7 else path.unlink()
 
     story.restart(damage)
+
+
+@event(0.3)
+def both_state_files_are_damaged(story):
+    def damage():
+        for path in story.plant.config["state_dir"].glob("state.json*"):
+            _spoil(path, story.rng)
+        story.oracle.limits.baseline = ({}, None)
+
+    story.heal_all()
+    story.restart(damage, forgetful=True)
+
+
+@event(0.4)
+def kit_is_edited(story):
+    """In a way that gives no standard another value."""
+    kit, check = story.plant.config["calibration"]["kit"], '[verify.mismatch]\ntouchstone = "mismatch.s1p"\n'
+    text = kit.read_text()
+    kit.write_text(text.replace(check, "") if check in text else text + check)
 
 
 @event(0.4)

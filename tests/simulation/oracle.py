@@ -29,7 +29,7 @@ class Oracle:
         self._unverified = None  # the board whose failed verification still stands
         self._lost = None  # the calibration that is lost, while its loads cannot be read
         self._readable_s = self._flagged_s = -math.inf
-        self._good_s = self._analysed_s = self._swept_s = 0.0
+        self._good_s, self._unanswered_s = 0.0, math.inf  # since when a sweep has waited for its result
 
     @property
     def now(self):
@@ -59,7 +59,7 @@ class Oracle:
 
     def restarted(self, *, forgetful):
         """A `forgetful` daemon could not write its doubts down, or has lost them with its files."""
-        self._analysed_s, self._flagged_s = self.now, -math.inf
+        self._unanswered_s, self._flagged_s = math.inf, -math.inf
         self.latest.clear()
         self.limits.restarted()
         if forgetful:
@@ -116,13 +116,13 @@ class Oracle:
         require(error <= limit, f"Γ at quality 0 is off by {error:.3f} at the {plane}: {reading}")
 
     def _hear_sweep(self, sweep, _name, heard_s):
-        self._swept_s = heard_s
+        self._unanswered_s = min(self._unanswered_s, heard_s)
         points = zip(sweep["freq_hz"], sweep["re"], strict=True)
         cals = {self._cals_of_points.pop(point, sweep["cal"]) for point in points}
         require(cals == {sweep["cal"]}, f"a sweep spans the calibrations {cals}")
 
     def _hear_result(self, result, name, heard_s):
-        self._analysed_s = heard_s
+        self._unanswered_s = math.inf
         if name == "resonance":
             self.limits.resonance_came(result, heard_s)
         if name == "permittivity" and not result["quality"] and self._is_settled():
@@ -160,7 +160,7 @@ class Oracle:
             return
         self._check_doubts()
         self.limits.check()
-        if not isinstance(plant.use, Feeder) and self._swept_s - self._analysed_s > LONGEST_S + 10:
+        if not isinstance(plant.use, Feeder) and self.now - self._unanswered_s > LONGEST_S + 10:
             require(self.is_active("analysis"), "results have ceased, and no alarm says so")
 
     def _check_doubts(self):

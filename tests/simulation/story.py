@@ -15,7 +15,7 @@ from tests.simulation.violation import Violation, require
 _PAUSES_S = (0, 0.02, 0.3, 1, 2, 4, 8, 18)
 _STEP_S = 0.5
 _RECOVERY_S = 400
-_EVENTS_TO_A_RECOVERY = 40
+_EVENTS_TO_A_RECOVERY = 14
 # What can stand after all is healed, because only a person can put it right.
 _NEEDS_A_PERSON = {
     "uncalibrated",
@@ -34,8 +34,6 @@ class Story:
         self.oracle = Oracle(plant)
         self.people = People(plant, self.oracle)
         self.told = []
-        # With only some kinds of event in each story, rare pairs of them meet more often.
-        self._events = {event: weight for event, weight in EVENTS.items() if rng.random() < 0.6}
 
     @property
     def now(self):
@@ -47,12 +45,14 @@ class Story:
 
     def hold(self, name, heal, seconds=None):
         """A fault stands until its time is up, or until the next recovery."""
-        self.plant.faults[name] = (self.now + (seconds or self.rng.choice([2, 6, 20, 60])), heal)
+        _, heals = self.plant.faults.get(name, (0, []))
+        self.plant.faults[name] = (self.now + (seconds or self.rng.choice([2, 6, 20, 60])), [*heals, heal])
 
     def heal(self, name):
         if name in self.plant.faults:
             self.told.append(f"{self.now:8.2f} healed: {name}")
-            self.plant.faults.pop(name)[1]()
+            for heal in self.plant.faults.pop(name)[1]:
+                heal()
 
     def heal_all(self):
         for name in list(self.plant.faults):
@@ -104,8 +104,11 @@ class Story:
         self.oracle.check()
 
     def tell(self, count):
-        for number in range(1, count + 1):
-            (event,) = self.rng.choices(list(self._events), list(self._events.values()))
+        for number in range(count):
+            if number % _EVENTS_TO_A_RECOVERY == 0:
+                # With only a few kinds of event from one recovery to the next, rare pairs of them meet often.
+                kinds = self.rng.choices(list(EVENTS), list(EVENTS.values()), k=self.rng.choice([4, 6, 12]))
+            event = self.rng.choice(kinds)
             if self.rng.random() < 0.3:  # in the middle of a reading
                 reading = ("dut", self.rng.choice(self.oracle.polled))
                 self.plant.clock.until(lambda reading=reading: self.plant.reads == reading, 2.0)
@@ -114,7 +117,7 @@ class Story:
             self.oracle.counts["events"] += 1
             event(self)
             self.wait(self.rng.choice(_PAUSES_S))
-            if number % _EVENTS_TO_A_RECOVERY == 0 or number == count:
+            if (number + 1) % _EVENTS_TO_A_RECOVERY == 0 or number + 1 == count:
                 self.recover()
 
     def recover(self):

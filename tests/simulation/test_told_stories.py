@@ -41,6 +41,11 @@ def put_on(story, device):
     story.plant.device, story.oracle.device_changed_s = device, story.now
 
 
+def import_made(story, **how):
+    events.import_one_made_offline(story, **how)
+    story.wait(5)
+
+
 def by_hand(story):
     return story.ask("recalibrate", manual=True)["data"]
 
@@ -179,12 +184,10 @@ def test_a_baseline_is_of_fresh_readings_and_of_one_plane():
 
 def test_two_imports_are_two_planes_and_the_switch_is_not_taken_for_either():
     with begun(Liquid) as story:
-        while story.oracle.expected_plane == "switch":
-            events.import_one_made_offline(story)
-            story.wait(5)
+        import_made(story, manual=True, twins=False)
         assert "--plane switch" in story.ask("recalibrate")["error"]
         assert story.ask("references", temp_c=25)["status"] == "ok"
-        events.import_one_made_offline(story)
+        import_made(story, manual=False)
         assert stands(story, "no_result")
         assert "change of standards" in story.oracle.alarms["analysis"]["cause"]
 
@@ -263,14 +266,13 @@ def test_an_earlier_releases_baseline_and_references_are_of_the_plane_that_it_ra
         (folder / "probe.json").write_text(json.dumps(probe))
 
     with begun(Liquid, alarms={"moved": Feeder().settings()["alarms"]["moved"]}) as story:
-        events.import_one_made_offline(story)
-        story.wait(5)
+        import_made(story, manual=False)
         story.ask("references", temp_c=25)
         story.ask("baseline")
         story.restart(as_it_was_stored)
         story.wait(8)
         assert story.oracle.health["status"] == "ok"
-        events.import_one_made_offline(story)
+        import_made(story, manual=False)
         assert stands(story, "no_result", "configuration")
 
 
@@ -287,3 +289,91 @@ def test_the_yearly_cost_of_tracking_is_logged_once(caplog):
     with caplog.at_level(logging.INFO), begun(tracking={"enabled": True, "interval_s": 60}) as story:
         story.wait(70)
     assert caplog.text.count("17 times a round: 0.596 million times a year") == 1
+
+
+def test_loads_by_hand_that_are_like_the_boards_own_do_not_vouch_for_the_switch():
+    with begun(policy=POLICY | {"max_age_s": 15}, tracking={"enabled": False}) as story:
+        import_made(story, manual=True, twins=True)
+        assert stands(story, "policy")
+        story.restart()
+        story.wait(0.5)
+        assert "--plane switch" in story.oracle.alarms["policy"]["cause"]
+        story.wait(10, lambda: not story.is_busy)
+        assert "--plane switch" in story.ask("recalibrate", force=True)["error"]
+
+
+@pytest.mark.parametrize("route", ["import", "kit", "connector"])
+def test_no_detour_lets_a_changed_standard_in(route):
+    with begun() as story:
+        if route == "import":
+            import_made(story, manual=False)
+        story.plant.board.load_changes = {"short": 0.05}
+        assert stands(story, "changed_load", within_s=100)
+        if route == "kit":
+            events.kit_is_edited(story)
+        if route == "connector":
+            by_hand(story)
+        assert "short" in story.ask("recalibrate", plane="switch")["error"]
+
+
+def test_a_changed_standard_is_used_once_the_kit_says_what_it_is_now():
+    with begun() as story:
+        story.plant.board.load_changes = {"short": 0.05}
+        assert stands(story, "changed_load", within_s=100)
+        story.plant.board.write_kit(story.plant.folder / "kit")
+        assert story.ask("recalibrate")["status"] == "ok"
+        assert good(story)
+
+
+def test_with_no_record_of_a_rollback_a_person_must_choose_the_plane():
+    with begun() as story:
+        connector = by_hand(story)["id"]
+        story.ask("recalibrate", plane="switch")
+        story.ask("rollback")
+        events.both_state_files_are_damaged(story)
+        assert flags(story) == {Quality.OTHER_PLANE}
+        story.ask("rollback", cal=connector)
+        assert good(story)
+
+
+def test_nobody_unattended_calibrates_on_a_weak_source():
+    with begun(law="diode") as story:
+        story.plant.board.gains = [0.1] * 4
+        assert "weaker than before" in story.ask("recalibrate", unattended=True, linearize=True)["error"]
+        story.plant.board.gains, story.plant.target_c = [1] * 4, 0
+        story.plant.temp_c = 0
+        story.oracle.grace.sudden_change()
+        assert story.ask("recalibrate", unattended=True, linearize=True)["status"] == "ok"
+
+
+@pytest.mark.parametrize("kind", [{"junction": "five_port", "loads": "full"}, {"loads": "ringless"}])
+def test_other_boards_that_have_changed_past_tracking_are_recalibrated_too(kind):
+    with running(1, use=Feeder(), law="square", **kind) as story:
+        story.oracle.grace.sudden_change()
+        story.plant.board.gains = [1, 0.4, 1, 0.3]
+        assert story.ask("recalibrate")["status"] == "ok"
+
+
+def test_an_export_mends_a_damaged_calibration():
+    with begun() as story:
+        by_hand(story)
+        exported = json.dumps(story.ask("export")["data"])
+        events.calibration_is_damaged(story)
+        assert flags(story) == {Quality.OTHER_PLANE}
+        events.send_file(story, exported)
+        assert good(story)
+
+
+def test_a_hold_does_not_run_on_while_nothing_is_known():
+    with begun(
+        alarms={"antenna": {"quantity": "vswr", "above": 3, "hold_s": 20, "blind_after_s": 5}}
+    ) as story:
+        story.oracle.limits.check = lambda: None  # it allows for a hold of a second
+        put_on(story, MATCHED)
+        story.wait(25)
+        put_on(story, BROKEN)
+        story.wait(2)
+        story.hold("unplugged", lambda: None, seconds=25)
+        story.wait(34)
+        assert not story.oracle.is_active("antenna")
+        assert story.wait(25, lambda: story.oracle.is_active("antenna"))
