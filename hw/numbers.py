@@ -14,7 +14,8 @@ _STAMP = re.compile(
     r"\d\d?:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:\d\d)?\]?\s*(->|[,;:>|])?"
 )
 _FIELD = re.compile(
-    r"""(?P<label>[A-Za-z_][\w ]*?\ ?(\([^()]*\)|\[[^\[\]]*\])?\s*[:=][\s\[({]*|(?P<bare>[A-Za-z_]+\d+)\s+)?
+    r"""(?P<label>([A-Za-z_][\w ]*?|\#?(?P<channel>\d{1,2})\]?)\ ?(\([^()]*\)|\[[^\[\]]*\])?\s*[:=][\s\[({]*
+        |(?P<bare>[A-Za-z_]+\d+)\s+)?
     (?P<number>[-+]?((\d{1,30}(\.\d*)?|\.\d+)([eE][-+]?\d{1,2})?|(?i:nan|inf|ovf|null)))
     (\s*(?P<unit>[mμµu]?[VW]|dBm?|°?C|%|[mu]?s|[kMG]?Hz|counts)(?![\w:=]))?
     [\s\])}]*?(\s*[,;|]\s*|\s+|$)[\s\[({]*""",
@@ -44,6 +45,10 @@ def parse_fields(line: bytes) -> tuple[Row, tuple[str, ...]] | None:
         at = field.end()
     # A word with no colon labels a number only if all do; else it is a banner.
     if len({field["bare"] is None for field in fields}) != 1:
+        return None
+    # One number before a colon is a time or a line's count, and a channel twice is two lines run together.
+    channels = [field["channel"] for field in fields if field["channel"]]
+    if len(channels) == 1 or len(set(channels)) < len(channels):
         return None
     numbers = (math.nan if field["number"][-1].isalpha() else float(field["number"]) for field in fields)
     return tuple(numbers), tuple(field["unit"] or "" for field in fields)

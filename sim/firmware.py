@@ -7,6 +7,8 @@ from hw import protocol
 from hw.protocol import LineBuffer, Measure, ProtocolError
 from sim.board import Board, Unsupported
 
+_LABELS: dict[bool | str, str] = {False: "", True: "A{pin}:", "numbers": "{pin}: "}
+
 
 class Reply(NamedTuple):
     line: bytes
@@ -77,7 +79,7 @@ class LinesFirmware:
             for name in style.columns
             if int(name[1]) <= len(volts)
         ]
-        fields = [f"A{pin}:{count}" if style.labels else str(count) for pin, count in enumerate(counts)]
+        fields = [_LABELS[style.labels].format(pin=pin) + str(count) for pin, count in enumerate(counts)]
         return Reply(
             f"{style.separator.join(fields)}\r\n".encode(), board.config.conversion_s * style.average
         )

@@ -2,7 +2,7 @@
 #define SERIAL_NUMBER "ARDUINO1" // give each board its own: a calibration is tied to it
 #define FREQUENCY_HZ 2400000000ULL
 #define DETECTOR_PINS A0, A1, A2, A3 // the reference last, if there is one
-#define ADC_STEPS 1024
+#define ADC_STEPS 1024 // 4096 for 12 bits
 #define ADC_RANGE_UV 5000000L
 // #define SWITCH_PINS 2, 3, 4, 5 // a switch's address, lowest bit first; its ports are in the order of LOADS
 // #define SOURCE_PIN 6           // high turns the source on
@@ -24,6 +24,7 @@ static const char *const LOADS[] = {
 };
 static const uint8_t DETECTORS[SIXPORT_DETECTORS] = {DETECTOR_PINS};
 static const int32_t STEP_UV = (ADC_RANGE_UV + ADC_STEPS / 2) / ADC_STEPS;
+static_assert(ADC_STEPS >= 2 && (ADC_STEPS & (ADC_STEPS - 1)) == 0, "ADC_STEPS is a power of two, such as 4096");
 
 static sixport_board board;
 static sixport port;
@@ -80,6 +81,10 @@ void setup()
     board.loads = LOADS;
     board.read_adc = read_adc;
     board.write = write_bytes;
+    // Until told otherwise, analogRead gives 10 bits on any converter, or 12 on an ESP32. An Uno lacks this call.
+#if ADC_STEPS != 1024 || defined(ARDUINO_ARCH_ESP32)
+    analogReadResolution(__builtin_ctzl(ADC_STEPS)); // its trailing zeros are the converter's bits
+#endif
 #ifdef SWITCH_PINS
     for (size_t bit = 0; bit < COUNT(ADDRESS); bit++) {
         pinMode(ADDRESS[bit], OUTPUT);

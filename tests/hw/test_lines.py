@@ -40,6 +40,11 @@ def connect(port, columns=IN_ORDER, scale=1e-6, **options):
         b"512 mV, -3mV, 0.5 mV, 1000 mV",
         b"Ch 1 (mV): 512  Ch 2 (mV): -3  det_3 [V]=0.5 | Ref power: 1000",
         b"A0 512 A1 -3 A2 0.5 A3 1000",
+        b"0: 512, 1: -3, 2: 0.5, 3: 1000",
+        b"3:512 0:-3 1:0.5 2:1000",
+        b"[1] = 512 mV; [2] = -3 mV; [3] = 0,5 mV; ref = 1000 mV",
+        b'{"0": 512, "1": -3, "2": 0.5, "3": 1e3}',
+        b"12:04:31 #0: 512 #1: -3 #2: 0.5 #3: 1000",
         b"12:04:31.250 -> 512,-3,0.5,1000",
         b"2026-05-03T12:04:31Z,512,-3,0.5,1000",
     ],
@@ -53,6 +58,14 @@ def test_the_usual_ways_to_print_numbers(line):
     [b"", b"ready v1.2", b"1,,3,4", b"1,nan,3,4", b"1,1e999,3,4", b"1,2\xb0,3,4", b"A0:5A0:512", b"1" * 1024],
 )
 def test_anything_else_is_no_row(line):
+    assert parse_row(line) is None
+
+
+@pytest.mark.parametrize(
+    "line",
+    [b"12:04 512 498 730", b"0: 1.231: 0.98, 2: 1.75", b"0: 1: 0.98, 2: 1.75", b"0: 5, 1: 6, 0: 5, 1: 6"],
+)
+def test_a_time_or_a_damaged_line_does_not_pass_for_numbered_channels(line):
     assert parse_row(line) is None
 
 
@@ -74,11 +87,11 @@ def test_a_coarse_adc_that_prints_volts_is_not_taken_for_damage(lsb_nv):
         assert driver.counters.bad_lines < 10
 
 
-@pytest.mark.parametrize("query", [None, "R"])
-def test_columns_and_scale_are_applied(query):
+@pytest.mark.parametrize(("query", "labels"), [(None, True), ("R", True), ("R", "numbers")])
+def test_columns_and_scale_are_applied(query, labels):
     columns = ["v4", "v1", "v2", "v3"]
     with (
-        Server(board(columns=columns, labels=True, separator="\t", query=query)) as server,
+        Server(board(columns=columns, labels=labels, separator="\t", query=query)) as server,
         connect(server.port, columns, query=query) as driver,
     ):
         assert driver.measure(F).volts == pytest.approx(server.board.measure(F).volts)

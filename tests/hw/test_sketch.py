@@ -83,3 +83,15 @@ def test_it_builds_on_the_arduino_core_and_leaves_an_uno_room_for_its_stack(tmp_
     flash, data, zeroed = map(int, subprocess.check_output(["avr-size", image], text=True).split()[6:9])
     assert flash + data < 32 * 1024 - 512
     assert data + zeroed < 2048 - 512
+
+
+def test_on_a_12_bit_board_full_scale_reads_as_the_range_and_counts_as_clipped(tmp_path):
+    sketch = (SKETCH / "firmware.ino").read_text()
+    (tmp_path / "edited.ino").write_text(
+        sketch.replace("ADC_STEPS 1024", "ADC_STEPS 4096").replace("5000000L", "3300000L")
+    )
+    flags, program = ["-DARDUINO=10819", "-I", SKETCH, "-I", EMULATED, "-I", tmp_path], tmp_path / "board"
+    sources = [EMULATED / "full_scale.cpp", SKETCH / "sixport.c"]
+    subprocess.run([require("cc"), *flags, *STRICT, *sources, "-o", program], check=True)
+    read_uv, clipped_from_uv = map(int, subprocess.check_output([program]).split())
+    assert read_uv == clipped_from_uv == pytest.approx(3.3e6, rel=1e-3)
