@@ -8,7 +8,7 @@ import numpy as np
 
 from bench.days import Day, calibrated
 from bench.figures import show
-from bench.junctions import KINDS, LAYOUTS, capture_of, random_bench, random_loads
+from bench.junctions import KINDS, LAYOUTS, SLIDING, capture_of, random_bench, random_loads
 from calib import Calibration, CalibrationError, calibrate
 from sim import Board, BoardConfig
 
@@ -47,7 +47,7 @@ def main() -> None:
     options, total = parser.parse_args(), 0
     accused: Counter[str] = Counter()
     print("False diagnoses, each set-up calibrated by itself")
-    for seed, (name, kind) in enumerate((KINDS | LAYOUTS).items()):
+    for seed, (name, kind) in enumerate((KINDS | LAYOUTS | SLIDING).items()):
         rng, before = np.random.default_rng(seed), accused.total()
         for _ in range(options.junctions):
             try:

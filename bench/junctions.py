@@ -1,12 +1,12 @@
 """Random junctions, and readings computed from them without any of calib's mathematics."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from calib import Capture, Constant, Kit
+from calib import Capture, Constant, Kit, Ring
 from calib.arrays import Complexes, Reals
 
 STANDARDS = {"open": 1 + 0j, "short": -1 + 0j, "match": 0j}
@@ -16,6 +16,7 @@ ALL_KNOWN = {
     "short3": 0.95 * np.exp(-2j),
     "mismatch": -0.2 + 0.35j,
 }
+SLIDES = ("far", "near", "third")
 
 
 @dataclass(frozen=True)
@@ -29,9 +30,24 @@ class Kind:
     known: int = 3  # the first of ALL_KNOWN
     spiral: int = 0  # unknown loads of falling |Γ|
     ratios: bool = False
+    slides: tuple[float, ...] = ()  # the |Γ| of each sliding termination
+    positions: int = 8
+    turn: float = 1.0  # the share of a whole turn that the positions are spread over
+    slide_unevenness: float = 0.0  # of |Γ|, relative and at random
+    slide_loss: float = 0.0  # the share of |Γ| that a whole turn costs
+
+    def standards(self) -> dict[str, complex]:
+        """Beside sliding terminations, the short comes first."""
+        names = sorted(ALL_KNOWN, key=lambda name: bool(self.slides) and name != "short")
+        return {name: ALL_KNOWN[name] for name in names[: self.known]}
+
+    def sliding(self) -> dict[str, Ring]:
+        names = SLIDES[: len(self.slides)]
+        return {name: Ring(tuple(f"{name}{k + 1}" for k in range(self.positions))) for name in names}
 
     def kit(self) -> Kit:
-        return Kit({name: Constant(gamma) for name, gamma in list(ALL_KNOWN.items())[: self.known]})
+        standards = {name: Constant(gamma) for name, gamma in self.standards().items()}
+        return Kit(standards, sliding=self.sliding())
 
 
 KINDS = {
@@ -50,6 +66,20 @@ LAYOUTS = {
     "known": Kind(known=5, ring_size=0),
     "spiral": Kind(known=4, ring_size=0, spiral=9),
     "ratios": Kind(ratios=True),
+}
+_ONE_STANDARD = Kind(known=1, ring_size=0, slides=(0.9, 0.25))
+SLIDING = {
+    "sliding": _ONE_STANDARD,
+    "sliding, five positions": replace(_ONE_STANDARD, positions=5, flat=True),
+    "sliding short and match": replace(_ONE_STANDARD, slides=(0.99, 0.02)),
+    "sliding, q-point inside": replace(_ONE_STANDARD, slides=(0.7, 0.4), inside=True),
+    "sliding, uneven": replace(_ONE_STANDARD, slide_unevenness=0.005),
+    "sliding, lossy line": replace(_ONE_STANDARD, slide_loss=0.01),
+    "sliding, correlator": replace(_ONE_STANDARD, layout="correlator"),
+    "sliding, five-port": replace(_ONE_STANDARD, layout="five_port"),
+    "sliding, 3 standards": replace(_ONE_STANDARD, known=3),
+    "one slide, 3 standards": replace(_ONE_STANDARD, known=3, slides=(0.5,)),
+    "sliding, and a ring": replace(_ONE_STANDARD, ring_size=8, unevenness=0.02),
 }
 
 
@@ -97,10 +127,12 @@ def random_bench(kind: Kind, rng: np.random.Generator) -> Bench:
     size = kind.ring_size
     turns = (np.arange(size) + rng.uniform(-0.15, 0.15, size)) / size + rng.uniform()
     ring = 0.5 * (1 + kind.unevenness * rng.normal(size=size)) * np.exp(-2j * np.pi * turns)
-    loads = dict(list(ALL_KNOWN.items())[: kind.known])
+    loads = kind.standards()
     loads |= {f"ring{number}": complex(gamma) for number, gamma in enumerate(ring, 1)}
     for number, magnitude in enumerate(np.linspace(0.9, 0.3, kind.spiral)):
         loads[f"other{number}"] = magnitude * np.exp(2j * np.pi * (number / 4 + rng.uniform(0, 0.2)))
+    for slide, magnitude in zip(kind.sliding().values(), kind.slides, strict=True):
+        loads |= dict(zip(slide.loads, _slid(kind, magnitude, rng).tolist(), strict=True))
     return Bench(
         q_points,
         rng.uniform(0.5, 2, len(q_points)) / (1 + np.abs(q_points) ** 2),
@@ -108,6 +140,13 @@ def random_bench(kind: Kind, rng: np.random.Generator) -> Bench:
         kind.noise,
         kind.ratios,
     )
+
+
+def _slid(kind: Kind, magnitude: float, rng: np.random.Generator) -> Complexes:
+    count = kind.positions
+    turns = kind.turn * (np.arange(count) + rng.uniform(-0.25, 0.25, count)) / count
+    sizes = magnitude * (1 + kind.slide_unevenness * rng.normal(size=count) - kind.slide_loss * turns)
+    return np.asarray(sizes * np.exp(-2j * np.pi * (turns + rng.uniform())))
 
 
 def capture_of(benches: Sequence[Bench], rng: np.random.Generator, repeats: int = 2) -> Capture:

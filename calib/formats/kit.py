@@ -1,4 +1,4 @@
-"""Kit files: what the standards are, which loads only verify, and which form the ring."""
+"""Kit files: what the standards are, which loads only verify, and which form the ring or slide."""
 
 import hashlib
 from collections import Counter
@@ -13,7 +13,9 @@ from calib.formats.names import load_name
 from calib.formats.toml import explain, read_toml
 from calib.formats.touchstone import read_touchstone
 from calib.kit.ring import SMALLEST_RING
+from calib.kit.sliding import FEWEST_SLIDES
 from calib.kit.standards import Modelled, Tabulated
+from calib.kit.sufficiency import FEWEST_STANDARDS
 
 # The multipliers that data sheets use.
 _FARADS = {"c0": 1e-15, "c1": 1e-27, "c2": 1e-36, "c3": 1e-45}
@@ -90,19 +92,31 @@ class _Ring(_Section):
     loads: list[Annotated[str, _Folded]] = Field(min_length=SMALLEST_RING, max_length=256)
     sense: Annotated[Literal["clockwise", "counterclockwise", "anticlockwise"], _Folded] = "clockwise"
 
+    def ring(self) -> Ring:
+        return Ring(tuple(self.loads), self.sense == "clockwise")
+
 
 class _KitFile(_Section):
     version: Literal[1] = 1
     z0: float = Field(50, gt=0)
-    standards: dict[str, _Load] = Field(min_length=3, max_length=256)
+    standards: dict[str, _Load] = Field(min_length=1, max_length=256)
     verify: dict[str, _Load] = Field({}, max_length=256)
     ring: _Ring | None = None
+    sliding: dict[str, _Ring] = Field({}, max_length=16)
+
+    @model_validator(mode="after")
+    def _enough_standards(self) -> Self:
+        if len(self.standards) < FEWEST_STANDARDS and len(self.sliding) < FEWEST_SLIDES:
+            raise ValueError(
+                f"standards: needs at least {FEWEST_STANDARDS}, or else two [sliding.NAME] terminations of "
+                f"different |Γ|{', and the kit has only one' * bool(self.sliding)}"
+            )
+        return self
 
     @model_validator(mode="after")
     def _distinct_names(self) -> Self:
-        names = Counter(
-            map(load_name, [*self.standards, *self.verify, *(self.ring.loads if self.ring else ())])
-        )
+        listed = [name for group in (self.ring, *self.sliding.values()) if group for name in group.loads]
+        names = Counter(map(load_name, [*self.standards, *self.verify, *listed]))
         if twice := [name for name, count in names.items() if count > 1]:
             raise ValueError(f"the load {twice[0]} is named twice")
         if reserved := sorted({"dark", "dut"} & set(names)):
@@ -127,5 +141,6 @@ def read_kit(path: Path | str) -> Kit:
     for standard in (*standards.values(), *verify.values()):
         if isinstance(standard, Tabulated):
             digest.update(standard.freq_hz.tobytes() + standard.gamma.astype("<c8").tobytes())
-    ring = Ring(tuple(parsed.ring.loads), parsed.ring.sense == "clockwise") if parsed.ring else None
-    return Kit(standards, verify=verify, ring=ring, z0=parsed.z0, digest=digest.hexdigest())
+    ring = parsed.ring.ring() if parsed.ring else None
+    sliding = {name: slide.ring() for name, slide in parsed.sliding.items()}
+    return Kit(standards, verify=verify, ring=ring, z0=parsed.z0, digest=digest.hexdigest(), sliding=sliding)

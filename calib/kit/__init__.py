@@ -1,4 +1,4 @@
-"""What is known of the loads: standards, the ring, and a board's internal loads as transfer standards."""
+"""What is known of the loads: standards, the ring, sliding terminations, and transfer standards."""
 
 from calib.kit.definition import IDEAL_KIT, Constant, Kit, Standard
 from calib.kit.ring import Ring

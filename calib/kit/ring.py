@@ -8,7 +8,7 @@ from calib.arrays import Complexes
 from calib.errors import CalibrationError
 
 SMALLEST_RING = 5  # an ellipse has five parameters
-_WIDEST_GAP = np.radians(200)
+WIDEST_GAP = np.radians(200)
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,11 @@ def turns_clockwise(gamma: Complexes) -> bool:
     return bool(np.sum(gamma.conj() * np.roll(gamma, -1)).imag < 0)
 
 
-def check_spread_round(gamma: Complexes) -> None:
+def widest_gap(gamma: Complexes) -> float:
     phases = np.sort(np.angle(gamma))
-    if (gap := np.diff(phases, append=phases[0] + 2 * np.pi).max()) > _WIDEST_GAP:
+    return float(np.diff(phases, append=phases[0] + 2 * np.pi).max())
+
+
+def check_spread_round(gamma: Complexes) -> None:
+    if (gap := widest_gap(gamma)) > WIDEST_GAP:
         raise CalibrationError(f"the ring's phases are bunched: they leave a gap of {np.degrees(gap):.0f}°")

@@ -6,6 +6,7 @@ import numpy as np
 
 from calib.arrays import Complexes
 from calib.kit.ring import SMALLEST_RING
+from calib.kit.sliding import FEWEST_SLIDES, SMALLEST_ANCHOR
 
 FEWEST_STANDARDS = 3
 _CLOSEST = 0.02  # of two standards, and of one to the circle through the others
@@ -39,20 +40,41 @@ def on_one_circle(ideals: Complexes) -> bool:
     return len(ideals) < 4 or bool(np.linalg.svd(terms, compute_uv=False)[-1] < _CLOSEST)
 
 
-def shortfall(ideals: Complexes, ring: int, unknown: int, detectors: int = 4) -> str | None:
+def count_distinct(ideals: Complexes) -> int:
+    return sum(bool((np.abs(ideals[:index] - gamma) > _CLOSEST).all()) for index, gamma in enumerate(ideals))
+
+
+def _sliding_shortfall(ideals: Complexes, slides: int) -> str | None:
+    if (distinct := count_distinct(ideals)) >= FEWEST_STANDARDS:
+        return None
+    if slides < FEWEST_SLIDES:
+        return (
+            f"one sliding termination needs {FEWEST_STANDARDS} standards of distinct Γ, not {distinct}; "
+            f"or else a second termination of another |Γ|, in {SMALLEST_RING} positions"
+        )
+    if not (np.abs(ideals) >= SMALLEST_ANCHOR).any():
+        return (
+            "the sliding terminations need a standard far from Γ = 0, such as a short: "
+            "they give the chart's centre, and a match gives neither its scale nor its angle"
+        )
+    return None
+
+
+def shortfall(ideals: Complexes, ring: int, unknown: int, detectors: int = 4, slides: int = 0) -> str | None:
     """What is lacking, if anything. `unknown` counts the loads that are neither known nor in the ring.
+
+    `slides` counts the sliding terminations that have enough positions. One serves as a ring does.
 
     With d detectors, a known load gives d − 1 equations and an unknown one d − 3. The junction has 3·d − 1
     parameters, and one equation more is needed to check them.
     """
-    distinct = [
-        index for index, gamma in enumerate(ideals) if (np.abs(ideals[:index] - gamma) > _CLOSEST).all()
-    ]
-    if len(distinct) < FEWEST_STANDARDS:
-        return f"{FEWEST_STANDARDS} standards of distinct Γ are needed, not {len(distinct)}"
+    if slides:
+        return _sliding_shortfall(ideals, slides)
+    if (distinct := count_distinct(ideals)) < FEWEST_STANDARDS:
+        return f"{FEWEST_STANDARDS} standards of distinct Γ are needed, not {distinct}"
     if ring >= SMALLEST_RING:
         return None
-    lacking = 3 * detectors - (detectors - 1) * len(distinct) - (detectors - 3) * (ring + unknown)
+    lacking = 3 * detectors - (detectors - 1) * distinct - (detectors - 3) * (ring + unknown)
     further = max(0, -(-lacking // (detectors - 1)))
     if not on_one_circle(ideals):
         remedy = f"{further} more known load{'s' * (further > 1)}" if further else None

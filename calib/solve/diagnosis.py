@@ -8,6 +8,7 @@ import numpy as np
 from calib.arrays import Complexes, Reals
 from calib.errors import CalibrationError
 from calib.kit.ring import check_spread_round
+from calib.kit.sliding import anchor_of
 from calib.kit.sufficiency import on_one_circle
 from calib.measure.geometry import ambiguous_share
 from calib.measure.junction import Junction
@@ -117,6 +118,8 @@ def alike_pairs(loads: Loads) -> list[tuple[int, int]]:
     level = ((one * other * weight).sum(axis=1) / (other**2 * weight).sum(axis=1))[:, None]
     alike = ((one - level * other) ** 2 * weight).sum(axis=1) < chi2_limit(loads.detectors - 1)
     alike &= ~(np.abs(loads.ideals[first] - loads.ideals[second]) < _DISTINCT_GAMMA)
+    for slide in loads.slides:  # a sliding match hardly moves, and a whole turn comes back to its start
+        alike &= ~(np.isin(first, slide.rows) & np.isin(second, slide.rows))
     return list(zip(first[alike].tolist(), second[alike].tolist(), strict=True))
 
 
@@ -144,8 +147,8 @@ def find_culprit(fit: Fit, evidence: ResidualAnalysis) -> Culprit | None:
     loads, problem = fit.loads, fit.problem
     suspects = []
     for index in range(len(loads.names)):
-        chi2, used, _ = evidence.explain(np.eye(len(problem.owners))[:, problem.owners == index])
-        if _explains(fit, chi2, used - int(loads.ring[index])):
+        chi2, used, _ = evidence.explain(_freeing(fit, index))
+        if _explains(fit, chi2, used - int(index in problem.ties.rows)):
             suspects.append(Culprit(chi2, load=index))
     size = np.sqrt(loads.scale)
     bends = (loads.powers * np.log(size))[..., None] * np.eye(loads.detectors)
@@ -163,6 +166,18 @@ def find_culprit(fit: Fit, evidence: ResidualAnalysis) -> Culprit | None:
     return suspects[0] if suspects else None
 
 
+def _freeing(fit: Fit, index: int) -> Reals:
+    """The columns that take this load's reading out of the fit.
+
+    Without the standard that gives the scale, sliding terminations would shrink to a point, and so be even.
+    That one is therefore forgiven only its own misfit.
+    """
+    own = fit.problem.owners == index
+    if fit.loads.rests_on_slides and index == anchor_of(fit.loads.ideals):
+        return np.asarray((fit.residuals * own)[:, None])
+    return np.asarray(np.eye(len(own))[:, own])
+
+
 def _explains(fit: Fit, chi2: float, used: int) -> bool:
     """By the known noise, or else by a ratio that holds whatever the noise."""
     left = fit.dof - used
@@ -170,7 +185,7 @@ def _explains(fit: Fit, chi2: float, used: int) -> bool:
         return False
     if fit.loads.noise_known and chi2 <= chi2_limit(left, 2):
         return True
-    power_dof = left - max(0, len(fit.radii) - 1)  # the loosely tied ring says little about the noise
+    power_dof = left - fit.problem.ties.dof  # the loosely tied circles say little about the noise
     return power_dof > 0 and (chi2 / fit.chi2) ** (power_dof / 2) < _BY_CHANCE
 
 
@@ -188,7 +203,7 @@ def check_ring_centred(fit: Fit) -> None:
     Ideal open and short, swapped, only turn Γ into −Γ, which no ring can show.
     """
     loads, known = fit.loads, np.flatnonzero(fit.loads.known)
-    if len(known) > 3 or not loads.ring.any():
+    if len(known) != 3 or not loads.ring.any():
         return
     ring = fit.gamma[loads.ring]
     for pair in swappable_pairs(loads):
@@ -200,7 +215,7 @@ def check_ring_centred(fit: Fit) -> None:
 
 def check_ring_spread_round(fit: Fit) -> None:
     """Matters only where the standards cannot do without the ring."""
-    if fit.loads.ring.any() and on_one_circle(fit.loads.ideals[fit.loads.known]):
+    if fit.loads.ring.any() and not fit.loads.slides and on_one_circle(fit.loads.ideals[fit.loads.known]):
         check_spread_round(fit.gamma[fit.loads.ring])
 
 

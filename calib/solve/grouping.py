@@ -191,6 +191,7 @@ class GroupedCapture:
             self._ring.clockwise,
             self._noise_known,
             self._throw_share[groups],
+            self._kit.sliding,
         )
         noise = Noise(noise.relative * overall**0.5, noise.additive * overall**0.5, noise.balance)
         typical = np.median(np.abs(powers) / self._slopes[groups], axis=0)
@@ -208,7 +209,7 @@ class GroupedCapture:
             raise InputError(f"{freq_hz} Hz has {len(read)} loads, and the limit is {MOST_LOADS}")
         absent = {
             name: self._absence(freq_hz, name)
-            for name in (*kit.standards, *self._ring.loads, *kit.verify)
+            for name in (*kit.standards, *self._ring.loads, *kit.positions, *kit.verify)
             if name not in read
         }
         listed = [name for name in (*self._ring.loads, *kit.standards) if name in read]
@@ -216,7 +217,9 @@ class GroupedCapture:
         ideals = np.array(
             [load.gamma_at(freq_hz) for name, load in kit.standards.items() if name in read], dtype=complex
         )
-        if lack := shortfall(ideals, len(listed) - len(ideals), len(unlisted), self._capture.detectors):
+        slides = sum(len(read.keys() & slide.loads) >= SMALLEST_RING for slide in kit.sliding.values())
+        ring, detectors = len(listed) - len(ideals), self._capture.detectors
+        if lack := shortfall(ideals, ring, len(unlisted), detectors, slides):
             causes = [cause for name, cause in absent.items() if name not in kit.verify]
             raise CalibrationError("; ".join([*causes[:3], lack]))
         return listed + unlisted, list(absent.values())

@@ -13,6 +13,7 @@ from calib.arrays import Complexes, Reals
 from calib.errors import CalibrationError
 from calib.measure.junction import Junction, monomials, own_errors
 from calib.solve.loads import Loads
+from calib.solve.ties import Ties
 
 _MOST_STEPS = 200
 _CONVERGED = 1e-5  # of χ²: far less than one standard deviation is left to gain
@@ -21,10 +22,10 @@ _DAMPINGS = (1e-14, 1e-9, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 1e2, 1e
 
 
 class Problem:
-    """Residuals in standard deviations: one per power, one per ring load, and two per uncertain standard.
+    """Residuals in standard deviations: one per power and per load on a circle, two per uncertain standard.
 
     `model_error` is a relative error of each power beyond its noise. `ring_spread` is the standard deviation
-    of |Γ| around the ring's mean. Each load's level is solved for and projected out.
+    of |Γ| around a circle's mean: see `Ties`. Each load's level is solved for and projected out.
     """
 
     def __init__(self, loads: Loads, model_error: float, ring_spread: float) -> None:
@@ -32,14 +33,19 @@ class Problem:
         self.weight = 1 / np.sqrt(loads.variance + model_error**2 * loads.scale)
         self._measured = loads.powers * self.weight
         self._free = np.flatnonzero(~loads.known | (loads.ideal_sigma > 0))
-        self._ring, self._uncertain = np.flatnonzero(loads.ring), np.flatnonzero(loads.ideal_sigma > 0)
+        self.ties = Ties.of(loads, ring_spread)
+        self._ring, self._uncertain = self.ties.rows, np.flatnonzero(loads.ideal_sigma > 0)
         self.parameters = own_errors(loads.detectors) - 1
-        self._centring = (np.eye(len(self._ring)) - 1 / max(1, len(self._ring))) / ring_spread
         self.power_rows = loads.powers.size
         self.ring_rows = slice(self.power_rows, self.power_rows + len(self._ring))
         self.owners = np.concatenate(
             [np.arange(len(loads.names)).repeat(loads.detectors), self._ring, self._uncertain.repeat(2)]
         )
+
+    def columns_of(self, index: int) -> slice:
+        """Where the Jacobian has Re Γ and Im Γ of this load, which must not be exactly known."""
+        first = self.parameters + 2 * int(np.searchsorted(self._free, index))
+        return slice(first, first + 2)
 
     def moved(self, junction: Junction, gamma: Complexes, step: Reals) -> tuple[Junction, Complexes]:
         gamma = gamma.copy()
@@ -55,7 +61,7 @@ class Problem:
     def residuals(self, junction: Junction, gamma: Complexes) -> Reals:
         _, shape, level = self.model(junction, gamma)
         offsets = (gamma - self.loads.ideals)[self._uncertain] / self.loads.ideal_sigma[self._uncertain]
-        radii = self._centring @ np.abs(gamma[self._ring])
+        radii = self.ties.weights @ np.abs(gamma[self._ring])
         return np.concatenate([(level * shape - self._measured).ravel(), radii, offsets.view(float)])
 
     def jacobian(self, junction: Junction, gamma: Complexes) -> Reals:
@@ -73,7 +79,7 @@ class Problem:
     def _prior_jacobian(self, gamma: Complexes) -> Reals:
         ring, uncertain = (np.searchsorted(self._free, loads) for loads in (self._ring, self._uncertain))
         slopes = np.zeros((len(ring) + 2 * len(uncertain), len(self._free)), dtype=complex)
-        slopes[: len(ring), ring] = self._centring * np.exp(1j * np.angle(gamma[self._ring]))
+        slopes[: len(ring), ring] = self.ties.weights * np.exp(1j * np.angle(gamma[self._ring]))
         rows, weight = len(ring) + 2 * np.arange(len(uncertain)), 1 / self.loads.ideal_sigma[self._uncertain]
         slopes[rows, uncertain], slopes[rows + 1, uncertain] = weight, 1j * weight
         return np.concatenate([np.zeros((len(slopes), self.parameters)), slopes.view(float)], axis=1)
@@ -103,8 +109,8 @@ class Fit:
 
     @property
     def dof(self) -> int:
-        """The levels and the ring's mean |Γ| are fitted too, though they have no column."""
-        return len(self.residuals) - len(self.jacobian.T) - len(self.gamma) - int(self.loads.ring.any())
+        """The levels and each circle's mean |Γ| are fitted too, though they have no column."""
+        return len(self.residuals) - len(self.jacobian.T) - len(self.gamma) - len(self.loads.circles)
 
     @property
     def radii(self) -> Reals:
@@ -117,6 +123,12 @@ class Fit:
         own = np.linalg.qr(gain.T).R.T
         inherited = gain @ basis.T @ self.problem.rows_for(self.loads.errors)
         return np.asarray(self.junction.tangents() @ np.concatenate([own, inherited], axis=1))
+
+    def covariance_of(self, index: int) -> Reals:
+        """(2, 2): of the fitted Γ of this load, from the fit's errors and the law's."""
+        gain = np.linalg.pinv(self.jacobian)[self.problem.columns_of(index)]
+        inherited = gain @ self.problem.rows_for(self.loads.errors)
+        return np.asarray(gain @ gain.T + inherited @ inherited.T)
 
 
 def starting_gamma(loads: Loads, junction: Junction) -> Complexes:

@@ -1,13 +1,32 @@
 """The loads of one frequency: what was read of each, and what the kit knows of it."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Container, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from calib.arrays import Complexes, Mask, Reals
+from calib.arrays import Complexes, Integers, Mask, Reals
 from calib.detectors.powers import Refinement
-from calib.kit.ring import SMALLEST_RING
-from calib.kit.sufficiency import shortfall
+from calib.kit.ring import SMALLEST_RING, Ring, turns_clockwise
+from calib.kit.sufficiency import FEWEST_STANDARDS, count_distinct, shortfall
+
+_LARGEST_SLIDE = 1.1  # passive, but for a standard that has more loss than the kit says
+
+
+class Circle(NamedTuple):
+    """Loads of one unknown |Γ|: the ring, or the positions of a sliding termination."""
+
+    name: str
+    rows: Integers
+    clockwise: bool
+
+    def radius(self, gamma: Complexes) -> float:
+        return float(np.abs(gamma[self.rows]).mean())
+
+    def turns_as_stated(self, gamma: Complexes) -> bool:
+        return turns_clockwise(gamma[self.rows]) == self.clockwise
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +44,7 @@ class Loads:
     clockwise: bool
     noise_known: bool
     throw_share: Reals | float = 1.0  # of the switch's variance, that is left in each mean
+    sliding: Mapping[str, Ring] = field(default_factory=dict)  # the kit's, read or not
 
     @property
     def known(self) -> Mask:
@@ -34,9 +54,44 @@ class Loads:
     def detectors(self) -> int:
         return int(self.powers.shape[1])
 
+    @cached_property
+    def slides(self) -> list[Circle]:
+        """The sliding terminations that have enough positions here. The others are loads of unknown value."""
+        row = {name: index for index, name in enumerate(self.names)}
+        found = (
+            Circle(name, np.array([row[load] for load in slide.loads if load in row]), slide.clockwise)
+            for name, slide in self.sliding.items()
+        )
+        return [slide for slide in found if len(slide.rows) >= SMALLEST_RING]
+
+    @cached_property
+    def circles(self) -> list[Circle]:
+        ring = [Circle("the ring", np.flatnonzero(self.ring), self.clockwise)] if self.ring.any() else []
+        return ring + self.slides
+
+    @property
+    def on_circle(self) -> Mask:
+        return np.isin(np.arange(len(self.names)), [row for circle in self.circles for row in circle.rows])
+
+    @cached_property
+    def rests_on_slides(self) -> bool:
+        """Whether the standards are too few to fix the chart by themselves."""
+        return bool(self.slides) and count_distinct(self.ideals[self.known]) < FEWEST_STANDARDS
+
+    def could_be(self, gamma: Complexes) -> bool:
+        """Whether the terminations are passive, and the ring, or else the largest of them, has its sense."""
+        if not self.circles:
+            return True
+        leader = (
+            self.circles[0] if self.ring.any() else max(self.slides, key=lambda slide: slide.radius(gamma))
+        )
+        return leader.turns_as_stated(gamma) and all(
+            slide.radius(gamma) < _LARGEST_SLIDE for slide in self.slides
+        )
+
     def shortfall(self) -> str | None:
         ring, known = int(self.ring.sum()), self.ideals[self.known]
-        return shortfall(known, ring, len(self.names) - ring - len(known), self.detectors)
+        return shortfall(known, ring, len(self.names) - ring - len(known), self.detectors, len(self.slides))
 
     def dispensable(self, index: int) -> bool:
         return not self.known[index] and self.without(index).shortfall() is None
@@ -64,6 +119,17 @@ class Loads:
 
     def without(self, dropped: int) -> "Loads":
         return self.only([index for index in range(len(self.names)) if index != dropped])
+
+    def untied(self, slides: Container[str]) -> "Loads":
+        """With the positions of these terminations as loads of unknown value."""
+        return replace(
+            self, sliding={name: slide for name, slide in self.sliding.items() if name not in slides}
+        )
+
+    def taken_as(self, gamma: Complexes) -> "Loads":
+        """As if every load were a standard of this value."""
+        ring, sigma = np.zeros_like(self.ring), np.zeros(len(gamma))
+        return replace(self, ideals=gamma, ideal_sigma=sigma, ring=ring, sliding={})
 
     def swapped(self, pair: tuple[int, int]) -> "Loads":
         """As if these two standards had been connected in each other's place."""

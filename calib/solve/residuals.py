@@ -24,19 +24,20 @@ class ResidualAnalysis:
     def __init__(self, fit: Fit) -> None:
         problem, loads = fit.problem, fit.loads
         rows, count = len(fit.residuals), len(loads.names)
-        unlisted = np.zeros((rows, count + 1 if loads.ring.any() else count))
+        unlisted = np.zeros((rows, count + len(loads.circles)))
         power_rows = np.arange(problem.power_rows)
         unlisted[power_rows, power_rows // loads.detectors] = problem.model(fit.junction, fit.gamma)[
             1
         ].ravel()
-        unlisted[problem.ring_rows, count:] = 1
+        unlisted[problem.ring_rows, count:] = problem.ties.members
         absorbed = np.concatenate([fit.jacobian, unlisted], axis=1)
         self._basis = np.linalg.qr(absorbed, mode="complete")[0][:, absorbed.shape[1] :]
         self._residuals = fit.residuals @ self._basis
-        powers, ring = self._basis[: problem.power_rows], self._basis[problem.ring_rows]
-        standards = self._basis[problem.ring_rows.stop :]
+        powers, tied = self._basis[: problem.power_rows], self._basis[problem.ring_rows]
+        ring = tied[problem.ties.by_spread]
+        stated = np.concatenate([tied[~problem.ties.by_spread], self._basis[problem.ring_rows.stop :]])
         weight = problem.weight.ravel() ** 2
-        self._noise = powers.T * (loads.variance.ravel() * weight) @ powers + standards.T @ standards
+        self._noise = powers.T * (loads.variance.ravel() * weight) @ powers + stated.T @ stated
         self._model = powers.T * (loads.scale.ravel() * weight) @ powers
         self._ring = ring.T @ ring / problem.ring_spread**2
         self._problem = problem
@@ -61,7 +62,7 @@ class ResidualAnalysis:
 
     def model_error_likelihood(self) -> Reals:
         """With a ring's loose tie all that is left to check a fit, an even ring is what bounds the error."""
-        problem, ring_dof = self._problem, max(0, int(self._problem.loads.ring.sum()) - 1)
+        problem, ring_dof = self._problem, self._problem.ties.dof
         if not ring_dof or len(self._residuals) - ring_dof >= _FEWEST_FREE:
             return self._likelihood(self._model, 0, problem.ring_spread, problem.model_error)
         each = [self._likelihood(self._model, 0, spread, problem.model_error) for spread in _RING_SPREADS]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from calib.arrays import Reals
 from calib.errors import CalibrationError
 from calib.measure.junction import Junction
-from calib.solve import diagnosis
+from calib.solve import diagnosis, sliding_layout
 from calib.solve.joint import Fit
 from calib.solve.loads import Loads
 from calib.solve.residuals import ResidualAnalysis
@@ -18,6 +18,7 @@ from calib.solve.search import (
     quick_fit,
     search,
 )
+from calib.solve.sliding_check import with_checked_standards
 from calib.statistics import chi2_limit
 
 _WORST_MODEL_ERROR = {True: 0.005, False: 0.02}  # by whether the noise is known apart from it
@@ -54,7 +55,7 @@ def screen(loads: Loads, repeats: list[Reals], start: Junction | None = None) ->
             raise CalibrationError(f"detector {clipped + 1} is clipped") from error
         if stuck and not isinstance(error, diagnosis.SystemicError):
             raise CalibrationError(f"{'; '.join(stuck[:3])}, as if the switch were stuck; {error}") from error
-        if loads.known.sum() > 3:
+        if _order_shows(loads):
             _check_order(loads)
         raise
     return result
@@ -70,8 +71,10 @@ def _suspect(result: Fit, evidence: ResidualAnalysis) -> tuple[int | None, str]:
 
 
 def _without_outliers(loads: Loads, notes: list[str], start: Junction | None = None) -> Screened:
+    loads, doubts = with_checked_standards(loads)
+    notes = notes + doubts
     result, dropped = search(loads, start)
-    if healthy(result):  # a fit that has gone wrong says nothing of the junction
+    if _sound(result):  # a fit that has gone wrong says nothing of the junction
         diagnosis.check_regular(result.junction)
     evidence = ResidualAnalysis(result)
     dropped, cause = _suspect(result, evidence) if dropped is None else (dropped, _MISFITS)
@@ -80,10 +83,18 @@ def _without_outliers(loads: Loads, notes: list[str], start: Junction | None = N
             loads.without(dropped), [*notes, f"{loads.names[dropped]} was set aside: {cause}"]
         )
     blame = [] if dropped is None else [f"{loads.names[dropped]} is suspect but cannot be spared: {cause}"]
-    if dropped is not None and loads.ring[dropped] and cause == _MISFITS:
+    if dropped is not None and loads.on_circle[dropped] and cause == _MISFITS:
         raise CalibrationError(blame[0])
+    if (flaws := sliding_layout.flaws(result)) and loads.untied(flaws).shortfall() is None:
+        return _without_outliers(
+            loads.untied(flaws),
+            [*notes, *(f"{name} counts as unknown loads: {flaws[name]}" for name in flaws)],
+        )
     try:
+        if fault := sliding_layout.fault(result):
+            raise CalibrationError(fault)
         _check_misfit(result, evidence)
+        sliding_layout.check_senses(result)
         diagnosis.check_ring_centred(result)
         _check_ring(result, _WORST_UNEVENNESS)
         diagnosis.check_regular(result.junction)
@@ -112,7 +123,18 @@ def _check_ring(result: Fit, limit: float) -> None:
         )
 
 
+def _sound(result: Fit | None) -> bool:
+    return result is not None and healthy(result) and sliding_layout.fault(result) is None
+
+
+def _order_shows(loads: Loads) -> bool:
+    """Three standards fit in any order, unless a swap leaves a sliding termination far off the centre."""
+    if loads.slides:
+        return not loads.rests_on_slides and not _sound(quick_fit(loads))
+    return bool(loads.known.sum() > 3)
+
+
 def _check_order(loads: Loads) -> None:
     for pair in diagnosis.swappable_pairs(loads)[:MOST_RESTARTS]:
-        if (trial := quick_fit(loads.swapped(pair))) and healthy(trial):
+        if _sound(quick_fit(loads.swapped(pair))):
             raise diagnosis.swap_error(loads, pair)

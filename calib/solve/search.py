@@ -9,21 +9,22 @@ import numpy as np
 
 from calib import paper
 from calib.errors import CalibrationError
-from calib.kit.ring import turns_clockwise
+from calib.kit.sliding import FEWEST_SLIDES, anchor_of
 from calib.kit.sufficiency import OFF_THE_CIRCLE, on_one_circle
 from calib.measure.geometry import ambiguous_share, is_degenerate
 from calib.measure.junction import Junction, monomials
-from calib.solve import diagnosis
+from calib.solve import diagnosis, sliding_layout
 from calib.solve.joint import Fit, Problem, fit, starting_gamma
 from calib.solve.loads import Loads
+from calib.solve.sliding_starts import inverted, kasa_starts, sketches
 from calib.solve.starts import general_starts, mirrored
+from calib.solve.ties import loose_spread
 from calib.statistics import chi2_limit
 
 USUAL_UNEVENNESS = 0.08
 MOST_RESTARTS = 16
 UNSOLVABLE = (CalibrationError, np.linalg.LinAlgError)
 _LOOSE_MODEL_ERROR = 1e-3
-_LOOSE_RING_SPREAD = 0.05
 _STARTS, _GENERAL_STARTS = 3, 5
 _CLEARLY_BETTER = 0.1  # ratio of χ²
 _EASING_STEPS, _LOOSE_STEPS = 20, 60
@@ -51,28 +52,43 @@ def paper_junctions(loads: Loads) -> list[Junction]:
 
 def loose_fit(loads: Loads, start: Junction) -> Fit:
     return fit(
-        Problem(loads, _LOOSE_MODEL_ERROR, _LOOSE_RING_SPREAD),
+        Problem(loads, _LOOSE_MODEL_ERROR, loose_spread(loads)),
         start,
         starting_gamma(loads, start),
         _LOOSE_STEPS,
     )
 
 
+def _blunt(loads: Loads) -> Problem:
+    """With no extra weight on a power near its null, which would trap a rough start."""
+    return Problem(
+        replace(loads, scale=loads.scale + loads.scale.mean(axis=0)), _LOOSE_MODEL_ERROR, loose_spread(loads)
+    )
+
+
 def _eased_in(loads: Loads, starts: list[Junction]) -> Iterator[Junction]:
-    """Each after a short fit with no extra weight on a power near its null, which would trap a rough start.
+    """Each after a short, blunt fit.
 
     Those that are then neither close nor the best so far are dropped, to refuse bad data quickly.
     """
-    blunt = Problem(
-        replace(loads, scale=loads.scale + loads.scale.mean(axis=0)), _LOOSE_MODEL_ERROR, _LOOSE_RING_SPREAD
-    )
-    least = np.inf
+    blunt, least = _blunt(loads), np.inf
     for start in starts:
         with suppress(*UNSOLVABLE):
             eased = fit(blunt, start, starting_gamma(loads, start), _EASING_STEPS)
             if eased.chi2 < least / 2 or eased.chi2 < _PROMISING * blunt.power_rows:
                 least = min(least, eased.chi2)
                 yield eased.junction
+
+
+def _sliding_starts(loads: Loads, thorough: bool) -> Iterator[Junction]:
+    """Kása's, and then each sketch: fitted first to its own rough Γ, and then with those set free."""
+    most = None if thorough else 1
+    yield from kasa_starts(loads)[:most]
+    for start, gamma in islice(sketches(loads), most):
+        with suppress(*UNSOLVABLE):
+            drawn = fit(_blunt(loads.taken_as(gamma)), start, gamma, _EASING_STEPS)
+            freed = np.where(loads.known, loads.ideals, gamma)
+            yield fit(_blunt(loads), drawn.junction, freed, _LOOSE_STEPS).junction
 
 
 def healthy(result: Fit) -> bool:
@@ -91,7 +107,7 @@ def _good_enough(result: Fit | None) -> bool:
 def _admissible(result: Fit) -> bool:
     """Real standards fit the mirror image as well, and a fit from a poor start can land on it."""
     loads = result.loads
-    if loads.ring.any() and turns_clockwise(result.gamma[loads.ring]) != loads.clockwise:
+    if not loads.could_be(result.gamma):
         return False
     return bool(loads.known.all() or np.median(np.abs(result.gamma[~loads.known])) < _MOST_ACTIVE)
 
@@ -99,9 +115,11 @@ def _admissible(result: Fit) -> bool:
 def _rank(result: Fit) -> float:
     """A correlator with its q-points at radius R fits an open, a short and a ring as one at 1/R does.
 
-    Of two that fit alike, the board is taken to be the one that works.
+    Of two that fit alike, the board is taken to be the one that works. Likewise the kit: a fit can always
+    make sliding terminations look even, by shrinking them to a point.
     """
-    return result.chi2 + _RIVAL_WITHIN * (ambiguous_share(result.junction.matrix()) > 0)
+    unusable = ambiguous_share(result.junction.matrix()) > 0 or sliding_layout.fault(result) is not None
+    return result.chi2 + _RIVAL_WITHIN * unusable
 
 
 def _beyond_doubt(result: Fit) -> bool:
@@ -120,15 +138,22 @@ def _best_fit(loads: Loads, starts: Iterable[Junction], best: Fit | None = None)
 
 
 def _paper_applies(loads: Loads) -> bool:
-    return loads.detectors == 4 and bool(loads.ring.any())
+    return loads.detectors == 4 and bool(loads.ring.any()) and not loads.rests_on_slides
 
 
 def first_fit(loads: Loads, start: Junction | None = None, *, thorough: bool = True) -> Fit:
     """Of all the loads. Unless `thorough`, any regular junction will do, and few starts are tried."""
+    turning = "sliding termination" if loads.slides else "ring"
     refusal = CalibrationError(
-        "no junction fits the readings: check the kit's standards and the ring's sense"
+        f"no junction fits the readings: check the kit's standards and the {turning}'s sense"
     )
     best = _best_fit(loads, [start] if start else [])
+    if len(loads.slides) >= FEWEST_SLIDES and not (best and _beyond_doubt(best)):
+        best = _best_fit(loads, _sliding_starts(loads, thorough), best)
+    if loads.rests_on_slides:
+        if best is None:
+            raise CalibrationError(sliding_layout.NO_FIT)
+        return best
     if not _good_enough(best) and _paper_applies(loads):
         try:
             best = _best_fit(loads, paper_junctions(loads)[:_STARTS], best)
@@ -189,16 +214,39 @@ def search(loads: Loads, start: Junction | None = None) -> tuple[Fit, int | None
 def check_decided(result: Fit) -> None:
     """Refuses where another junction fits as well. A ring with an open, a short and a match leaves none."""
     loads, ideals = result.loads, result.loads.ideals[result.loads.known]
-    if loads.ring.any() and np.abs(ideals).min() < result.radii.min():
+    if loads.rests_on_slides:
+        _check_centre_decided(result)
+        return
+    if any(np.abs(ideals).min() < np.abs(result.gamma[circle.rows]).min() for circle in loads.circles):
         return
     starts = [mirrored(result.junction, ideals)] if on_one_circle(ideals) else []
     if result.dof < _WELL_CHECKED:
         starts += [start for found in general_starts(loads, 2 * _GENERAL_STARTS) for start in found]
     for start in starts:
-        rival = _best_fit(loads, [start])
-        if rival and _rank(rival) < result.chi2 + _RIVAL_WITHIN and _differ(rival.junction, result.junction):
+        if _rivals(result, start):
             remedy = OFF_THE_CIRCLE if on_one_circle(ideals) else "a known load far from the others"
             raise CalibrationError(f"two junctions fit these loads alike, and so give two Γ: add {remedy}")
+
+
+def _check_centre_decided(result: Fit) -> None:
+    """The circles do not say which of two points is Γ = 0. With a short, the wrong one makes them active."""
+    loads = result.loads
+    anchor = anchor_of(loads.ideals)
+    if loads.could_be(abs(loads.ideals[anchor]) ** 2 / result.gamma.conj()) and _rivals(
+        result, inverted(result.junction, loads.ideals[anchor])
+    ):
+        raise CalibrationError(
+            f"two junctions fit these loads alike, since {loads.names[anchor]} reflects too little to tell "
+            "which sliding termination is the larger: use a standard near the rim, such as a short"
+        )
+
+
+def _rivals(result: Fit, start: Junction) -> bool:
+    """Whether this start leads to another junction that fits as well."""
+    rival = _best_fit(result.loads, [start])
+    return bool(
+        rival and _rank(rival) < result.chi2 + _RIVAL_WITHIN and _differ(rival.junction, result.junction)
+    )
 
 
 def _differ(one: Junction, other: Junction) -> bool:

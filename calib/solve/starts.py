@@ -37,7 +37,7 @@ def _rows(ideals: Complexes, powers: Reals) -> Reals:
     )
 
 
-def _junction(matrix: Reals) -> Junction:
+def nearest_junction(matrix: Reals) -> Junction:
     """The nearest in which each row is exactly |α·Γ + β|²."""
     cross = (matrix[:, 2] - 1j * matrix[:, 3]) / 2
     sizes, axes = np.linalg.eigh(
@@ -47,7 +47,7 @@ def _junction(matrix: Reals) -> Junction:
 
 
 def _scores(matrices: Reals, loads: Loads, powers: Reals) -> Reals:
-    """Each candidate's squared errors: of the known loads' Γ, the constraint, passivity and the ring."""
+    """Each candidate's squared errors: of the known loads' Γ, the constraint, passivity and the circles."""
     count, each = len(matrices), len(powers)
     tiled = np.tile(powers, (count, 1)).T
     solution = Solution(
@@ -56,11 +56,11 @@ def _scores(matrices: Reals, loads: Loads, powers: Reals) -> Reals:
     gamma = np.nan_to_num(solution.gamma, nan=9).reshape(count, each)
     errors = np.where(loads.known, np.abs(gamma - loads.ideals), np.maximum(np.abs(gamma) - 1, 0)) ** 2
     scores = np.fmin(errors + solution.chi2.reshape(count, each), _WORST).sum(axis=1)
-    if loads.ring.any():
-        radii = np.abs(gamma[:, loads.ring])
-        scores += radii.var(axis=1) / radii.mean(axis=1) ** 2 * loads.ring.sum() / 4
+    for circle in loads.circles:
+        radii = np.abs(gamma[:, circle.rows])
+        scores += radii.var(axis=1) / radii.mean(axis=1) ** 2 * len(circle.rows) / 4
         scores += _WORST * np.array(
-            [turns_clockwise(ring) != loads.clockwise for ring in gamma[:, loads.ring]]
+            [turns_clockwise(ring) != circle.clockwise for ring in gamma[:, circle.rows]]
         )
     return np.asarray(scores)
 
@@ -68,7 +68,7 @@ def _scores(matrices: Reals, loads: Loads, powers: Reals) -> Reals:
 def _judges(loads: Loads) -> Loads:
     """No more loads than are needed to tell the candidates apart."""
     known = np.flatnonzero(loads.known)
-    others = [np.flatnonzero(mask) for mask in (loads.ring, ~loads.known & ~loads.ring)]
+    others = [*(circle.rows for circle in loads.circles), np.flatnonzero(~loads.known & ~loads.on_circle)]
     chosen = [
         known[spread_out(loads.ideals[known], _MOST_JUDGES)],
         *(part[:: len(part) // _MOST_JUDGES + 1] for part in others),
@@ -92,7 +92,7 @@ def general_starts(loads: Loads, count: int) -> Iterator[list[Junction]]:
         rows = _rows(loads.ideals[trio], powers[trio] * levels[..., None])
         matrices = rows[:, np.arange(len(gains)), choices].reshape(-1, len(gains), 4)
         best = np.argsort(_scores(matrices, loads, powers))[:count]
-        yield [_junction(matrices[index] * gains[:, None]) for index in best]
+        yield [nearest_junction(matrices[index] * gains[:, None]) for index in best]
 
 
 def mirrored(junction: Junction, ideals: Complexes) -> Junction:
@@ -100,4 +100,4 @@ def mirrored(junction: Junction, ideals: Complexes) -> Junction:
     trio, matrix = ideals[list(widest_trio(ideals))], junction.matrix()
     rows = _rows(trio, monomials(trio) @ matrix.T)
     further = np.linalg.norm(rows - matrix[:, None], axis=2).argmax(axis=1)
-    return _junction(rows[np.arange(len(matrix)), further])
+    return nearest_junction(rows[np.arange(len(matrix)), further])

@@ -99,11 +99,19 @@ class Guide:
         if load == DARK:
             return "Switch the source off"
         connect = "the device again" if load == DEVICE else load
+        if position := self._plan.positions.get(load):
+            if self._same_slide(load, self._on_connector):
+                return f"Move the slide of {position.slide} to {position.place}: {load}"
+            connect = f"the sliding termination {position.slide}, with its slide at {position.place}: {load}"
         return (
             f"Switch the source on and connect {connect}"
             if self._on_connector == DARK
             else f"Connect {connect}"
         )
+
+    def _same_slide(self, load: str, other: str) -> bool:
+        positions = self._plan.positions
+        return load in positions and other in positions and positions[load].slide == positions[other].slide
 
     def _glance(self) -> _Glance:
         samples = self._acquisition.measure(LoadRequest(self._freq_hz, DEVICE, _GLANCE_READINGS))
@@ -139,6 +147,10 @@ class Guide:
         ):
             return "the source still seems to be off"
         twin = next((name for name, seen in self._seen.items() if name != load and glance.like(seen)), None)
+        if twin and load in self._plan.positions:
+            # A slide may pass through a standard's Γ, or come round to its own start.
+            asked = "was the slide moved" if self._same_slide(load, twin) else "was the load changed"
+            return self._doubt_once(load, f"this reads the same as {twin} ({asked}?)")
         if twin and load != DEVICE:
             return f"this reads the same as {twin}: was the load changed?"
         if twin and not glance.like(self._device):

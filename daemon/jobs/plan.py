@@ -1,7 +1,7 @@
 """Which loads a calibration measures, and which of them someone must connect by hand."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from calib.kit.ring import SMALLEST_RING
 from calib.kit.sufficiency import shortfall
 from calib.measure.references import INTERNAL
 from daemon.jobs.job import JobError
+from daemon.jobs.slides import Position, positions_of
 from daemon.measuring.loads import DEVICE, LoadRequest, switchable
 from hw import Identity
 
@@ -27,6 +28,7 @@ class Plan:
     optional: frozenset[str]
     ring: Ring
     at_connector: bool
+    positions: Mapping[str, Position] = field(default_factory=dict)  # of sliding terminations, by load
 
     def internal_loads(self) -> dict[str, str]:
         """From the capture's names to the board's."""
@@ -56,13 +58,17 @@ class Plan:
         return self.ring.loads if own else IDEAL_KIT.ring_among(self.switched).loads
 
 
-def _needs_ring(board: Identity, kit: Kit, frequencies: Sequence[int]) -> bool:
+def _lack(board: Identity, kit: Kit, frequencies: Sequence[int]) -> str | None:
     """Only if the standards will do nowhere: a few frequencies where they bunch do not call for handwork."""
     unknown = len(set(switchable(board)) - {DARK, *kit.standards, *kit.verify})
     ideals = (
         np.array([load.gamma_at(freq_hz) for load in kit.standards.values()]) for freq_hz in frequencies
     )
-    return all(shortfall(known, 0, unknown, board.detectors) for known in ideals)
+    lack = None
+    for known in ideals:
+        if not (lack := shortfall(known, 0, unknown, board.detectors, len(kit.sliding))):
+            break
+    return lack
 
 
 def plan_calibration(
@@ -78,15 +84,20 @@ def plan_calibration(
     """Takes in every internal load: those that the kit does not know still constrain the fit."""
     if sweep and not board.has_step:
         raise JobError("the board has no step attenuator to linearize with: declare detectors.law")
-    internal, known = switchable(board), [*kit.standards, *kit.verify]
+    internal, listed = switchable(board), [*kit.standards, *kit.verify, *kit.positions]
     ring = kit.ring_among(internal)
-    if len(ring.loads) < SMALLEST_RING and _needs_ring(board, kit, frequencies):
+    if kit.sliding:
+        if lack := _lack(board, kit, frequencies):
+            raise JobError(lack)
+        # The terminations give the centre and a standard the scale, so all must be at one plane.
+        manual = manual or not {*kit.standards, *kit.positions} <= set(internal)
+    elif len(ring.loads) < SMALLEST_RING and _lack(board, kit, frequencies):
         ring = Ring(tuple(f"ring{number + 1}" for number in range(SMALLEST_RING)))
-    by_hand = [name for name in known if manual or name not in internal]
+    by_hand = [name for name in listed if manual or name not in internal]
     by_hand += [name for name in ring.loads if name not in internal]
     if needs_dark and DARK not in internal:
         by_hand.insert(0, DARK)
-    swept = {*kit.standards, *ring.loads[::2]} if sweep else set()
+    swept = {*kit.standards, *ring.loads[::2], *kit.positions[::2]} if sweep else set()
     middle_hz = sorted(frequencies)[len(frequencies) // 2]
 
     def requests(name: str, load: str) -> list[LoadRequest]:
@@ -104,4 +115,5 @@ def plan_calibration(
         optional=frozenset([*kit.verify, *([] if sweep else [DARK])]),
         ring=ring,
         at_connector=any(name in by_hand for name in kit.standards),
+        positions=positions_of(kit, frequencies),
     )

@@ -1,0 +1,92 @@
+"""Lets the sliding terminations check the standards that they could have done without.
+
+The chart is solved from as few standards as will do, and the others are measured on it. A fit of them all
+would hide a wrong one, by taking the terminations for uneven.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from calib.arrays import Reals
+from calib.errors import CalibrationError
+from calib.kit.sliding import FEWEST_SLIDES, anchor_of
+from calib.measure.verification import LEAST_LIMIT
+from calib.solve import sliding_layout
+from calib.solve.joint import Fit, Problem, fit
+from calib.solve.loads import Loads
+from calib.solve.residuals import ResidualAnalysis, pooled_sizes
+from calib.solve.search import UNSOLVABLE, first_fit, healthy, loose_fit, quick_fit
+
+_BY_CHANCE = 1e-4  # for an accusation
+_DOUBTFUL = 0.02  # for a wider u95, which does little harm when it is needless
+_CIRCLE_PARAMETERS = 3
+
+
+def _knowing_only(loads: Loads, kept: list[int]) -> Loads:
+    keep = np.isin(np.arange(len(loads.names)), kept)
+    return replace(loads, ideals=np.where(keep, loads.ideals, np.nan), ideal_sigma=loads.ideal_sigma * keep)
+
+
+def _sparing_fit(loads: Loads) -> Fit | None:
+    """From one standard, if two terminations allow it; or else from that and the one nearest the centre."""
+    anchor, whole = anchor_of(loads.ideals), quick_fit(loads)
+    if len(loads.slides) >= FEWEST_SLIDES:
+        with suppress(*UNSOLVABLE):
+            result = first_fit(_knowing_only(loads, [anchor]), whole.junction if whole else None)
+            if healthy(result) and not sliding_layout.fault(result):
+                return result
+    if whole and not loads.rests_on_slides:
+        others = np.where(np.arange(len(loads.names)) == anchor, np.nan, np.abs(loads.ideals))
+        with suppress(*UNSOLVABLE):
+            result = loose_fit(_knowing_only(loads, [anchor, int(np.nanargmin(others))]), whole.junction)
+            if healthy(result) and not sliding_layout.flaws(result):
+                return result
+    return None
+
+
+def _tightened(loose: Fit) -> Fit:
+    """With the errors that its residuals show. A standard is connected no better than the slides repeat."""
+    evidence = ResidualAnalysis(loose)
+    (model_error,) = pooled_sizes([evidence.model_error_likelihood()])
+    (spread,) = pooled_sizes([evidence.ring_spread_likelihood(model_error)])
+    loads = replace(loose.loads, ideal_sigma=np.hypot(loose.loads.ideal_sigma, spread * loose.loads.known))
+    return fit(Problem(loads, model_error, spread), loose.junction, loose.gamma)
+
+
+def _chance(result: Fit, index: int, loads: Loads) -> float:
+    """That a true standard reads so far off. With m² = eᵀ·C⁻¹·e and C from ν residuals, (1 + m²/ν)^(−ν/2)."""
+    offset = result.gamma[index] - loads.ideals[index]
+    error: Reals = np.array([offset.real, offset.imag])
+    own = loads.ideal_sigma[index] ** 2 + result.problem.ring_spread**2
+    square = error @ np.linalg.solve(result.covariance_of(index) + own * np.eye(2), error)
+    dof = max(1, min(result.dof, sum(len(slide.rows) - _CIRCLE_PARAMETERS for slide in loads.slides)))
+    return float((1 + square / dof) ** (-dof / 2))
+
+
+def with_checked_standards(loads: Loads) -> tuple[Loads, list[str]]:
+    """Refuses a standard that would fail as a verification load. A smaller error makes all less certain."""
+    if not loads.slides or loads.known.sum() < 2 or not (loose := _sparing_fit(loads)):
+        return loads, []
+    result = _tightened(loose)
+    checked = np.flatnonzero(loads.known & ~result.loads.known).tolist()
+    chance, worst = min((_chance(result, index, loads), index) for index in checked)
+    if chance > _DOUBTFUL:
+        return loads, []
+    offset = abs(result.gamma[worst] - loads.ideals[worst])
+    trusted = " and ".join(np.array(loads.names)[result.loads.known])
+    measured = f"by the sliding terminations and {trusted}, the standard {loads.names[worst]}"
+    if offset <= LEAST_LIMIT or chance > _BY_CHANCE:
+        sigma = np.hypot(loads.ideal_sigma, loads.known * offset / np.sqrt(2))
+        notes = [f"{measured} is slightly off; u95 is wider"] if chance <= _BY_CHANCE else []
+        return replace(loads, ideal_sigma=sigma), notes
+    # The wrong sense mirrors the chart in the line through 0 and the standard that it rests on.
+    anchor = loads.ideals[anchor_of(loads.ideals)]
+    image = (loads.ideals[worst] / anchor).conjugate() * anchor
+    cause = (
+        "the sliding terminations' sense appears to be wrong"
+        if abs(result.gamma[worst] - image) < offset / 4
+        else "one of these is not what the kit says; correct it, or state its u95"
+    )
+    raise CalibrationError(f"{measured} is off by {offset:.3f}: {cause}")

@@ -1,0 +1,103 @@
+"""First estimates of a junction from two sliding terminations and one standard."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from calib.arrays import Complexes, Reals
+from calib.kit.ring import turns_clockwise
+from calib.kit.sliding import anchor_of
+from calib.measure.junction import Junction, monomials
+from calib.paper import PaperSolution, kasa
+from calib.paper.reduction import initial_estimates, refine, w_of
+from calib.solve.loads import Circle, Loads
+from calib.solve.starts import nearest_junction
+
+_REDUCTIONS = 2  # the best few, of all that the choices of sign give
+_CONJUGATES = np.array([[1, 1, 1, 1, 1], [1, 1, 1, 1, -1]])  # the two signs of (32)
+_STRETCHES = (1.0, 1.5, 2.2)  # a sketch draws the rim in, and the more so the nearer the q-points are
+
+
+def _scaled(loads: Loads) -> Reals:
+    return np.asarray(loads.powers / np.abs(loads.powers).mean(axis=0))
+
+
+def _outer_and_inner(loads: Loads) -> tuple[Circle, Circle]:
+    """The terminations that move the powers most and least."""
+    shares = _scaled(loads) / _scaled(loads).sum(axis=1, keepdims=True)
+    inner, *_, outer = sorted(loads.slides, key=lambda slide: float(shares[slide.rows].var(axis=0).sum()))
+    return outer, inner
+
+
+def kasa_starts(loads: Loads) -> list[Junction]:
+    """The paper's reduction, with each termination as its ring, and then Kása's error box.
+
+    Exact without noise, but only for four detectors whose q-points are not on one circle.
+    """
+    if loads.detectors < 4 or not (loads.powers[:, 3] > 0).all():
+        return []
+    (outer, inner), anchor = _outer_and_inner(loads), anchor_of(loads.ideals)
+    ratios = loads.powers[:, :3] / loads.powers[:, 3:]
+    starts = np.concatenate([initial_estimates(ratios[slide.rows]) for slide in (outer, inner)])
+    if not len(starts):
+        return []
+    reductions, violations = refine(starts, ratios)
+    found = []
+    for reduction in (reductions[np.argsort(violations)[:_REDUCTIONS], None] * _CONJUGATES).reshape(-1, 5):
+        w = w_of(reduction, ratios)
+        with suppress(np.linalg.LinAlgError):
+            for box in kasa.error_boxes(w[outer.rows], w[inner.rows], w[anchor], loads.ideals[anchor]):
+                if loads.could_be(box.gamma(w)):
+                    found.append(Junction(*PaperSolution(reduction, reduction, box, 0).coefficients()))
+    return found
+
+
+def _rounded(points: Complexes, on_ellipse: Complexes) -> Complexes:
+    """By the affine map that makes this ellipse the unit circle. Where they are on none, by a shift alone."""
+    x, y = (on_ellipse - on_ellipse.mean()).real, (on_ellipse - on_ellipse.mean()).imag
+    a, b, c, d, e = np.linalg.lstsq(np.stack([x * x, 2 * x * y, y * y, x, y], axis=1), np.ones(len(x)))[0]
+    form, points = np.array([[a, b], [b, c]]), points - on_ellipse.mean()
+    if np.linalg.eigvalsh(form)[0] <= 0:
+        return np.asarray(points / np.hypot(x, y).mean())
+    centre = -np.linalg.solve(form, [d, e]) / 2
+    root = np.linalg.cholesky(form / (1 + centre @ form @ centre))
+    return np.asarray((np.stack([points.real, points.imag], axis=1) - centre) @ root @ [1, 1j])
+
+
+def _recentred(points: Complexes, centre: complex) -> Complexes:
+    """By the projective map that keeps the unit circle and takes `centre` to 0, as in Klein's disc."""
+    if not 0 < (shift := abs(centre)) < 1:
+        return points
+    turned = points * shift / centre
+    return np.asarray(
+        (turned.real - shift + 1j * turned.imag * np.sqrt(1 - shift**2)) / (1 - shift * turned.real)
+    )
+
+
+def sketches(loads: Loads) -> Iterator[tuple[Junction, Complexes]]:
+    """For any junction: a rough Γ of every load, and the junction that comes nearest to reading them so.
+
+    Each detector's share of the power draws the chart in perspective, so that circles become ellipses. The
+    outer is made round again, the inner gives the centre, and the standard the scale and the angle.
+    """
+    (outer, inner), anchor, scaled = _outer_and_inner(loads), anchor_of(loads.ideals), _scaled(loads)
+    shares = scaled / scaled.sum(axis=1, keepdims=True)
+    plane = np.linalg.svd(shares[outer.rows] - shares[outer.rows].mean(axis=0))[2][:2]
+    drawn = shares @ plane.T @ [1, 1j]
+    drawn = _rounded(drawn, drawn[outer.rows])
+    drawn = _recentred(drawn, kasa.fit_circle(drawn[inner.rows])[0])
+    if turns_clockwise(drawn[outer.rows]) != outer.clockwise:
+        drawn = drawn.conj()
+    drawn = drawn / drawn[anchor]
+    gains = np.abs(loads.powers).mean(axis=0)
+    for stretch in _STRETCHES:
+        gamma = loads.ideals[anchor] * drawn * np.abs(drawn) ** (stretch - 1)
+        if np.isfinite(gamma).all():
+            matrix = np.linalg.lstsq(monomials(gamma), scaled)[0].T  # as if the source were steady
+            yield nearest_junction(matrix * gains[:, None]), gamma
+
+
+def inverted(junction: Junction, anchor: complex) -> Junction:
+    """The junction that reads |anchor|²/Γ* as this one reads Γ: the same standard, circles and senses."""
+    return Junction(junction.beta.conj() / abs(anchor), junction.alpha.conj() * abs(anchor))
