@@ -17,7 +17,7 @@ from sim.networks import Load, Reflection
 BOARDS: dict[str, dict[str, Any]] = {
     "diodes": {},
     "diodes, behind a lossy path": {"path": {}},
-    "12 bits": {"adc": {"gain": 4}},
+    "12 bits": {"adc": {}},
     "diodes, correlator": {"junction": "correlator"},
     "diodes, five-port": {"junction": "five_port"},
 }

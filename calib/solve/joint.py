@@ -124,6 +124,12 @@ class Fit:
         inherited = gain @ basis.T @ self.problem.rows_for(self.loads.errors)
         return np.asarray(self.junction.tangents() @ np.concatenate([own, inherited], axis=1))
 
+    def noise_of(self, index: int) -> float:
+        """The RMS error of Γ that this load's own readings leave. It must not be exactly known."""
+        problem = self.problem
+        slopes = self.jacobian[: problem.power_rows, problem.columns_of(index)]
+        return float(np.linalg.norm(np.linalg.pinv(slopes)))
+
     def covariance_of(self, index: int) -> Reals:
         """(2, 2): of the fitted Γ of this load, from the fit's errors and the law's."""
         gain = np.linalg.pinv(self.jacobian)[self.problem.columns_of(index)]

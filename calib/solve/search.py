@@ -9,14 +9,14 @@ import numpy as np
 
 from calib import paper
 from calib.errors import CalibrationError
-from calib.kit.sliding import FEWEST_SLIDES, anchor_of
+from calib.kit.sliding import FEWEST_SLIDES
 from calib.kit.sufficiency import OFF_THE_CIRCLE, on_one_circle
 from calib.measure.geometry import ambiguous_share, is_degenerate
 from calib.measure.junction import Junction, monomials
-from calib.solve import diagnosis, sliding_layout
+from calib.solve import diagnosis, sliding_layout, sliding_rivals
 from calib.solve.joint import Fit, Problem, fit, starting_gamma
 from calib.solve.loads import Loads
-from calib.solve.sliding_starts import inverted, kasa_starts, sketches
+from calib.solve.sliding_starts import kasa_starts, sketches
 from calib.solve.starts import general_starts, mirrored
 from calib.solve.ties import loose_spread
 from calib.statistics import chi2_limit
@@ -215,7 +215,7 @@ def check_decided(result: Fit) -> None:
     """Refuses where another junction fits as well. A ring with an open, a short and a match leaves none."""
     loads, ideals = result.loads, result.loads.ideals[result.loads.known]
     if loads.rests_on_slides:
-        _check_centre_decided(result)
+        sliding_rivals.check_decided(result)
         return
     if any(np.abs(ideals).min() < np.abs(result.gamma[circle.rows]).min() for circle in loads.circles):
         return
@@ -223,30 +223,10 @@ def check_decided(result: Fit) -> None:
     if result.dof < _WELL_CHECKED:
         starts += [start for found in general_starts(loads, 2 * _GENERAL_STARTS) for start in found]
     for start in starts:
-        if _rivals(result, start):
+        rival = _best_fit(loads, [start])
+        if rival and _rank(rival) < result.chi2 + _RIVAL_WITHIN and _differ(rival.junction, result.junction):
             remedy = OFF_THE_CIRCLE if on_one_circle(ideals) else "a known load far from the others"
             raise CalibrationError(f"two junctions fit these loads alike, and so give two Γ: add {remedy}")
-
-
-def _check_centre_decided(result: Fit) -> None:
-    """The circles do not say which of two points is Γ = 0. With a short, the wrong one makes them active."""
-    loads = result.loads
-    anchor = anchor_of(loads.ideals)
-    if loads.could_be(abs(loads.ideals[anchor]) ** 2 / result.gamma.conj()) and _rivals(
-        result, inverted(result.junction, loads.ideals[anchor])
-    ):
-        raise CalibrationError(
-            f"two junctions fit these loads alike, since {loads.names[anchor]} reflects too little to tell "
-            "which sliding termination is the larger: use a standard near the rim, such as a short"
-        )
-
-
-def _rivals(result: Fit, start: Junction) -> bool:
-    """Whether this start leads to another junction that fits as well."""
-    rival = _best_fit(result.loads, [start])
-    return bool(
-        rival and _rank(rival) < result.chi2 + _RIVAL_WITHIN and _differ(rival.junction, result.junction)
-    )
 
 
 def _differ(one: Junction, other: Junction) -> bool:

@@ -96,8 +96,3 @@ def sketches(loads: Loads) -> Iterator[tuple[Junction, Complexes]]:
         if np.isfinite(gamma).all():
             matrix = np.linalg.lstsq(monomials(gamma), scaled)[0].T  # as if the source were steady
             yield nearest_junction(matrix * gains[:, None]), gamma
-
-
-def inverted(junction: Junction, anchor: complex) -> Junction:
-    """The junction that reads |anchor|²/Γ* as this one reads Γ: the same standard, circles and senses."""
-    return Junction(junction.beta.conj() / abs(anchor), junction.alpha.conj() * abs(anchor))

@@ -11,6 +11,7 @@ from calib.paper import kasa
 
 PLAIN = SLIDING["sliding"]
 THREE = SLIDING["sliding, 3 standards"]
+UNMOVED = {f"near{k}": 0.25j for k in range(1, 9)}
 TRUTH = random_loads(40, np.random.default_rng(0))
 
 
@@ -64,7 +65,8 @@ def test_each_kind_is_solved_with_an_honest_u95(name, rng):
         (replace(PLAIN, turn=0.3), {}, "positions of the sliding termination far are bunched"),
         (replace(PLAIN, turn=3.9), {}, "turn in no one sense"),
         (replace(PLAIN, slides=(0.9,)), {}, "one sliding termination needs 3 standards"),
-        (PLAIN, {f"near{k}": 0.25j for k in range(1, 9)}, "near reads alike in all positions"),
+        (PLAIN, UNMOVED, "near reads alike in all positions"),
+        (replace(PLAIN, noise=0.01), UNMOVED, "near reads alike in all positions"),
         (THREE, {"match": 0.03}, r"short, the standard match is off by 0.0[23]"),
         (replace(THREE, slides=(0.5,)), {"match": 0.03}, "short and match, the standard open is off"),
     ],
@@ -81,6 +83,13 @@ def test_the_one_standard_must_reflect_enough(rng, gamma, cause):
     kit = replace(PLAIN.kit(), standards={"short": Constant(gamma)})
     with pytest.raises(CalibrationError, match=cause):
         calibrate(capture_of([bench_of(PLAIN, rng, short=gamma)], rng), kit)
+
+
+def test_a_five_port_whose_standard_has_a_near_mirror_image_is_refused(rng):
+    kind = SLIDING["sliding, five-port"]
+    bench = replace(random_bench(kind, rng), q_points=0.35 + 1.3 * np.exp(2j * np.pi * np.arange(3) / 3))
+    with pytest.raises(CalibrationError, match="short lies near the circle through the q-points"):
+        calibrate(capture_of([bench], rng), kind.kit())
 
 
 @pytest.mark.parametrize("name", ["far", "near"])
@@ -111,7 +120,7 @@ def test_a_slightly_wrong_standard_widens_u95(rng):
 
 
 def test_three_standards_can_spare_a_termination_that_was_not_moved(rng):
-    bench = bench_of(THREE, rng, **{f"near{k}": 0.25j for k in range(1, 9)})
+    bench = bench_of(THREE, rng, **UNMOVED)
     calibration = calibrate(capture_of([bench], rng), THREE.kit())
     assert "near counts as unknown loads" in calibration.warnings[0]
     assert errors_over_u95(calibration, bench, rng).max() < 2
