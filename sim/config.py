@@ -70,7 +70,7 @@ class LinesConfig(_Section):
     freq_hz: int = Field(2_400_000_000, ge=1_300_000_000, le=3_000_000_000)
     columns: tuple[Literal["v1", "v2", "v3", "v4"], ...] = Field(("v1", "v2", "v3", "v4"), min_length=1)
     separator: str = Field(",", min_length=1, max_length=8)
-    labels: bool = False
+    labels: bool | Literal["numbers"] = False
     query: str | None = Field(None, min_length=1, max_length=64)
     period_s: float = Field(0.002, ge=1e-4, le=3600)
     average: int = Field(1, ge=1)

@@ -27,6 +27,7 @@ from calib.solve.law import UNFIT_SWEEP, pinned, with_own_law
 from calib.solve.residuals import pooled_sizes
 from calib.solve.screen import STUCK, Screened, screen
 from calib.solve.search import paper_junctions
+from calib.solve.sliding_band import overstepped
 from calib.solve.visits import switch_scatter, without_drift
 
 _CHART = np.concatenate([[0], np.outer([0.5, 1], np.exp(2j * np.pi * np.arange(12) / 12)).ravel()])
@@ -113,6 +114,8 @@ def _solve(
     for cause, count in systemic.most_common(1):
         if count > _SYSTEMIC_SHARE * len(grouped.frequencies):
             raise CalibrationError(f"{cause}, as {count} of {len(grouped.frequencies)} frequencies show")
+    errors |= overstepped({f: first.fit for f, first in screened.items()})
+    screened = {f: first for f, first in screened.items() if f not in errors}
     model_error = _pooled(each(screened, lambda f: screened[f].evidence.model_error_likelihood(), errors))
     ring_spread = _pooled(
         each(model_error, lambda f: screened[f].evidence.ring_spread_likelihood(model_error[f]), errors)

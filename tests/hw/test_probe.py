@@ -66,7 +66,8 @@ def test_firmware_that_checks_nothing_fails():
 
 
 def test_a_free_running_lines_board_is_recognized():
-    result = probe_board(Board(BoardConfig(protocol="lines")), "--boot", 0.01, "--timeout", 0.5)
+    config = BoardConfig(protocol="lines", lines={"labels": "numbers", "separator": ", "})
+    result = probe_board(Board(config), "--boot", 0.01, "--timeout", 0.5)
     assert result.exit_code == 0
     assert suggestion(result)["serial"]["protocol"] == "lines"
     assert suggestion(result)["calibration"]["on_first_start"] is False
