@@ -33,7 +33,7 @@ _COUNTED_TWICE = 2.0  # on the sizes' covariance, since `refine` sees the same l
 _DRIVEN_HARD_V = 2.0  # a converter on 3.3 V bends from about 2.4 V, and the bias may have been taken off
 _COARSE = 2**-18 / 12**0.5  # the noise of quantization over the range, for 12 bits averaged 64 times
 _UNSEEN_BEND = 0.012  # from each of five knees: 2.7 % at the top, about what an ESP32 does
-_UNTIED = 1e3  # frees the ring's |Γ|, whose loose tie would pass for degrees of freedom that fit well
+_UNTIED = 1e3  # frees each circle's |Γ|, whose loose tie would pass for degrees of freedom that fit well
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +159,7 @@ def _of_junction(fit: Fit, trial: _Trial, curves_root: Reals) -> list[Equations]
     loose = np.column_stack([by_curves @ curves_root, _UNTIED * by_ring])
     root = np.linalg.cholesky(np.eye(len(residuals)) + loose @ loose.T)
     whitened = np.linalg.solve(root, np.column_stack([by_sizes + by_curves @ trial.coupling, residuals]))
-    return _about_zero(whitened, len(residuals) - max(0, len(fit.radii) - 1), trial.adc)
+    return _about_zero(whitened, len(residuals) - problem.ties.dof, trial.adc)
 
 
 def _about_zero(whitened: Reals, dof: int, adc: AdcErrors) -> list[Equations]:

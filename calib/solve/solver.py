@@ -30,6 +30,7 @@ from calib.solve.residuals import pooled_sizes
 from calib.solve.screen import STUCK, Screened, screen
 from calib.solve.search import paper_junctions
 from calib.solve.settling import without_unsettled
+from calib.solve.sliding_band import overstepped
 from calib.solve.visits import switch_scatter, without_drift
 from calib.thermometer import thermometer_warnings
 
@@ -130,6 +131,8 @@ def _solve(
             raise CalibrationError(
                 f"{cause}, as {count} of {len(grouped.frequencies)} frequencies show{others}"
             )
+    errors |= overstepped({f: first.fit for f, first in screened.items()})
+    screened = {f: first for f, first in screened.items() if f not in errors}
     model_error = _pooled(each(screened, lambda f: screened[f].evidence.model_error_likelihood(), errors))
     ring_spread = _pooled(
         each(model_error, lambda f: screened[f].evidence.ring_spread_likelihood(model_error[f]), errors)
