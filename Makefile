@@ -28,6 +28,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.calibration
 	$(BIN)/python -m bench.diagnosis
 	$(BIN)/python -m bench.sliding
+	$(BIN)/python -m bench.parts
 	$(BIN)/python -m bench.drift
 	$(BIN)/python -m bench.tracking --plot $(VENV)/tracking.png
 	$(BIN)/python -m bench.sensing

@@ -5,12 +5,13 @@ import time
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
-from statistics import fmean, median
+from statistics import fmean, median_low
 
 from hw.driver import Counters, Driver, LinkError, Refused
 from hw.link import Link
 from hw.numbers import Row, agreeing, parse_fields
 from hw.protocol import Identity, LineBuffer, Sample, printable
+from hw.thermometer import Thermometer
 
 DETECTORS = ("v1", "v2", "v3", "v4")
 TEMPERATURE = "temp_c"
@@ -78,6 +79,7 @@ class LinesDriver:
         boot_s: float,
     ) -> None:
         self.counters = Counters()
+        self.thermometer = Thermometer()
         self._link = link
         self._reader = LineReader(link)
         self._width = len(columns)
@@ -114,7 +116,7 @@ class LinesDriver:
         temperatures = list(filter(math.isfinite, printed))
         return Sample(
             volts=tuple(fmean(values) * self._scale for values in channels),
-            temp_c=median(temperatures) if temperatures else None,
+            temp_c=self.thermometer.believed(median_low(temperatures) if temperatures else None),
             flags=sum(
                 (min(values) <= low or max(values) >= high) << bit for bit, values in enumerate(channels)
             ),

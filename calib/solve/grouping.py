@@ -45,25 +45,31 @@ def swept_at(capture: Capture, given: Linearization | None) -> int | None:
     return int(stepped[0][0]) if stepped and stepped[0][1] >= (_FEWEST_LEVELS if given else 1) else None
 
 
+def sweep_of(capture: Capture, freq_hz: int) -> Capture:
+    """The dark rows, and the sound rows at the frequency of the sweep."""
+    dark = (capture.load == DARK) & (capture.integers("flags") & CLIPPED_BITS == 0)
+    lit = capture.sound() & (capture.freq_hz == freq_hz)
+    rows, volts = dark | lit, capture.values.copy()
+    if capture.visit_s is not None:  # a state's visits differ by the drift, which its mean is free of
+        swept = np.flatnonzero(lit)
+        state = groups_of(capture.load[lit], capture.integers("level")[lit], capture.integers("step")[lit])
+        first = np.unique(state, return_index=True)[1]
+        volts[swept[first]] = group_means(volts[swept], state)
+        rows[np.delete(swept, first)] = False
+    return replace(capture, values=volts).only(rows)
+
+
 def choose_linearization(capture: Capture, given: Linearization | None) -> Linearization | None:
     """Fitted where the capture has a sweep, or else the given one with fresh offsets."""
     if capture.linear:
         return None
-    level, step, flags = capture.integers("level"), capture.integers("step"), capture.integers("flags")
+    flags = capture.integers("flags")
     dark = (capture.load == DARK) & (flags & CLIPPED_BITS == 0)
     lit = capture.sound()
     if (freq_hz := swept_at(capture, given)) is not None:
-        rows = dark | (lit & (capture.freq_hz == freq_hz))
-        volts = capture.values.copy()
-        if capture.visit_s is not None:  # a state's visits differ by the drift, which its mean is free of
-            swept = np.flatnonzero(rows & lit)
-            state = groups_of(capture.load[swept], level[swept], step[swept])
-            first = np.unique(state, return_index=True)[1]
-            volts[swept[first]] = group_means(volts[swept], state)
-            rows[np.delete(swept, first)] = False
-        return fit_linearization(
-            capture.load[rows], level[rows], step[rows] > 0, volts[rows], quantization_in(capture)
-        )
+        sweep = sweep_of(capture, freq_hz)
+        level, step = sweep.integers("level"), sweep.integers("step")
+        return fit_linearization(sweep.load, level, step > 0, sweep.values, quantization_in(capture))
     if given is None:
         _refuse_if_all_flagged(flags[capture.load != DARK])
         raise CalibrationError(

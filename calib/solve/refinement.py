@@ -6,7 +6,7 @@ The law's errors are a ~ N(0, I). They move a fit's free residuals z by −G·a,
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -34,8 +34,7 @@ class Refined:
     def law(self, nominal: Linearization) -> Linearization:
         root = Detectors(nominal).root
         left, change = root @ self.refinement.root, root @ self.refinement.shift
-        coefficients = nominal.coefficients + change.reshape(nominal.coefficients.shape)
-        return replace(nominal, coefficients=coefficients, covariance=left @ left.T)
+        return nominal.moved(change, left @ left.T)
 
 
 def _equations(fit: Fit, shift: Reals, *, trusting: bool) -> Reals | None:
