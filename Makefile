@@ -31,6 +31,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.parts
 	$(BIN)/python -m bench.drift
 	$(BIN)/python -m bench.tracking --plot $(VENV)/tracking.png
+	$(BIN)/python -m bench.interference
 	$(BIN)/python -m bench.sensing
 	$(BIN)/python -m bench.service
 	$(BIN)/python -m bench.fleet

@@ -94,6 +94,10 @@ def doubts(
     yield from _analysis_doubts(settings, polled)
     for name, alarm in settings.alarms.items():
         yield from (f"alarms.{name}.{doubt}" for doubt in _threshold_doubts(alarm, polled, baseline, changed))
+        if alarm.quantity == "foreign_db" and not (
+            settings.interference or "foreign_db" in settings.quantities
+        ):
+            yield f"alarms.{name}.quantity: foreign_db needs the table [interference]"
     policy, mqtt = settings.policy, settings.mqtt
     if "action" not in policy.model_fields_set and policy.model_fields_set:
         yield f"policy.{min(policy.model_fields_set)} does nothing until policy.action is set"

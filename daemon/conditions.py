@@ -75,6 +75,12 @@ class Condition(Enum):
     DRIFT =         (Quality.DRIFT, "drift", "out_of_spec", Use.NOTHING,
                     "the detectors keep disagreeing", "a run of readings that agree, or a new calibration",
                     "recalibrate with linearize")
+    UNEXPLAINED =   (Quality.DRIFT, None, "out_of_spec", Use.NOTHING,
+                    "they disagree as with a foreign wave, and no round has told which it is yet", "a round",
+                    "wait")
+    INTERFERENCE =  (Quality.INTERFERENCE, "interference", "out_of_spec", Use.NOTHING,
+                    "a foreign wave comes in and is not taken out, or is too strong for that",
+                    "a run of readings that agree", "set [interference], or filter the wave out")
     FAILED_VERIFY = (Quality.DRIFT, "verify", "out_of_spec", Use.NOTHING,
                     "known loads read wrong", "a verify that passes, or a new calibration",
                     "mend the cause and verify again, or recalibrate with linearize")
@@ -167,7 +173,11 @@ class Condition(Enum):
 Causes = dict[Condition, str]  # the conditions that stand, each with its cause in words
 
 # Those that show in single readings. Their alarm rises only once they last.
-OF_ONE_READING = (Condition.UNCOVERED, *(one for one in Condition if one.alarm == "quality"))
+OF_ONE_READING = (
+    Condition.UNCOVERED,
+    Condition.INTERFERENCE,
+    *(one for one in Condition if one.alarm == "quality"),
+)
 # The latest readings may still carry the flag of one of these after it has ended.
 LEFT_ON_READINGS = (Condition.OTHER_PLANE, Condition.DRIFT, Condition.DEAD_DETECTOR)
 # While someone is at work on these, the status is `check` and not `failure`.
@@ -180,6 +190,13 @@ def flags_of(conditions: Collection[Condition]) -> int:
 
 
 DOUBTFUL = flags_of([one for one in Condition if one.use < Use.ALL])  # the flags that put Γ itself in doubt
+
+
+def explained_by(conditions: Collection[Condition]) -> int:
+    """Their flags, and those that follow: detectors that keep disagreeing also do so in single readings."""
+    flags = flags_of(conditions)
+    disagreeing = flags & (Quality.DRIFT | Quality.INTERFERENCE)
+    return flags | (Quality.INCONSISTENT | Quality.UNCERTAIN).value if disagreeing else flags
 
 
 @cache

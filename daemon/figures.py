@@ -23,6 +23,7 @@ OF_READINGS = {
         Figure("return_loss_db", "", "Return loss", "dB"),
         Figure("vswr", "", "VSWR"),
         Figure("baseline_distance", "", "Distance from the baseline"),
+        Figure("foreign_db", "", "Foreign wave", "dB"),
     )
 }
 # The Modbus map follows this order, so new ones go last.

@@ -33,6 +33,7 @@ class Reading(TypedDict):
     temp_c: float | None
     quality: int
     cal: str
+    foreign_db: NotRequired[float | None]
 
 
 class OfSweep(TypedDict):

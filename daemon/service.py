@@ -94,6 +94,7 @@ class Service:
             tracking=settings.tracking,
             u95_limit=settings.quality.u95_limit,
             plane=settings.calibration.plane,
+            foreign=settings.interference is not None,
         )
         if settings.calibration.file and instrument.is_new:
             instrument.import_file(settings.calibration.file)

@@ -6,6 +6,7 @@ import math
 import random
 import time
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from pathlib import Path
 
 from hw.protocol import UNLOCKED, Identity, Sample
@@ -13,6 +14,7 @@ from sim import devices, loads
 from sim.adc import convert
 from sim.config import REST_C, BoardConfig
 from sim.detector import Detector
+from sim.foreign import mean_volts
 from sim.junction import FMAX_HZ, FMIN_HZ, Junction
 from sim.multiplexer import leaked
 from sim.switch import Switch
@@ -55,6 +57,9 @@ class Board:
         self.freezes_after: str | None = None  # a load: once it has been read, all values stay as they are
         self.load_changes: dict[str, complex] = {}
         self.thermometer_fault_c: float | None = None  # reported in place of the temperature
+        self.foreign = config.foreign
+        self._has_standard = False
+        self._bursts = random.Random(f"bursts {config.seed}")
         self.switch = Switch(config)
         began = time.monotonic()
         self.seconds: Callable[[], float] = lambda: time.monotonic() - began
@@ -96,6 +101,8 @@ class Board:
     def connect(self, name: str) -> None:
         """By hand: a twin of that internal load, `dark` for no source, a probe's reference, or the device."""
         self.source_on, self.dut = name != "dark", (self._bank | self._of_probe).get(name, self._device)
+        if name != "dark":
+            self._has_standard = name in self._bank
 
     def true_gamma(self, load: str, freq_hz: float) -> complex:
         """Of the device, at the connector; of an internal load, at the switch."""
@@ -135,11 +142,16 @@ class Board:
         source_mw *= 10 ** ((config.drift.source_db * (temp_c - REST_C) - _STEP_DB * step) / 10)
         powers = self._relative_powers(freq_hz * _UNLOCKED_DETUNING if unlocked else freq_hz, load)
         analog = [
-            detector.volts(
-                source_mw * power * gain * math.exp(gauss(0, config.noise * scatter)), temp_c, freq_hz
+            mean_volts(
+                partial(detector.volts, temp_c=temp_c, freq_hz=freq_hz),
+                source_mw * power * gain * math.exp(gauss(0, config.noise * scatter)),
+                foreign_mw * gain,
+                self.foreign.kind if self.foreign else "",
             )
             + gauss(0, config.noise_v * scatter)
-            for detector, power, gain in zip(self._detectors, powers, self.gains, strict=False)
+            for detector, power, foreign_mw, gain in zip(
+                self._detectors, powers, self._foreign_mw(freq_hz, load), self.gains, strict=False
+            )
         ]
         analog = self._at_converter(analog)
         limit, lsb_nv = config.adc_range_v, config.lsb_nv
@@ -204,6 +216,19 @@ class Board:
         rise = (self.temp_c - REST_C) * freq_hz / _TURN_STATED_HZ
         turns = [cmath.rect(1, rate * rise) for rate in self._q_rates]
         return self._junction.powers(freq_hz, gamma + contact, turns)
+
+    def _foreign_mw(self, freq_hz: float, load: str) -> list[float]:
+        """It comes in by the connector, so the internal loads do not see it."""
+        wave, path = self.foreign, self.config.path
+        if wave is None or self.stuck.get(load, load) != "dut":
+            return [0.0] * 4
+        if (self._has_standard and not wave.reaches_standards) or self._bursts.random() >= wave.duty:
+            return [0.0] * 4
+        gamma, level_db = self.true_gamma("dut", freq_hz), wave.level_db
+        if path:
+            gamma, level_db = loads.through(path, freq_hz, gamma), level_db - 2 * path.loss_db
+        strength_mw = self._source_mw[self._level] * 10 ** (level_db / 10)
+        return [strength_mw * power for power in self._junction.foreign_powers(freq_hz, gamma)]
 
     def write_kit(self, folder: Path) -> Path:
         """Writes the kit that describes the internal loads exactly, and returns its path."""

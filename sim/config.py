@@ -144,6 +144,15 @@ class LoadDriftConfig(_Section):
     size: float = Field(4e-4, ge=-0.005, le=0.005)  # |Γ| falls by a random share of this, relatively
 
 
+class ForeignConfig(_Section):
+    """A wave that comes in from the device, during the share `duty` of the readings."""
+
+    level_db: float = Field(-10, ge=-100, le=30)  # over the power sent to the device at the operating level
+    kind: Literal["carrier", "noise"] = "carrier"
+    duty: float = Field(1, ge=0, le=1)
+    reaches_standards: bool = False  # as through a leaky cable; otherwise one on the connector shuts it out
+
+
 class BoardConfig(_Section):
     version: Literal[1] = 1
     seed: int = 0
@@ -185,6 +194,7 @@ class BoardConfig(_Section):
     carry_over: float = Field(0, ge=0, le=0.9)
     load_drift: LoadDriftConfig | None = None
     harmonic_dbc: float | None = Field(None, le=0)
+    foreign: ForeignConfig | None = None
 
     @model_validator(mode="after")
     def _all_detectors_converted(self) -> Self:

@@ -50,12 +50,24 @@ class Junction:
 
     def powers(self, freq_hz: float, gamma: complex, turns: Sequence[complex] = (1, 1, 1, 1)) -> list[float]:
         """Relative to the source: near 1 for a matched load in mid-band. `turns` multiply the q-points."""
-        source_match = cmath.rect(_SOURCE_MATCH, -2 * math.pi * freq_hz * _SOURCE_DELAY_S)
-        incident = (1 - _EDGE_LOSS * _edge(freq_hz)) / abs(1 - source_match * gamma) ** 2
+        incident = (1 - _EDGE_LOSS * _edge(freq_hz)) / abs(1 - _source_match(freq_hz) * gamma) ** 2
         return [
             incident * coupling * abs(1 - gamma / (q * turn)) ** 2
             for coupling, q, turn in zip(self._couplings, self.q_points(freq_hz), turns, strict=False)
         ]
+
+    def foreign_powers(self, freq_hz: float, gamma: complex) -> list[float]:
+        """Of a wave from the device that is as strong as the source's. It reads like a load of Γ = 1/s."""
+        match = _source_match(freq_hz)
+        incident = (1 - _EDGE_LOSS * _edge(freq_hz)) / abs(1 - match * gamma) ** 2
+        return [
+            incident * coupling * abs(match - 1 / q) ** 2
+            for coupling, q in zip(self._couplings, self.q_points(freq_hz), strict=True)
+        ]
+
+
+def _source_match(freq_hz: float) -> complex:
+    return cmath.rect(_SOURCE_MATCH, -2 * math.pi * freq_hz * _SOURCE_DELAY_S)
 
 
 def _edge(freq_hz: float) -> float:

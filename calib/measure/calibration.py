@@ -15,6 +15,7 @@ from calib.detectors.powers import Detectors, Powers, Refinement
 from calib.errors import InputError
 from calib.kit.transfer import Transfer
 from calib.measure.estimator import Inverse, Solution, Spread
+from calib.measure.foreign import STRONGEST, ForeignWaves
 from calib.measure.junction import monomials, own_errors
 from calib.measure.plane import Lineage, Plane
 from calib.measure.references import References
@@ -168,6 +169,15 @@ class Calibration:
         law = self.linearization
         return law.unknown_leak(values, without) if law else np.zeros(values.shape)
 
+    @cached_property
+    def _waves(self) -> ForeignWaves:
+        return ForeignWaves(self)
+
+    @property
+    def foreign_obstacle(self) -> str | None:
+        """Why a foreign wave cannot be taken out with this calibration."""
+        return self._waves.obstacle
+
     def noisier_at(self, average: int | None) -> float:
         """The factor on the noise's variance, for readings of fewer conversions than the calibration's."""
         return max(1.0, self.average / average) if self.average and average else 1.0
@@ -183,12 +193,14 @@ class Calibration:
         u95_limit: float = U95_LIMIT,
         drift: Drift | None = None,
         without: int | None = None,
+        foreign: bool = False,
     ) -> Measurement:
         """Γ for each row of volts, or of powers if `linear`. A bad reading is flagged, not refused.
 
         `flags` are the board's. An `average` below the calibration's widens the noise to match.
         Without `drift`, which a `Tracker` supplies, the board is taken to be as it was at calibration.
         `without` is a six-port's failed detector, counted from 0: Γ then comes from the other three.
+        With `foreign`, a wave that comes in from the device is taken out, if `foreign_obstacle` allows.
         """
         if linear != (self.linearization is None):
             made, given = ("volts", "powers") if linear else ("powers", "volts")
@@ -215,7 +227,11 @@ class Calibration:
             (Quality.DEGRADED, without is not None),
         )
         u95, residual, shared = np.full((3, count), np.nan)
-        result = Measurement(np.full(count, complex(np.nan, np.nan)), u95, residual, quality, shared)
+        gamma, surplus = np.full(count, complex(np.nan, np.nan)), np.zeros(count, dtype=bool)
+        cleans = foreign and without is None and not self.foreign_obstacle
+        result = Measurement(
+            gamma, u95, residual, quality, shared, surplus, np.full(count, np.nan) if cleans else None
+        )
         order = np.flatnonzero(calibrated)
         if drift is None:  # faster by frequency, but drift is followed in the order of time
             order = order[np.argsort(index[order], kind="stable")]
@@ -252,7 +268,12 @@ class Calibration:
         level = noise.level(powers.value)
         scaled = powers.times(1 / level)
         variance = noise.variance(scaled.value, scaled.slope) * noisier + (leak * scaled.slope) ** 2
-        solution = Solution(inverse, np.ascontiguousarray(scaled.value.T), np.ascontiguousarray(variance.T))
+        if result.foreign is None:
+            wave, solution = None, Solution(inverse, scaled.value.T.copy(), variance.T.copy())
+        else:
+            matrices = matrices if drift else self.at(freq_hz)[0]
+            wave = self._waves.cleaned(freq_hz, rows, inverse, matrices, scaled.value, variance)
+            solution = wave.solution
         own, of_linearization = solution.calibration_spreads(stack.errors[index], scaled.errors)
         spread = solution.noise + own + of_linearization
         lit = (level[:, 0] > 0) & np.isfinite(scaled.value).all(axis=1)
@@ -260,9 +281,16 @@ class Calibration:
         foreseen, suspected = Spread.circular(self.switch_scatter**2), Spread.circular(0)
         if drift:
             sound = lit & ~faint & ~powers.outside & (result.quality[block] == 0)
+            sound &= ~wave.taken_out if wave else True
             foreseen, suspected = drift.spread(block, solution, level, spread, sound)
         gamma, residual = solution.gamma, solution.residual(spread + foreseen)
         whole = spread + foreseen + suspected
+        if wave and result.foreign is not None:
+            whole, residual = whole + wave.doubt, np.where(wave.taken_out, np.nan, residual)
+            result.foreign[block] = wave.shown(spread + foreseen)
+            result.quality[block] |= _bits((Quality.INTERFERENCE, wave.ratio > STRONGEST))
+        if result.surplus is not None:
+            result.surplus[block] = solution.surplus
         u95 = solution.u95(whole) * widening_for(residual)
         if result.shared is not None:
             # One throw of the switch served all frequencies of a calibration, so its part of `own` is shared.

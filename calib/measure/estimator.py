@@ -173,11 +173,23 @@ class Solution:
         self.noise = Spread(_dot(variance, gain.real**2 + gain.imag**2), _dot(variance, gain**2), across)
         chi2, other_chi2 = (_dot(powers - point, (powers - point) / variance) for point in (nearest, other))
         self.chi2 = chi2 + _dot(nearest, normal) ** 2 / (4 * across)  # where the cone was not reached
+        self.surplus: Mask = _dot(powers - nearest, normal) < 0  # more comes back than any load explains
         self._other_excess, self._other_terms = other_chi2 - self.chi2, _times(inverse.matrix, other)
 
     def _prefers_other(self) -> Mask:
         own, other = _magnitude(self.terms), _magnitude(self._other_terms)
         return np.asarray((own > 1) & (other < own) & (self._other_excess < _RESCUED_WITHIN))
+
+    def blind_to(self, direction: Reals, variance: Reals) -> None:
+        """Γ as it is when powers reach the cone along this direction f, and not by the shortest way.
+
+        An error δp is then undone by a step of −(nᵀ·δp)/(nᵀ·f) along f, so g becomes g − n·(gᵀ·f)/(nᵀ·f).
+        """
+        real, imag, normal = self.sensitivities
+        gain = real + 1j * imag
+        gain = gain - normal * (_dot(gain, direction) / _dot(normal, direction))
+        self.sensitivities = np.stack([gain.real, gain.imag, normal])
+        self.noise = Spread(_dot(variance, np.abs(gain) ** 2), _dot(variance, gain**2), self.noise.constraint)
 
     def shifts(self, power_errors: Reals) -> Reals:
         """(3, n, K): wᵀ·Δp for the sensitivities w of Re Γ, Im Γ and the constraint, and Δp, (n, d, K)."""

@@ -3,7 +3,7 @@
 import cmath
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -83,7 +83,9 @@ class Fixture:
             u95 = near.u95 * np.abs(round_trip / divisor**2)
         quality = near.quality | Quality.UNCALIBRATED.value * np.isnan(round_trip)
         quality |= Quality.NOT_PASSIVE.value * (np.abs(gamma) - 1 > 2 * u95)
-        return Measurement(gamma, u95, near.residual, quality, near.shared)
+        # Our own wave has lost the line's loss by the far end, and a foreign one has not yet.
+        foreign = None if near.foreign is None else near.foreign / np.abs(round_trip) ** 2
+        return replace(near, gamma=gamma, u95=u95, quality=quality, foreign=foreign)
 
     def _terms_or_nan(self, freq_hz: float) -> Terms:
         try:

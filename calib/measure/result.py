@@ -29,6 +29,7 @@ class Quality(IntFlag):
     STALE = 16384
     # 32768 is no flag: in Modbus's one register it says that a later one is set.
     OTHER_PLANE = 65536
+    INTERFERENCE = 131072
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,9 @@ class Measurement:
     """One element per reading. Where there is no result, `quality` says why and the others are NaN.
 
     With three detectors, `residual` is NaN throughout. `shared` is the fraction of u95² that readings at
-    other frequencies have too, and that averaging over a sweep therefore leaves.
+    other frequencies have too, and that averaging over a sweep therefore leaves. `surplus` is whether
+    the detectors disagree in the way of a foreign wave. Where that was taken out, `foreign` is its power
+    over that sent to the device, or NaN if none shows.
     """
 
     gamma: NDArray[np.complex128]
@@ -44,6 +47,8 @@ class Measurement:
     residual: NDArray[np.float64]
     quality: NDArray[np.int64]
     shared: NDArray[np.float64] | None = None
+    surplus: NDArray[np.bool_] | None = None
+    foreign: NDArray[np.float64] | None = None
 
     def limited_to(self, u95_limit: float) -> "Measurement":
         """With UNCERTAIN set just where u95 exceeds the limit."""

@@ -3,11 +3,14 @@
 import math
 from typing import NamedTuple
 
-from daemon.conditions import Use, use_of
+from daemon.conditions import Condition, Use, use_of
 from daemon.figures import Figure
 from daemon.measuring.readings import gamma_of
 from daemon.payloads import Reading
 from daemon.sensing.results import Found
+
+_OF_A_STRONG_WAVE = Condition.INTERFERENCE.flag | Condition.OUT_OF_RANGE.flag
+_ROUGH_DB = 3.0
 
 
 class Estimate(NamedTuple):
@@ -25,7 +28,19 @@ def _return_loss_db(magnitude: float) -> float:
     return -20 * math.log10(magnitude) if magnitude > 0 else math.inf
 
 
+def _of_a_wave(reading: Reading) -> Estimate | None:
+    """One that is too strong to be taken out is still known roughly. None is under any limit."""
+    level_db, use = reading.get("foreign_db"), use_of(reading["quality"] & ~_OF_A_STRONG_WAVE)
+    if level_db is not None and use >= Use.TRIP:
+        reach_db = 0.0 if use_of(reading["quality"]) == Use.ALL else _ROUGH_DB
+        return Estimate(level_db, level_db - reach_db, level_db + reach_db, use)
+    looked = "foreign_db" in reading and use_of(reading["quality"]) >= Use.BOUNDS
+    return Estimate(-math.inf, -math.inf, -math.inf, Use.ALL) if looked else None
+
+
 def of_reading(reading: Reading, quantity: str, baseline: tuple[float, float] | None) -> Estimate | None:
+    if quantity == "foreign_db":
+        return _of_a_wave(reading)
     gamma, use = gamma_of(reading), use_of(reading["quality"])
     if gamma is None or use < Use.TRIP:
         return None

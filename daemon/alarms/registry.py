@@ -20,6 +20,7 @@ BUILT_IN = (
     "quality",
     "blind",
     "policy",
+    "interference",
 )
 
 

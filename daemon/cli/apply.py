@@ -25,7 +25,9 @@ from daemon.settings import load_offline_settings
 @click.option(
     "-o", "--output", type=FILE, help="A .csv, or an .s1p for Touchstone.  [default: CSV on stdout]"
 )
-@click.option("--config", type=FILE, help="A daemon's configuration, to take [fixture] and [quality] from.")
+@click.option(
+    "--config", type=FILE, help="A daemon's configuration, for [fixture], [quality] and [interference]."
+)
 def command(cal: Path, readings: Path, output: Path | None, config: Path | None) -> None:
     """Apply a calibration to a file of readings."""
     protect_inputs(output, cal, readings)
@@ -37,15 +39,19 @@ def command(cal: Path, readings: Path, output: Path | None, config: Path | None)
     touchstone = TouchstoneWriter(calibration.z0) if output and output.suffix.lower() == ".s1p" else None
     if settings and (doubt := next(fixture_doubts(settings.fixture), None)):
         raise BadInput(f"{config}: {doubt}")
+    if (foreign := bool(settings and settings.interference)) and calibration.foreign_obstacle:
+        raise BadInput(f"{config}: [interference] cannot be used, since {calibration.foreign_obstacle}")
     rows = empty = flagged = 0
     source, causes = Readings(readings), set()
     with replacing(output) if output else nullcontext(sys.stdout.buffer) as stream:
         for block in source:
             if block.temp_c is not None and calibration.linearization and not block.linear:
-                result = tracker.measure(block.freq_hz, block.values, temp_c=block.temp_c, flags=block.flags)
+                result = tracker.measure(
+                    block.freq_hz, block.values, temp_c=block.temp_c, flags=block.flags, foreign=foreign
+                )
             else:
                 result = calibration.measure(
-                    block.freq_hz, block.values, linear=block.linear, flags=block.flags
+                    block.freq_hz, block.values, linear=block.linear, flags=block.flags, foreign=foreign
                 )
             if fixture:
                 result = fixture.deembed(block.freq_hz, result)

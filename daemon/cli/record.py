@@ -52,6 +52,7 @@ def command(config: Path, manual: bool, output: Path) -> None:
                 sweep=settings.detectors.law == "swept",
                 needs_dark=settings.detectors.has_offsets,
                 manual=manual,
+                foreign=settings.interference is not None,
             )
 
             def record(job: Job) -> Conclusion:

@@ -9,8 +9,8 @@ from daemon.clock import Clock
 from daemon.commands.handlers import Handlers
 from daemon.commands.policy import Policy
 from daemon.commands.requests import Recalibrate, Request
-from daemon.conditions import Condition
-from daemon.pacing import Backoff
+from daemon.conditions import Condition, flags_of
+from daemon.pacing import Backoff, Hold
 from daemon.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -26,6 +26,8 @@ class Autopilot:
         self._numbers = itertools.count(1)
         self._verification: str | None = None
         self._recalibration: str | None = None
+        self._unexplained = Hold(settings.policy.hold_s)
+        self._round_allowed_at = 0.0
         self._first_start_at = 0.0
         self._first_start_backoff = Backoff(30.0, 3600.0)
 
@@ -47,8 +49,8 @@ class Autopilot:
         self._follow_results(instrument.calibration, temp_c, now)
         calibration, polled = instrument.calibration, self._handlers.poller.plan.frequencies_hz
         lacking = set(polled) - calibration.points.keys() - calibration.failures.keys()
-        drifting = instrument.flags(now) & Condition.DRIFT.flag
-        reason = self._policy.trigger(drifting=bool(drifting), temp_c=temp_c, now=now, lacking=bool(lacking))
+        drifting = self._has_drifted(now)
+        reason = self._policy.trigger(drifting=drifting, temp_c=temp_c, now=now, lacking=bool(lacking))
         if self._policy.reason is None and instrument.latest:  # the temperature is known by then
             self._note(None)
         if reason:
@@ -57,6 +59,18 @@ class Autopilot:
                 runner.run("verify", Request(id=self._verification), self._handlers.verify)
             else:
                 self._recalibrate(reason)
+
+    def _has_drifted(self, now: float) -> bool:
+        """Not while it may be a foreign wave, which no recalibration cures. A round is made to tell."""
+        instrument, policy = self._handlers.instrument, self._settings.policy
+        standing = set(instrument.judge.conditions()) if instrument.judge else set()
+        unexplained = Condition.UNEXPLAINED in standing
+        would_act = policy.action != "off" and policy.on_drift
+        if self._unexplained.lasted(unexplained and would_act, now) and now >= self._round_allowed_at:
+            self._round_allowed_at = now + policy.min_interval_s
+            instrument.rounds.begin_afresh()
+        certain = standing - {Condition.UNEXPLAINED, Condition.DRIFT} if unexplained else standing
+        return bool(flags_of(certain) & Condition.DRIFT.flag)
 
     def _first_start(self, now: float) -> None:
         wanted = self._settings.calibration.on_first_start and now >= self._first_start_at

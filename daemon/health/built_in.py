@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from daemon.alarms import BUILT_IN
-from daemon.conditions import Causes, Condition, flags_of, withheld
+from daemon.conditions import Causes, Condition, explained_by, withheld
 from daemon.health.parts import Parts
 
 _DEVICE_AWAY = 'a standard may be connected: no Γ is published until continue confirms "load": "dut"'
@@ -41,6 +41,9 @@ def _of_the_daemon(parts: Parts, now: float) -> Causes:
     spools = (parts.outbox.problem, *(output.spool_problem for output in parts.outputs))
     deliveries = (parts.publisher.problem(now), *(output.problem for output in parts.outputs))
     doubts = parts.configuration.problems(parts.poller.plan, parts.state.value, parts.instrument.plane)
+    converter = parts.instrument.converter
+    if converter and converter.foreign and (obstacle := converter.tracker.calibration.foreign_obstacle):
+        doubts = [f"[interference] does nothing, since {obstacle}", *doubts]
     causes = {
         Condition.BLIND: f"{', '.join(blind)} cannot judge: values are flagged or missing" if blind else None,
         Condition.POLICY: parts.autopilot.problem,
@@ -58,7 +61,7 @@ def survey(parts: Parts, now: float) -> Survey:
     causes = _of_the_board(parts)
     ceased, recent = withheld(causes), parts.monitor.recent
     recent.forget(None if ceased else parts.poller.refusals)
-    flagged, lasting = recent.conditions(now, flags_of(causes))
+    flagged, lasting = recent.conditions(now, explained_by(causes))
     causes = (
         lasting | causes | _of_the_daemon(parts, now) | (parts.analyst.conditions if parts.analyst else {})
     )

@@ -134,6 +134,7 @@ class Calibrator:
             sweep=linearization is None,
             needs_dark=self._settings.detectors.has_offsets,
             manual=succession.by_hand,
+            foreign=self._settings.interference is not None,
         )
         succession.require_possible(at_connector=plan.at_connector)
         if wish.unattended and plan.by_hand:
@@ -169,9 +170,11 @@ class Calibrator:
         began = job.clock.monotonic()
         try:
             new = self._solved(job, setup, capture)
-        except JobError:
+        except JobError as error:
             with suppress(OSError):
                 self._instrument.store.keep_failed(capture)
+            if setup.plan.by_hand and self._expects_a_wave and not job.cancelled_because:
+                raise JobError(f"{error}. A foreign wave that reaches the standards can do this") from None
             raise
         self._solving_pace_s = (job.clock.monotonic() - began) / size
 
@@ -180,6 +183,11 @@ class Calibrator:
             return describe(new)
 
         return activate
+
+    @property
+    def _expects_a_wave(self) -> bool:
+        judge = self._instrument.judge
+        return self._settings.interference is not None or bool(judge and judge.doubts.interfered)
 
     def _solved(self, job: Job, setup: _Setup, capture: Capture) -> Calibration:
         old, wish = setup.succession.old, setup.succession.wish
@@ -196,7 +204,8 @@ class Calibrator:
     def import_text(self, job: Job, text: str, *, partial: bool) -> Conclusion:
         (board, old), polled = self._board_and_calibration(), self._poller.plan.frequencies_hz
         acquisition = Acquisition(job, self._poller, board)
-        new = tried_on_board(acquisition, text, polled, tracking=self._settings.tracking.enabled)
+        tracking, foreign = self._settings.tracking.enabled, self._settings.interference is not None
+        new = tried_on_board(acquisition, text, polled, tracking=tracking, foreign=foreign)
         if old and not partial and (lost := sorted(set(polled) & set(old.points) - set(new.points))):
             raise JobError(f"{len(lost)} calibrated frequencies would be lost, the first {lost[0]} Hz")
         if self._instrument.store.is_whole(new.id):

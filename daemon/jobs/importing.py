@@ -38,7 +38,7 @@ class Upload:
 
 
 def tried_on_board(
-    acquisition: Acquisition, text: str, polled: tuple[int, ...], *, tracking: bool
+    acquisition: Acquisition, text: str, polled: tuple[int, ...], *, tracking: bool, foreign: bool = False
 ) -> Calibration:
     calibration, board = calibration_file.loads(text), acquisition.board
     require_volts(calibration, "the calibration")
@@ -62,7 +62,7 @@ def tried_on_board(
     read = acquisition.record(
         [(DEVICE, LoadRequest(freq_hz, DEVICE, _REPEATS)) for freq_hz in tried], 0.5, 1.0
     )
-    result = tracker.measure(read.freq_hz, read.values, clock.monotonic(), average=average)
+    result = tracker.measure(read.freq_hz, read.values, clock.monotonic(), average=average, foreign=foreign)
     if (flagged := np.mean(result.quality & _WRONG != 0)) > _MOST_FLAGGED:
         raise JobError(
             f"the calibration does not fit this board: {flagged:.0%} of the device's readings are flagged"

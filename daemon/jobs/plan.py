@@ -80,8 +80,12 @@ def plan_calibration(
     sweep: bool,
     needs_dark: bool,
     manual: bool = False,
+    foreign: bool = False,
 ) -> Plan:
-    """Takes in every internal load: those that the kit does not know still constrain the fit."""
+    """Takes in every internal load: those that the kit does not know still constrain the fit.
+
+    Where a `foreign` wave is expected, the dark is read only once a standard has taken the device's place.
+    """
     if sweep and not board.has_step:
         raise JobError("the board has no step attenuator to linearize with: declare detectors.law")
     internal, listed = switchable(board), [*kit.standards, *kit.verify, *kit.positions]
@@ -96,7 +100,7 @@ def plan_calibration(
     by_hand = [name for name in listed if manual or name not in internal]
     by_hand += [name for name in ring.loads if name not in internal]
     if needs_dark and DARK not in internal:
-        by_hand.insert(0, DARK)
+        by_hand.insert(1 if foreign else 0, DARK)
     swept = {*kit.standards, *ring.loads[::2], *kit.positions[::2]} if sweep else set()
     middle_hz = sorted(frequencies)[len(frequencies) // 2]
 

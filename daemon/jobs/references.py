@@ -21,6 +21,7 @@ from daemon.settings import Settings
 from daemon.storage.connector import Connector
 from daemon.storage.probe import ProbeStore
 
+_DISAGREEING = 2.5  # a residual that one sound reading in eighty has
 _INSTRUCTIONS = {
     "short": "Press the probe's face firmly on the short",
     "air": "Hold the probe, clean and dry, in air",
@@ -58,6 +59,8 @@ class ReferenceTaker:
             measured = self._measured(acquisition, converter, rows)
             if flags := int(np.bitwise_or.reduce(measured.quality)):
                 return f"the readings are flagged {str(Quality(flags).name).lower()}"
+            if np.mean(measured.residual > _DISAGREEING) > 0.5:  # too little for a flag, but it would stay
+                return "the detectors disagree, as when the probe picks up a foreign wave"
             sweeps[name] = _mean(frequencies, measured)
             return None
 
@@ -83,6 +86,7 @@ class ReferenceTaker:
             flags=capture.flags,
             average=self.poller.plan.average,
             pooled=False,
+            foreign=converter.foreign,
         )
         return converter.as_published(capture.freq_hz, result)
 

@@ -161,10 +161,9 @@ class ActiveCalibration:
     def install(self, calibration: Calibration, capture: Capture | None, *, asked: bool = True) -> None:
         """Only a calibration that a person `asked` for can change the plane that counts as right."""
         history, state = self._history(), self._state.value
-        # One that is in the store already is being restored from its export, and so is no new calibration.
-        doubts = (
-            self._doubts_of(calibration, self.chosen) if calibration.id in self._store.ids() else Doubts()
-        )
+        doubts = Doubts(drifting=state.interfered, interfered=state.interfered)  # no calibration stops a wave
+        if calibration.id in self._store.ids():  # it is being restored from its export, and so is not new
+            doubts = self._doubts_of(calibration, self.chosen)
         self._store.add(calibration, capture)
         imported = state.imported if capture else [*state.imported[-_IMPORTS_REMEMBERED:], calibration.id]
         plane = calibration.plane if asked or self.chosen is None else self.chosen

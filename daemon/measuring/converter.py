@@ -16,6 +16,7 @@ class Converter:
     tracker: Tracker
     fixture: Fixture | None
     u95_limit: float
+    foreign: bool  # whether a foreign wave is taken out
 
     def measure(self, batch: Sequence[Acquired], average: int, without: int | None) -> Measurement:
         """At the calibration's own plane."""
@@ -27,6 +28,7 @@ class Converter:
             flags=[raw.sample.flags for raw in batch],
             average=average,
             without=without,
+            foreign=self.foreign,
         )
 
     def as_published(self, freq_hz: ArrayLike, result: Measurement) -> Measurement:

@@ -38,10 +38,11 @@ class Instrument:
         tracking: TrackingSettings | None = None,
         u95_limit: float = U95_LIMIT,
         plane: PlaneName | None = None,
+        foreign: bool = False,
     ) -> None:
         self.store = store
         self.active = ActiveCalibration(store, state, plane)
-        self.numbering = Numbering()
+        self.numbering = Numbering(foreign=foreign)
         self.converter: Converter | None = None
         self.judge: Judge | None = None
         self.withheld = 0
@@ -52,6 +53,7 @@ class Instrument:
         self._state = state
         self._require_sync = require_sync
         self._u95_limit = u95_limit
+        self._foreign = foreign
         self._fixture_at = cache((fixture or FixtureSettings()).fixture)
         self._fixture_at(self.calibration.z0 if self.calibration else 50.0)  # a bad file is reported at start
         self._fixture_print = fixture.fingerprint() if fixture else ""
@@ -63,7 +65,9 @@ class Instrument:
             return
         tracked, doubts = self.store.with_references(self.calibration), self._state.value.doubts
         tracking = Tracking(tracked, self._tracking, doubts, fresh=fresh)
-        self.converter = Converter(tracking.tracker, self._fixture_at(tracked.z0), self._u95_limit)
+        self.converter = Converter(
+            tracking.tracker, self._fixture_at(tracked.z0), self._u95_limit, self._foreign
+        )
         self.judge = Judge(tracking, doubts)
         self.rounds.calibration = tracked if self._tracking.enabled else None
         self.rounds.begin_afresh()
@@ -163,7 +167,7 @@ class Instrument:
         if judge:
             latest = taken[-1]
             now = latest.steady_s if isinstance(latest, Acquired) else latest.time_s
-            self.rounds.wanted = judge.tracking.calls_for_round(now, self.temp_c)
+            self.rounds.wanted = judge.calls_for_round(now, self.temp_c)
         return converted
 
     def convert(self, batch: Sequence[Acquired], average: int) -> list[Reading]:

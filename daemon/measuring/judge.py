@@ -8,6 +8,7 @@ import numpy as np
 from calib import Measurement, Quality
 from daemon.conditions import Causes, Condition, flags_of
 from daemon.measuring.dead_detector import DeadDetectorWatch
+from daemon.measuring.disagreement import Disagreement
 from daemon.measuring.drift import DriftMonitor
 from daemon.measuring.frozen import FrozenWatch
 from daemon.measuring.poller import Acquired
@@ -26,7 +27,8 @@ class Judge:
         calibration = tracking.tracker.calibration
         self.tracking = tracking
         self._failed_verification = doubts.failed_verification
-        self._drift = DriftMonitor(drifting=doubts.drifting)
+        self._disagreement = Disagreement(drifting=doubts.drifting, interfered=doubts.interfered)
+        self._wave_since_round = False
         self._frozen = FrozenWatch(calibration.references, doubts.frozen) if calibration.references else None
         self._dead = DeadDetectorWatch(calibration, doubts.dead_detector)
         self._polled: Collection[int] | None = None
@@ -38,7 +40,8 @@ class Judge:
     @property
     def doubts(self) -> Doubts:
         return Doubts.model_construct(
-            drifting=self._drift.drifting,
+            drifting=self._disagreement.monitor.drifting,
+            interfered=self._disagreement.interfered,
             failed_verification=self._failed_verification,
             lost=self.tracking.lost,
             changed_loads=self.tracking.tracker.changed_loads,
@@ -55,8 +58,8 @@ class Judge:
         if doubts.lost:
             causes[Condition.LOST] = f"{doubts.lost}: recalibrate"
         # Three detectors cannot disagree, so this doubt waits until the fourth is back.
-        if doubts.drifting and dead is None:
-            causes[Condition.DRIFT] = "the four detectors no longer agree: recalibrate"
+        if dead is None:
+            causes |= self._disagreement.conditions(rounds_come=self.tracking.makes_rounds)
         if doubts.failed_verification:
             causes[Condition.FAILED_VERIFY] = doubts.failed_verification
         if dead is not None:
@@ -71,10 +74,16 @@ class Judge:
         return flags_of(self.conditions()) | Condition.UNCHECKED.flag * unchecked
 
     def weigh_round(self, taken: RoundTaken, average: int) -> None:
-        if self.tracking.learn(taken, average, self._dead.dead):
-            self._drift.corrected()
-            if self._frozen:
+        if verdict := self.tracking.learn(taken, average, self._dead.dead):
+            self._disagreement.round_ended(verdict)
+            self._wave_since_round = False
+            if self._frozen and verdict.accepted:
                 self._frozen.has_worked()
+
+    def calls_for_round(self, now: float, temp_c: float | None) -> bool:
+        """What was taken out as a wave, or passes for one, may be drift. Only the loads can tell."""
+        doubted = self._wave_since_round or self._disagreement.monitor.drifting
+        return doubted or self.tracking.calls_for_round(now, temp_c)
 
     def weigh_verification(self, failure: str | None) -> None:
         self._failed_verification = failure
@@ -96,14 +105,18 @@ class Judge:
         """Adds flags to `result`. A doubt that arises or ends within the batch holds for all of it."""
         now, noisier = batch[-1].steady_s, self.tracking.tracker.calibration.noisier_at(average)
         before = self.flags(now)
+        assert result.surplus is not None
+        cleaned = np.zeros(len(batch), dtype=bool) if result.foreign is None else np.isfinite(result.foreign)
+        self._wave_since_round |= bool(cleaned.any())
         for index, (raw, residual) in enumerate(zip(batch, result.residual.tolist(), strict=True)):
             if self._frozen and not result.quality[index] & _EXPLAINED:
                 self._frozen.add(raw.freq_hz, raw.sample.volts, noisier, raw.unchanged)
                 if self._frozen.suspects - {self._dead.dead}:
                     result.quality[index] |= Condition.REPEATED.flag
             polled = self._polled is None or raw.freq_hz in self._polled
+            residual = 0.0 if cleaned[index] else residual
             if polled and math.isfinite(residual) and not result.quality[index] & _EXPLAINED:
-                self._drift.add(raw.freq_hz, residual)
+                self._disagreement.add(raw.freq_hz, residual, surplus=bool(result.surplus[index]), now=now)
         # A frequency that has no Γ is in no round either.
         flags = np.full(len(batch), before | self.flags(now))
         flags[result.quality & Quality.UNCALIBRATED != 0] &= ~Condition.UNCHECKED.flag
@@ -112,4 +125,4 @@ class Judge:
     def frequencies_changed(self, polled: Collection[int] | None) -> None:
         """A frequency that is no longer polled could never clear its drift, so the others must do that."""
         self._polled = None if polled is None else set(polled)
-        self._drift = DriftMonitor(drifting=self._drift.drifting)
+        self._disagreement.monitor = DriftMonitor(drifting=self._disagreement.monitor.drifting)

@@ -22,7 +22,10 @@ class Converted(NamedTuple):
 
 
 class Numbering:
-    def __init__(self) -> None:
+    """With `foreign`, every reading has `foreign_db`."""
+
+    def __init__(self, *, foreign: bool) -> None:
+        self._foreign = foreign
         self.run = uuid.uuid4().hex[:12]
         self.count = 0
 
@@ -31,7 +34,7 @@ class Numbering:
     ) -> list[Converted]:
         assert result.shared is not None
         columns = (result.gamma, result.u95, result.residual, result.quality, result.shared)
-        converted = []
+        converted: list[Converted] = []
         for raw, gamma, u95, residual, quality, shared in zip(
             batch, *(column.tolist() for column in columns), strict=True
         ):
@@ -46,6 +49,9 @@ class Numbering:
                 seq=self.count,
                 cal=calibration.id,
             )
+            if self._foreign:
+                ratio = math.nan if result.foreign is None else result.foreign[len(converted)]
+                reading["foreign_db"] = _finite(10 * math.log10(ratio)) if ratio > 0 else None
             converted.append(Converted(raw, reading, shared, plane))
             self.count += 1
         return converted

@@ -32,9 +32,10 @@ class Tracking:
         if board is not self._board:
             self._board, self._possible = board, bool(trackable_loads(self.tracker.calibration, board))
 
-    def learn(self, taken: RoundTaken, average: int, without: int | None) -> bool:
+    def learn(self, taken: RoundTaken, average: int, without: int | None) -> Verdict | None:
+        """None for a round of another calibration."""
         if taken.cal != self.tracker.calibration.id:
-            return False
+            return None
         self._rounds, self._fresh = self._rounds + 1, False
         self._latest = Verdict(False, problem="the board refuses to read its internal loads")
         if taken.capture:
@@ -44,7 +45,7 @@ class Tracking:
             self._valid_until_s = taken.time_s + taken.valid_s
         elif self._latest.lost:
             self.lost = self._latest.problem
-        return self._latest.accepted
+        return self._latest
 
     def detectors_changed(self) -> None:
         """The residuals showed that detector and not drift, and the last round was of other detectors."""

@@ -10,12 +10,13 @@ from daemon.outputs.base import Output
 from daemon.outputs.latest import SLOW_READING_S
 from daemon.settings import Settings
 
-_QUANTITIES = {
+_QUANTITIES: dict[str, tuple[str, str | None, int]] = {
     "return_loss_db": ("Return loss", "dB", 2),
     "vswr": ("VSWR", None, 2),
     "mag": ("|Γ|", None, 4),
     "phase_deg": ("Phase", "°", 1),
 }
+_FOREIGN = {"foreign_db": ("Foreign wave", "dB", 1)}
 # Home Assistant shows None as unknown.
 _ALARM_STATE = "{{ 'ON' if value_json.active else None if value_json.get('unknown') else 'OFF' }}"
 _Entity = tuple[str, str, dict[str, Any]]  # component, object id, configuration
@@ -80,8 +81,9 @@ class Discovery(Output):
                 "expire_after": 60 + round(3 * sweep_s),
             } | ({"unit_of_measurement": unit} if unit else {})
 
+        quantities = _QUANTITIES | (_FOREIGN if self._settings.interference else {})
         for freq_hz in frequencies:
-            for field, (label, unit, decimals) in _QUANTITIES.items():
+            for field, (label, unit, decimals) in quantities.items():
                 name = f"{label} {freq_hz / 1e6:.10g} MHz"
                 yield "sensor", f"{field}_{freq_hz}", sensor(name, f"gamma/{freq_hz}", field, unit, decimals)
         for result, figure in self._settings.named_figures.values():

@@ -14,6 +14,7 @@ from daemon.figures import FIGURES, OF_READINGS, Figure, of_quantity
 from daemon.settings.measuring import (
     CalibrationSettings,
     ClockSettings,
+    InterferenceSettings,
     MeasureSettings,
     PolicySettings,
     QualitySettings,
@@ -51,6 +52,7 @@ __all__ = [
     "CommandSettings",
     "Frequencies",
     "HomeAssistantSettings",
+    "InterferenceSettings",
     "Interval",
     "MeasureSettings",
     "ModbusSettings",
@@ -105,6 +107,7 @@ class Settings(BaseSettings):
     cable: CableSettings | None = None
     quantities: dict[Name, QuantitySettings] = Field({}, max_length=MOST_QUANTITIES)
     modbus: ModbusSettings | None = None
+    interference: InterferenceSettings | None = None
 
     @classmethod
     def settings_customise_sources(
@@ -126,14 +129,16 @@ class Settings(BaseSettings):
     @model_validator(mode="after")
     def _results_exist(self) -> Self:
         for name, quantity in self.quantities.items():
-            if name in (*FIGURES, *OF_READINGS, "temp_c", "phase_deg") or "." in name or name[0].isdigit():
+            # A user's quantity may be older than foreign_db, and then keeps that name.
+            taken = {*FIGURES, *OF_READINGS, "temp_c", "phase_deg"} - {"foreign_db"}
+            if name in taken or "." in name or name[0].isdigit():
                 raise ValueError(
                     f"quantities.{name}: choose another name, with no full stop and no digit in front"
                 )
             if (kind := quantity.of.partition(".")[0]) not in self.figures:
                 raise ValueError(f"quantities.{name}.of needs the table [{kind}]")
         for name, alarm in self.alarms.items():
-            if alarm.quantity in OF_READINGS:
+            if alarm.quantity in OF_READINGS.keys() - self.quantities.keys():
                 continue
             if (kind := alarm.quantity.partition(".")[0]) in FIGURES and kind not in self.figures:
                 raise ValueError(f"alarms.{name}.quantity needs the table [{kind}]")

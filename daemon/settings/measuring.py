@@ -64,6 +64,10 @@ class TrackingSettings(Section):
     load_u95: float = Field(LOAD_U95, ge=0, le=0.05)
 
 
+class InterferenceSettings(Section):
+    """The table's presence is its whole content."""
+
+
 class QualitySettings(Section):
     u95_limit: float = Field(U95_LIMIT, gt=0)
 

@@ -44,6 +44,7 @@ class Doubts(BaseModel):
     changed_loads: list[str] = []
     dead_detector: _Detector | None = None
     frozen: list[_Detector] = []
+    interfered: bool = False  # a foreign wave has been found to be why it is `drifting`
 
     def together_with(self, other: "Doubts") -> "Doubts":
         return Doubts(**other.model_dump() | self.model_dump(exclude_defaults=True))

@@ -11,11 +11,20 @@ from calib.formats.kit import read_kit
 from daemon.jobs.plan import plan_calibration
 from daemon.measuring.loads import capture_of
 from daemon.settings import Settings
+from sim.config import ForeignConfig
 from sim.loads import RING, STANDARDS
 from tests.simulation.stand_ins import solved
 from tests.simulation.uses import MHZ, Feeder, Liquid
 
 _PART = 24_000
+_RULES = {"hold_s": 1, "min_interval_s": 10, "temp_change_c": 8}
+POLICIES = [
+    {},
+    {"action": "verify", "max_age_s": 30, **_RULES},
+    {"action": "recalibrate", **_RULES},
+    {"action": "recalibrate", "max_age_s": 20, **_RULES},
+]
+FIXTURES = [{}, {"delay_ps": 100}, {"loss_db": 12}, {"delay_ps": -100, "loss_db": -0.2}]
 EVENTS = {}  # each with its weight
 
 
@@ -87,7 +96,7 @@ def gain_steps(story):
 
 @event()
 def detector_dies(story):
-    sudden = "gains" in story.plant.faults
+    sudden = "gains" in story.plant.faults or story.plant.takes_waves_out
     _set(story, "gains", _one_gain(story, story.rng.choice([0, 0, 1e4])), [1.0] * 4, sudden=sudden)
 
 
@@ -120,6 +129,17 @@ def internal_load_changes(story):
         loads = rng.choice([[rng.choice(STANDARDS)], [rng.choice(STANDARDS)], [rng.choice(RING)], RING])
         changes = {load: cmath.rect(rng.choice([0.03, 0.05, 0.1]), rng.uniform(0, 7)) for load in loads}
         _set(story, "load_changes", changes, {}, sudden=False)
+
+
+@event(1.5)
+def foreign_wave_comes(story):
+    rng = story.rng
+    wave = ForeignConfig(
+        level_db=rng.choice([-20, -10, -10, 0]),
+        kind=rng.choice(["carrier", "noise"]),
+        duty=rng.choice([1, 0.5]),
+    )
+    _set(story, "foreign", wave, None, sudden=False)
 
 
 @event()
@@ -326,16 +346,13 @@ def _edit(story, table, choices):
 
 @event()
 def fixture_is_edited(story):
-    _edit(story, "fixture", [{}, {"delay_ps": 100}, {"loss_db": 12}, {"delay_ps": -100, "loss_db": -0.2}])
+    _edit(story, "fixture", FIXTURES)
     story.oracle.device_changed_s = story.now
 
 
 @event(1.5)
 def policy_is_edited(story):
-    rules = {"hold_s": 1, "min_interval_s": 10, "temp_change_c": 8}
-    recalibrating = {"action": "recalibrate", **rules}
-    choices = [{}, {"action": "verify", "max_age_s": 30, **rules}, recalibrating]
-    _edit(story, "policy", [*choices, recalibrating | {"max_age_s": 30}])
+    _edit(story, "policy", POLICIES)
 
 
 @event(0.5)
@@ -345,7 +362,15 @@ def plane_is_edited(story):
     _edit(story, "calibration", [own | {"plane": plane} for plane in ("connector", "connector", None)])
 
 
+@event(0.7)
+def interference_is_edited(story):
+    _edit(story, "interference", [{}, {}, None] if story.plant.is_tracked else [None])
+
+
 @event(0.3)
 def tracking_is_edited(story):
     own = story.plant.config["tracking"]
+    story.restart(
+        lambda: story.plant.config.update(interference=None)
+    )  # nothing else would stand in for its check
     _edit(story, "tracking", [own | {"enabled": enabled} for enabled in (True, True, False)])

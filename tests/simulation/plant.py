@@ -111,6 +111,10 @@ class Plant(ExitStack):
     def is_tracked(self):
         return self.has_switch and self.config["tracking"]["enabled"]
 
+    @property
+    def takes_waves_out(self):
+        return self.config.get("interference") is not None
+
     def at_connector(self, freq_hz):
         """A cable with the configured loss is really there. A delay is only a person's choice of plane."""
         loss_db = max(self.config["fixture"].get("loss_db", 0), 0)

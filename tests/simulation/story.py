@@ -5,7 +5,7 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
-from tests.simulation.events import EVENTS
+from tests.simulation.events import EVENTS, FIXTURES, POLICIES
 from tests.simulation.oracle import Oracle
 from tests.simulation.people import People
 from tests.simulation.plant import Plant
@@ -107,7 +107,7 @@ class Story:
         for number in range(count):
             if number % _EVENTS_TO_A_RECOVERY == 0:
                 # With only a few kinds of event from one recovery to the next, rare pairs of them meet often.
-                kinds = self.rng.choices(list(EVENTS), list(EVENTS.values()), k=self.rng.choice([4, 6, 12]))
+                kinds = self.rng.choices(list(EVENTS), list(EVENTS.values()), k=self.rng.choice([5, 8, 14]))
             event = self.rng.choice(kinds)
             if self.rng.random() < 0.3:  # in the middle of a reading
                 reading = ("dut", self.rng.choice(self.oracle.polled))
@@ -189,6 +189,10 @@ def running(seed, settings=None, **plant):
 
 def simulate(seed, events):
     """Returns the oracle's counts, or raises a `Violation`."""
-    with running(seed) as story:
+    rng = random.Random(f"site {seed}")
+    with running(seed, {"policy": rng.choice(POLICIES), "fixture": rng.choice([{}, *FIXTURES])}) as story:
+        if rng.random() < 0.5:
+            story.wait(10, lambda: not story.is_busy)
+            story.ask("recalibrate", manual=True)
         story.tell(events)
         return story.oracle.counts

@@ -192,6 +192,7 @@ class Tracker:
         u95_limit: float = U95_LIMIT,
         without: int | None = None,
         pooled: bool = True,
+        foreign: bool = False,
     ) -> Measurement:
         """As `Calibration.measure`, for readings in the order of time.
 
@@ -229,5 +230,12 @@ class Tracker:
             (_LOAD_DRIFT * self._warming_c()) ** 2,
         )
         return self.calibration.measure(
-            freq_hz, volts, flags=flags, average=average, u95_limit=u95_limit, drift=drift, without=without
+            freq_hz,
+            volts,
+            flags=flags,
+            average=average,
+            u95_limit=u95_limit,
+            drift=drift,
+            without=without,
+            foreign=foreign,
         )

@@ -21,7 +21,7 @@ _READINGS_AT, _READING_SIZE = 100, 20
 _RESULTS_AT, _RESULT_SIZE = 21000, 100
 _QUANTITIES_AT, _QUANTITY_SIZE = 22000, 10
 _ALARMS_AT, _OWN_ALARMS_AT, _MOST_OWN_ALARMS = 20, 23000, 1000
-_LATER_FLAGS_AT = 24000
+_LATER_FLAGS_AT, _FOREIGN_AT = 24000, 26000
 _LATER_FLAG = 1 << 15  # in `quality`: a flag is set that does not fit into this register
 _ALARM_UNKNOWN = 2
 _LISTED_REFLECTIONS = 8
@@ -145,6 +145,10 @@ def _later_flags(frequencies: tuple[int, ...], latest: Latest) -> Values:
     return {str(freq_hz): latest.get(freq_hz).quality >> 16 for freq_hz in frequencies}
 
 
+def _foreign(frequencies: tuple[int, ...], latest: Latest) -> Values:
+    return {str(freq_hz): latest.get(freq_hz).value("foreign_db") for freq_hz in frequencies}
+
+
 def _reflections(entry: Entry) -> dict[str, float]:
     listed = [] if entry.quality & Quality.STALE else entry.payload.get("reflections") or []
     return {
@@ -187,6 +191,9 @@ def _blocks(settings: Settings) -> Iterator[Block]:
     frequencies = settings.measure.frequencies_hz
     registers = tuple(Register(k, str(freq_hz), whole=True) for k, freq_hz in enumerate(frequencies))
     yield Block(_LATER_FLAGS_AT, len(registers), "later_flags", registers, partial(_later_flags, frequencies))
+    if settings.interference:
+        registers = tuple(Register(2 * k, str(freq_hz), "dB") for k, freq_hz in enumerate(frequencies))
+        yield Block(_FOREIGN_AT, 2 * len(registers), "foreign_db", registers, partial(_foreign, frequencies))
 
 
 class RegisterMap:

@@ -31,10 +31,16 @@ def bd_seq(connection: int) -> Metric:
 
 
 def of_reading(
-    freq_hz: int, reading: Mapping[str, Any], *, birth: bool = False, historical: bool = False
+    freq_hz: int,
+    reading: Mapping[str, Any],
+    *,
+    birth: bool = False,
+    historical: bool = False,
+    foreign: bool = False,
 ) -> list[Metric]:
     """An empty `reading` gives nulls."""
-    return _of(f"Gamma/{freq_hz}", reading, _UNITS, _LABELS, birth, historical)
+    units = _UNITS | {"foreign_db": "dB"} if foreign else _UNITS
+    return _of(f"Gamma/{freq_hz}", reading, units, _LABELS, birth, historical)
 
 
 def of_result(

@@ -75,7 +75,7 @@ class EdgeNode(Output):
         self._latest: dict[int, Mapping[str, Any]] = {}
         self._newest: tuple[str, int] = ("", -1)
         self._newest_at_birth = -1
-        self._figures = settings.figures
+        self._figures, self._foreign = settings.figures, settings.interference is not None
         self._results: dict[str, Mapping[str, Any]] = {name: {} for name in self._figures}
         self._results_at_birth = dict(self._results)
         self._health: list[Metric] = []
@@ -183,7 +183,9 @@ class EdgeNode(Output):
     def _birth(self, session: Session) -> None:
         self._birth_due, self._seq = False, 0
         values = [
-            m for freq, reading in self._latest.items() for m in metrics.of_reading(freq, reading, birth=True)
+            m
+            for freq, reading in self._latest.items()
+            for m in metrics.of_reading(freq, reading, birth=True, foreign=self._foreign)
         ]
         for name, figures in self._figures.items():
             values += metrics.of_result(name, figures, self._results[name], birth=True)
@@ -219,7 +221,10 @@ class EdgeNode(Output):
                 self._latest.setdefault(freq_hz, {})
             self._birth(self._life.session)
         historical = reading["run"] != self._newest[0] or reading["seq"] <= self._newest_at_birth
-        self._send("NDATA", metrics.of_reading(reading["freq_hz"], reading, historical=historical))
+        self._send(
+            "NDATA",
+            metrics.of_reading(reading["freq_hz"], reading, historical=historical, foreign=self._foreign),
+        )
 
     def _send(self, kind: str, content: Iterable[Metric]) -> None:
         if self._life:

@@ -19,6 +19,7 @@ _OF_A_READING = {
     "u95": ("gamma_u95", "The radius that holds the true reflection coefficient with 95 % probability"),
     "return_loss_db": ("return_loss_decibels", "Return loss"),
     "vswr": ("vswr", "Voltage standing wave ratio"),
+    "foreign_db": ("foreign_wave_decibels", "A foreign wave's power over that sent to the device"),
 }
 _UNITS = {"hz": "hertz", "db": "decibels", "m": "meters"}
 _QUALITY = "Quality flags, which are 0 when it is good"

@@ -81,6 +81,7 @@ function listReading(reading) {
     "VSWR": fixed(reading.vswr, 2),
     "R, X": `${fixed(reading.r_ohm, 1, " Ω")}, ${fixed(reading.x_ohm, 1, " Ω")}`,
     "Residual": fixed(reading.residual, 1, " σ"),
+    ...("foreign_db" in reading && { "Foreign wave": reading.foreign_db == null ? "none shows" : fixed(reading.foreign_db, 1, " dB") }),
     "Quality": flagNames(reading.quality, state.flags) || "good",
     "Taken": new Date(reading.time).toLocaleString(),
   });

@@ -1,0 +1,87 @@
+"""A neighbour on the mast, under the turned clock."""
+
+import pytest
+
+from calib import Quality
+from sim.config import ForeignConfig
+from tests.simulation.story import running
+from tests.simulation.test_told_stories import POLICY, begun, flags, good, stands
+from tests.simulation.uses import Feeder, Liquid
+
+BURSTS = ForeignConfig(kind="noise", duty=0.6)
+
+
+def said(story, text):
+    return [line for line in story.told if text in line]
+
+
+@pytest.mark.parametrize("interval_s", [5, 600])
+def test_by_default_it_is_named_and_nothing_is_recalibrated(interval_s):
+    with begun(policy=POLICY, tracking={"enabled": True, "interval_s": interval_s}) as story:
+        story.plant.board.foreign = BURSTS
+        assert stands(story, "interference")
+        story.restart()
+        story.wait(10)
+        assert all(quality & Quality.INTERFERENCE for quality in flags(story))
+        assert said(story, "auto-drift") == said(story, "alarm/drift") == []
+        story.plant.board.foreign = None
+        assert good(story, within_s=60)
+
+
+def test_with_no_rounds_both_causes_are_named():
+    with begun(tracking={"enabled": False}) as story:
+        story.plant.board.foreign = BURSTS
+        assert stands(story, "drift")
+        assert "has drifted, or a foreign wave" in story.oracle.alarms["drift"]["cause"]
+
+
+@pytest.mark.parametrize("gain", [0.97, 1.03])
+def test_drift_of_either_sign_is_never_called_a_wave(gain):
+    with begun() as story:
+        story.oracle.grace.sudden_change()
+        story.plant.board.gains = [1, gain, 1, 1]
+        story.wait(20)
+        assert (good(story), said(story, "alarm/interference")) == (True, [])
+
+
+def test_rounds_stand_in_for_the_check_that_is_given_up():
+    with begun(interference={}) as story:
+        story.wait(30)
+        for gain in (1.05, 0.95):
+            story.oracle.grace.sudden_change()
+            story.plant.board.gains = [1, gain, 1, 1]
+            assert story.wait(8, lambda: not story.oracle.grace.holds)
+            assert good(story)
+
+
+def test_a_wave_too_strong_to_take_out_is_flagged_and_still_trips_its_alarm():
+    with begun(interference={}, alarms={"neighbour": {"quantity": "foreign_db", "above": -8}}) as story:
+        story.plant.board.foreign = ForeignConfig(level_db=0)
+        assert stands(story, "interference")
+        assert story.wait(15, lambda: story.oracle.is_active("interference"))
+        assert story.oracle.alarms["neighbour"]["cause"].startswith("Foreign wave")
+        story.plant.board.foreign = None
+        assert story.wait(5, lambda: not story.oracle.is_active("neighbour"))
+
+
+def test_a_calibration_by_hand_that_the_wave_reaches_is_refused():
+    with begun(interference={}) as story:
+        story.plant.board.foreign = ForeignConfig(reaches_standards=True)
+        assert "foreign wave" in story.ask("recalibrate", manual=True)["error"]
+
+
+def test_the_offsets_are_not_read_with_the_antenna_on():
+    def offsets():
+        return story.ask("export")["data"]["linearization"]["offsets"]
+
+    with running(1, {"interference": {}}, use=Feeder(), law="square", loads="bare") as story:
+        before, story.plant.board.foreign = offsets(), ForeignConfig(level_db=-14)
+        assert story.ask("recalibrate")["status"] == "ok"
+        assert offsets() == pytest.approx(before, abs=2e-5)
+
+
+@pytest.mark.parametrize("settings", [{}, {"interference": {}}])
+def test_a_probes_references_are_refused_or_cleaned(settings):
+    with begun(Liquid, **settings) as story:
+        story.plant.board.foreign = ForeignConfig(level_db=-12, duty=1)
+        assert story.ask("references", temp_c=25)["status"] == ("ok" if settings else "error")
