@@ -226,19 +226,17 @@ class Calibration:
             (Quality.UNCALIBRATED, ~calibrated),
             (Quality.DEGRADED, without is not None),
         )
-        u95, residual, shared = np.full((3, count), np.nan)
+        u95, residual, shared, ratio = np.full((4, count), np.nan)
         gamma, surplus = np.full(count, complex(np.nan, np.nan)), np.zeros(count, dtype=bool)
         cleans = foreign and without is None and not self.foreign_obstacle
-        result = Measurement(
-            gamma, u95, residual, quality, shared, surplus, np.full(count, np.nan) if cleans else None
-        )
-        order = np.flatnonzero(calibrated)
+        result = Measurement(gamma, u95, residual, quality, shared, surplus, ratio)
+        order, noisier = np.flatnonzero(calibrated), self.noisier_at(average)
         if drift is None:  # faster by frequency, but drift is followed in the order of time
             order = order[np.argsort(index[order], kind="stable")]
         with np.errstate(all="ignore"):
             for start in range(0, len(order), _BLOCK):
                 block = order[start : start + _BLOCK]
-                self._fill(result, block, index[block], rows[block], self.noisier_at(average), drift, without)
+                self._fill(result, block, index[block], rows[block], noisier, drift, without, cleans)
         return result.limited_to(u95_limit)
 
     def _fill(
@@ -250,6 +248,7 @@ class Calibration:
         noisier: float,
         drift: Drift | None,
         without: int | None,
+        cleans: bool,
     ) -> None:
         stack = self._stack
         freq_hz, index = stack.frequencies[index], index[:1] if (index == index[0]).all() else index
@@ -268,7 +267,7 @@ class Calibration:
         level = noise.level(powers.value)
         scaled = powers.times(1 / level)
         variance = noise.variance(scaled.value, scaled.slope) * noisier + (leak * scaled.slope) ** 2
-        if result.foreign is None:
+        if not cleans:
             wave, solution = None, Solution(inverse, scaled.value.T.copy(), variance.T.copy())
         else:
             matrices = matrices if drift else self.at(freq_hz)[0]

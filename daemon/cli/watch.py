@@ -12,9 +12,9 @@ from daemon.cli.remote import broker_options, locate
 from daemon.figures import FIGURES, of_quantity
 from daemon.mqtt.client import Client, Payload
 from daemon.payloads import Reading
+from daemon.settings import load_settings
 
-_FIELDS = list(Reading.__annotations__)
-_HEADERS = {"table": f"{'id':<12} {HEADER}  quality", "csv": ",".join(["id", *_FIELDS]), "jsonl": ""}
+_TABLE_HEADER = f"{'id':<12} {HEADER}  quality"
 _RESULT_HEADERS = {"csv": "id,time,result,figure,value,u95,unit,quality"}
 
 
@@ -22,12 +22,12 @@ def _csv(*cells: object) -> str:
     return csv_text([["" if cell is None else as_text(str(cell)) for cell in cells]]).rstrip("\n")
 
 
-def _line(form: str, sender: str, reading: Payload) -> str:
+def _line(form: str, sender: str, reading: Payload, fields: list[str]) -> str:
     shown = f"{sender:<12} {reading_text(reading)}  {quality_text(reading['quality'])}"  # or it is no reading
     if form == "jsonl":
         return json.dumps({"id": sender} | reading, allow_nan=False)
     if form == "csv":
-        return _csv(sender, *map(reading.get, _FIELDS))
+        return _csv(sender, *map(reading.get, fields))
     return shown
 
 
@@ -70,10 +70,13 @@ def command(
     topics = [
         f"{probe or '+'}/{topic}" for topic in ("status", "alarm/+", "result/+" if results else "gamma/+")
     ]
+    foreign = config and load_settings(config).interference
+    fields = [field for field in Reading.__annotations__ if foreign or field != "foreign_db"]
+    headers = {"table": _TABLE_HEADER, "csv": ",".join(["id", *fields])}
     raised: set[str] = set()
     shown = 0
     with suppress(KeyboardInterrupt), Client(mqtt, topics) as client:
-        if header := (_RESULT_HEADERS if results else _HEADERS).get(form):
+        if header := (_RESULT_HEADERS if results else headers).get(form):
             click.echo(header)
         for topic, payload in client.messages():
             sender, _, kind = topic.partition("/")
@@ -84,7 +87,7 @@ def command(
                     lines = (
                         _result_lines(form, sender, name, payload)
                         if results
-                        else [_line(form, sender, payload)]
+                        else [_line(form, sender, payload, fields)]
                     )
                     click.echo("\n".join(map(printable, lines)))
                     shown += 1

@@ -105,8 +105,8 @@ class Judge:
         """Adds flags to `result`. A doubt that arises or ends within the batch holds for all of it."""
         now, noisier = batch[-1].steady_s, self.tracking.tracker.calibration.noisier_at(average)
         before = self.flags(now)
-        assert result.surplus is not None
-        cleaned = np.zeros(len(batch), dtype=bool) if result.foreign is None else np.isfinite(result.foreign)
+        assert result.surplus is not None and result.foreign is not None
+        cleaned = np.isfinite(result.foreign)
         self._wave_since_round |= bool(cleaned.any())
         for index, (raw, residual) in enumerate(zip(batch, result.residual.tolist(), strict=True)):
             if self._frozen and not result.quality[index] & _EXPLAINED:

@@ -32,7 +32,7 @@ class Numbering:
     def number(
         self, batch: Sequence[Acquired], result: Measurement, calibration: Calibration, plane: Plane
     ) -> list[Converted]:
-        assert result.shared is not None
+        assert result.shared is not None and result.foreign is not None
         columns = (result.gamma, result.u95, result.residual, result.quality, result.shared)
         converted: list[Converted] = []
         for raw, gamma, u95, residual, quality, shared in zip(
@@ -50,7 +50,7 @@ class Numbering:
                 cal=calibration.id,
             )
             if self._foreign:
-                ratio = math.nan if result.foreign is None else result.foreign[len(converted)]
+                ratio = result.foreign[len(converted)]
                 reading["foreign_db"] = _finite(10 * math.log10(ratio)) if ratio > 0 else None
             converted.append(Converted(raw, reading, shared, plane))
             self.count += 1

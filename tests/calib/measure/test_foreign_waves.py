@@ -41,7 +41,7 @@ def test_at_minus_10_db_it_is_taken_out_and_its_level_is_known(kind):
     assert np.abs(10 * np.log10(result.foreign) + 10).max() < 2.5
     assert np.isnan(result.residual).all()
     left_in, errors = read(ForeignConfig(kind=kind), foreign=False)
-    assert (rms(errors) > 0.008, left_in.surplus.all(), left_in.foreign) == (True, True, None)
+    assert (rms(errors) > 0.008, left_in.surplus.all(), np.isnan(left_in.foreign).all()) == (True,) * 3
 
 
 def test_with_none_it_costs_little_and_shows_none():
