@@ -226,10 +226,10 @@ class Calibration:
             (Quality.UNCALIBRATED, ~calibrated),
             (Quality.DEGRADED, without is not None),
         )
-        u95, residual, shared, ratio = np.full((4, count), np.nan)
+        u95, residual, shared = np.full((3, count), np.nan)
         gamma, surplus = np.full(count, complex(np.nan, np.nan)), np.zeros(count, dtype=bool)
         cleans = foreign and without is None and not self.foreign_obstacle
-        result = Measurement(gamma, u95, residual, quality, shared, surplus, ratio)
+        result = Measurement(gamma, u95, residual, quality, shared, surplus, np.zeros(count))
         order, noisier = np.flatnonzero(calibrated), self.noisier_at(average)
         if drift is None:  # faster by frequency, but drift is followed in the order of time
             order = order[np.argsort(index[order], kind="stable")]

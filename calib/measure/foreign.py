@@ -78,9 +78,9 @@ class Cleaned:
     _significance: Reals  # in standard deviations of the noise
 
     def shown(self, spread: Spread) -> Reals:
-        """The ratio, or NaN where all the errors in `spread` could as well have made it."""
+        """The ratio, or 0 where all the errors in `spread` could as well have made it."""
         sigmas = self._significance * np.sqrt(self.solution.noise.constraint / spread.constraint)
-        return np.where(self.taken_out & (sigmas > _SHOWN_ABOVE), self.ratio, np.nan)
+        return np.where(self.taken_out & (sigmas > _SHOWN_ABOVE), self.ratio, 0)
 
 
 def _cleaned(

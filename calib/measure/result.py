@@ -39,7 +39,7 @@ class Measurement:
     With three detectors, `residual` is NaN throughout. `shared` is the fraction of u95² that readings at
     other frequencies have too, and that averaging over a sweep therefore leaves. `surplus` is whether
     the detectors disagree in the way of a foreign wave. Where that was taken out, `foreign` is its power
-    over that sent to the device, or NaN where none shows or none was looked for.
+    over that sent to the device, or 0 where none shows or none was looked for.
     """
 
     gamma: NDArray[np.complex128]

@@ -106,7 +106,7 @@ class Judge:
         now, noisier = batch[-1].steady_s, self.tracking.tracker.calibration.noisier_at(average)
         before = self.flags(now)
         assert result.surplus is not None and result.foreign is not None
-        cleaned = np.isfinite(result.foreign)
+        cleaned = result.foreign > 0
         self._wave_since_round |= bool(cleaned.any())
         for index, (raw, residual) in enumerate(zip(batch, result.residual.tolist(), strict=True)):
             if self._frozen and not result.quality[index] & _EXPLAINED:

@@ -41,13 +41,13 @@ def test_at_minus_10_db_it_is_taken_out_and_its_level_is_known(kind):
     assert np.abs(10 * np.log10(result.foreign) + 10).max() < 2.5
     assert np.isnan(result.residual).all()
     left_in, errors = read(ForeignConfig(kind=kind), foreign=False)
-    assert (rms(errors) > 0.008, left_in.surplus.all(), np.isnan(left_in.foreign).all()) == (True,) * 3
+    assert (rms(errors) > 0.008, left_in.surplus.all(), not left_in.foreign.any()) == (True,) * 3
 
 
 def test_with_none_it_costs_little_and_shows_none():
     result, errors = read(None)
     assert rms(errors) < 1.3 * rms(read(None, foreign=False)[1])
-    assert np.isnan(result.foreign).all()
+    assert not result.foreign.any()
 
 
 @pytest.mark.parametrize("law", ["diode", "log"])
