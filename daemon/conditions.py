@@ -201,7 +201,9 @@ def explained_by(conditions: Collection[Condition]) -> int:
 
 @cache
 def use_of(quality: int) -> Use:
-    return min((condition.use for condition in Condition if quality & condition.flag), default=Use.ALL)
+    """The worst flag decides. But each that allows only a trip leans on a check that another takes away."""
+    uses = [condition.use for condition in Condition if quality & condition.flag]
+    return Use.NOTHING if uses.count(Use.TRIP) > 1 else min(uses, default=Use.ALL)
 
 
 def withheld(conditions: Collection[Condition]) -> bool:

@@ -51,6 +51,7 @@ def test_every_flag_and_every_built_in_alarm_has_a_row():
 def test_the_worst_flag_decides_the_use_and_the_worst_condition_the_status():
     assert use_of(Quality.CLOCK_UNSYNCED | Quality.UNCERTAIN) == Use.BOUNDS
     assert use_of(Quality.UNCERTAIN | Quality.DRIFT) == Use.NOTHING
+    assert [use_of(Quality.DEGRADED | other) for other in (0, Quality.UNCHECKED)] == [Use.TRIP, Use.NOTHING]
     assert status_of([]) == "ok"
     assert status_of([Condition.SPOOL, Condition.DRIFT]) == "out_of_spec"
     assert status_of([Condition.UNCALIBRATED, Condition.DEVICE_AWAY]) == "check"
