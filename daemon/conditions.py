@@ -81,12 +81,15 @@ class Condition(Enum):
     INTERFERENCE =  (Quality.INTERFERENCE, "interference", "out_of_spec", Use.NOTHING,
                     "a foreign wave comes in and is not taken out, or is too strong for that",
                     "a run of readings that agree", "set [interference], or filter the wave out")
+    RECENT_WAVE =   (_NO_FLAG, "interference", "maintenance", Use.ALL,
+                    "such a wave has stopped, within the last minute", "a minute of readings that agree",
+                    "set [interference], or filter the wave out")
     FAILED_VERIFY = (Quality.DRIFT, "verify", "out_of_spec", Use.NOTHING,
                     "known loads read wrong", "a verify that passes, or a new calibration",
                     "mend the cause and verify again, or recalibrate with linearize")
     DEAD_DETECTOR = (Quality.DEGRADED, "detector", "out_of_spec", Use.TRIP,
-                    "one detector has failed, and Γ is from the other three", "some twenty sound readings",
-                    "mend the detector")
+                    "one detector has failed, and Γ is from the other three",
+                    "some twenty sound readings, or a round in which it reads well", "mend the detector")
     CHANGED_LOAD =  (_NO_FLAG, "tracking", "maintenance", Use.ALL,
                     "an internal load has misfitted three rounds", "rounds in which it fits",
                     "mend the load or the switch")

@@ -1,5 +1,6 @@
 """The wiring, and the main loop, which alone changes state. The other threads only hand it things."""
 
+import logging
 import sys
 import threading
 from collections.abc import Callable, Mapping
@@ -43,6 +44,8 @@ from daemon.storage.journal import Journal
 from daemon.storage.probe import ProbeStore
 from daemon.storage.state import StateFile
 from hw import Driver
+
+log = logging.getLogger(__name__)
 
 _IDLE_S = 0.2
 _GATHER_S = 0.025
@@ -98,6 +101,8 @@ class Service:
         )
         if settings.calibration.file and instrument.is_new:
             instrument.import_file(settings.calibration.file)
+        if settings.interference and not (settings.tracking.enabled and settings.serial.protocol == "native"):
+            log.warning("with [interference] and no tracking, nothing notices drift that passes for a wave")
         probe = ProbeStore(folder / "probe.json")
         _adopt_older_records(instrument, state, probe)
 
@@ -110,6 +115,7 @@ class Service:
             wake,
             on_device=lambda: connector.has_device,
             rounds=instrument.rounds,
+            discards=state.value.discards,
         )
         self._broker = outside.broker(
             settings.mqtt,
@@ -228,13 +234,19 @@ class Service:
             release_memory()
         self._autopilot.tick(self._instrument.temp_c, now)
         self._monitor.tick(now, self._poller.plan.interval_s)
-        self._parts.state.tick(now)
+        self._keep_state(now)
         found = survey(self._parts, now)
         raise_built_in(self._parts, found)
         self._announcer.tick(found, now)
         self._publisher.tick(now)
         for output in self._outputs:
             output.tick(now)
+
+    def _keep_state(self, now: float) -> None:
+        state = self._parts.state
+        if (discards := self._poller.discards) != state.value.discards:
+            state.note(discards=discards)
+        state.tick(now)
 
     def _retain(self, topic: str, payload: Mapping[str, Any]) -> None:
         self._publisher.retain(topic, payload)

@@ -31,6 +31,8 @@ class Counters:
 class Driver(Protocol):
     """One open board, for use by one thread."""
 
+    discards: int  # the readings that it throws away after a change; set it to what an earlier driver learnt
+
     @property
     def identity(self) -> Identity: ...
 

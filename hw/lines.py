@@ -67,6 +67,8 @@ class LineReader:
 
 
 class LinesDriver:
+    discards = 0  # nothing on such a board is ever changed
+
     def __init__(
         self,
         link: Link,

@@ -10,7 +10,7 @@ from hw import protocol
 from hw.driver import Counters, Driver, LinkError, Refused
 from hw.link import Link
 from hw.protocol import Identity, LineBuffer, Measure, ProtocolError, Sample
-from hw.settling import Settling
+from hw.settling import MOST_REPEATS, Settling
 from hw.thermometer import Thermometer
 
 _LOAD_NAME = re.compile(r"[!-~]{1,200}")
@@ -25,7 +25,8 @@ class NativeDriver:
         self.counters = Counters()
         self.progress = 0  # requests, of which a reading may take several
         self.thermometer = Thermometer()
-        self._settling = Settling() if patient else None
+        self._settling = Settling()
+        self._patient = patient
         self._link = link
         self._timeout_s = timeout_s
         self._attempts = retries + 1
@@ -35,6 +36,14 @@ class NativeDriver:
         self._heard = False
         self.identity, self._lsb_nv = self._handshake(boot_s)
         self.counters = Counters()  # silence and banners are no trouble while a board boots
+
+    @property
+    def discards(self) -> int:
+        return self._settling.discards
+
+    @discards.setter
+    def discards(self, count: int) -> None:
+        self._settling.presumed = min(count, MOST_REPEATS)
 
     def measure(
         self,
@@ -49,7 +58,7 @@ class NativeDriver:
             raise Refused(f"{load!r} cannot be the name of a load on a board")
         request = Measure(freq_hz, load, self.identity.level if level is None else level, step, average)
         read = partial(self._read, request)
-        sample = self._settling.settled(request, read) if self._settling else read()
+        sample = self._settling.settled(request, read) if self._patient else read()
         return Sample(sample.volts, self.thermometer.believed(sample.temp_c), sample.flags)
 
     def _read(self, request: Measure) -> Sample:

@@ -16,7 +16,7 @@ _HARMLESS = 0.002  # of the change, which moves Γ by about as much
 _SURE = 6.0  # standard errors; by chance, one set of eight trials in 4,000 shows this much
 _GROSS = 0.03  # far beyond the noise of a usable board, so that one trial is reason enough to wait
 _SETTLED = 1e-4  # of the change: a dark reading after a strong one needs this little
-_MOST_REPEATS = 12
+MOST_REPEATS = 12
 
 
 def share_held(before: Sample, early: Sample, late: Sample) -> float:
@@ -39,8 +39,8 @@ def shows_lag(shares: Sequence[float]) -> bool:
 
 def _readings_to_settle(share: float) -> int:
     """A filter's lag falls by the same share with each reading, so n readings leave shareⁿ."""
-    if share >= _SETTLED ** (1 / _MOST_REPEATS):
-        return _MOST_REPEATS
+    if share >= _SETTLED ** (1 / MOST_REPEATS):
+        return MOST_REPEATS
     return math.ceil(math.log(_SETTLED) / math.log(share))
 
 
@@ -52,15 +52,20 @@ class Settling:
     """
 
     def __init__(self) -> None:
+        self.presumed = 0  # from an earlier run, until the trials of this one are over
         self._latest: tuple[Measure, Sample] | None = None
         self._discards = 0
         self._shares: defaultdict[str, list[float]] = defaultdict(list)
+
+    @property
+    def discards(self) -> int:
+        return max(self._discards, self.presumed)
 
     def settled(self, request: Measure, read: Callable[[], Sample]) -> Sample:
         """`read` makes this request once."""
         latest, sample, repeats = self._latest, read(), 0
         if latest and (change := _change(latest[0], request)):
-            repeats = self._discards
+            repeats = self.discards
             if request.load != "dut" and len(self._shares[change]) < TRIALS:
                 early, sample = sample, read()
                 repeats = self._learn(change, share_held(latest[1], early, sample)) - 1
@@ -83,7 +88,9 @@ class Settling:
                 self._discards,
                 REMEDY,
             )
-        return max(self._discards, _readings_to_settle(share) if share > _GROSS else 0)
+        if all(len(tried) == TRIALS for tried in self._shares.values()):
+            self.presumed = 0
+        return max(self.discards, _readings_to_settle(share) if share > _GROSS else 0)
 
 
 def _change(before: Measure, now: Measure) -> str | None:

@@ -27,6 +27,10 @@ class Thermometer:
         self._powered_s = math.inf
         self._logged_s = -math.inf
 
+    @property
+    def is_at_power_on_value(self) -> bool:
+        return self._powered_s < math.inf
+
     def believed(self, temp_c: float | None) -> float | None:
         """None in place of an error value."""
         if temp_c is None:

@@ -58,7 +58,7 @@ class Board:
         self.load_changes: dict[str, complex] = {}
         self.thermometer_fault_c: float | None = None  # reported in place of the temperature
         self.foreign = config.foreign
-        self._has_standard = False
+        self._has_standard, self._selected = False, "dut"
         self._bursts = random.Random(f"bursts {config.seed}")
         self.switch = Switch(config)
         began = time.monotonic()
@@ -218,9 +218,10 @@ class Board:
         return self._junction.powers(freq_hz, gamma + contact, turns)
 
     def _foreign_mw(self, freq_hz: float, load: str) -> list[float]:
-        """It comes in by the connector, so the internal loads do not see it."""
+        """It comes in by the connector, so the internal loads do not see it. Dark leaves the switch alone."""
         wave, path = self.foreign, self.config.path
-        if wave is None or self.stuck.get(load, load) != "dut":
+        self._selected = self._selected if load == "dark" else self.stuck.get(load, load)
+        if wave is None or self._selected != "dut":
             return [0.0] * 4
         if (self._has_standard and not wave.reaches_standards) or self._bursts.random() >= wave.duty:
             return [0.0] * 4

@@ -289,7 +289,7 @@ class Calibration:
             result.foreign[block] = wave.shown(spread + foreseen)
             result.quality[block] |= _bits((Quality.INTERFERENCE, wave.ratio > STRONGEST))
         if result.surplus is not None:
-            result.surplus[block] = solution.surplus
+            result.surplus[block] = solution.surplus & lit & ~faint
         u95 = solution.u95(whole) * widening_for(residual)
         if result.shared is not None:
             # One throw of the switch served all frequencies of a calibration, so its part of `own` is shared.

@@ -16,7 +16,7 @@ import numpy as np
 
 from calib.arrays import Complexes, Mask, Reals
 from calib.measure.estimator import Inverse, Solution, Spread
-from calib.measure.geometry import is_degenerate
+from calib.measure.geometry import is_degenerate, q_points
 from calib.measure.junction import monomials
 
 if TYPE_CHECKING:
@@ -32,6 +32,7 @@ _LEAST_RESPONSE = 0.3
 # know; and each detector departs a little from the second-order response.
 _BEAT_DOUBT, _OWN_DOUBT = 0.5, 0.03
 _LEAST_MATCH_SIGMA = 0.003  # the source's pulling by the load does not show as scatter
+_UNKNOWN_MATCH_SIGMA = 0.12  # 95 % of matches are better than 10 dB
 
 
 class Match(NamedTuple):
@@ -141,7 +142,13 @@ class ForeignWaves:
             gamma = calibration.gamma_of_powers(np.full(len(powers), freq_hz), powers)
             modelled = monomials(gamma) @ calibration.points[freq_hz].matrix.T
             found.append(match_of(gamma, powers.sum(axis=1) / modelled.sum(axis=1)))
-        return Match(*map(np.array, zip(*found, strict=True)))
+        match = Match(*map(np.array, zip(*found, strict=True)))
+        # A source that is levelled from the reference holds |1 − Γ/q|² still instead, and so hides s.
+        reference = 1 / q_points(calibration.at(np.array(calibration.frequencies))[0][:, -1])
+        hidden = np.abs(match.value - np.nan_to_num(reference)) < 3 * match.sigma
+        return (
+            Match(match.value, np.full(len(hidden), _UNKNOWN_MATCH_SIGMA)) if hidden.mean() > 0.5 else match
+        )
 
     def cleaned(
         self, freq_hz: Reals, volts: Reals, inverse: Inverse, matrices: Reals, powers: Reals, variance: Reals

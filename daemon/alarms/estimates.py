@@ -11,6 +11,7 @@ from daemon.sensing.results import Found
 
 _OF_A_STRONG_WAVE = Condition.INTERFERENCE.flag | Condition.OUT_OF_RANGE.flag
 _ROUGH_DB = 3.0
+_NO_REFLECTION = 2.0  # no error of a fixture's loss explains such a |Γ|, but a source that is off may
 
 
 class Estimate(NamedTuple):
@@ -42,7 +43,7 @@ def of_reading(reading: Reading, quantity: str, baseline: tuple[float, float] | 
     if quantity == "foreign_db":
         return _of_a_wave(reading)
     gamma, use = gamma_of(reading), use_of(reading["quality"])
-    if gamma is None or use < Use.TRIP:
+    if gamma is None or use < Use.TRIP or (use == Use.TRIP and abs(gamma) > _NO_REFLECTION):
         return None
     reach = 0.0 if use == Use.ALL else reading["u95"] or math.inf
     if quantity != "baseline_distance":

@@ -130,6 +130,10 @@ def _examine(
                 yield _linearity(driver, freq_hz, options.average)
         if (error_c := driver.thermometer.error_c) is not None:
             yield Finding("warn", "thermometer", complaint(error_c))
+        elif driver.thermometer.is_at_power_on_value:
+            yield Finding(
+                "warn", "thermometer", "it reads exactly 85 °C, as a DS18B20 does that has never converted"
+            )
     except BoardError as error:
         yield Finding("FAIL", "readings", str(error))
 

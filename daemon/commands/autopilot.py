@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+from collections.abc import Collection
 from functools import partial
 
 from calib import Calibration
@@ -14,6 +15,12 @@ from daemon.pacing import Backoff, Hold
 from daemon.settings import Settings
 
 log = logging.getLogger(__name__)
+
+
+def _has_drifted(standing: Collection[Condition]) -> bool:
+    """Not while all that is known is a disagreement that may be a foreign wave."""
+    unproven = {Condition.UNEXPLAINED, Condition.DRIFT} if Condition.UNEXPLAINED in standing else set()
+    return bool(flags_of(set(standing) - unproven) & Condition.DRIFT.flag)
 
 
 class Autopilot:
@@ -49,7 +56,9 @@ class Autopilot:
         self._follow_results(instrument.calibration, temp_c, now)
         calibration, polled = instrument.calibration, self._handlers.poller.plan.frequencies_hz
         lacking = set(polled) - calibration.points.keys() - calibration.failures.keys()
-        drifting = self._has_drifted(now)
+        standing = instrument.judge.conditions().keys() if instrument.judge else ()
+        self._look_before_acting(standing, now)
+        drifting = _has_drifted(standing)
         reason = self._policy.trigger(drifting=drifting, temp_c=temp_c, now=now, lacking=bool(lacking))
         if self._policy.reason is None and instrument.latest:  # the temperature is known by then
             self._note(None)
@@ -60,17 +69,13 @@ class Autopilot:
             else:
                 self._recalibrate(reason)
 
-    def _has_drifted(self, now: float) -> bool:
-        """Not while it may be a foreign wave, which no recalibration cures. A round is made to tell."""
-        instrument, policy = self._handlers.instrument, self._settings.policy
-        standing = set(instrument.judge.conditions()) if instrument.judge else set()
-        unexplained = Condition.UNEXPLAINED in standing
-        would_act = policy.action != "off" and policy.on_drift
-        if self._unexplained.lasted(unexplained and would_act, now) and now >= self._round_allowed_at:
+    def _look_before_acting(self, standing: Collection[Condition], now: float) -> None:
+        """No recalibration cures a foreign wave, and a round tells at far less cost whether it is one."""
+        policy = self._settings.policy
+        would_act = policy.action != "off" and policy.on_drift and Condition.UNEXPLAINED in standing
+        if self._unexplained.lasted(would_act, now) and now >= self._round_allowed_at:
             self._round_allowed_at = now + policy.min_interval_s
-            instrument.rounds.begin_afresh()
-        certain = standing - {Condition.UNEXPLAINED, Condition.DRIFT} if unexplained else standing
-        return bool(flags_of(certain) & Condition.DRIFT.flag)
+            self._handlers.instrument.rounds.begin_afresh()
 
     def _first_start(self, now: float) -> None:
         wanted = self._settings.calibration.on_first_start and now >= self._first_start_at

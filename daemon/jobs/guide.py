@@ -124,7 +124,8 @@ class Guide:
             return complaint
         if load == DEVICE:
             return None
-        rows = self._acquisition.acquire({load: self._plan.by_hand[load]}, progress, progress)
+        beside = self._plan.with_first if load == next(iter(self._plan.by_hand)) else {}
+        rows = self._acquisition.acquire({load: self._plan.by_hand[load]} | beside, progress, progress)
         after = self._glance()
         steady = before.like(after) and max(before.scatter, after.scatter) < _LARGEST_SCATTER
         if not (steady or answer.force or load == DARK):

@@ -29,6 +29,9 @@ class Plan:
     ring: Ring
     at_connector: bool
     positions: Mapping[str, Position] = field(default_factory=dict)  # of sliding terminations, by load
+    with_first: dict[str, list[LoadRequest]] = field(
+        default_factory=dict
+    )  # switched, with the first by hand on
 
     def internal_loads(self) -> dict[str, str]:
         """From the capture's names to the board's."""
@@ -113,6 +116,8 @@ def plan_calibration(
         return [LoadRequest(freq_hz, load, repeats) for freq_hz in frequencies] + sweeps
 
     switched = {INTERNAL * (name in by_hand) + name: load for name, load in internal.items()}
+    # With no other load to switch to, only a standard on the connector keeps a foreign wave out of the dark.
+    with_first = {DARK: switched.pop(DARK)} if by_hand and list(switched) == [DARK] else {}
     return Plan(
         by_hand={name: requests(name, DEVICE) for name in by_hand},
         switched={name: requests(name, load) for name, load in switched.items()},
@@ -120,4 +125,5 @@ def plan_calibration(
         ring=ring,
         at_connector=any(name in by_hand for name in kit.standards),
         positions=positions_of(kit, frequencies),
+        with_first={name: requests(name, load) for name, load in with_first.items()},
     )

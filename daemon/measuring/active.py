@@ -161,7 +161,8 @@ class ActiveCalibration:
     def install(self, calibration: Calibration, capture: Capture | None, *, asked: bool = True) -> None:
         """Only a calibration that a person `asked` for can change the plane that counts as right."""
         history, state = self._history(), self._state.value
-        doubts = Doubts(drifting=state.interfered, interfered=state.interfered)  # no calibration stops a wave
+        # No calibration stops a foreign wave.
+        doubts = Doubts(drifting=state.drifting and state.interfered, interfered=state.interfered)
         if calibration.id in self._store.ids():  # it is being restored from its export, and so is not new
             doubts = self._doubts_of(calibration, self.chosen)
         self._store.add(calibration, capture)

@@ -1,6 +1,6 @@
 """Decides when a six-port goes on without one of its detectors, and when it takes that detector back."""
 
-from calib import Calibration, Quality
+from calib import Calibration, Capture, Quality, Tracker
 from calib.arrays import Integers, Mask, Reals
 from calib.measure.failure import failed_detectors, is_sound
 
@@ -13,6 +13,7 @@ class DeadDetectorWatch:
         self.dead = dead if calibration.detectors == 4 else None
         self._calibration = calibration
         self._suspect, self._votes = -1, 0
+        self._sound_on_the_loads = False  # so what is wrong with the readings comes from the device
 
     def update(self, freq_hz: Integers, volts: Reals, quality: Integers, frozen: list[int]) -> bool:
         """`quality` is that of these readings as things stand. Returns whether `dead` has changed."""
@@ -30,10 +31,24 @@ class DeadDetectorWatch:
             self._votes = 0
         return self.dead != before
 
+    def weigh_round(self, capture: Capture | None, average: int, frozen: list[int]) -> bool:
+        """Takes the detector back if all four read the internal loads well. Returns whether it did."""
+        if self.dead is None or self.dead in frozen or capture is None:
+            return False
+        self._sound_on_the_loads = Tracker(self._calibration).learn(capture, 0.0, average=average).accepted
+        if self._sound_on_the_loads:
+            self.dead, self._votes = None, 0
+        return self._sound_on_the_loads
+
+    def round_ended(self, *, accepted: bool) -> None:
+        self._sound_on_the_loads &= accepted
+
     def _accuse(self, freq_hz: Integers, volts: Reals, quality: Integers) -> None:
         """A reading that singles out no detector neither counts nor clears, but a sound one clears."""
         if not (suspicious := quality & _SUSPICIOUS != 0).any():
-            self._votes = 0
+            self._votes, self._sound_on_the_loads = 0, False
+            return
+        if self._sound_on_the_loads:
             return
         for failed, counts in zip(
             failed_detectors(self._calibration, freq_hz, volts).tolist(), suspicious, strict=True

@@ -1,11 +1,13 @@
 """Whether the detectors keep disagreeing, and whether the board or a foreign wave is the cause.
 
 The two look alike in one reading. They differ in that a wave only ever adds to what comes back, and in that
-the internal loads do not see it.
+the internal loads do not see it. So a wave is taken to be the cause once the detectors have disagreed in its
+way both before and after a round that found the board sound.
 """
 
 import math
 from collections import deque
+from enum import Enum, auto
 
 from calib.measure.tracking.tracker import Verdict
 from daemon.conditions import Causes, Condition
@@ -15,7 +17,7 @@ _TELLING = 3.0  # a residual whose sign says something
 _SIGNS_KEPT, _MOST_DEFICITS = 8, 1  # as many as it takes to raise drift, and one of them may be chance
 _ON_EACH_SIDE = 4  # telling readings before a round and after it, to show that it changed nothing
 _SOUND_WITHIN = 2.0  # times the miss that was expected
-_OVER_AFTER = 100  # readings that agree
+_REMEMBERED_S = 60.0  # a neighbour comes and goes, and the alarm must not flap with it
 _ALARM_WAITS_S = 5.0  # for a round that is about to name the cause
 
 _DRIFT = "the four detectors no longer agree: recalibrate"
@@ -25,52 +27,72 @@ _EITHER = (
 _WAVE = "a foreign wave comes in from the device: the detectors disagree on it, but not on the internal loads"
 
 
+def finds_sound(verdict: Verdict) -> bool:
+    """Whether the internal loads read as they were predicted to."""
+    return verdict.accepted and (verdict.miss or 0) <= _SOUND_WITHIN * (verdict.expected_miss or 0)
+
+
+class _Finding(Enum):
+    """What rounds have shown since the disagreement began."""
+
+    NOTHING_YET = auto()
+    BOARD_IN_DOUBT = auto()  # it has moved, or its loads cannot be read
+    BOARD_SOUND = auto()
+    WAVE = auto()  # sound, and the disagreement has gone on
+
+
 class Disagreement:
     def __init__(self, *, drifting: bool, interfered: bool) -> None:
         self.monitor = DriftMonitor(drifting=drifting)
-        self.interfered = interfered and drifting
+        self._finding = _Finding.WAVE if interfered else _Finding.NOTHING_YET
         self._surpluses: deque[bool] = deque(maxlen=_SIGNS_KEPT)
-        self._telling = self._calm = 0  # since the last round; and in a row
-        self._board_is_sound: bool | None = None  # by a round during this disagreement
-        self._began_s = -math.inf  # one that has outlived a restart has waited long enough
+        self._telling = 0  # readings since the last round
         self._latest_s = 0.0
+        self._agreed_s = -math.inf  # a disagreement that has outlived a restart has waited long enough
+        self._disagreed_s: float | None = None
+
+    @property
+    def interfered(self) -> bool:
+        return self._finding is _Finding.WAVE
 
     @property
     def _may_be_a_wave(self) -> bool:
         return self._surpluses.count(False) <= _MOST_DEFICITS
 
     def add(self, freq_hz: int, residual: float, *, surplus: bool, now: float) -> None:
-        was_drifting, self._latest_s = self.monitor.drifting, now
         self.monitor.add(freq_hz, residual)
-        self._calm += 1
+        self._latest_s = now
         if residual > _TELLING:
             self._surpluses.append(surplus)
-            self._telling, self._calm = self._telling + 1, 0
+            self._telling += 1
+        if self.monitor.drifting or self._disagreed_s is None:
+            self._disagreed_s = now
         if not self.monitor.drifting:
-            self._began_s, self.interfered = now, False
-            if was_drifting or self._calm > _OVER_AFTER:
-                self._board_is_sound, self._telling = None, 0
+            self._agreed_s = now
+            if now - self._disagreed_s > _REMEMBERED_S:
+                self._finding, self._disagreed_s = _Finding.NOTHING_YET, None
         elif not self._may_be_a_wave:
-            self.interfered = False
-        elif self._board_is_sound and self._telling >= _ON_EACH_SIDE:
-            self.interfered = True
+            self._finding = _Finding.NOTHING_YET
+        elif self._finding is _Finding.BOARD_SOUND and self._telling >= _ON_EACH_SIDE:
+            self._finding = _Finding.WAVE
 
     def round_ended(self, verdict: Verdict) -> None:
         if verdict.accepted:
             self.monitor.corrected()
-        if self.monitor.drifting or self._telling >= _ON_EACH_SIDE:
-            miss, expected = verdict.miss or 0, verdict.expected_miss or 0
-            self._board_is_sound = verdict.accepted and miss <= _SOUND_WITHIN * expected
+        # A round takes out what drift there is, so a wave that is known stays the cause of what is left.
+        if not self.interfered and (self.monitor.drifting or self._telling >= _ON_EACH_SIDE):
+            self._finding = _Finding.BOARD_SOUND if finds_sound(verdict) else _Finding.BOARD_IN_DOUBT
+            self._disagreed_s = self._latest_s
         self._telling = 0
 
     def conditions(self, *, rounds_come: bool) -> Causes:
+        if self.interfered and rounds_come:
+            return {Condition.INTERFERENCE if self.monitor.drifting else Condition.RECENT_WAVE: _WAVE}
         if not self.monitor.drifting:
             return {}
-        if self.interfered and rounds_come:
-            return {Condition.INTERFERENCE: _WAVE}
         if not self._may_be_a_wave:
             return {Condition.DRIFT: _DRIFT}
-        if not rounds_come or self._board_is_sound is False:
+        if not rounds_come or self._finding is _Finding.BOARD_IN_DOUBT:
             return {Condition.DRIFT: _EITHER}
-        overdue = self._latest_s - self._began_s >= _ALARM_WAITS_S
+        overdue = self._latest_s - self._agreed_s >= _ALARM_WAITS_S
         return {Condition.UNEXPLAINED: _EITHER} | ({Condition.DRIFT: _EITHER} if overdue else {})

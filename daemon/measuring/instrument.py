@@ -68,7 +68,7 @@ class Instrument:
         self.converter = Converter(
             tracking.tracker, self._fixture_at(tracked.z0), self._u95_limit, self._foreign
         )
-        self.judge = Judge(tracking, doubts)
+        self.judge = Judge(tracking, doubts, foreign=self._foreign)
         self.rounds.calibration = tracked if self._tracking.enabled else None
         self.rounds.begin_afresh()
 
@@ -185,7 +185,10 @@ class Instrument:
         if judge.weigh_detectors(usable, result):
             self.rounds.begin_afresh()
             result = converter.measure(usable, average, judge.dead_detector)
+        doubted = judge.doubts_a_wave
         judge.weigh_readings(usable, result, average)
+        if judge.doubts_a_wave and not doubted:
+            self.rounds.begin_afresh()
         self._keep_doubts(judge)
         result.quality[:] |= self._plane_flag
         if self._require_sync:

@@ -8,12 +8,13 @@ import numpy as np
 from calib import Measurement, Quality
 from daemon.conditions import Causes, Condition, flags_of
 from daemon.measuring.dead_detector import DeadDetectorWatch
-from daemon.measuring.disagreement import Disagreement
+from daemon.measuring.disagreement import Disagreement, finds_sound
 from daemon.measuring.drift import DriftMonitor
 from daemon.measuring.frozen import FrozenWatch
 from daemon.measuring.poller import Acquired
 from daemon.measuring.rounds import RoundTaken
 from daemon.measuring.tracking import Tracking
+from daemon.measuring.wave_check import WaveCheck
 from daemon.storage.state import Doubts
 
 # With any of these, a large residual or a repeated value has a known cause.
@@ -23,12 +24,13 @@ _EXPLAINED = int(Quality.CLIPPED | Quality.UNLOCKED | Quality.WEAK | Quality.OUT
 class Judge:
     """It starts from the `doubts` that stood before. Flags and alarms both follow from `conditions`."""
 
-    def __init__(self, tracking: Tracking, doubts: Doubts) -> None:
+    def __init__(self, tracking: Tracking, doubts: Doubts, *, foreign: bool = False) -> None:
         calibration = tracking.tracker.calibration
+        self._takes_waves_out = foreign and not calibration.foreign_obstacle
         self.tracking = tracking
         self._failed_verification = doubts.failed_verification
         self._disagreement = Disagreement(drifting=doubts.drifting, interfered=doubts.interfered)
-        self._wave_since_round = False
+        self._waves = WaveCheck()
         self._frozen = FrozenWatch(calibration.references, doubts.frozen) if calibration.references else None
         self._dead = DeadDetectorWatch(calibration, doubts.dead_detector)
         self._polled: Collection[int] | None = None
@@ -68,21 +70,30 @@ class Judge:
             causes[Condition.CHANGED_LOAD if doubts.changed_loads else Condition.UNREAD_ROUND] = problem
         return causes
 
+    @property
+    def doubts_a_wave(self) -> bool:
+        """Whether one is being taken out that no round has yet shown to be a wave."""
+        return self._waves.unvouched and self.tracking.makes_rounds
+
     def flags(self, now: float) -> int:
         """Those that every reading gets at this time."""
-        unchecked = self.tracking.state(now) == "unchecked"
+        unchecked = self.tracking.state(now) == "unchecked" or self.doubts_a_wave
         return flags_of(self.conditions()) | Condition.UNCHECKED.flag * unchecked
 
     def weigh_round(self, taken: RoundTaken, average: int) -> None:
+        if self._dead.weigh_round(taken.capture, average, self.doubts.frozen):
+            self.tracking.detectors_changed()
         if verdict := self.tracking.learn(taken, average, self._dead.dead):
             self._disagreement.round_ended(verdict)
-            self._wave_since_round = False
+            self._dead.round_ended(accepted=verdict.accepted)
+            if verdict.accepted:
+                self._waves.round_accepted(taken.time_s, sound=finds_sound(verdict))
             if self._frozen and verdict.accepted:
                 self._frozen.has_worked()
 
     def calls_for_round(self, now: float, temp_c: float | None) -> bool:
         """What was taken out as a wave, or passes for one, may be drift. Only the loads can tell."""
-        doubted = self._wave_since_round or self._disagreement.monitor.drifting
+        doubted = self._waves.calls_for_round or self._disagreement.monitor.drifting
         return doubted or self.tracking.calls_for_round(now, temp_c)
 
     def weigh_verification(self, failure: str | None) -> None:
@@ -107,7 +118,8 @@ class Judge:
         before = self.flags(now)
         assert result.surplus is not None and result.foreign is not None
         cleaned = result.foreign > 0
-        self._wave_since_round |= bool(cleaned.any())
+        if self._takes_waves_out and self._dead.dead is None:
+            self._waves.add(result)
         for index, (raw, residual) in enumerate(zip(batch, result.residual.tolist(), strict=True)):
             if self._frozen and not result.quality[index] & _EXPLAINED:
                 self._frozen.add(raw.freq_hz, raw.sample.volts, noisier, raw.unchanged)
@@ -115,8 +127,12 @@ class Judge:
                     result.quality[index] |= Condition.REPEATED.flag
             polled = self._polled is None or raw.freq_hz in self._polled
             residual = 0.0 if cleaned[index] else residual
-            if polled and math.isfinite(residual) and not result.quality[index] & _EXPLAINED:
-                self._disagreement.add(raw.freq_hz, residual, surplus=bool(result.surplus[index]), now=now)
+            # A strong wave widens u95 until the reading counts as weak, though its signal is not.
+            explained = (
+                _EXPLAINED & ~Quality.WEAK.value if (surplus := bool(result.surplus[index])) else _EXPLAINED
+            )
+            if polled and math.isfinite(residual) and not result.quality[index] & explained:
+                self._disagreement.add(raw.freq_hz, residual, surplus=surplus, now=now)
         # A frequency that has no Γ is in no round either.
         flags = np.full(len(batch), before | self.flags(now))
         flags[result.quality & Quality.UNCALIBRATED != 0] &= ~Condition.UNCHECKED.flag

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib import Capture
+from calib.capture import DARK
 from calib.formats.names import load_name
 from hw import Identity, Sample
 
@@ -29,6 +30,13 @@ class LoadRequest:
 def switchable(board: Identity) -> dict[str, str]:
     """The board's own spelling of each internal load."""
     return {load_name(load): load for load in board.loads if load != DEVICE}
+
+
+def shield_for(board: Identity, load: str) -> str | None:
+    """What to select before `load`. Dark may leave the switch alone, and the device may bring a wave in."""
+    if load_name(load) != DARK:
+        return None
+    return next((own for name, own in switchable(board).items() if name != DARK), None)
 
 
 def capture_of(board: Identity, rows: Iterable[tuple[str, LoadRequest, Sample]]) -> Capture:

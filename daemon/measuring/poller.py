@@ -4,14 +4,14 @@ import logging
 import math
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from daemon.clock import Clock
-from daemon.measuring.loads import DEVICE, LoadRequest
+from daemon.measuring.loads import DEVICE, LoadRequest, shield_for
 from daemon.measuring.rounds import Rounds, RoundTaken
 from daemon.pacing import Backoff, next_slot
 from daemon.settings import MeasureSettings
@@ -53,6 +53,7 @@ class Poller:
         *,
         on_device: Callable[[], bool],
         rounds: Rounds | None = None,
+        discards: Mapping[str, int] | None = None,
     ) -> None:
         self.acquired: deque[Acquired | RoundTaken] = deque()
         self.plan = plan
@@ -62,6 +63,7 @@ class Poller:
         self.refusals: dict[int, str] = {}
         self.link_losses = 0
         self.turns = 0
+        self.discards = dict(discards or {})  # by serial, for the boards that answer too soon
         self.switch_throws = 0
         self._position = DEVICE
         self._of_another_load: dict[int, float] = {}  # by detector, until its value changes
@@ -129,6 +131,7 @@ class Poller:
     def _connect(self) -> Driver:
         self.driver = driver = self._open_board()
         self.problem, self.refusals, self.last_identity = None, {}, driver.identity
+        driver.discards = self.discards.get(driver.identity.serial or "", 0)
         self._due = self._clock.monotonic()
         self._begin_pass()
         self._rounds.board_is(driver.identity)
@@ -188,15 +191,23 @@ class Poller:
     def _measure(
         self, driver: Driver, freq_hz: int, load: str, level: int | None = None, step: bool = False
     ) -> Sample:
+        if self._position == DEVICE != load and (shield := shield_for(driver.identity, load)):
+            self._measure(driver, freq_hz, shield)
         self.switch_throws += load != self._position
         self._position = load
         self.turns += 1
         sample = driver.measure(freq_hz, load, level=level, step=step, average=self.plan.average)
         if load != DEVICE:
             self._of_another_load = dict(enumerate(sample.volts))
+            self._keep_discards(driver)
         elif self._of_another_load:
             self._of_another_load = dict(self._of_another_load.items() & enumerate(sample.volts))
         return sample
+
+    def _keep_discards(self, driver: Driver) -> None:
+        """Only internal loads show the need, and with tracking off they are seldom read."""
+        if driver.discards != self.discards.get(serial := driver.identity.serial or "", 0):
+            self.discards = self.discards | {serial: driver.discards}
 
     def _serve_round(self, driver: Driver) -> None:
         """Gives way only between loads, since each return to the device is one more throw of the switch."""

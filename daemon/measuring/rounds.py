@@ -35,10 +35,11 @@ class RoundTaken(NamedTuple):
 def trackable_loads(calibration: Calibration, board: Identity) -> dict[str, str]:
     """From the calibration's names to the board's. Empty if there are too few to track with."""
     own, known = switchable(board), calibration.references.loads if calibration.references else ()
-    foreign = calibration.board_serial not in (None, board.serial) or calibration.detectors != board.detectors
-    if foreign or len(set(own) & set(known)) < FEWEST_LOADS:
+    other = calibration.board_serial not in (None, board.serial) or calibration.detectors != board.detectors
+    if other or len(set(own) & set(known)) < FEWEST_LOADS:
         return {}
-    return {name: load for name, load in own.items() if name in known or name == DARK}
+    names = [name for name in own if name in known] + [DARK] * (DARK in own)  # last, while a load is still on
+    return {name: own[name] for name in names}
 
 
 @dataclass

@@ -44,7 +44,7 @@ class Doubts(BaseModel):
     changed_loads: list[str] = []
     dead_detector: _Detector | None = None
     frozen: list[_Detector] = []
-    interfered: bool = False  # a foreign wave has been found to be why it is `drifting`
+    interfered: bool = False  # a foreign wave is why it is `drifting`, or lately was
 
     def together_with(self, other: "Doubts") -> "Doubts":
         return Doubts(**other.model_dump() | self.model_dump(exclude_defaults=True))
@@ -63,6 +63,7 @@ class State(Doubts):
     baseline_plane: Plane | None = None
     shelved: dict[str, Doubts] = {}  # of the other calibrations in the store, for a rollback
     policy_failure: str | None = None
+    discards: dict[str, int] = {}  # by serial: the readings that a board needs to settle after a change
     boards: dict[str, str] = {}  # the serial with which a calibration that names none was first used
 
     @property

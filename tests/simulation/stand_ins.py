@@ -18,7 +18,7 @@ SILENCE_S = 3.0  # until the driver gives up
 
 
 class Link:
-    progress = 0
+    progress = discards = 0
 
     def __init__(self, plant):
         self._plant, self._board = plant, plant.board

@@ -70,13 +70,16 @@ def test_a_calibration_by_hand_that_the_wave_reaches_is_refused():
         assert "foreign wave" in story.ask("recalibrate", manual=True)["error"]
 
 
-def test_the_offsets_are_not_read_with_the_antenna_on():
+@pytest.mark.parametrize("loads", [("dut",), ("dut", "dark"), None])
+def test_the_offsets_are_not_read_with_the_antenna_on(loads):
     def offsets():
         return story.ask("export")["data"]["linearization"]["offsets"]
 
-    with running(1, {"interference": {}}, use=Feeder(), law="square", loads="bare") as story:
+    with running(1, {"interference": {}}, use=Feeder(), law="square", loads="full") as story:
+        story.plant.board._loads = loads or story.plant.board._loads
+        story.restart()
         before, story.plant.board.foreign = offsets(), ForeignConfig(level_db=-14)
-        assert story.ask("recalibrate")["status"] == "ok"
+        assert story.ask("recalibrate", manual=True)["status"] == "ok"
         assert offsets() == pytest.approx(before, abs=2e-5)
 
 
@@ -85,3 +88,28 @@ def test_a_probes_references_are_refused_or_cleaned(settings):
     with begun(Liquid, **settings) as story:
         story.plant.board.foreign = ForeignConfig(level_db=-12, duty=1)
         assert story.ask("references", temp_c=25)["status"] == ("ok" if settings else "error")
+
+
+def test_a_gain_step_is_not_taken_for_a_wave_until_a_round_has_looked():
+    with begun(interference={}, tracking={"enabled": True, "interval_s": 600}) as story:
+        for gain in (1.08, 0.92):
+            story.plant.board.gains = [1, gain, 1, 1]  # with no time of grace
+            story.wait(5)
+            story.restart()
+            story.wait(2)
+
+
+@pytest.mark.parametrize("level_db", [0, 8])
+def test_a_wave_stronger_than_our_own_is_named_and_blames_no_detector(level_db):
+    with begun() as story:
+        story.plant.board.foreign = ForeignConfig(level_db=level_db)
+        assert stands(story, "interference")
+        assert not story.oracle.is_active("detector")
+
+
+def test_a_neighbour_that_comes_and_goes_is_one_alarm():
+    with begun() as story:
+        for story.plant.board.foreign in [ForeignConfig(), None] * 2:
+            story.wait(10 if story.plant.board.foreign else 30)
+        assert (len(said(story, "alarm/interference")), story.oracle.all_good()) == (1, True)
+        assert story.wait(70, lambda: story.oracle.health["status"] == "ok")

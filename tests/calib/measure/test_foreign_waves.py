@@ -75,3 +75,13 @@ def test_its_level_is_stated_at_the_far_end_of_a_fixture():
 def test_a_calibration_that_cannot_take_it_out_says_why():
     assert "recalibrate" in replace(board_and_calibration()[1], references=None).foreign_obstacle
     assert "correlator" in board_and_calibration(junction="correlator", law="square")[1].foreign_obstacle
+
+
+def test_a_source_that_is_levelled_from_the_reference_hides_the_match_and_widens_u95():
+    board, calibration = board_and_calibration()
+    powers = {freq_hz: rows / rows[:, -1:] for freq_hz, rows in calibration.references.powers.items()}
+    levelled = replace(calibration, references=replace(calibration.references, powers=powers))
+    board.foreign, board.dut = ForeignConfig(), 0.2
+    result = levelled.measure(FREQUENCIES, [board.measure(freq).volts for freq in FREQUENCIES], foreign=True)
+    assert (np.abs(result.gamma - 0.2) > 0.005).any()
+    assert (np.abs(result.gamma - 0.2) < result.u95).all()

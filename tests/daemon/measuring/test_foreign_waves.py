@@ -19,6 +19,7 @@ def test_a_carrier_and_bursts_are_taken_out_and_reach_the_outputs(rig):
     assert mqtt.fresh(1)[0]["foreign_db"] is None
     mqtt.alarm("neighbour", active=False)
     for rig.board.foreign in (ForeignConfig(kind="noise", duty=0.5), ForeignConfig()):
+        mqtt.state("gamma/1800000000", lambda one: one["foreign_db"] and not one["quality"])  # past its round
         readings = mqtt.fresh(100)
         errors, u95 = np.array([(abs(gamma(one) - DEVICE), one["u95"]) for one in readings]).T
         levels = [one["foreign_db"] for one in readings if one["foreign_db"] is not None]

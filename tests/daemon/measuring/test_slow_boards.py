@@ -14,7 +14,7 @@ from daemon.measuring.poller import Poller
 from daemon.settings import MeasureSettings, SerialSettings
 from hw.link import Link
 from sim import Board, BoardConfig, Server
-from tests.support.plant import PATIENCE_S, wait_for
+from tests.support.plant import PATIENCE_S, gamma, wait_for
 from tests.support.rig import Rig
 
 
@@ -72,3 +72,11 @@ def test_an_adapter_is_asked_for_low_latency_and_may_refuse(monkeypatch):
     with Server(Board(BoardConfig(protocol="lines"))) as server, closing(Link(server.port, 115200)) as link:
         assert link.read(time.monotonic() + PATIENCE_S)
     assert asked == [True]
+
+
+def test_the_need_to_wait_is_remembered_where_no_round_would_show_it_again(tmp_path):
+    with Rig(tmp_path, board=Board(BoardConfig(carry_over=0.2))) as rig:
+        rig.board.dut = lambda freq_hz: 0.5 if freq_hz < 2e9 else -0.5
+        rig.start(calibration={"on_first_start": True}, tracking={"enabled": False}).fresh(1)
+        rig.daemon.stop()
+        assert all(abs(gamma(one) - rig.board.dut(one["freq_hz"])) < 0.01 for one in rig.start().fresh(4))
