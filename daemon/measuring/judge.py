@@ -1,6 +1,5 @@
 """Weighs the evidence on one calibration: its readings over time, its rounds and its checks."""
 
-import math
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -103,10 +102,8 @@ class Judge:
 
     def weigh_detectors(self, batch: Sequence[Acquired], result: Measurement) -> bool:
         """Returns whether one was dropped or taken back, so that the batch must be converted again."""
-        freq_hz, volts = (
-            np.array([raw.freq_hz for raw in batch]),
-            np.array([raw.sample.volts for raw in batch]),
-        )
+        freq_hz = np.array([raw.freq_hz for raw in batch])
+        volts = np.array([raw.sample.volts for raw in batch])
         changed = self._dead.update(freq_hz, volts, result.quality, self.doubts.frozen)
         if changed:
             self.tracking.detectors_changed()
@@ -114,29 +111,35 @@ class Judge:
 
     def weigh_readings(self, batch: Sequence[Acquired], result: Measurement, average: int) -> None:
         """Adds flags to `result`. A doubt that arises or ends within the batch holds for all of it."""
-        now, noisier = batch[-1].steady_s, self.tracking.tracker.calibration.noisier_at(average)
+        now = batch[-1].steady_s
         before = self.flags(now)
-        assert result.surplus is not None and result.foreign is not None
-        cleaned = result.foreign > 0
+        self._weigh_repeats(batch, result, average)
+        self._weigh_residuals(batch, result, now)
         if self._takes_waves_out and self._dead.dead is None:
             self._waves.add(result)
-        for index, (raw, residual) in enumerate(zip(batch, result.residual.tolist(), strict=True)):
-            if self._frozen and not result.quality[index] & _EXPLAINED:
-                self._frozen.add(raw.freq_hz, raw.sample.volts, noisier, raw.unchanged)
-                if self._frozen.suspects - {self._dead.dead}:
-                    result.quality[index] |= Condition.REPEATED.flag
-            polled = self._polled is None or raw.freq_hz in self._polled
-            residual = 0.0 if cleaned[index] else residual
-            # A strong wave widens u95 until the reading counts as weak, though its signal is not.
-            explained = (
-                _EXPLAINED & ~Quality.WEAK.value if (surplus := bool(result.surplus[index])) else _EXPLAINED
-            )
-            if polled and math.isfinite(residual) and not result.quality[index] & explained:
-                self._disagreement.add(raw.freq_hz, residual, surplus=surplus, now=now)
         # A frequency that has no Γ is in no round either.
         flags = np.full(len(batch), before | self.flags(now))
         flags[result.quality & Quality.UNCALIBRATED != 0] &= ~Condition.UNCHECKED.flag
         result.quality[:] |= flags
+
+    def _weigh_repeats(self, batch: Sequence[Acquired], result: Measurement, average: int) -> None:
+        noisier = self.tracking.tracker.calibration.noisier_at(average)
+        for index, raw in enumerate(batch):
+            if self._frozen and not result.quality[index] & _EXPLAINED:
+                self._frozen.add(raw.freq_hz, raw.sample.volts, noisier, raw.unchanged)
+                if self._frozen.suspects - {self._dead.dead}:
+                    result.quality[index] |= Condition.REPEATED.flag
+
+    def _weigh_residuals(self, batch: Sequence[Acquired], result: Measurement, now: float) -> None:
+        assert result.surplus is not None and result.foreign is not None
+        residuals = np.where(result.foreign > 0, 0.0, result.residual)  # without the wave, they agree
+        # A strong wave widens u95 until the reading counts as weak, though its signal is not.
+        explained = np.where(result.surplus, _EXPLAINED & ~Quality.WEAK.value, _EXPLAINED)
+        counts = np.isfinite(residuals) & (result.quality & explained == 0)
+        for index in np.flatnonzero(counts).tolist():
+            freq_hz, surplus = batch[index].freq_hz, bool(result.surplus[index])
+            if self._polled is None or freq_hz in self._polled:
+                self._disagreement.add(freq_hz, float(residuals[index]), surplus=surplus, now=now)
 
     def frequencies_changed(self, polled: Collection[int] | None) -> None:
         """A frequency that is no longer polled could never clear its drift, so the others must do that."""
