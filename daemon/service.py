@@ -53,6 +53,7 @@ _CONVERT_EVERY_S = 0.15  # a batch costs much the same whatever its size, and ke
 _THREAD_SWITCH_S = 0.0005  # Python's own 5 ms are most of a reading's time on the wire
 _LARGEST_BATCH = 128  # or the arrays for what piled up in a stall would stay resident for good
 _FLUSH_S = 2.0
+_DISK_RETRY_S = 30.0
 
 
 def _adopt_older_records(instrument: Instrument, state: StateFile, probe: ProbeStore) -> None:
@@ -81,7 +82,7 @@ class Service:
         self._clock = clock
         self._woken = threading.Event()
         self._stopping = False
-        self._converted_at = 0.0
+        self._converted_at = self._disk_retry_at = 0.0
         folder, root, wake = settings.state_dir, settings.topic_root, self._woken.set
 
         state = StateFile(folder / "state.json")
@@ -246,7 +247,10 @@ class Service:
         state = self._parts.state
         if (discards := self._poller.discards) != state.value.discards:
             state.note(discards=discards)
-        state.tick(now)
+        if now >= self._disk_retry_at:
+            self._disk_retry_at = now + _DISK_RETRY_S
+            state.flush()
+            self._parts.journal.flush()
 
     def _retain(self, topic: str, payload: Mapping[str, Any]) -> None:
         self._publisher.retain(topic, payload)

@@ -41,6 +41,7 @@ class Recent:
         self.sweeps = 0.0  # in this run, by the count of readings
         self._entries: dict[int, _Entry] = {}
         self._flagged: dict[int, int] = {}  # apart, since it is gone through at every turn of the loop
+        self._unseen = 0  # flags since the last turn, whose readings may have been replaced already
         self._spells: dict[Condition, _Spell] = {}
         self._read_s, self._gap_s = -math.inf, math.inf
         self._ceased = False
@@ -61,6 +62,7 @@ class Recent:
             self._flagged.pop(freq_hz, None)
             if reading["quality"]:
                 self._flagged[freq_hz] = reading["quality"]
+                self._unseen |= reading["quality"]
 
     def forget(self, frequencies: Collection[int] | None = None) -> None:
         """Those for which readings have ceased; by default, all."""
@@ -76,7 +78,7 @@ class Recent:
 
     def conditions(self, now: float, explained: int) -> tuple[set[Condition], Causes]:
         """Those that the latest readings show, but for `explained` flags, and those whose alarm is due."""
-        flags = reduce(or_, self._flagged.values(), 0)
+        flags, self._unseen = reduce(or_, self._flagged.values(), self._unseen), 0
         for condition in (*OF_ONE_READING, *LEFT_ON_READINGS):
             spell = self._spells.get(condition)
             if flags & condition.flag:

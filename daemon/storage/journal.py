@@ -45,19 +45,24 @@ class Journal:
     def record(self, command: str, reply: dict[str, Any]) -> None:
         key = self._key(command, reply["id"])
         self._number += 1
-        path = self._paths.setdefault(key, self._folder / f"{self._number:012d}-{key}.json")
+        self._paths.setdefault(key, self._folder / f"{self._number:012d}-{key}.json")
         self._unwritten[key] = content = encode(
             {"version": FORMAT_VERSION, "command": command, "reply": reply}
         )
         self._sizes[key] = len(content)
         self._forget_oldest()
+        self.flush()
+
+    def flush(self) -> None:
+        """Writes what is held in memory, if the disk takes it."""
         try:
-            self._folder.mkdir(exist_ok=True)
-            write_atomically(path, content)
+            for key in list(self._unwritten):
+                self._folder.mkdir(exist_ok=True)
+                write_atomically(self._paths[key], self._unwritten[key])
+                del self._unwritten[key]
         except OSError as error:
             self.problem = f"cannot record commands: {error.strerror}"
         else:
-            self._unwritten.pop(key, None)
             self.problem = None
 
     def _forget_oldest(self) -> None:

@@ -13,7 +13,6 @@ from calib.measure.plane import Plane
 from daemon.settings import MeasureSettings
 
 FORMAT_VERSION = 1
-_RETRY_S = 30.0
 
 Baseline = dict[int, tuple[float, float]]
 _Detector = Annotated[int, Field(ge=0, le=3)]
@@ -86,7 +85,6 @@ class StateFile:
         self._path, self._copy = path, path.with_name(f"{path.name}.copy")
         self._damage: str | None = None
         self._write_fault: str | None = None
-        self._retry_at = 0.0
         if self._loaded(path):
             return
         harm = f"{path.name} is {'damaged' if path.exists() else 'missing'}"
@@ -124,10 +122,9 @@ class StateFile:
         with suppress(OSError):
             self._write(self.value)
 
-    def tick(self, now: float) -> None:
-        """What was only noted reaches the disk once that works again."""
-        if self._write_fault and now >= self._retry_at:
-            self._retry_at = now + _RETRY_S
+    def flush(self) -> None:
+        """Writes what was only noted, if the disk takes it."""
+        if self._write_fault:
             self.note()
 
     def _write(self, value: State) -> None:

@@ -283,6 +283,7 @@ def test_a_doubt_reaches_the_disk_once_that_is_mended():
         story.ask("verify")
         story.wait(35)
         assert "checks failed" in (story.plant.config["state_dir"] / "state.json").read_text()
+        assert not story.oracle.is_active("storage")
 
 
 def test_the_yearly_cost_of_tracking_is_logged_once(caplog):
