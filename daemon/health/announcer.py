@@ -17,7 +17,7 @@ def mode_of(parts: Parts, found: Survey) -> Mode:
         return "verifying" if job.name == "verify" else "calibrating"
     if Condition.DEVICE_AWAY in found.standing:
         return "waiting_for_device"
-    if Condition.UNCALIBRATED in found.standing:
+    if Condition.UNCALIBRATED in found.standing and (parts.poller.driver or not parts.instrument.calibration):
         return "uncalibrated"
     return "measuring" if parts.poller.driver else "waiting_for_board"
 

@@ -26,7 +26,7 @@ class Survey(NamedTuple):
 
 def _of_the_board(parts: Parts) -> Causes:
     instrument, poller = parts.instrument, parts.poller
-    causes = instrument.conditions(poller.identity, poller.plan.frequencies_hz)
+    causes = instrument.conditions(poller.last_identity, poller.plan.frequencies_hz)
     if problem := poller.problem:
         causes[Condition.BOARD_DOWN] = problem
     if refusal := next(iter(poller.refusals.items()), None):

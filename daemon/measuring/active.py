@@ -56,11 +56,9 @@ class ActiveCalibration:
                 self._damage = self._damage or f"calibration {cal_id} is damaged ({error})"
         if history and self.chosen is None:
             self._state.note(plane=self._plane_in_use(history))
-        if self.calibration and self._damage:
-            shelved = {
-                key: old for key, old in self._state.value.shelved.items() if key != self.calibration.id
-            }
-            self._state.note(**dict(self._doubts_of(self.calibration, self.chosen)), shelved=shelved)
+        if self.calibration and self._damage and self._state.value.fallback != self.calibration.id:
+            doubts = self._doubts_of(self.calibration, self.chosen)
+            self._state.note(**dict(doubts), fallback=self.calibration.id)
 
     def _plane_in_use(self, history: list[str]) -> Plane:
         """For when there is no record, since an earlier release kept none or it is lost."""
@@ -195,8 +193,11 @@ class ActiveCalibration:
         mismatch = left.mismatch(earlier.plane) if left else None
         if mismatch == "board":
             return own
-        # A verification is of one plane's standards, and might never pass at another.
-        standing = state.doubts.model_copy(update={"failed_verification": None}) if mismatch else state.doubts
+        # One of another plane that `verify` cannot check would keep that doubt for ever.
+        uncheckable = mismatch and not (earlier.transfer or earlier.plane.name == "switch")
+        standing = (
+            state.doubts.model_copy(update={"failed_verification": None}) if uncheckable else state.doubts
+        )
         return standing.together_with(own)
 
     def _activate(self, calibration: Calibration, history: list[str], doubts: Doubts, **changes: Any) -> None:
@@ -207,6 +208,7 @@ class ActiveCalibration:
         boards = changes.pop("boards", state.boards)
         self._state.update(
             activated=activated,
+            fallback=None,
             shelved={cal_id: old for cal_id, old in shelved.items() if cal_id in others and old != Doubts()},
             boards={cal_id: serial for cal_id, serial in boards.items() if cal_id in stored},
             **dict(doubts),

@@ -61,6 +61,7 @@ class State(Doubts):
     plane: Plane | None = None  # the one that a person last chose, or else the first that there was
     baseline_plane: Plane | None = None
     shelved: dict[str, Doubts] = {}  # of the other calibrations in the store, for a rollback
+    fallback: str | None = None  # in use since the active calibration is damaged; the doubts are then its own
     policy_failure: str | None = None
     discards: dict[str, int] = {}  # by serial: the readings that a board needs to settle after a change
     boards: dict[str, str] = {}  # the serial with which a calibration that names none was first used

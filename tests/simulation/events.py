@@ -116,7 +116,8 @@ def converter_freezes_on_a_standard(story):
 
 @event()
 def switch_sticks(story):
-    if story.plant.has_switch:
+    """Only a round can tell that from a change of the device."""
+    if story.plant.is_tracked:
         position = story.rng.choice(["dut", "short", "ring3"])
         _set(story, "stuck", dict.fromkeys(story.plant.board.identity.loads, position), {}, sudden=True)
 
@@ -369,6 +370,7 @@ def interference_is_edited(story):
 
 @event(0.3)
 def tracking_is_edited(story):
+    story.heal("stuck")
     own = story.plant.config["tracking"]
     story.restart(
         lambda: story.plant.config.update(interference=None)

@@ -36,9 +36,9 @@ class Limits:
         self._note(("wet", None), not result["quality"] and result["f0_hz"] < 2.38e9, heard_s)
 
     def _note(self, key, plain, heard_s):
-        began_s = self._plain.pop(key, (heard_s,))[0]
+        began_s, seen_s = self._plain.pop(key, (heard_s, heard_s))
         if plain:
-            self._plain[key] = (began_s, heard_s)
+            self._plain[key] = (began_s if heard_s - seen_s < ALARM["blind_after_s"] else heard_s, heard_s)
 
     def _truly_exceeded(self):
         """By alarm: True, False, "unknown" where only that is honest, or None where anything goes."""

@@ -27,6 +27,7 @@ class Oracle:
         self._former = (None, -math.inf, None)  # the plane before the last change, its end, and what ended it
         self._known_cals, self._cals_of_points = set(), {}
         self._unverified = None  # the board whose failed verification still stands
+        self._checked_cal = None
         self._lost = None  # the calibration that is lost, while its loads cannot be read
         self._readable_s = self._flagged_s = -math.inf
         self._good_s, self._unanswered_s = 0.0, math.inf  # since when a sweep has waited for its result
@@ -166,6 +167,11 @@ class Oracle:
     def _check_doubts(self):
         """Each ends only on evidence."""
         conditions, cal_id = self.health["conditions"], self.calibration["id"]
+        if self.calibration.get("plane") != "switch" and not self.calibration.get("transfer_from"):
+            self._unverified = (
+                None if cal_id != self._checked_cal else self._unverified
+            )  # nothing can verify it
+        self._checked_cal = cal_id
         if self._unverified == self.plant.board.serial and "uncalibrated" not in conditions:
             require(self.is_active("verify"), "a failed verification was cleared with no evidence")
         if "loads_unreadable" not in self.plant.faults or not self.plant.is_tracked:

@@ -378,3 +378,16 @@ def test_a_hold_does_not_run_on_while_nothing_is_known():
         story.wait(34)
         assert not story.oracle.is_active("antenna")
         assert story.wait(25, lambda: story.oracle.is_active("antenna"))
+
+
+def test_a_fallbacks_doubts_are_its_own_from_then_on():
+    with begun() as story:
+        by_hand(story)
+        events.calibration_is_damaged(story)
+        for change, fails in (({"mismatch": 0.1}, True), ({}, False)):
+            story.plant.board.load_changes = change
+            story.wait(2)
+            story.ask("verify")
+            story.restart()
+            story.wait(2)
+            assert story.oracle.is_active("verify") == fails
