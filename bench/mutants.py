@@ -12,7 +12,7 @@ from bench.figures import show
 
 _ROOT = Path(__file__).parents[1]
 _PACKAGES = ("bench", "calib", "daemon", "hw", "sim", "tests")
-_SEEDS = 60  # after which a fault counts as missed
+_SEEDS = 40  # after which a fault counts as missed
 
 # For each: the file, what stands in it, and what that becomes.
 MUTANTS: dict[str, list[tuple[str, str, str]]] = {

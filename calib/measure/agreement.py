@@ -165,7 +165,7 @@ def _differences(
 ) -> Iterator[_Difference]:
     """Between the means of what two calibrations make of the same volts. A suspect gets no leeway."""
     group, change = groups_of(read.load, read.freq_hz), after.gamma - before.gamma
-    for number in np.unique(group[np.isfinite(change)]):
+    for number in sorted(set(group[np.isfinite(change)].tolist())):
         rows = np.flatnonzero((group == number) & np.isfinite(change))
         load, u95 = str(read.load[rows[0]]), float(median(np.hypot(before.u95, after.u95)[rows]))
         limit = u95 if load in suspects else max(LEAST_LIMIT, COVERAGE * u95)
