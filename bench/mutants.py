@@ -98,6 +98,7 @@ MUTANTS: dict[str, list[tuple[str, str, str]]] = {
             "near = np.abs(ratios - 1) < 0.25",
         ),
         ("calib/measure/failure.py", "_DOUBTS & ~_OF_DRIFT)", "_DOUBTS)"),
+        ("daemon/measuring/dead_detector.py", "or capture is None:", "or True:"),
     ],
     "a recalibration drops the file's frequencies": [
         ("daemon/jobs/calibrator.py", "in sorted(aside) if", "in () if"),

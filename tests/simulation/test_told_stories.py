@@ -154,16 +154,19 @@ def test_a_failed_verification_follows_a_rollback_and_waits_for_one():
 
 def test_a_standard_on_which_the_converter_froze_is_flagged_from_the_first():
     with begun() as story:
-        story.plant.board.freezes_after = story.plant.board.identity.loads[-1]
-        assert stands(story, "frozen", within_s=80)
+        story.wait(20)  # until rounds are rare
+        story.plant.board.freezes_after = "ring3"
+        story.people.send("recalibrate")
+        assert stands(story, "frozen")
         story.restart()
         assert all(quality & Quality.FROZEN for quality in flags(story))
 
 
 def test_a_detector_is_taken_back_far_from_the_calibrations_temperature():
     with begun(law="diode") as story:
-        story.plant.target_c = 10
-        story.wait(80)
+        put_on(story, (0.3 + 0.2j,) * 3)
+        story.restart(lambda: vars(story.plant).update(temp_c=0, target_c=0))
+        assert good(story)
         story.plant.board.gains = [1, 1, 0, 1]
         assert stands(story, "dead_detector")
         story.plant.board.gains = [1] * 4
@@ -223,10 +226,10 @@ def test_grain_past_the_table_trips_its_alarm_and_a_hung_analysis_is_replaced():
 
 def test_a_reading_in_flight_during_configure_trips_nothing():
     with begun() as story:
-        put_on(story, (0.1, 0.1, 0.8))
+        put_on(story, (0.8, 0.1, 0.1))
         story.wait(3)
-        story.plant.clock.until(lambda: story.plant.reads == ("dut", 2400 * MHZ), 5)
-        story.ask("configure", frequencies_hz=Feeder.frequencies[:2])
+        story.plant.clock.until(lambda: story.plant.reads == ("dut", 1800 * MHZ), 5)
+        story.ask("configure", frequencies_hz=Feeder.frequencies[1:])
         assert not story.oracle.is_active("antenna")
 
 
