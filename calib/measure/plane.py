@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
+StatedPlane = Literal["connector", "switch"]
 # A calibration that was solved offline does not know where its standards were.
-PlaneName = Literal["connector", "switch", "unstated"]
+PlaneName = Literal[StatedPlane, "unstated"]
 Witnesses = Mapping[int, Mapping[str, tuple[float, float, float]]]  # re, im and u95, by frequency and load
 
 

@@ -2,13 +2,14 @@
 
 import json
 import re
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from pydantic import AfterValidator, AwareDatetime, Field, StrictBool, ValidationError
 
 from calib.errors import InputError
 from calib.formats.names import load_name
 from calib.formats.toml import explain
+from calib.measure.plane import StatedPlane
 from calib.sensing.permittivity import COLDEST_C, WARMEST_C
 from daemon.settings import Frequencies, Interval, Name, Section
 
@@ -33,7 +34,7 @@ class Recalibrate(Request):
     partial: StrictBool = False
     manual: StrictBool = False
     unattended: StrictBool = False
-    plane: Literal["connector", "switch"] | None = None
+    plane: StatedPlane | None = None
     force: StrictBool = False
 
 

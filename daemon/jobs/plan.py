@@ -29,9 +29,8 @@ class Plan:
     ring: Ring
     at_connector: bool
     positions: Mapping[str, Position] = field(default_factory=dict)  # of sliding terminations, by load
-    with_first: dict[str, list[LoadRequest]] = field(
-        default_factory=dict
-    )  # switched, with the first by hand on
+    # Switched by the board while the first load that is connected by hand is on.
+    with_first: dict[str, list[LoadRequest]] = field(default_factory=dict)
 
     def internal_loads(self) -> dict[str, str]:
         """From the capture's names to the board's."""

@@ -7,11 +7,10 @@ is looking at, must not make Γ move.
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal
 
 from calib import Calibration, Capture, Kit
 from calib.measure.agreement import compare, decline, redefined
-from calib.measure.plane import Lineage, PlaneName
+from calib.measure.plane import Lineage, PlaneName, StatedPlane
 from daemon.jobs.job import JobError
 from daemon.measuring.active import ActiveCalibration
 
@@ -26,7 +25,7 @@ class Wish:
     partial: bool = False
     manual: bool = False
     unattended: bool = False
-    plane: Literal["connector", "switch"] | None = None
+    plane: StatedPlane | None = None
     force: bool = False
     asked: bool = True
 

@@ -5,6 +5,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from calib.measure.plane import StatedPlane
 from calib.measure.result import U95_LIMIT
 from calib.measure.tracking.tracker import LOAD_U95
 from daemon.settings.values import Frequencies, Interval, Section
@@ -55,7 +56,7 @@ class CalibrationSettings(Section):
     keep: int = Field(10, ge=2, le=1000)
     manual_timeout_s: float = Field(900, gt=0)
     solver_timeout_s: float = Field(600, gt=0, le=86400)
-    plane: Literal["connector", "switch"] | None = None
+    plane: StatedPlane | None = None
 
 
 class TrackingSettings(Section):
