@@ -31,6 +31,7 @@ MOVED = {
     "reduction": "paper.reduction",
     "screening": "solve.screen",
     "screening:paper_junctions": "solve.search:paper_junctions",
+    "sensing.grid": "sensing.cable.grid",
     "solver": "solve.solver",
     "standards": "kit.standards",
     "survey": "solve.grouping",

@@ -1,26 +1,17 @@
 """Settings that are allowed, but cannot do what they say. They raise an alarm, and stop nothing."""
 
-import math
 from collections.abc import Collection, Iterator
 
 import numpy as np
 
 from calib.formats.fixture import FixtureSettings
-from calib.sensing.grid import even_grid
-from calib.sensing.permittivity import spot_weights
-from calib.sensing.sweep import FEWEST_POINTS, NoResult
+from calib.sensing.kinds import ANALYSES
+from daemon.figures import OF_READINGS, Figure
 from daemon.settings import Settings, ThresholdSettings
 
 _LOWEST_HZ = 1e5
 _SHORTEST_PS = 1e-3
 _TLS_PORT = 8883
-_RANGES = {
-    "vswr": (1.0, math.inf),
-    "return_loss_db": (0.0, math.inf),
-    "baseline_distance": (0.0, 2.0),
-    "cable.magnitude": (0.0, 1.0),
-    "cable.change_magnitude": (0.0, 2.0),
-}
 
 
 def fixture_doubts(fixture: FixtureSettings) -> Iterator[str]:
@@ -32,40 +23,34 @@ def fixture_doubts(fixture: FixtureSettings) -> Iterator[str]:
         yield f'fixture.loss_at_hz is in Hz: write "{fixture.loss_at_hz:g} MHz" if that is meant'
 
 
-def _range_of(quantity: str, polled: Collection[int]) -> tuple[float, float]:
-    if quantity == "resonance.f0_hz":
-        return min(polled), max(polled)
-    return _RANGES.get(quantity, (0.0 if "." in quantity else -math.inf, math.inf))
+def _figure(settings: Settings, name: str) -> Figure:
+    named = settings.named_figures
+    return named[name][1] if name in named else OF_READINGS[name]
+
+
+def _range_of(figure: Figure, polled: Collection[int]) -> tuple[float, float]:
+    return (min(polled), max(polled)) if figure.values == "swept" else figure.values
 
 
 def _analysis_doubts(settings: Settings, polled: Collection[int]) -> Iterator[str]:
-    for kind, fewest in FEWEST_POINTS.items():
-        if kind in settings.figures and len(polled) < fewest:
-            yield f"[{kind}] needs at least {fewest} frequencies, and {len(polled)} are polled"
-            return
-    frequencies = np.array(sorted(polled), dtype=float)
-    try:
-        if settings.cable:
-            even_grid(frequencies)
-    except NoResult:
-        yield "[cable] needs evenly spaced frequencies: write frequencies_hz = { start, stop, points }"
-    try:
-        if settings.permittivity and settings.permittivity.spot_hz:
-            spot_weights(frequencies, settings.permittivity.spot_hz)
-    except NoResult:
-        yield "permittivity.spot_hz is not polled, nor are frequencies within 10 % on both sides of it"
+    for kind, table in settings.analyses.items():
+        yield from ANALYSES[kind].doubts(table, np.array(sorted(polled), dtype=float))
     for name, quantity in settings.quantities.items():
-        lowest, highest = _range_of(quantity.of, polled)
+        lowest, highest = _range_of(_figure(settings, quantity.of), polled)
         if max(quantity.table)[0] < lowest or min(quantity.table)[0] > highest:
             yield f"quantities.{name}.table: {quantity.of} never reaches it; each row is [result, {name}]"
 
 
 def _threshold_doubts(
-    alarm: ThresholdSettings, polled: Collection[int], baseline: Collection[int], changed: str | None
+    alarm: ThresholdSettings,
+    figure: Figure,
+    polled: Collection[int],
+    baseline: Collection[int],
+    changed: str | None,
 ) -> Iterator[str]:
     key, limit = "above" if alarm.above is not None else "below", alarm.limit
-    lowest, highest = _range_of(alarm.quantity, polled)
-    if alarm.quantity == "return_loss_db" and limit < 0:
+    lowest, highest = _range_of(figure, polled)
+    if figure.field.endswith("return_loss_db") and limit < 0:
         other = "below" if key == "above" else "above"
         yield f"{key}: return loss is positive; for S11 {key} {limit:g} dB, write {other} = {-limit:g}"
     elif not lowest < limit < highest:
@@ -74,7 +59,7 @@ def _threshold_doubts(
         yield f"hysteresis: the alarm could never clear, since {alarm.quantity} is at least {lowest:g}"
     if absent := sorted(set(alarm.frequencies_hz or ()) - set(polled)):
         yield f"frequencies_hz: {absent[0]} Hz is not polled"
-    elif not alarm.quantity.startswith(("baseline_distance", "cable.change_")):
+    elif figure.field != "baseline_distance" and figure.needs != "changes":
         return
     elif changed:
         yield f"quantity: there is no baseline since a change of {changed}; send the command baseline"
@@ -93,7 +78,8 @@ def doubts(
         yield f"fixture.loss_db is a loss, so unless a gain is meant it has no minus sign: write {-loss_db:g}"
     yield from _analysis_doubts(settings, polled)
     for name, alarm in settings.alarms.items():
-        yield from (f"alarms.{name}.{doubt}" for doubt in _threshold_doubts(alarm, polled, baseline, changed))
+        found = _threshold_doubts(alarm, _figure(settings, alarm.quantity), polled, baseline, changed)
+        yield from (f"alarms.{name}.{doubt}" for doubt in found)
         if alarm.quantity == "foreign_db" and not (
             settings.interference or "foreign_db" in settings.quantities
         ):

@@ -1,11 +1,13 @@
 """The shape of every payload, and its encoding. `sixport schema` is generated from the shapes."""
 
-from typing import Any, Literal, NotRequired
+from typing import Any, Literal, NotRequired, get_type_hints
 
 from pydantic_core import to_json
 from typing_extensions import TypedDict  # pydantic needs this one before Python 3.12
 
 from calib.measure.plane import PlaneName
+from calib.sensing.analysis import Analysis
+from calib.sensing.kinds import ANALYSES
 from daemon.conditions import DeviceStatus
 
 Mode = Literal[
@@ -60,70 +62,28 @@ class Result(OfSweep):
     left_out: int
 
 
-class ResonanceResult(Result):
-    f0_hz: float | None
-    f0_u95_hz: float | None
-    q_loaded: float | None
-    q_loaded_u95: float | None
-    q_unloaded: float | None
-    q_unloaded_u95: float | None
-    coupling: float | None
-    coupling_u95: float | None
-    depth_db: float | None
-    depth_u95_db: float | None
-    delay_s: float | None
-    misfit: float | None
-
-
-class PermittivityResult(Result):
-    spot_hz: float | None
-    spot_real: float | None
-    spot_loss: float | None
-    spot_u95: float | None
-    freq_hz: list[int] | None
-    eps_real: list[float] | None
-    eps_loss: list[float] | None
-    eps_u95: list[float] | None
-
-
-class Reflection(TypedDict):
-    distance_m: float
-    distance_u95_m: float
-    magnitude: float
-    magnitude_u95: float
-
-
-class CableResult(Result):
-    magnitude: float | None
-    magnitude_u95: float | None
-    distance_m: float | None
-    distance_u95_m: float | None
-    change_magnitude: float | None
-    change_magnitude_u95: float | None
-    change_distance_m: float | None
-    change_distance_u95_m: float | None
-    reflections: list[Reflection] | None
-    echoes: list[Reflection] | None
-    changes: list[Reflection] | None
-    stretch: float | None
-    resolution_m: float | None
-    range_m: float | None
-    floor: float | None
-    profile: list[float] | None
-
-
 class QuantityResult(Result):
     value: float | None
     u95: float | None
     unit: str
+    u95_omits: NotRequired[list[str] | None]
 
 
-RESULTS: dict[str, Any] = {
-    "resonance": ResonanceResult,
-    "permittivity": PermittivityResult,
-    "cable": CableResult,
-    "quantity": QuantityResult,
-}
+class _Tolerances(TypedDict):
+    """A result that an earlier release left in the spool lacks them."""
+
+    scale_u95: NotRequired[float | None]
+    u95_omits: NotRequired[list[str] | None]
+
+
+def _result_of(analysis: Analysis[Any]) -> Any:
+    """Every field of an analysis is null where there is no result."""
+    own = {name: kind | None for name, kind in get_type_hints(analysis.shape).items()}
+    fields = Result.__annotations__ | own | _Tolerances.__annotations__
+    return TypedDict(f"{analysis.name.title()}Result", fields)  # type: ignore[operator]
+
+
+RESULTS = {kind: _result_of(analysis) for kind, analysis in ANALYSES.items()} | {"quantity": QuantityResult}
 
 
 class Status(TypedDict):

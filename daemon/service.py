@@ -147,7 +147,7 @@ class Service:
             self._analyst = Analyst(settings, probe, state, Worker(wake, clock, outside.analysis_child))
         taker = (
             ReferenceTaker(settings, poller, instrument, connector, probe, clock)
-            if settings.permittivity
+            if "permittivity" in settings.analyses
             else None
         )
         self._handlers = Handlers(

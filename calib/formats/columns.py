@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from calib.formats.names import load_name
+from calib.values import HERTZ
 
 Conversion = Callable[[float], float]
 
@@ -17,7 +18,6 @@ def _from_decibels(value: float) -> float:
     return float(10 ** min(value / 10, 300))
 
 
-HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 _AS_IT_IS = dict.fromkeys(("counts", "count", "lsb", "raw", "adc"))
 _VOLTS = {"v": None, "volts": None, "mv": _times(1e-3), "uv": _times(1e-6), "μv": _times(1e-6), **_AS_IT_IS}
 _POWERS = {"mw": None, "w": _times(1e3), "uw": _times(1e-3), "μw": _times(1e-3), "nw": _times(1e-6)}

@@ -14,10 +14,10 @@ from calib.errors import InputError
 from calib.formats.text import Ending, read_lines
 from calib.kit.standards import Tabulated, renormalized
 from calib.sensing.sweep import Sweep
+from calib.values import HERTZ
 
 MOST_SWEPT = 100_001
 _FLAGGED = re.compile(r"\s*u95=\S+ quality=[1-9]")
-_UNITS = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 _NOISE_COLUMNS = 5
 _LARGEST_DB = 200
 _SAME_POINT = 0.05  # two readings of one frequency, where segments of a sweep meet
@@ -99,8 +99,8 @@ class _Parser:
         self.has_options = True
         while words:
             word = words.pop(0)
-            if word in _UNITS:
-                self.unit = _UNITS[word]
+            if word in HERTZ:
+                self.unit = HERTZ[word]
             elif word in ("ri", "ma", "db"):
                 self.form = word
             elif word == "r" and words:

@@ -1,25 +1,15 @@
 """Frequencies as people write them in a file of settings."""
 
-import re
 from typing import Any
 
 import numpy as np
 from pydantic import BeforeValidator
 
-from calib.formats.columns import HERTZ
+from calib.values import hertz
 
-_WITH_UNIT = re.compile(r"\s*(\d+\.?\d*(?:e[+-]?\d+)?)\s*([kmg]?hz|)\s*", re.IGNORECASE)
+__all__ = ["IN_HERTZ", "frequency_list", "hertz"]
+
 _MOST_POINTS = 100_000
-
-
-def hertz(value: Any) -> Any:
-    """Anything but text is left for the field's own checks."""
-    if not isinstance(value, str):
-        return value
-    if not (match := _WITH_UNIT.fullmatch(value)):
-        raise ValueError('write a frequency as 2.4e9, or as "2.4 GHz"')
-    size = float(match[1]) * HERTZ.get(match[2].lower(), 1)
-    return round(size) if np.isfinite(size) else size
 
 
 def frequency_list(value: Any) -> Any:

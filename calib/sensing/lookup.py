@@ -13,7 +13,7 @@ _PAST_AN_END = 0.05  # of the table's width, at most
 
 
 class Lookup:
-    """Straight lines between rows of (result, quantity), in any order. The table is taken as exact."""
+    """Straight lines between rows of (result, quantity), in any order."""
 
     def __init__(self, rows: Sequence[Sequence[float]]) -> None:
         table = np.array(sorted(map(tuple, rows)), dtype=float).reshape(-1, 2)
@@ -31,10 +31,30 @@ class Lookup:
         slack = min(reach, _PAST_AN_END * (high - low))
         if not low - slack <= result <= high + slack:
             raise NoResult(f"{result:.6g} is outside the table, which runs from {low:g} to {high:g}")
-        at = min(max(result, low), high)
-        passed = self._results[np.abs(self._results - at) < reach]
-        value, *around = np.interp([at, at - reach, at + reach, *passed], self._results, self._values)
-        return float(value), None if u95 is None else float(np.abs(np.subtract(around, value)).max())
+        value = float(np.interp(result, self._results, self._values))
+        return value, None if u95 is None else self.spread(result, u95)
+
+    def spread(self, result: float, u95: float) -> float:
+        """How far the quantity moves within the table, while the result moves by its u95."""
+        at = min(max(result, self._results[0]), self._results[-1])
+        passed = self._results[np.abs(self._results - at) < u95]
+        value, *around = np.interp([at, at - u95, at + u95, *passed], self._results, self._values)
+        return float(np.abs(np.subtract(around, value)).max())
+
+    def bend(self, result: float) -> float | None:
+        """How far a smooth curve through the rows may lie from the straight line. Two rows cannot tell.
+
+        Between rows x₀ and x₁, a parabola departs from it by y[x₀, x₁, x₂]·(x − x₀)·(x − x₁), with the
+        second divided difference that a neighbouring row x₂ gives. The larger of the two sides is doubled,
+        since the curve's bend is known only from that neighbour.
+        """
+        x, slopes = self._results, np.diff(self._values) / np.diff(self._results)
+        if len(x) < 3:
+            return None
+        at = min(max(result, x[0]), x[-1])
+        row = min(int(np.searchsorted(x, at, side="right")) - 1, len(x) - 2)
+        bends = np.abs(np.diff(slopes) / (x[2:] - x[:-2]))[max(row - 1, 0) : row + 1]
+        return float(2 * bends.max() * (at - x[row]) * (x[row + 1] - at))
 
     def bounds(self, result: float, u95: float) -> tuple[float, float]:
         """The least and the most that the quantity can be, even where it has no value.

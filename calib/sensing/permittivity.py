@@ -8,14 +8,20 @@ function keeps cross-ratios. The short stands for ε = ∞:
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TypedDict
 
 import numpy as np
+from pydantic import Field
 
 from calib.arrays import Complexes, Mask, Reals
 from calib.errors import InputError
+from calib.measure.result import Quality
+from calib.sensing.analysis import Analysis, Fields, Figure, Options
 from calib.sensing.sweep import SAME_FREQUENCY, NoResult, Sweep
 from calib.statistics import student95
+from calib.values import Frequency
 
 REFERENCES = ("short", "air", "water")
 COLDEST_C, WARMEST_C = 0.0, 60.0
@@ -144,3 +150,57 @@ def permittivity(sweep: Sweep, references: ProbeReferences, spot_hz: float | Non
     if spot_u95 and spot_u95 > _LEAST_PRECISE * abs(value) + 1:
         raise NoResult("the probe cannot resolve this sample: it reads too near the short, or too noisily")
     return Permittivity(freq_hz, eps.real, -eps.imag, u95, spot_hz, value.real, -value.imag, spot_u95)
+
+
+class PermittivitySettings(Options):
+    spot_hz: Frequency | None = Field(None, description="where to give one value, by default in mid-sweep")
+
+    def doubts(self, polled_hz: Reals) -> Iterator[str]:
+        try:
+            if self.spot_hz:
+                spot_weights(polled_hz, self.spot_hz)
+        except NoResult:
+            yield "permittivity.spot_hz is not polled, nor are frequencies within 10 % on both sides of it"
+
+
+class _Shape(TypedDict):
+    spot_hz: float
+    spot_real: float
+    spot_loss: float
+    spot_u95: float
+    freq_hz: list[int]
+    eps_real: list[float]
+    eps_loss: list[float]
+    eps_u95: list[float]
+
+
+def _listed(values: Reals | None) -> list[float] | None:
+    return None if values is None else [float(f"{value:.6g}") for value in values.tolist()]
+
+
+def _run(sweep: Sweep, options: PermittivitySettings, references: ProbeReferences) -> Fields:
+    # The middle of all that were swept, so that the spot does not move as readings go missing.
+    swept_hz = np.union1d(sweep.freq_hz, sweep.missing_hz)
+    middle_hz = float(swept_hz[len(swept_hz) // 2]) if len(swept_hz) else None
+    found = permittivity(sweep, references, options.spot_hz or middle_hz)
+    arrays = {name: _listed(getattr(found, name)) for name in ("eps_real", "eps_loss", "eps_u95")}
+    fields = vars(found) | arrays | {"freq_hz": [round(freq_hz) for freq_hz in found.freq_hz.tolist()]}
+    fields["u95_omits"] = ["the probe's radiation"]
+    if found.physical:
+        return fields
+    cause = "no material has this permittivity: the probe or its cable has changed since the references"
+    return fields | {"quality": Quality.NOT_PASSIVE.value, "cause": cause}
+
+
+ANALYSIS = Analysis(
+    "permittivity",
+    "a sample's permittivity, on an open-ended coaxial probe",
+    PermittivitySettings,
+    _Shape,
+    (
+        Figure("spot_real", "spot_u95", "Permittivity ε′"),
+        Figure("spot_loss", "spot_u95", "Dielectric loss ε″"),
+    ),
+    _run,
+    inputs=("references",),
+)

@@ -1,6 +1,6 @@
 """A sweep of Γ, and how its errors carry into a result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -10,8 +10,6 @@ from calib.arrays import Complexes, Integers, Mask, Reals
 from calib.errors import InputError
 from calib.statistics import U95_PER_SIGMA
 
-SMALLEST_REFLECTION = 0.01
-FEWEST_POINTS = {"resonance": 7, "cable": 8}
 SAME_FREQUENCY = 1e-6  # files round them
 _CURVATURE = 0.5  # the terms of second order in a shared error, against those of first order
 
@@ -24,13 +22,14 @@ class NoResult(ValueError):
 class Sweep:
     """Γ at rising frequencies. `u95_shared` is the part of `u95` that does not average out among them.
 
-    An analyser's file states no uncertainty: both are None then.
+    An analyser's file states no uncertainty: both are None then. `missing_hz` were swept, but gave no Γ.
     """
 
     freq_hz: Reals
     gamma: Complexes
     u95: Reals | None = None
     u95_shared: Reals | None = None
+    missing_hz: Reals = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def of(
@@ -44,12 +43,15 @@ class Sweep:
         except ValueError:
             raise InputError("a sweep needs as many values as frequencies") from None
         order = np.argsort(columns[0])
-        kept = order[np.isfinite(sum(columns))[order]]
+        known = np.isfinite(sum(columns))[order]
+        kept, missing_hz = order[known], columns[0][order[~known]].astype(float)
         freq, values, whole, shared = (column[kept] for column in columns)
         if (np.diff(freq) <= 0).any() or (freq < 0).any() or (whole <= 0).any():
             raise InputError("a sweep has each frequency once, none negative, and every u95 above 0")
-        stated = () if u95 is None else (whole.astype(float), np.minimum(shared, whole))
-        return cls(freq.astype(float), values.astype(complex), *stated)
+        bare = cls(freq.astype(float), values.astype(complex), missing_hz=missing_hz)
+        if u95 is None:
+            return bare
+        return replace(bare, u95=whole.astype(float), u95_shared=np.minimum(shared, whole))
 
     def __len__(self) -> int:
         return len(self.freq_hz)
@@ -58,6 +60,12 @@ class Sweep:
         columns = (self.freq_hz, self.gamma, self.u95, self.u95_shared)
         return Sweep(*(None if column is None else column[kept] for column in columns))  # type: ignore[arg-type]
 
+    def within(self, low_hz: float, high_hz: float) -> "Sweep":
+        def inside(freq_hz: Reals) -> Mask:
+            return (freq_hz >= low_hz * (1 - SAME_FREQUENCY)) & (freq_hz <= high_hz * (1 + SAME_FREQUENCY))
+
+        return replace(self.only(inside(self.freq_hz)), missing_hz=self.missing_hz[inside(self.missing_hz)])
+
     def positions(self, freq_hz: Reals) -> Integers:
         """Where it has each of these frequencies, or −1."""
         if not len(self):
@@ -65,9 +73,9 @@ class Sweep:
         index = np.searchsorted((self.freq_hz[1:] + self.freq_hz[:-1]) / 2, freq_hz)
         return np.where(np.abs(self.freq_hz[index] - freq_hz) <= SAME_FREQUENCY * freq_hz, index, -1)
 
-    def require_points_for(self, kind: str) -> None:
-        if len(self) < FEWEST_POINTS[kind]:
-            raise NoResult(f"a {kind} needs {FEWEST_POINTS[kind]} good points, and there are {len(self)}")
+    def require_points(self, fewest: int, subject: str) -> None:
+        if len(self) < fewest:
+            raise NoResult(f"{subject} needs {fewest} good points, and there are {len(self)}")
 
     def errors(self) -> "Errors | None":
         if self.u95 is None:

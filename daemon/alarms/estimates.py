@@ -57,11 +57,15 @@ def of_reading(reading: Reading, quantity: str, baseline: tuple[float, float] | 
 
 
 def of_result(found: Found, figure: Figure, absent: float) -> Estimate | None:
-    """A good result may lack a figure, as the distance to no reflection. It then counts as `absent`."""
+    """A good result may lack a figure, as the distance to no reflection. It then counts as `absent`,
+    unless the figure says between what bounds it lies.
+    """
     result, use = found.payload, found.use
-    if use < Use.TRIP or (figure.field.startswith("change_") and result["changes"] is None):
+    if use < Use.TRIP or (figure.needs and result[figure.needs] is None):
         return None
-    value, u95 = result[figure.field], result[figure.u95]
+    value, u95 = result[figure.field], figure.own_u95(result)
+    if value is None and figure.if_null:
+        return Estimate(None, *figure.if_null(result), min(use, Use.BOUNDS))
     if use == Use.ALL:
         value = absent if value is None else value
         return Estimate(value, value, value, use)

@@ -9,7 +9,7 @@ import click
 from calib.formats.cells import as_text, csv_text
 from daemon.cli.display import HEADER, figure_text, printable, quality_text, reading_text
 from daemon.cli.remote import broker_options, locate
-from daemon.figures import FIGURES, of_quantity
+from daemon.figures import of_result
 from daemon.mqtt.client import Client, Payload
 from daemon.payloads import Reading
 from daemon.settings import load_settings
@@ -36,7 +36,7 @@ def _result_lines(form: str, sender: str, name: str, result: Payload) -> list[st
     if form == "jsonl":
         return [json.dumps({"id": sender, "result": name} | result, allow_nan=False)]
     lines = []
-    for figure in FIGURES.get(name) or of_quantity(name, result["unit"]):
+    for figure in of_result(name, result):
         value, u95, quality = result[figure.field], result[figure.u95], result["quality"]
         if form == "csv":
             lines.append(_csv(sender, result["time"], name, figure.field, value, u95, figure.unit, quality))

@@ -10,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from calib import Quality
+from calib.sensing.analysis import Fields
+from calib.sensing.kinds import ANALYSES
 from calib.sensing.sweep import Sweep
 from daemon.conditions import DOUBTFUL, Causes, Condition, Use, use_of
 from daemon.measuring.sweeps import Swept
 from daemon.payloads import OfSweep, SweepMessage
 from daemon.sensing.child import LONGEST_S, Options, Outcomes
-from daemon.sensing.results import Fields, Found, Quantities, completed
+from daemon.sensing.results import Found, Quantities, completed
 from daemon.sensing.worker import CHILD_ENDED, Worker
 from daemon.settings import Settings
 from daemon.storage.probe import ProbeStore
@@ -82,17 +84,18 @@ class Analyst:
         return causes
 
     def submit(self, swept: Swept) -> None:
-        settings, frequencies = self._settings, swept.message["freq_hz"]
-        options: Options = {"resonance": {}} if settings.resonance else {}
+        options: Options = {}
         refused: Outcomes = {}
-        if settings.permittivity:
-            if cause := self._probe.problem(swept.plane, frequencies):
-                refused["permittivity"] = cause
-            else:
-                spot_hz = settings.permittivity.spot_hz or frequencies[len(frequencies) // 2]
-                options["permittivity"] = {"references": self._probe.references, "spot_hz": spot_hz}
-        if settings.cable:
-            options["cable"] = settings.cable.model_dump() | {"baseline": self._baseline(swept)}
+        for kind, table in self._settings.analyses.items():
+            own = table.model_dump() | {"frequency_ppm": self._settings.quality.frequency_ppm}
+            if "baseline" in ANALYSES[kind].inputs:
+                own["baseline"] = self._baseline(swept)
+            if "references" in ANALYSES[kind].inputs:
+                own["references"] = self._probe.references
+                if cause := self._probe.problem(swept.plane, swept.message["freq_hz"]):
+                    refused[kind] = cause
+                    continue
+            options[kind] = own
         self.worker.submit((swept, refused), usable_readings(swept.message), options)
 
     def _baseline(self, swept: Swept) -> Sweep | None:

@@ -1,16 +1,16 @@
 """The fields of a result, with its quality, and the user's quantities that follow from it."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from calib import Quality
+from calib.sensing.analysis import Fields, Figure
 from calib.sensing.lookup import Lookup
 from calib.sensing.sweep import NoResult
 from daemon.conditions import Use
-from daemon.payloads import RESULTS, OfSweep, Result
-from daemon.settings import Settings
-
-Fields = dict[str, Any]
+from daemon.payloads import RESULTS, Result
+from daemon.settings import QuantitySettings, Settings
 
 
 class Found(NamedTuple):
@@ -35,39 +35,61 @@ def completed(kind: str, outcome: Fields | str) -> Fields:
     )
 
 
+class _Table(NamedTuple):
+    source: str
+    figure: Figure
+    lookup: Lookup
+    own: QuantitySettings
+
+    def read(self, result: Mapping[str, Any]) -> Fields:
+        """A tolerance widens u95, but has no say in whether the figure is within the table."""
+        at, u95 = result[self.figure.field], result[self.figure.u95]
+        value, _ = self.lookup(at, self.figure.own_u95(result))
+        of_the_table = {"the table's rows": self.own.u95, "the curve between two rows": self.lookup.bend(at)}
+        omitted = [*result["u95_omits"], *(name for name, part in of_the_table.items() if part is None)]
+        if u95 is not None:
+            u95 = math.hypot(self.lookup.spread(at, u95), *filter(None, of_the_table.values()))
+        return {"value": value, "u95": u95, "u95_omits": omitted}
+
+    def bounds(self, result: Mapping[str, Any]) -> tuple[float, float] | None:
+        at = result[self.figure.field]
+        return None if at is None else self.lookup.bounds(at, self.figure.own_u95(result) or 0.0)
+
+
 class Quantities:
     def __init__(self, settings: Settings) -> None:
         named = settings.named_figures
         self._tables = {
-            name: (*named[one.of], Lookup(one.table), one.unit) for name, one in settings.quantities.items()
+            name: _Table(*named[one.of], Lookup(one.table), one) for name, one in settings.quantities.items()
         }
 
     def of(self, kind: str, result: Mapping[str, Any]) -> dict[str, Fields]:
         """Those that follow from this result, each with its quality and whatever stamps it has."""
-        inherited = {
-            name: result[name] for name in (*OfSweep.__annotations__, "cause", "left_out") if name in result
-        }
+        inherited = {name: result[name] for name in Result.__annotations__ if name in result}
         quantities = {}
-        for name, (source, figure, lookup, unit) in self._tables.items():
-            if source != kind:
+        for name, table in self._tables.items():
+            if table.source != kind:
                 continue
-            fields: Fields = {**inherited, "value": None, "u95": None, "unit": unit}
-            quantities[name] = fields
-            if result[figure.field] is None:
+            fields: Fields = {
+                **inherited,
+                "value": None,
+                "u95": None,
+                "unit": table.own.unit,
+                "u95_omits": None,
+            }
+            quantities[name], field = fields, table.figure.field
+            if result[field] is None:
                 fields["quality"] |= Quality.NO_RESULT.value
-                fields["cause"] = fields["cause"] or f"{figure.field} has no value"
+                fields["cause"] = fields["cause"] or f"{field} has no value"
                 continue
             try:
-                fields["value"], fields["u95"] = lookup(result[figure.field], result[figure.u95])
+                fields |= table.read(result)
             except NoResult as error:
                 fields["quality"] |= (Quality.NO_RESULT | Quality.OUT_OF_RANGE).value
-                fields["cause"] = f"{figure.field} {error}"
+                fields["cause"] = f"{field} {error}"
         return quantities
 
     def following(self, source: Found) -> Iterator[Found]:
         for name, fields in self.of(source.name, source.payload).items():
-            _, figure, lookup, _ = self._tables[name]
-            value, u95 = source.payload[figure.field], source.payload[figure.u95]
-            bounds = None if value is None else lookup.bounds(value, u95 or 0.0)
             use = source.use if fields["value"] is not None else min(source.use, Use.BOUNDS)
-            yield Found(name, fields, source.swept_s, use, bounds)
+            yield Found(name, fields, source.swept_s, use, self._tables[name].bounds(source.payload))

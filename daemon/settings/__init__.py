@@ -1,16 +1,21 @@
 """The configuration file, and the environment variables that override it."""
 
 from pathlib import Path
-from typing import Any, Literal, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 
-from pydantic import BaseModel, Field, ValidationError, model_validator
+from pydantic import BaseModel, Field, ValidationError, create_model, model_validator
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict, SettingsError
 
 from calib.errors import InputError
 from calib.formats.detectors import DetectorSettings
 from calib.formats.fixture import FixtureSettings
 from calib.formats.toml import explain, read_toml
-from daemon.figures import FIGURES, OF_READINGS, Figure, of_quantity
+from calib.sensing.analysis import Options
+from calib.sensing.cable import CableSettings
+from calib.sensing.kinds import ANALYSES
+from calib.sensing.permittivity import PermittivitySettings
+from calib.sensing.resonance import ResonanceSettings
+from daemon.figures import OF_READINGS, Figure, of_quantity
 from daemon.settings.measuring import (
     CalibrationSettings,
     ClockSettings,
@@ -33,10 +38,7 @@ from daemon.settings.outputs import (
 )
 from daemon.settings.sensing import (
     MOST_QUANTITIES,
-    CableSettings,
-    PermittivitySettings,
     QuantitySettings,
-    ResonanceSettings,
     SweepSettings,
     ThresholdSettings,
 )
@@ -77,7 +79,17 @@ __all__ = [
 ]
 
 
-class Settings(BaseSettings):
+if TYPE_CHECKING:
+    _WithAnalyses = BaseSettings
+else:
+    # A table for each analysis, which is off unless it is in the file.
+    _tables = {kind: (analysis.options | None, None) for kind, analysis in ANALYSES.items()}
+    _WithAnalyses = create_model(
+        "WithAnalyses", __base__=BaseSettings, __cls_kwargs__={"defer_build": True}, **_tables
+    )
+
+
+class Settings(_WithAnalyses):
     model_config = SettingsConfigDict(
         env_prefix="SIXPORT_", env_nested_delimiter="__", extra="forbid", hide_input_in_errors=True
     )
@@ -95,16 +107,13 @@ class Settings(BaseSettings):
     clock: ClockSettings = ClockSettings()
     commands: CommandSettings = CommandSettings()
     policy: PolicySettings = PolicySettings()
-    alarms: dict[Name, ThresholdSettings] = {}
+    alarms: dict[Name, ThresholdSettings] = Field({})
     sparkplug: SparkplugSettings | None = None
     homeassistant: HomeAssistantSettings | None = None
     web: WebSettings | None = None
     tracking: TrackingSettings = TrackingSettings()
     quality: QualitySettings = QualitySettings()
     sweep: SweepSettings | None = None
-    resonance: ResonanceSettings | None = None
-    permittivity: PermittivitySettings | None = None
-    cable: CableSettings | None = None
     quantities: dict[Name, QuantitySettings] = Field({}, max_length=MOST_QUANTITIES)
     modbus: ModbusSettings | None = None
     interference: InterferenceSettings | None = None
@@ -129,18 +138,18 @@ class Settings(BaseSettings):
     @model_validator(mode="after")
     def _results_exist(self) -> Self:
         for name, quantity in self.quantities.items():
-            # A user's quantity may be older than foreign_db, and then keeps that name.
-            taken = {*FIGURES, *OF_READINGS, "temp_c", "phase_deg"} - {"foreign_db"}
+            # A user's quantity may be older than an analysis or foreign_db, and then keeps that name.
+            taken = {*self.analyses, *OF_READINGS, "temp_c", "phase_deg"} - {"foreign_db"}
             if name in taken or "." in name or name[0].isdigit():
                 raise ValueError(
                     f"quantities.{name}: choose another name, with no full stop and no digit in front"
                 )
-            if (kind := quantity.of.partition(".")[0]) not in self.figures:
+            if (kind := quantity.of.partition(".")[0]) not in self.analyses:
                 raise ValueError(f"quantities.{name}.of needs the table [{kind}]")
         for name, alarm in self.alarms.items():
             if alarm.quantity in OF_READINGS.keys() - self.quantities.keys():
                 continue
-            if (kind := alarm.quantity.partition(".")[0]) in FIGURES and kind not in self.figures:
+            if (kind := alarm.quantity.partition(".")[0]) in ANALYSES and kind not in self.figures:
                 raise ValueError(f"alarms.{name}.quantity needs the table [{kind}]")
             if alarm.quantity not in self.named_figures:
                 raise ValueError(
@@ -151,16 +160,21 @@ class Settings(BaseSettings):
         return self
 
     @property
+    def analyses(self) -> dict[str, Options]:
+        """The table of each that is configured."""
+        return {kind: table for kind in ANALYSES if (table := getattr(self, kind))}
+
+    @property
     def figures(self) -> dict[str, tuple[Figure, ...]]:
         """Of each result that is configured, by the name of its topic."""
         own = {name: of_quantity(name, one.unit) for name, one in self.quantities.items()}
-        return {kind: figures for kind, figures in FIGURES.items() if getattr(self, kind)} | own
+        return {kind: ANALYSES[kind].figures for kind in self.analyses} | own
 
     @property
     def named_figures(self) -> dict[str, tuple[str, Figure]]:
         """Each with its result's name, by what an alarm calls it."""
         return {
-            f"{name}.{figure.field}" if name in FIGURES else name: (name, figure)
+            name if name in self.quantities else f"{name}.{figure.field}": (name, figure)
             for name, figures in self.figures.items()
             for figure in figures
         }

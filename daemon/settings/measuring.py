@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 from calib.measure.plane import StatedPlane
 from calib.measure.result import U95_LIMIT
 from calib.measure.tracking.tracker import LOAD_U95
+from calib.sensing.analysis import MOST_PPM
 from daemon.settings.values import Frequencies, Interval, Section
 from hw import Driver, open_lines, open_native
 from hw.lines import DETECTORS, check_columns
@@ -71,6 +72,7 @@ class InterferenceSettings(Section):
 
 class QualitySettings(Section):
     u95_limit: float = Field(U95_LIMIT, gt=0)
+    frequency_ppm: float | None = Field(None, ge=0, le=MOST_PPM)
 
 
 class ClockSettings(Section):

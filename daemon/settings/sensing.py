@@ -2,13 +2,12 @@
 
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from calib.formats.units import hertz
+from calib.sensing.kinds import ANALYSES
 from calib.sensing.lookup import Lookup
-from calib.sensing.sweep import SMALLEST_REFLECTION
-from daemon.figures import FIGURES
-from daemon.settings.values import Frequencies, Frequency, Section
+from daemon.settings.values import Frequencies, Section
 
 MOST_QUANTITIES = 32
 _MOST_ROWS = 1000
@@ -25,34 +24,15 @@ class SweepSettings(Section):
     """The table's presence is its whole content."""
 
 
-class ResonanceSettings(Section):
-    """The table's presence is its whole content."""
-
-
-class PermittivitySettings(Section):
-    spot_hz: Frequency | None = None
-
-
-class CableSettings(Section):
-    velocity_factor: float
-    smallest: float = Field(SMALLEST_REFLECTION, gt=0, lt=1)
-
-    @field_validator("velocity_factor")
-    @classmethod
-    def _a_fraction(cls, value: float) -> float:
-        if not 0 < value <= 1:
-            raise ValueError("is a fraction of the speed of light, such as 0.66")
-        return value
-
-
 class QuantitySettings(Section):
     of: str
     unit: str = Field("", max_length=32)
     table: tuple[tuple[_Value, float], ...] = Field(max_length=_MOST_ROWS)
+    u95: float | None = Field(None, ge=0)  # of the table's rows, in the quantity's unit
 
     @model_validator(mode="after")
     def _usable(self) -> Self:
-        known = [f"{kind}.{figure.field}" for kind, figures in FIGURES.items() for figure in figures]
+        known = [f"{kind}.{figure.field}" for kind, one in ANALYSES.items() for figure in one.figures]
         if self.of not in known:
             raise ValueError(f"of must be one of {', '.join(known)}")
         Lookup(self.table)

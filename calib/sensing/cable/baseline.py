@@ -7,9 +7,10 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from calib.arrays import Complexes, Reals
-from calib.sensing.cable.terms import Reflection, Terms
-from calib.sensing.grid import even_grid
-from calib.sensing.sweep import FEWEST_POINTS, Errors, NoResult, Sweep
+from calib.sensing.cable.grid import even_grid
+from calib.sensing.cable.result import FEWEST_POINTS, Reflection
+from calib.sensing.cable.terms import Terms
+from calib.sensing.sweep import Errors, NoResult, Sweep
 
 _CONTRADICTED = 12.0  # χ²
 _MOST_STRETCH = 1e-3
@@ -62,7 +63,7 @@ def changes_since(
     positions = baseline.positions(sweep.freq_hz)
     in_both = positions >= 0
     sweep = sweep.only(in_both)
-    if len(sweep) < FEWEST_POINTS["cable"]:
+    if len(sweep) < FEWEST_POINTS:
         raise NoResult("the baseline is of other frequencies")
     before, errors = baseline.gamma[positions[in_both]], sweep.errors()
     index, span = even_grid(sweep.freq_hz), float(np.ptp(sweep.freq_hz))

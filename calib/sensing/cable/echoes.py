@@ -3,7 +3,8 @@
 from dataclasses import replace
 from itertools import combinations_with_replacement
 
-from calib.sensing.cable.terms import RESOLUTION_BINS, Reflection, apart
+from calib.sensing.cable.result import Reflection
+from calib.sensing.cable.terms import RESOLUTION_BINS, apart
 
 _ECHO = (0.5, 3.0)  # an echo's size over the product of its causes, with room for the cable's loss
 

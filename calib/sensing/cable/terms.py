@@ -6,13 +6,13 @@ and the search goes on in what is left. So a side lobe leaves with its cause, an
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
 
 from calib.arrays import Complexes, Integers, Mask, Reals
+from calib.sensing.cable.result import Reflection
 from calib.sensing.sweep import Errors, fit_sensitivity, stacked
 from calib.statistics import student95
 
@@ -25,16 +25,6 @@ _FALSE_ALARMS = 1e-4  # a sweep
 _LOOK_AHEAD = 2  # reflections that have yet to be taken out can pass for noise
 _STEEPEST = 6.0  # α, in nepers over the span
 _LEAKAGE = 0.25  # what a reflection's imperfect shape leaves nearby, over what it leaves in its own lobe
-
-
-@dataclass(frozen=True)
-class Reflection:
-    """`magnitude` is the windowed RMS at the port, after the cable's loss. The distance is one way."""
-
-    distance_m: float
-    distance_u95_m: float
-    magnitude: float
-    magnitude_u95: float
 
 
 def apart(one: ArrayLike, other: ArrayLike, period: float) -> Reals:

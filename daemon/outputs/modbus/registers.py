@@ -8,10 +8,11 @@ from functools import partial
 from typing import Any, NamedTuple, get_args
 
 from calib import Quality
+from calib.sensing.kinds import ANALYSES
 from daemon.alarms import BUILT_IN
 from daemon.alarms.registry import built_in_name
 from daemon.conditions import DeviceStatus, Use, use_of
-from daemon.figures import FIGURES, Figure
+from daemon.figures import Figure
 from daemon.outputs.latest import Entry, Key, Latest
 from daemon.payloads import Mode
 from daemon.settings import Settings
@@ -167,7 +168,7 @@ def _result_block(address: int, size: int, name: str, figures: tuple[Figure, ...
     registers = (
         *_RESULT,
         *pairs,
-        *_REFLECTIONS * (name == "cable"),
+        *(_REFLECTIONS if name == "cable" and size == _RESULT_SIZE else ()),
         Register(size - 1, "later_flags", whole=True),
     )
     return Block(address, size, name, registers, partial(_measured, name, registers))
@@ -179,8 +180,8 @@ def _blocks(settings: Settings) -> Iterator[Block]:
         values = partial(_measured, freq_hz, _READING)
         yield Block(_READINGS_AT + _READING_SIZE * k, _READING_SIZE, f"gamma/{freq_hz}", _READING, values)
     figures = settings.figures
-    for k, kind in enumerate(FIGURES):
-        if kind in figures:
+    for k, kind in enumerate(ANALYSES):
+        if kind in settings.analyses:
             yield _result_block(_RESULTS_AT + _RESULT_SIZE * k, _RESULT_SIZE, kind, figures[kind])
     for k, name in enumerate(settings.quantities):
         yield _result_block(_QUANTITIES_AT + _QUANTITY_SIZE * k, _QUANTITY_SIZE, name, figures[name])

@@ -14,7 +14,7 @@ from daemon import payloads
 from daemon.clock import Clock
 from daemon.commands.gate import INBOX, Gate
 from daemon.commands.requests import MAX_BYTES
-from daemon.figures import FIGURES, of_quantity
+from daemon.figures import of_result
 from daemon.mqtt.broker import Broker, Session, Will
 from daemon.mqtt.outbox import Outbox
 from daemon.outputs.base import Output
@@ -203,7 +203,7 @@ class EdgeNode(Output):
             return
         name = topic.removeprefix(_RESULT)
         if self._life and name not in self._figures:  # from before a change of the configuration
-            self._figures[name] = FIGURES.get(name) or of_quantity(name, content["unit"])
+            self._figures[name] = of_result(name, content)
             self._results[name] = {}
             self._birth(self._life.session)
         born_with = self._results_at_birth.get(name, {}).get("seq", -1)

@@ -21,6 +21,7 @@ from daemon.settings import Settings
 _TRAIL = 600
 _SPANS = {"recent": (2.0, 450), "day": (120.0, 720)}  # seconds a slot, and slots
 _TEMPERATURE = "temp_c"
+_OF_A_FIGURE = ("field", "u95", "label", "unit", "distance", "needs")
 
 
 class Content:
@@ -34,7 +35,7 @@ class Content:
             "flags": {flag.name: flag.value for flag in Quality},
             "doubtful": DOUBTFUL,
             "figures": {
-                name: {"result": result, **figure._asdict()}
+                name: {"result": result, **{key: getattr(figure, key) for key in _OF_A_FIGURE}}
                 for name, (result, figure) in self._figures.items()
             },
             "limits": [

@@ -9,7 +9,6 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoM
 from prometheus_client.registry import Collector
 
 from daemon.conditions import DeviceStatus
-from daemon.figures import FIGURES
 from daemon.outputs.latest import Entry, Latest
 from daemon.settings import Settings
 
@@ -63,11 +62,10 @@ class Metrics(Collector):
         yield _gauge(
             "result_quality", _QUALITY, (({"result": name}, entry.quality) for name, entry in entries.items())
         )
-        for kind in (kind for kind in FIGURES if kind in entries):
-            meanings = {figure.u95: f"{figure.label}: its 95 % uncertainty" for figure in FIGURES[kind]}
-            for field, meaning in (
-                {figure.field: figure.label for figure in FIGURES[kind]} | meanings
-            ).items():
+        for kind in self._settings.analyses:
+            figures = self._settings.figures[kind]
+            meanings = {figure.u95: f"{figure.label}: its 95 % uncertainty" for figure in figures}
+            for field, meaning in ({figure.field: figure.label for figure in figures} | meanings).items():
                 name = "_".join(_UNITS.get(word, word) for word in (kind, *field.split("_")))
                 yield _gauge(name, meaning, [({}, _good(entries[kind], field))])
         own = [

@@ -32,7 +32,7 @@ METHANOL = 5.6 + 26.9 / (1 + 2j * 3.14159265 * 2.3e9 * 51.5e-12)
 def following_its_schema(payload, name):
     schema = TypeAdapter(PAYLOADS[name]).json_schema()
     jsonschema.validate(payload, schema)
-    assert set(payload) == set(schema["required"])
+    assert set(payload) == set(schema["properties"])
     return payload
 
 

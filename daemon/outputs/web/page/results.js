@@ -33,7 +33,7 @@ function drawPermittivity(result) {
 }
 
 export function drawResults({ figures, results, flags, doubtful, limits }) {
-  const shown = Object.values(figures).filter(({ result, field }) => !field.startsWith("change_") || results[result]?.changes);
+  const shown = Object.values(figures).filter(({ result, needs }) => !needs || results[result]?.[needs]);
   const troubles = Object.entries(results).filter(([, result]) => result?.quality & doubtful);
   $("results").replaceChildren(
     ...shown.map((figure) => card(figure, results[figure.result], doubtful)),

@@ -1,0 +1,121 @@
+"""What an analysis declares of itself. Its settings, `analyze` flags, payload and outputs follow from that.
+
+The daemon loads every declaration, so none may import SciPy before it runs.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
+
+import numpy as np
+from pydantic import Field
+
+from calib.arrays import Reals
+from calib.sensing.sweep import NoResult, Sweep
+from calib.values import Band, Section
+
+Fields = dict[str, Any]
+MOST_PPM = 100_000  # of a source's tolerance
+
+
+class Figure(NamedTuple):
+    """One number, which alarms can watch and outputs show. `field` and `u95` are keys of a result."""
+
+    field: str
+    u95: str
+    label: str
+    unit: str = ""
+    distance: str = ""  # the key that says where it is
+    needs: str = ""  # it is unknown while this key is null
+    scales: bool = False  # with the source's frequency or the wave's speed, and so shares their tolerance
+    values: tuple[float, float] | Literal["swept"] = (0.0, math.inf)  # that it can take
+    if_null: Callable[[Fields], tuple[float, float]] | None = None  # its bounds, where it has no value
+
+    def own_u95(self, result: Mapping[str, Any]) -> float | None:
+        """Without the tolerances, which are the same in every sweep and so hide no change."""
+        value, u95 = result[self.field], result[self.u95]
+        if value is None or u95 is None or not self.scales:
+            return u95  # type: ignore[no-any-return]
+        return math.sqrt(max(u95**2 - (value * (result.get("scale_u95") or 0)) ** 2, 0))
+
+
+class Options(Section):
+    """An analysis's table of settings. Each key is also a flag of `analyze`, with its description as help."""
+
+    def doubts(self, polled_hz: Reals) -> Iterable[str]:
+        """What cannot work at these rising frequencies, in words that name the key."""
+        return ()
+
+    def chosen(self, sweep: Sweep) -> Sweep:
+        return sweep
+
+    @property
+    def scale_u95(self) -> float:
+        """The relative tolerance that these settings add to every figure that `scales`."""
+        return 0.0
+
+
+class WithSpan(Options):
+    span_hz: Band | None = Field(None, description="look only between these two frequencies")
+
+    def chosen(self, sweep: Sweep) -> Sweep:
+        return sweep.within(*self.span_hz) if self.span_hz else sweep
+
+
+Own = TypeVar("Own", bound=Options)
+
+
+@dataclass(frozen=True)
+class Analysis(Generic[Own]):
+    """`shape` is a class whose annotations are the result's fields.
+
+    `run(sweep, options, **inputs)` gives them as plain values, or raises `NoResult`. It may add a `quality`
+    with its `cause`, and `u95_omits`. `inputs` names what it takes beside the sweep.
+    """
+
+    name: str
+    summary: str
+    options: type[Own]
+    shape: type
+    figures: tuple[Figure, ...]
+    run: Callable[..., Fields]
+    fewest_points: int = 1
+    inputs: tuple[Literal["baseline", "references"], ...] = ()
+
+    def result(
+        self, sweep: Sweep, options: Own, frequency_ppm: float | None = None, **inputs: Any
+    ) -> Fields | str:
+        """The fields, or why there are none. `frequency_ppm` is the source's tolerance, if that is known."""
+        try:
+            fields = self.run(options.chosen(sweep), options, **inputs)
+        except NoResult as error:
+            return str(error)
+        except np.linalg.LinAlgError:
+            return "the sweep does not determine it"
+        omitted = ["the analyser's calibration"] * (sweep.u95 is None) + fields.get("u95_omits", [])
+        scale = math.hypot(options.scale_u95, 1e-6 * (frequency_ppm or 0))
+        if frequency_ppm is None and any(figure.scales for figure in self.figures):
+            omitted.append("the source's frequency")
+        return self._widened(fields, scale) | {"scale_u95": scale, "u95_omits": omitted}
+
+    def _widened(self, fields: Fields, scale: float) -> Fields:
+        """u95 becomes √(u95² + (scale·value)²), also in lists such as a cable's reflections."""
+        widened = dict(fields)
+        for figure in self.figures:
+            if figure.scales and fields.get(figure.field) is not None:
+                widened[figure.u95] = math.hypot(fields[figure.u95], scale * fields[figure.field])
+        for name, listed in fields.items():
+            if isinstance(listed, list) and listed and isinstance(listed[0], dict):
+                widened[name] = [self._widened(item, scale) for item in listed]
+        return widened
+
+    def doubts(self, options: Own, polled_hz: Reals) -> Iterator[str]:
+        """Why it cannot work on these rising frequencies."""
+        chosen_hz = options.chosen(Sweep.of(polled_hz, 0)).freq_hz
+        if (count := len(chosen_hz)) < self.fewest_points:
+            where = " within span_hz" * (count < len(polled_hz))
+            needed = f"[{self.name}] needs at least {self.fewest_points} frequencies"
+            yield f"{needed}, and {count} are polled{where}"
+        else:
+            yield from options.doubts(chosen_hz)

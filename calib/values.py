@@ -1,0 +1,51 @@
+"""The kinds of value in a table of settings: frequencies as people write them, and the table itself."""
+
+import math
+import re
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+_WITH_UNIT = re.compile(r"\s*(\d+\.?\d*(?:e[+-]?\d+)?)\s*([kmg]?hz|)\s*", re.IGNORECASE)
+
+
+def hertz(value: Any) -> Any:
+    """Anything but text is left for the field's own checks."""
+    if not isinstance(value, str):
+        return value
+    if not (match := _WITH_UNIT.fullmatch(value)):
+        raise ValueError('write a frequency as 2.4e9, or as "2.4 GHz"')
+    size = float(match[1]) * HERTZ.get(match[2].lower(), 1)
+    return round(size) if math.isfinite(size) else size
+
+
+def _in_hertz(value: Any) -> Any:
+    value = hertz(value)
+    if type(value) in (int, float) and 0 < value < 1000:
+        raise ValueError(
+            f'this is in Hz: write "{value:g} {"GHz" if value < 200 else "MHz"}" if that is meant'
+        )
+    return value
+
+
+def _two_ends(value: Any) -> Any:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise ValueError('give its two ends, as ["2.4 GHz", "2.48 GHz"]')
+    return value
+
+
+def _rising(band: tuple[int, int]) -> tuple[int, int]:
+    if band[0] >= band[1]:
+        raise ValueError("give the lower frequency first, and then a higher one")
+    return band
+
+
+Frequency = Annotated[int, Field(ge=1000, le=10**12), BeforeValidator(_in_hertz)]
+Band = Annotated[tuple[Frequency, Frequency], BeforeValidator(_two_ends), AfterValidator(_rising)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, hide_input_in_errors=True, defer_build=True
+    )
