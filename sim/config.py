@@ -31,14 +31,30 @@ class ResonatorConfig(_Section):
     loss_db: float = Field(0, ge=0, le=60)
 
 
+_Mode = tuple[
+    Annotated[float, Field(ge=1e6, le=1e12)],
+    Annotated[float, Field(gt=0, le=1e6)],
+    Annotated[float, Field(gt=0, le=1e6)],
+]
+
+
+class AntennaConfig(_Section):
+    """Each of `modes` is a series resonance (Hz, Q, ohms). They lie in parallel, behind the feed's wire."""
+
+    modes: tuple[_Mode, ...] = Field(((2.40e9, 18, 75), (2.49e9, 18, 85)), min_length=1, max_length=32)
+    feed_nh: float = Field(0.4, ge=0, le=1e6)
+
+
 class CableConfig(_Section):
-    """Each of `reflections` is (metres, Γ), and the last ends the cable."""
+    """Each of `reflections` is (metres, Γ). Behind the last is the `antenna`, or else a match."""
 
     reflections: tuple[tuple[Annotated[float, Field(ge=0)], Annotated[float, Field(ge=-1, le=1)]], ...] = (
         Field(min_length=1)
     )
     velocity_factor: float = Field(0.66, gt=0, le=1)
     loss_db_per_m: float = Field(0.1, ge=0)  # at 2 GHz
+    dc_block_pf: float | None = Field(None, gt=0)  # in series, at the port
+    antenna: AntennaConfig | None = None
 
 
 class ProbeConfig(_Section):
@@ -56,11 +72,12 @@ class DutConfig(_Section):
     touchstone: Path | None = None
     cable: CableConfig | None = None
     probe: ProbeConfig | None = None
+    antenna: AntennaConfig | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         if sum(value is not None for _, value in self) != 1:
-            raise ValueError("give exactly one of gamma, resonator, touchstone, cable and probe")
+            raise ValueError("give exactly one of gamma, resonator, touchstone, cable, probe and antenna")
         if self.gamma and abs(complex(*self.gamma)) > 2:
             raise ValueError("the magnitude of gamma may be at most 2")
         return self

@@ -1,9 +1,9 @@
-"""What a plant connects: a resonator, a cable with faults, or a probe in a liquid."""
+"""What a plant connects: a resonator, an antenna, a cable with faults, or a probe in a liquid."""
 
 import math
 import time
 
-from sim.config import CableConfig, DutConfig, ProbeConfig, ResonatorConfig
+from sim.config import AntennaConfig, CableConfig, DutConfig, ProbeConfig, ResonatorConfig
 from sim.networks import Load, Reflection, behind_step
 from sim.touchstone import read_s1p
 
@@ -21,6 +21,8 @@ def device(config: DutConfig) -> complex | Load:
         return _resonator(config.resonator)
     if config.cable is not None:
         return _cable(config.cable)
+    if config.antenna is not None:
+        return _antenna(config.antenna)
     if (liquid := config.probe) is not None:
         return _probe_in(liquid.static, liquid.optical, liquid.relaxation_ps)
     assert config.touchstone is not None
@@ -39,19 +41,38 @@ def _resonator(config: ResonatorConfig) -> Load:
     return gamma
 
 
+def _antenna(config: AntennaConfig) -> Load:
+    def gamma(freq_hz: float) -> complex:
+        admittance = sum(
+            1 / (ohms * (1 + 1j * q * (freq_hz / mode_hz - mode_hz / freq_hz)))
+            for mode_hz, q, ohms in config.modes
+        )
+        impedance = 1 / admittance + 2j * math.pi * freq_hz * config.feed_nh * 1e-9
+        return (impedance - 50) / (impedance + 50)
+
+    return gamma
+
+
+def _behind_capacitor(gamma: complex, freq_hz: float, farads: float) -> complex:
+    """A series impedance z, in units of 50 Ω, reflects z / (z + 2) and passes 2 / (z + 2)."""
+    z = 1 / (2j * math.pi * freq_hz * farads * 50)
+    return (z + (2 - z) * gamma) / (z + 2 - z * gamma)
+
+
 def _cable(config: CableConfig) -> Load:
     """From the far end inwards, so that each reflection shadows those behind it and echoes with them."""
     places = sorted(config.reflections, reverse=True)
+    end = _antenna(config.antenna) if config.antenna else lambda _: 0j
 
     def gamma(freq_hz: float) -> complex:
-        seen, loss_db = 0j, config.loss_db_per_m * math.sqrt(freq_hz / _LOSS_STATED_HZ)
+        seen, loss_db = end(freq_hz), config.loss_db_per_m * math.sqrt(freq_hz / _LOSS_STATED_HZ)
         for (far_m, reflection), (near_m, _) in zip(places, [*places[1:], (0.0, 0.0)], strict=True):
             length_m = far_m - near_m
             delay_ps = 2 * length_m / config.velocity_factor / _LIGHT_M_PER_PS
             seen = Reflection(10 ** (-loss_db * length_m / 10), delay_ps)(freq_hz) * behind_step(
                 reflection, seen
             )
-        return seen
+        return _behind_capacitor(seen, freq_hz, 1e-12 * config.dc_block_pf) if config.dc_block_pf else seen
 
     return gamma
 
