@@ -33,6 +33,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.tracking --plot $(VENV)/tracking.png
 	$(BIN)/python -m bench.interference
 	$(BIN)/python -m bench.sensing
+	$(BIN)/python -m bench.antennas
 	$(BIN)/python -m bench.service
 	$(BIN)/python -m bench.fleet
 

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+_LOWEST_HZ = 1000
 _WITH_UNIT = re.compile(r"\s*(\d+\.?\d*(?:e[+-]?\d+)?)\s*([kmg]?hz|)\s*", re.IGNORECASE)
 
 
@@ -17,12 +18,12 @@ def hertz(value: Any) -> Any:
     if not (match := _WITH_UNIT.fullmatch(value)):
         raise ValueError('write a frequency as 2.4e9, or as "2.4 GHz"')
     size = float(match[1]) * HERTZ.get(match[2].lower(), 1)
-    return round(size) if math.isfinite(size) else size
+    return round(size) if _LOWEST_HZ <= size < math.inf else size
 
 
 def _in_hertz(value: Any) -> Any:
     value = hertz(value)
-    if type(value) in (int, float) and 0 < value < 1000:
+    if type(value) in (int, float) and 0 < value < _LOWEST_HZ:
         raise ValueError(
             f'this is in Hz: write "{value:g} {"GHz" if value < 200 else "MHz"}" if that is meant'
         )
@@ -41,7 +42,7 @@ def _rising(band: tuple[int, int]) -> tuple[int, int]:
     return band
 
 
-Frequency = Annotated[int, Field(ge=1000, le=10**12), BeforeValidator(_in_hertz)]
+Frequency = Annotated[int, Field(ge=_LOWEST_HZ, le=10**12), BeforeValidator(_in_hertz)]
 Band = Annotated[tuple[Frequency, Frequency], BeforeValidator(_two_ends), AfterValidator(_rising)]
 
 

@@ -94,9 +94,15 @@ class Permittivity:
     @property
     def physical(self) -> bool:
         """No sample has gain, or ε′ under 1. A broken probe has, and so may one with poor references."""
-        u95 = 0.0 if self.eps_u95 is None else self.eps_u95
-        margin = 2 * u95 + 0.02 * np.hypot(self.eps_real, self.eps_loss) + 0.1
-        return bool(np.mean((self.eps_loss < -margin) | (self.eps_real < 1 - margin)) <= _MOST_UNPHYSICAL)
+        each = _unphysical(self.eps_real, self.eps_loss, self.eps_u95)
+        spot = _unphysical(self.spot_real, self.spot_loss, self.spot_u95)
+        return bool(np.mean(each) <= _MOST_UNPHYSICAL and not spot)
+
+
+def _unphysical(real: Reals | float, loss: Reals | float, u95: Reals | float | None) -> Mask:
+    """The margin beside u95 is for the probe's model, which is good to about 2 % and 0.1."""
+    margin = 2 * (0.0 if u95 is None else u95) + 0.02 * np.hypot(real, loss) + 0.1
+    return np.asarray((loss < -margin) | (real < 1 - margin))
 
 
 def spot_weights(freq_hz: Reals, spot_hz: float) -> Reals:

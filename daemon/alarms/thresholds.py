@@ -113,7 +113,7 @@ class Threshold:
             figure.label, figure.unit, limit + self._sign * stated if stated else None, side, limit
         )
         if self.result_name:
-            return text if self._distance_m is None else f"{text}, at {self._distance_m:.1f} m"
+            return text if self._distance_m is None else f"{text}, at {self._distance_m:z.1f} m"
         return f"{text}, at {ranges(self.tripped, self._polled)}"
 
     def add(self, reading: Reading, baseline: Mapping[int, tuple[float, float]], now: float) -> None:
@@ -125,7 +125,8 @@ class Threshold:
 
     def add_result(self, found: Found) -> None:
         if estimate := of_result(found, self._figure, absent=-self._sign * math.inf):
-            self._distance_m = found.payload.get(self._figure.distance) or self._distance_m
+            if (distance_m := found.payload.get(self._figure.distance)) is not None:
+                self._distance_m = distance_m
             self._judge(WHOLE_SWEEP, estimate, found.swept_s)
 
     def _judge(self, key: int, estimate: Estimate, now: float) -> None:

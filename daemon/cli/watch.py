@@ -44,6 +44,8 @@ def _result_lines(form: str, sender: str, name: str, result: Payload) -> list[st
             shown = figure_text(value, u95, figure.unit)
             verdict = result["cause"] or quality_text(quality)
             lines.append(f"{sender:<12} {result['time'][11:19]}  {figure.label:<34} {shown:<28} {verdict}")
+    if form == "table" and (omitted := result.get("u95_omits")):
+        lines[-1] += f"; ± leaves out {', '.join(omitted)}"
     return lines
 
 

@@ -41,6 +41,7 @@ def test_any_sweep_gives_figures_or_a_cause(seed):
         standards = (Sweep.of([1, *sweep.freq_hz], gamma, 0.01) for gamma in (-1, 1, -0.8j))
         for kind, options in {
             "resonance": {},
+            "antenna": {"band_hz": (1e6, 2e6) if seed == 0 else None},
             "permittivity": {"references": ProbeReferences(*standards, 25)},
             "cable": {"velocity_factor": 0.7, "baseline": Sweep.of(sweep.freq_hz, sweep.gamma[::-1])},
         }.items():

@@ -125,3 +125,20 @@ def test_past_its_ends_a_table_still_bounds_the_quantity():
         (-inf, inf),
     ]
     assert Lookup([[10, 5], [20, 5]]).bounds(25, 1) == (-inf, inf)
+
+
+def test_a_spot_value_with_gain_is_not_physical_however_passive_the_rest_is():
+    short, air, water, sample = gammas()
+    references = ProbeReferences(*(Sweep.of(F, gamma) for gamma in (short, air, water)), 25)
+    spoilt = Sweep.of(F, np.where(F == 1e9, 1.5 * sample, sample))
+    assert permittivity(spoilt, references, 2e9).physical
+    found = permittivity(spoilt, references, 1e9)
+    assert (found.spot_loss < 0, found.physical) == (True, False)
+
+
+@pytest.mark.parametrize("curve", [np.sqrt, np.exp, np.log])
+def test_the_bend_is_the_size_of_what_straight_lines_miss_of_a_smooth_curve(curve):
+    lookup = Lookup([(x, curve(x)) for x in (1, 1.6, 3)])
+    for x in np.linspace(1.05, 2.95, 20):
+        assert lookup.bend(x) / 5 < abs(lookup(x, None)[0] - curve(x)) < 1.1 * lookup.bend(x)
+    assert (lookup.bend(1.6), Lookup([(1, 1), (2, 5)]).bend(1.5)) == (0, None)

@@ -79,3 +79,61 @@ def test_cable(tmp_path):
     assert (result["distance_m"], result["change_distance_m"]) == pytest.approx((6, 2.5), abs=0.01)
     assert analyze("cable", new, "--velocity-factor", 66).exit_code == 2
     assert "--baseline is not for resonance" in analyze("resonance", new, "--baseline", old).stderr
+
+
+def test_an_antenna_with_its_flags_over_its_table(tmp_path):
+    file = saved(tmp_path / "a.s1p", device(DutConfig(antenna={})))
+    (tmp_path / "c.toml").write_text(toml({"antenna": {"vswr": 3, "band_hz": ["2.4 GHz", "2.48 GHz"]}}))
+    usual, wider, named = (
+        json.loads(analyze("antenna", file, *flags).stdout)
+        for flags in ((), ("--config", tmp_path / "c.toml"), ("--band-hz", "2.4GHz", "2.5e9", "--vswr", 3))
+    )
+    assert (usual["low_hz"], usual["high_hz"]) == pytest.approx((2.361e9, 2.507e9), abs=2e6)
+    assert wider["bandwidth_hz"] == named["bandwidth_hz"] > usual["bandwidth_hz"]
+    assert (wider["worst_hz"], named["worst_hz"]) == (2.48e9, 2.5e9)
+    assert json.loads(analyze("antenna", file, "--span-hz", "2.5GHz", "3GHz").stdout)["best_hz"] == 2.5e9
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (("--vswr", "1"), "--vswr: must be above 1"),
+        (("--vswr", "nan"), "--vswr: must be a finite number"),
+        (("--band-hz", "2.5GHz", "2.4GHz"), "--band-hz: give the lower frequency first"),
+        (("--span-hz", "2.4", "2.5"), '--span-hz: this is in Hz: write "2.4 GHz"'),
+        (("--frequency-ppm", "-1"), "--frequency-ppm: must be from 0"),
+    ],
+)
+def test_a_bad_flag_is_named(tmp_path, flags, cause):
+    done = analyze("antenna", saved(tmp_path / "a.s1p", lambda _: 0.5), *flags)
+    assert (done.exit_code, cause in done.stderr) == (2, True), done.stderr
+
+
+def test_u95_holds_the_tolerances_that_are_known_and_names_the_rest(tmp_path):
+    cable = saved(tmp_path / "c.s1p", device(DutConfig(cable={"reflections": [(6, 0.2)]})))
+    guessed, exact = (
+        json.loads(analyze("cable", cable, "--velocity-factor", 0.66, *flags).stdout)
+        for flags in ((), ("--velocity-factor-percent", 0, "--frequency-ppm", 1000))
+    )
+    assert [one["reflections"][0]["distance_u95_m"] for one in (guessed, exact)] == pytest.approx(
+        [0.12, 0.006], rel=0.02
+    )
+    assert guessed["distance_u95_m"] == guessed["reflections"][0]["distance_u95_m"]
+    assert ["the source's frequency" in one["u95_omits"] for one in (guessed, exact)] == [True, False]
+
+
+def test_a_tolerance_widens_a_quantity_and_never_refuses_it(tmp_path):
+    def level(**more):
+        table = {"of": "cable.distance_m", "table": [[5.95, 0], [6.05, 100]]} | more
+        (tmp_path / "c.toml").write_text(
+            toml({"cable": {"velocity_factor": 0.66}, "quantities": {"level": table}})
+        )
+        return json.loads(analyze("cable", file, "--config", tmp_path / "c.toml").stdout)["quantities"][
+            "level"
+        ]
+
+    file = saved(tmp_path / "c.s1p", device(DutConfig(cable={"reflections": [(6, 0.2)]})))
+    unstated, stated = level(), level(u95=120)
+    assert (unstated["value"], unstated["u95"], stated["u95"]) == pytest.approx((50, 50, 130), abs=0.2)
+    assert set(unstated["u95_omits"]) - set(stated["u95_omits"]) == {"the table's rows"}
+    assert "the curve between two rows" in stated["u95_omits"]

@@ -3,7 +3,7 @@
 const PREFIXES = [[1e9, "GHz"], [1e6, "MHz"], [1e3, "kHz"], [1, "Hz"]];
 
 export const prefixFor = (hz) => PREFIXES.find(([size]) => Math.abs(hz) >= size) ?? PREFIXES.at(-1);
-const minus = (text) => text.replace(/^-/, "−");
+const minus = (text) => text.replace(/^-(?=[0.]*$)/, "").replace(/^-/, "−");
 export const plain = (value) => minus(`${Number(value.toPrecision(10))}`);
 export const fixed = (value, digits, unit = "") => (value == null ? "–" : `${minus(value.toFixed(digits))}${unit}`);
 export const decibels = (magnitude) => 20 * Math.log10(Math.max(magnitude, 1e-6));

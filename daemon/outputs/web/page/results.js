@@ -12,6 +12,12 @@ function card({ field, u95, label, unit }, result, doubtful) {
   return node;
 }
 
+// A ± that leaves something out says so.
+function omissions(results) {
+  const omitted = new Set(Object.values(results).flatMap((result) => result?.u95_omits ?? []));
+  return omitted.size ? [`The ± leaves out: ${[...omitted].join("; ")}.`] : [];
+}
+
 function drawCable({ profile, range_m: range, resolution_m: resolution, floor, reflections, changes }, limits) {
   const lowest = decibels(floor) - 20;
   const points = profile.map((size, n) => ({ x: (range * n) / profile.length, y: Math.max(decibels(size), lowest) }));
@@ -38,6 +44,7 @@ export function drawResults({ figures, results, flags, doubtful, limits }) {
   $("results").replaceChildren(
     ...shown.map((figure) => card(figure, results[figure.result], doubtful)),
     ...troubles.map(([name, result]) => element("div", `${name}: ${result.cause ?? flagNames(result.quality, flags)}`, "figure wide")),
+    ...omissions(results).map((text) => element("p", text, "wide")),
   );
   $("cable").hidden = !results.cable?.profile;
   $("permittivity").hidden = !results.permittivity?.eps_real;

@@ -1,0 +1,150 @@
+"""An antenna's match, read off |Γ| with no model of the antenna.
+
+Each figure is read three times: off the trace, and off the least and the most that it can be. The larger
+difference is its u95.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.arrays import Reals
+from calib.errors import InputError
+from calib.sensing.antenna.trace import Trace, strays, trace_of
+from calib.sensing.sweep import SAME_FREQUENCY, NoResult, Sweep
+
+FEWEST_POINTS = 5
+USUAL_VSWR = 2.0
+# Both stay finite, since a PLC's comparison with NaN would pass an open feeder.
+HIGHEST_VSWR, HIGHEST_RETURN_LOSS_DB = 999.0, 100.0
+_MOST_BRIDGED = 2  # missing points in a row
+
+_UNKNOWN = (None, None)
+_Band = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Antenna:
+    """`low_hz` and `high_hz` bound the matched band around `best_hz`, and are None past the sweep.
+
+    With no such band, both are None and `bandwidth_hz` is 0. `start_hz` and `stop_hz` bound the sweep.
+    """
+
+    best_hz: float
+    best_u95_hz: float
+    best_return_loss_db: float
+    best_return_loss_u95_db: float
+    low_hz: float | None
+    low_u95_hz: float | None
+    high_hz: float | None
+    high_u95_hz: float | None
+    bandwidth_hz: float | None
+    bandwidth_u95_hz: float | None
+    worst_vswr: float
+    worst_vswr_u95: float
+    worst_hz: float
+    start_hz: float
+    stop_hz: float
+    strays: int
+
+
+def _vswr(magnitude: float) -> float:
+    return min((1 + magnitude) / (1 - magnitude), HIGHEST_VSWR) if magnitude < 1 else HIGHEST_VSWR
+
+
+def _return_loss_db(magnitude: float) -> float:
+    return -20 * math.log10(max(magnitude, 10 ** (-HIGHEST_RETURN_LOSS_DB / 20)))
+
+
+def _with_u95(value: float, *extremes: float) -> tuple[float, float]:
+    return float(value), float(max(abs(extreme - value) for extreme in extremes))
+
+
+def covers(freq_hz: Reals, band: _Band) -> bool:
+    return bool(
+        freq_hz[0] * (1 - SAME_FREQUENCY) <= band[0] and band[1] <= freq_hz[-1] * (1 + SAME_FREQUENCY)
+    )
+
+
+def _matched_band(freq_hz: Reals, magnitude: Reals, best: int, limit: float) -> _Band:
+    """Where |Γ| first passes the limit on either side of the best match, or else the sweep's end."""
+    if magnitude[best] > limit:
+        return freq_hz[best], freq_hz[best]
+
+    def edge(outwards: slice) -> float:
+        f, m = freq_hz[outwards], magnitude[outwards]
+        past = int(np.argmax(m > limit))
+        return float(np.interp(limit, m[past - 1 : past + 1], f[past - 1 : past + 1]) if past else f[-1])
+
+    return edge(np.s_[best::-1]), edge(np.s_[best:])
+
+
+def _worst(trace: Trace, band: _Band) -> tuple[float, float, float]:
+    """The VSWR, its u95 and its frequency."""
+    freq_hz = np.union1d(band, trace.freq_hz[(trace.freq_hz > band[0]) & (trace.freq_hz < band[1])])
+    curves = [np.interp(freq_hz, trace.freq_hz, one) for one in (trace.magnitude, trace.least, trace.most)]
+    vswr, u95 = _with_u95(*(_vswr(curve.max()) for curve in curves))
+    return vswr, u95, float(freq_hz[np.argmax(curves[0])])
+
+
+def _require_no_hole(sweep: Sweep, bands: list[_Band]) -> None:
+    """A peak or a dip could hide where several points in a row are missing."""
+    gaps, counts = np.unique(np.searchsorted(sweep.freq_hz, sweep.missing_hz), return_counts=True)
+    ends_hz = np.concatenate([[-math.inf], sweep.freq_hz, [math.inf]])
+    for gap, count in zip(gaps, counts, strict=True):
+        before, after = ends_hz[gap], ends_hz[gap + 1]
+        if count > _MOST_BRIDGED and any(before < high and low < after for low, high in bands):
+            first_hz = sweep.missing_hz[sweep.missing_hz > before][0]
+            raise NoResult(f"{count} points in a row are flagged or missing, from {first_hz / 1e6:.10g} MHz")
+
+
+def antenna(sweep: Sweep, vswr: float = USUAL_VSWR, band_hz: _Band | None = None) -> Antenna:
+    """`vswr` bounds the matched band. The worst VSWR is that within `band_hz`, or else of the whole sweep."""
+    if not vswr > 1 or (band_hz and not band_hz[0] <= band_hz[1]):
+        raise InputError("the VSWR must be above 1, and a band's lower frequency comes first")
+    sweep.require_points(FEWEST_POINTS, "an antenna")
+    swept_hz = np.union1d(sweep.freq_hz, sweep.missing_hz)
+    whole = (float(swept_hz[0]), float(swept_hz[-1]))
+    if band_hz and not covers(swept_hz, band_hz):
+        raise NoResult(
+            f"band_hz reaches past the sweep of {whole[0] / 1e6:.10g} to {whole[1] / 1e6:.10g} MHz"
+        )
+    stray = strays(sweep)
+    kept = sweep.only(~stray)
+    trace = trace_of(kept)
+    freq_hz, curves = trace.freq_hz, (trace.magnitude, trace.least, trace.most)
+
+    best = int(np.argmin(trace.magnitude))
+    may_be_best = freq_hz[trace.least <= trace.most.min()]
+    # Half a step of the fine grid stands for what lies between its samples.
+    best_u95_hz = (
+        _with_u95(freq_hz[best], may_be_best[0], may_be_best[-1])[1] + np.gradient(freq_hz)[best] / 2
+    )
+    # The depth is that of a measured point, so that no match is claimed that was not seen.
+    depth = _with_u95(*map(_return_loss_db, (np.abs(kept.gamma).min(), trace.least.min(), trace.most.min())))
+
+    limit = (vswr - 1) / (vswr + 1)
+    lows, highs = np.array([_matched_band(freq_hz, curve, best, limit) for curve in curves]).T
+    matched = trace.magnitude[best] <= limit
+    _require_no_hole(sweep, [band_hz or whole, (lows[0], highs[0]) if matched else whole])
+    low_seen, high_seen = matched and lows[0] > freq_hz[0], matched and highs[0] < freq_hz[-1]
+    low_hz, low_u95_hz = _with_u95(*lows) if low_seen else _UNKNOWN
+    high_hz, high_u95_hz = _with_u95(*highs) if high_seen else _UNKNOWN
+    whole_band_seen = (low_seen and high_seen) or not matched
+    bandwidth_hz, bandwidth_u95_hz = _with_u95(*(highs - lows)) if whole_band_seen else _UNKNOWN
+    return Antenna(
+        float(freq_hz[best]),
+        float(best_u95_hz),
+        *depth,
+        low_hz,
+        low_u95_hz,
+        high_hz,
+        high_u95_hz,
+        bandwidth_hz,
+        bandwidth_u95_hz,
+        *_worst(trace, band_hz or (freq_hz[0], freq_hz[-1])),
+        start_hz=float(freq_hz[0]),
+        stop_hz=float(freq_hz[-1]),
+        strays=int(stray.sum()),
+    )

@@ -1,0 +1,94 @@
+"""|Γ| over frequency, also between the points, and how far the truth may lie from that."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.arrays import Complexes, Mask, Reals
+from calib.sensing.sweep import Sweep
+from calib.statistics import U95_PER_SIGMA
+
+_NEIGHBOURS = 4  # which fix a cubic
+_MEDIAN_PER_SIGMA = 0.6745  # of a normal error's size
+_STANDS_OUT = 5.0  # noise alone puts the largest of ten departures at under 3 times their median
+_MOST_STRAYS = 5
+_MOST_BETWEEN, _MOST_SAMPLES = 32, 100_000
+
+
+def _departures(freq_hz: Reals, values: Complexes | Reals) -> Reals:
+    """Each point's distance from the cubic through its four neighbours, scaled to one point's noise."""
+    own = np.arange(len(freq_hz))[:, None]
+    window = np.clip(own - _NEIGHBOURS // 2, 0, len(own) - _NEIGHBOURS - 1) + np.arange(_NEIGHBOURS + 1)
+    others = window[window != own].reshape(-1, _NEIGHBOURS)
+    x = freq_hz[others] - freq_hz[own]
+    # Lagrange's weights at x = 0: the product over j ≠ i of x_j / (x_j − x_i).
+    gaps = x[:, None, :] - x[:, :, None] + np.eye(_NEIGHBOURS) * x[:, None, :]
+    weights = np.prod(x[:, None, :] / gaps, axis=2)
+    predicted = np.sum(weights * values[others], axis=1)
+    return np.asarray(np.abs(values - predicted) / np.sqrt(1 + np.sum(weights**2, axis=1)))
+
+
+def strays(sweep: Sweep) -> Mask:
+    """The points that leave a trace which is smooth without them, as when a synthesizer glitches."""
+    freq_hz, gamma, stray = sweep.freq_hz, sweep.gamma, np.zeros(len(sweep), dtype=bool)
+    if len(sweep) <= 2 * _NEIGHBOURS:
+        return stray
+    # A cable's delay turns Γ faster than a cubic follows, so its mean turn per hertz is taken out.
+    steps = np.diff(freq_hz)
+    close = steps <= 1.5 * np.median(steps)
+    turn = np.angle(np.sum((gamma[1:] * gamma[:-1].conj())[close])) / steps[close].mean()
+    unwound = gamma * np.exp(-1j * turn * (freq_hz - freq_hz[0]))
+    departures = _departures(freq_hz, unwound)
+    usual = max(float(np.median(departures)), 1e-4)  # a file's rounding is no stray
+    # A stray point also throws out the departures of its neighbours.
+    for suspect in np.argsort(-departures)[: _MOST_STRAYS * (_NEIGHBOURS + 1)]:
+        near = np.abs(np.arange(len(sweep)) - suspect) <= _NEIGHBOURS + 1
+        near[suspect] = False
+        without = _departures(freq_hz[near], unwound[near]).max()
+        # A dip that is narrower than the step is one point too, but its tails show in the neighbours.
+        narrow_dip = suspect == np.argmin(np.abs(gamma)) and without > _STANDS_OUT * usual
+        stray[suspect] = departures[suspect] > _STANDS_OUT * max(without, 2 * usual) and not narrow_dip
+    return stray
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """On a grid that is finer than the sweep's. With 95 % probability, |Γ| is from `least` to `most`."""
+
+    freq_hz: Reals
+    magnitude: Reals
+    least: Reals
+    most: Reals
+
+
+def _u95(sweep: Sweep) -> Reals:
+    if sweep.u95 is not None:
+        return sweep.u95
+    sigma = np.median(_departures(sweep.freq_hz, np.abs(sweep.gamma))) / _MEDIAN_PER_SIGMA
+    return np.full(len(sweep), U95_PER_SIGMA * sigma)
+
+
+def trace_of(sweep: Sweep) -> Trace:
+    """Interpolates P = |Γ|², which unlike |Γ| is round at the bottom of a dip, and unlike Γ has no delay.
+
+    Between two points, P is the straight line plus c·(f − f₀)·(f − f₁). The next point on either side gives a
+    value of c, the second divided difference. The smaller is used, and their difference is the doubt.
+    """
+    freq_hz, power = sweep.freq_hz, np.abs(sweep.gamma) ** 2
+    slopes = np.diff(power) / np.diff(freq_hz)
+    bends = np.pad(np.diff(slopes) / (freq_hz[2:] - freq_hz[:-2]), 1)
+    left, right = bends[:-1], bends[1:]
+    bend = np.where(np.abs(left) < np.abs(right), left, right) * (left * right > 0)
+
+    between = int(np.clip(_MOST_SAMPLES // len(sweep), 1, _MOST_BETWEEN))
+    place = np.arange((len(sweep) - 1) * between + 1) / between
+    fine_hz, step = (
+        np.interp(place, np.arange(len(sweep)), freq_hz),
+        np.minimum(place, len(bend) - 1).astype(int),
+    )
+    arc = (fine_hz - freq_hz[step]) * (fine_hz - freq_hz[step + 1])
+    curve = np.interp(fine_hz, freq_hz, power) + bend[step] * arc
+    doubt = np.abs((left - right)[step] * arc)
+    magnitude, least, most = np.sqrt(np.maximum([curve, curve - doubt, curve + doubt], 0))
+    u95 = np.interp(fine_hz, freq_hz, _u95(sweep))
+    return Trace(fine_hz, magnitude, np.maximum(least - u95, 0), most + u95)
