@@ -6,7 +6,7 @@ import numpy as np
 
 from calib.formats.fixture import FixtureSettings
 from calib.sensing.kinds import ANALYSES
-from daemon.figures import OF_READINGS, Figure
+from daemon.figures import OF_READINGS, Figure, is_against_baseline
 from daemon.settings import Settings, ThresholdSettings
 
 _LOWEST_HZ = 1e5
@@ -59,7 +59,7 @@ def _threshold_doubts(
         yield f"hysteresis: the alarm could never clear, since {alarm.quantity} is at least {lowest:g}"
     if absent := sorted(set(alarm.frequencies_hz or ()) - set(polled)):
         yield f"frequencies_hz: {absent[0]} Hz is not polled"
-    elif figure.field != "baseline_distance" and figure.needs != "changes":
+    elif not is_against_baseline(figure):
         return
     elif changed:
         yield f"quantity: there is no baseline since a change of {changed}; send the command baseline"

@@ -151,6 +151,9 @@ class Condition(Enum):
     SPOOL =         (_NO_FLAG, "spool", "maintenance", Use.ALL,
                     "the spool cannot be written, or was corrupt and is salvaged", "a good write",
                     "mend the disk, and delete spool.damaged")
+    HISTORY =       (_NO_FLAG, "history", "maintenance", Use.ALL,
+                    "the record cannot be written, or was damaged and is salvaged", "a good write",
+                    "mend the disk, and delete events.damaged or history.damaged")
     DELIVERY =      (_NO_FLAG, "delivery", "maintenance", Use.ALL,
                     "the broker discards or refuses messages, or Sparkplug's link is down", "their delivery",
                     "see the broker's limits and its ACL")

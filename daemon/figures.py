@@ -7,7 +7,7 @@ from typing import Any
 from calib.sensing.analysis import Figure
 from calib.sensing.kinds import ANALYSES
 
-__all__ = ["OF_READINGS", "Figure", "of_quantity", "of_result"]
+__all__ = ["OF_READINGS", "Figure", "is_against_baseline", "of_quantity", "of_result"]
 
 _ANY = (-math.inf, math.inf)
 OF_READINGS = {
@@ -23,6 +23,10 @@ OF_READINGS = {
 
 def of_quantity(name: str, unit: str) -> tuple[Figure, ...]:
     return (Figure("value", "u95", name, unit, values=_ANY),)
+
+
+def is_against_baseline(figure: Figure) -> bool:
+    return figure.field == "baseline_distance" or figure.needs == "changes"
 
 
 def of_result(name: str, result: Mapping[str, Any]) -> tuple[Figure, ...]:

@@ -1,7 +1,13 @@
-"""When to act: a fixed-rate schedule, a growing back-off, a rate limit and a hold time."""
+"""When to act: a fixed-rate schedule, a growing back-off, a rate limit, a hold time and rests."""
 
 import math
+import time
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import TypeVar
+
+Item = TypeVar("Item")
+_WORK_S, _REST_S = 0.002, 0.004
 
 
 def next_slot(due: float, now: float, interval_s: float) -> float:
@@ -9,6 +15,16 @@ def next_slot(due: float, now: float, interval_s: float) -> float:
     if interval_s == 0:
         return now
     return now - (now - due) % interval_s + interval_s  # a quotient would overflow for a tiny interval
+
+
+def gently(items: Iterable[Item], sleep: Callable[[float], None]) -> Iterator[Item]:
+    """Rests between short spells of work, which take the interpreter from the poller."""
+    began_s = time.thread_time()
+    for item in items:
+        yield item
+        if time.thread_time() - began_s > _WORK_S:
+            sleep(_REST_S)
+            began_s = time.thread_time()
 
 
 @dataclass

@@ -143,6 +143,8 @@ class Health(TypedDict):
     conditions: list[str]
     publishing: bool
     cannot_judge: list[str]
+    version: str
+    baseline_time: str | None
 
 
 class NoCalibration(TypedDict):

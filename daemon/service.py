@@ -20,7 +20,9 @@ from daemon.commands.runner import Runner
 from daemon.health.announcer import Announcer
 from daemon.health.built_in import raise_built_in, survey
 from daemon.health.configuration import ConfigurationCheck
+from daemon.health.facts import facts_of
 from daemon.health.parts import Parts
+from daemon.history.recorder import Recorder
 from daemon.jobs.calibrator import Calibrator
 from daemon.jobs.references import ReferenceTaker
 from daemon.jobs.solver import solve
@@ -88,7 +90,6 @@ class Service:
         state = StateFile(folder / "state.json")
         journal = Journal(folder / "commands")
         store = CalibrationStore(folder / "calibrations", settings.calibration.keep)
-        self._sweeps = Sweeps() if settings.sweep or settings.figures else None
         self._publishes_sweeps = settings.sweep is not None
         self._instrument = instrument = Instrument(
             store,
@@ -104,8 +105,10 @@ class Service:
             instrument.import_file(settings.calibration.file)
         if settings.interference and not (settings.tracking.enabled and settings.serial.protocol == "native"):
             log.warning("with [interference] and no tracking, nothing notices drift that passes for a wave")
-        probe = ProbeStore(folder / "probe.json")
+        self._probe = probe = ProbeStore(folder / "probe.json")
         _adopt_older_records(instrument, state, probe)
+        self._recorder = recorder = Recorder(settings, state, clock, instrument.run)
+        self._sweeps = Sweeps() if settings.sweep or settings.figures or recorder.takes_sweeps else None
 
         connector = Connector(folder / "device-away")
         plan = state.measure_settings(settings.measure)
@@ -139,8 +142,8 @@ class Service:
             settings.named_figures,
             lambda: instrument.plane,
         )
-        self._gate = Gate(settings.commands, clock, publisher.reply)
-        self._runner = runner = Runner(journal, publisher.reply, clock, wake)
+        self._gate = Gate(settings.commands, clock, self._refuse)
+        self._runner = runner = Runner(journal, publisher.reply, clock, wake, recorder.command)
         calibrator = Calibrator(settings, poller, instrument, connector, outside.solver)
         self._analyst = None
         if settings.figures:
@@ -159,11 +162,14 @@ class Service:
             monitor,
             state,
             connector,
+            recorder,
             reference_taker=taker,
             clock=clock,
         )
         self._autopilot = Autopilot(settings, self._handlers, clock)
-        self._outputs = configured_outputs(settings, clock, self._gate, publisher.retain_at, wake)
+        self._outputs = configured_outputs(
+            settings, clock, self._gate, publisher.retain_at, wake, recorder.history
+        )
         self._parts = Parts(
             alarms=alarms,
             autopilot=self._autopilot,
@@ -184,6 +190,7 @@ class Service:
             outputs=self._outputs,
             poller=poller,
             publisher=publisher,
+            record_writer=recorder.writer,
             runner=runner,
             state=state,
             analyst=self._analyst,
@@ -195,13 +202,14 @@ class Service:
         self._stopping = True
 
     def run(self, notifier: Notifier) -> None:
-        threads = [self._poller.thread, self._broker.thread]
+        threads = [self._poller.thread, self._broker.thread, self._recorder.writer.thread]
         threads += [self._analyst.worker.thread] if self._analyst else []
         sys.setswitchinterval(_THREAD_SWITCH_S)
         for thread in threads:
             self._clock.start(thread)
         release_memory()
         notifier.send("READY=1")
+        cause = "on request"
         try:
             while not self._stopping:
                 self._woken.clear()
@@ -211,15 +219,26 @@ class Service:
                 notifier.feed_watchdog(self._poller.progress, self._clock.monotonic())
                 self._clock.sleep(_GATHER_S)
                 self._clock.wait(self._woken, 0 if self._poller.acquired else _IDLE_S)
+        except Exception as error:
+            cause = f"by an internal error: {error!r}"
+            raise
         finally:
             notifier.send("STOPPING=1")
-            self._shut_down()
+            try:
+                self._shut_down()
+            finally:
+                self._recorder.close(cause)
 
     def _receive(self, message: MQTTMessage) -> None:
         self._gate.receive(message)
         self._woken.set()
 
+    def _refuse(self, name: str, reply: Mapping[str, Any]) -> None:
+        self._recorder.command("refused", {"id": reply["id"]}, f"{name}: {reply['error']}")
+        self._publisher.reply(name, reply)
+
     def _tick(self, now: float) -> None:
+        self._recorder.follow_clock(now)
         if now - self._converted_at >= _CONVERT_EVERY_S:
             self._take_readings(now)
         self._take_results(now)
@@ -234,12 +253,14 @@ class Service:
             del job  # its outcome holds the capture
             release_memory()
         self._autopilot.tick(self._instrument.temp_c, now)
+        self._recorder.facts(facts_of(self._parts, self._probe))
         self._monitor.tick(now, self._poller.plan.interval_s)
         self._keep_state(now)
         found = survey(self._parts, now)
         raise_built_in(self._parts, found)
         self._announcer.tick(found, now)
         self._publisher.tick(now)
+        self._recorder.tick(now)
         for output in self._outputs:
             output.tick(now)
 
@@ -254,6 +275,7 @@ class Service:
 
     def _retain(self, topic: str, payload: Mapping[str, Any]) -> None:
         self._publisher.retain(topic, payload)
+        self._recorder.state(topic, payload)
         for output in self._outputs:
             output.state(topic, payload)
 
@@ -263,7 +285,9 @@ class Service:
         for waiting in range(len(acquired), 0, -_LARGEST_BATCH):
             self._converted_at = now
             taken = [acquired.popleft() for _ in range(min(waiting, _LARGEST_BATCH))]
-            for converted in self._instrument.take(taken, self._poller.last_identity, average):
+            batch = self._instrument.take(taken, self._poller.last_identity, average)
+            self._recorder.readings(taken, batch)
+            for converted in batch:
                 reading = converted.reading
                 if self._sweeps:
                     self._sweeps.add(converted)
@@ -273,6 +297,7 @@ class Service:
                     output.reading(reading, now)
             while self._sweeps and self._sweeps.ended:
                 swept = self._sweeps.ended.popleft()
+                self._recorder.sweep(swept)
                 if self._publishes_sweeps:
                     self._publisher.record("sweep", swept.message, now)
                 if self._analyst:
@@ -282,6 +307,7 @@ class Service:
         for found in self._analyst.results(now) if self._analyst else ():
             self._publisher.record(f"result/{found.name}", found.payload, now)
             self._monitor.add_result(found)
+            self._recorder.result(found)
             for output in self._outputs:
                 output.result(found, now)
 

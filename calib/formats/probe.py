@@ -52,6 +52,10 @@ def save(references: ProbeReferences, plane: Plane, created: str, path: Path) ->
     _write(document, path)
 
 
+def created(path: Path) -> str:
+    return _read(path).created
+
+
 def restate_plane(path: Path, plane: Plane) -> None:
     _write(_read(path).model_copy(update={"plane": plane}), path)
 

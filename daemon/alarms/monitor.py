@@ -62,6 +62,14 @@ class Monitor:
             if threshold.result_name is None:
                 threshold.add(reading, self._state.value.baseline_at(plane), now)
 
+    def standing_against_baseline(self) -> list[dict[str, str | None]]:
+        """The alarms that a new baseline will clear, whether or not their fault is mended."""
+        return [
+            {"name": name, "cause": self._state.value.alarms.get(name, Standing()).cause or threshold.cause}
+            for name, threshold in self._thresholds.items()
+            if threshold.tripped and threshold.is_against_baseline
+        ]
+
     def add_result(self, found: Found) -> None:
         for threshold in self._thresholds.values():
             if threshold.result_name == found.name:

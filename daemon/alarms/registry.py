@@ -21,6 +21,7 @@ BUILT_IN = (
     "blind",
     "policy",
     "interference",
+    "history",
 )
 
 

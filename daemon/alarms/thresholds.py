@@ -7,7 +7,7 @@ from typing import NamedTuple
 from daemon.alarms.estimates import Estimate, of_reading, of_result
 from daemon.alarms.wording import crossing, ranges
 from daemon.conditions import Use
-from daemon.figures import OF_READINGS, Figure
+from daemon.figures import OF_READINGS, Figure, is_against_baseline
 from daemon.measuring.recent import SWEEPS_MISSED
 from daemon.pacing import Hold
 from daemon.payloads import Reading
@@ -92,6 +92,10 @@ class Threshold:
     def decided(self) -> bool:
         """No all-clear is given while a frequency is still within its hold time."""
         return bool(self.tripped) or (self._judged and not self._holds)
+
+    @property
+    def is_against_baseline(self) -> bool:
+        return is_against_baseline(self._figure)
 
     @property
     def has_value(self) -> bool:

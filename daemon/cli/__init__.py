@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from daemon.cli.exits import BadInput, Failed
+from daemon.version import VERSION
 
 COMMANDS = (
     "demo",
@@ -14,6 +15,7 @@ COMMANDS = (
     "check",
     "ctl",
     "watch",
+    "history",
     "sim",
     "probe",
     "record",
@@ -52,7 +54,7 @@ class LazyGroup(click.Group):
 
 
 @click.group(cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
-@click.version_option(package_name="sixport-daemon")
+@click.version_option(VERSION)
 def sixport() -> None:
     """Calibrate a six-port reflectometer and publish its reflection coefficient."""
 

@@ -45,6 +45,10 @@ def command(cal: Path, readings: Path, output: Path | None, config: Path | None)
     source, causes = Readings(readings), set()
     with replacing(output) if output else nullcontext(sys.stdout.buffer) as stream:
         for block in source:
+            if np.isnan(
+                block.values[:, calibration.detectors :]
+            ).all():  # a five-port's v4 may be there, empty
+                block = block._replace(values=block.values[:, : calibration.detectors])
             if block.temp_c is not None and calibration.linearization and not block.linear:
                 result = tracker.measure(
                     block.freq_hz, block.values, temp_c=block.temp_c, flags=block.flags, foreign=foreign

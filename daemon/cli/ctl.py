@@ -2,6 +2,8 @@
 
 import json
 import uuid
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +15,12 @@ from daemon.cli import status
 from daemon.cli.display import printable
 from daemon.cli.exits import PARTIAL, BadInput
 from daemon.cli.files import FILE, require_format
-from daemon.cli.remote import broker_options, call_each, locate, retained
+from daemon.cli.history import history_options, write_table
+from daemon.cli.remote import Ask, broker_options, call_each, locate, retained, session
 from daemon.commands.requests import MAX_BYTES, REQUESTS, validate
-from daemon.mqtt.client import login_hint
+from daemon.history.tables import Line
+from daemon.mqtt.client import Payload, login_hint
+from daemon.settings import MqttSettings
 
 _PART_BYTES = 16384
 _ENVELOPE_BYTES, _ESCAPED = 512, 1.25  # around a part's text; and how much escaping its quotes adds at most
@@ -31,9 +36,43 @@ def _in_parts(file: Path, arguments: dict[str, Any]) -> list[dict[str, Any]]:
     ]
 
 
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    given = {key: value for key, value in options.items() if value is not False and value not in (None, ())}
+    return {"part_bytes": _PART_BYTES} | given
+
+
+def _history(
+    mqtt: MqttSettings, probe: str, arguments: dict[str, Any], timeout: float, output: Path | None
+) -> None:
+    def blocks(ask: Ask) -> Iterator[list[Line] | None]:
+        following: dict[str, Any] = {}
+        while following.get("after", 0) is not None:
+            data = ask(arguments | following)
+            yield from [data["rows"], *[None] * data["damaged"]]
+            following = {"after": data["next"], "step": data.get("step")}
+
+    require_format(output, ".csv")
+    validate("history", {"id": "", **arguments})
+    with session(mqtt, probe, "history", timeout, shows_progress=False) as ask:
+        answers = blocks(ask)
+        first = next(answers)  # so that a refusal comes before any output
+        write_table(arguments["table"], chain([first], answers), output)
+
+
+def _of_a_baseline(data: Payload, *, whole: bool) -> Payload:
+    """A summary, unless it goes to a file. A daemon of an earlier release gives only the points."""
+    for alarm in data.get("clears", ()):
+        warning = f"This clears the alarm {alarm['name']} ({alarm['cause']})."
+        click.echo(
+            printable(f"{warning} If that fault still stands, run `sixport ctl baseline --undo`."), err=True
+        )
+    summary = {key: value for key, value in data.items() if key != "baseline"}
+    return data if whole else {"frequencies": len(data["baseline"])} | summary
+
+
 @click.command()
 @click.argument("name", type=click.Choice(["status", *REQUESTS]))
-@click.argument("file", type=FILE, required=False)
+@click.argument("file", type=FILE, required=False, metavar="[FILE|TABLE]")
 @broker_options
 @click.option("--linearize", is_flag=True, help="recalibrate: sweep the detectors afresh.")
 @click.option("--partial", is_flag=True, help="recalibrate, import: accept the loss of frequencies.")
@@ -52,9 +91,13 @@ def _in_parts(file: Path, arguments: dict[str, Any]) -> list[dict[str, Any]]:
 @click.option("--skip", is_flag=True, help="continue: leave out an optional load.")
 @click.option("--redo", metavar="LOAD", help="continue: measure this earlier load again.")
 @click.option("--cal", help="rollback, export: the calibration's id.")
-@click.option("--frequency", "frequencies_hz", multiple=True, help="configure: 2.4e9 or 2.4GHz; repeatable.")
+@click.option(
+    "--frequency", "frequencies_hz", multiple=True, help="configure, history: 2.4e9 or 2.4GHz; repeatable."
+)
 @click.option("--interval", "interval_s", type=float, help="configure: seconds between sweeps.")
 @click.option("--reset", is_flag=True, help="configure: go back to the configuration file's values.")
+@click.option("--undo", is_flag=True, help="baseline: go back to the one before.")
+@history_options("history: ")
 @click.option(
     "--timeout", type=click.FloatRange(1), default=15.0, help="Seconds of silence before giving up."
 )
@@ -77,11 +120,15 @@ def command(
 ) -> None:
     """Send a command to a running daemon and print its answer as JSON.
 
-    `status` prints its health instead, and `import` takes a calibration FILE.
+    `status` prints its health instead, and `import` takes a calibration FILE. `history` takes a TABLE
+    (events, trend or volts), and prints CSV.
     """
     mqtt, probe = locate(config, host, port, probe, username, password_file)
     if probe is None:
         raise BadInput("name the daemon with --id or --config")
+    if name == "history":
+        _history(mqtt, probe, _given(options) | {"table": str(file)}, timeout, output)
+        return
     if (name == "import") != (file is not None):
         raise BadInput("import takes a calibration file, and no other command takes a file")
     if name == "references" and options["temp_c"] is None:
@@ -94,13 +141,12 @@ def command(
             click.echo(f"{probe} has never been online here{login_hint(mqtt)}", err=True)
         raise click.exceptions.Exit(status.exit_code(state))
     require_format(output, ".json")
-    arguments = {
-        key: value for key, value in options.items() if value is not False and value not in (None, ())
-    }
-    arguments.setdefault("part_bytes", _PART_BYTES)
+    arguments = _given(options)
     series = _in_parts(file, arguments) if file else [arguments]
     validate(name, {"id": "", **series[0]})
     data = call_each(mqtt, probe, name, series, timeout)
+    if name == "baseline":
+        data = _of_a_baseline(data, whole=output is not None)
     text = json.dumps(data, indent=2, ensure_ascii=False) + "\n"
     if output:
         write_atomically(output, text.encode())

@@ -1,10 +1,12 @@
 """What the commands that talk to a running daemon share: finding its broker, and a progress bar."""
 
 import logging
+import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import click
 from pydantic import ValidationError
@@ -85,6 +87,20 @@ def call_each(
     mqtt: MqttSettings, probe: str, name: str, series: Sequence[Mapping[str, Any]], patience_s: float
 ) -> Payload:
     """Sends the command once with each set of arguments, and returns the last one's data."""
+    with session(mqtt, probe, name, patience_s) as send:
+        return [send(arguments, number / len(series)) for number, arguments in enumerate(series)][-1]
+
+
+class Ask(Protocol):
+    def __call__(self, arguments: Mapping[str, Any], progress: float = 0.0) -> Payload:
+        """Returns the reply's data, or fails with the daemon's cause."""
+
+
+@contextmanager
+def session(
+    mqtt: MqttSettings, probe: str, name: str, patience_s: float, *, shows_progress: bool = True
+) -> Iterator[Ask]:
+    """For sending one command any number of times, at a rate that the daemon takes."""
     console = Console(stderr=True)
     columns = (
         TextColumn("{task.description:<20}", markup=False),
@@ -94,7 +110,9 @@ def call_each(
     )
     with (
         Client(mqtt, [f"{probe}/reply/{name}", f"{probe}/status"], patience_s) as client,
-        Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar,
+        Progress(
+            *columns, console=console, transient=True, disable=not (shows_progress and console.is_terminal)
+        ) as bar,
     ):
         task = bar.add_task(name, total=1.0, left="")
 
@@ -112,9 +130,13 @@ def call_each(
             bar.start()
             return answer
 
-        for number, arguments in enumerate(series):
-            bar.update(task, completed=number / len(series))
-            time.sleep(_BETWEEN_COMMANDS_S * (number > 0))
+        sent_at = -math.inf
+
+        def send(arguments: Mapping[str, Any], progress: float = 0.0) -> Payload:
+            nonlocal sent_at
+            bar.update(task, completed=progress)
+            time.sleep(max(0.0, sent_at + _BETWEEN_COMMANDS_S - time.monotonic()))
+            sent_at = time.monotonic()
             try:
                 reply = _past_running_job(client, probe, name, arguments, show)
             except click.Abort as abort:
@@ -128,7 +150,9 @@ def call_each(
                 ) from None
             if reply["status"] == "error":
                 raise Failed(f"{name}: {reply.get('error')}")
-    return dict(reply["data"])
+            return dict(reply["data"])
+
+        yield send
 
 
 def _past_running_job(

@@ -28,6 +28,8 @@ def lines(state: State) -> Iterator[tuple[str, str]]:
         return
     board, calibration, spool = health["board"], state.get("calibration", {}), health["spool"]
     yield "daemon", f"{health['mode'].replace('_', ' ')}, up for {health['uptime_s'] / 3600:.1f} h"
+    if version := health.get("version"):
+        yield "version", version
     if status := health.get("status"):  # a daemon of an earlier release has none
         yield "status", f"{status} ({', '.join(health['conditions'])})".removesuffix(" ()").replace("_", " ")
     warmth = "" if board["temp_c"] is None else f", {board['temp_c']:.1f} °C"
@@ -40,6 +42,8 @@ def lines(state: State) -> Iterator[tuple[str, str]]:
     )
     if plane := calibration.get("plane"):
         yield "plane", plane
+    if taken := health.get("baseline_time"):
+        yield "baseline", f"taken at {taken[:19]}Z"
     yield "fixture", health.get("fixture") or "none"
     if tracking := health.get("tracking"):
         yield "tracking", tracking["state"] + (f", last miss {tracking['miss']}" if tracking["miss"] else "")

@@ -1,6 +1,7 @@
 """What each command does. A method has the name of its command, or that and an underscore."""
 
 import json
+import math
 from dataclasses import asdict, dataclass, field
 from functools import partial
 from keyword import iskeyword
@@ -12,13 +13,17 @@ from daemon.commands.errands import Errand
 from daemon.commands.requests import (
     Configure,
     Continue,
+    History,
     Import,
     OfCalibration,
     Recalibrate,
     References,
     Request,
+    TakeBaseline,
 )
 from daemon.commands.runner import Handler, Runner, Work
+from daemon.history.answer import answer
+from daemon.history.recorder import Recorder
 from daemon.jobs.calibrator import Calibrator, describe
 from daemon.jobs.importing import Upload
 from daemon.jobs.job import Answer, Data, JobError
@@ -28,7 +33,7 @@ from daemon.measuring.loads import DEVICE
 from daemon.measuring.poller import Poller
 from daemon.settings import MeasureSettings, Settings
 from daemon.storage.connector import Connector
-from daemon.storage.state import Override, StateFile
+from daemon.storage.state import DatedBaseline, Override, StateFile
 
 
 @dataclass
@@ -41,6 +46,7 @@ class Handlers:
     monitor: Monitor
     state: StateFile
     connector: Connector
+    recorder: Recorder
     upload: Upload = field(default_factory=Upload)
     reference_taker: ReferenceTaker | None = None
     clock: Clock = field(default_factory=Clock)
@@ -151,9 +157,35 @@ class Handlers:
                     f"frequencies_hz: {freq_hz} is outside the board's {board.fmin_hz} to {board.fmax_hz} Hz"
                 )
 
-    def baseline(self, _request: Request) -> Data:
+    def baseline(self, request: TakeBaseline) -> Data:
+        """The one that it replaces is kept, so that an undo can itself be undone."""
+        state = self.state.value
+        present = DatedBaseline(**{name: getattr(state, name) for name in DatedBaseline.model_fields})
+        if (chosen := state.earlier_baseline if request.undo else self._as_baseline()) is None:
+            raise JobError("there is no earlier baseline to go back to")
+        clears = [] if request.undo else self.monitor.standing_against_baseline()
+        before = state.baseline_at(chosen.baseline_plane)
+        changes = (math.dist(gamma, before[hz]) for hz, gamma in chosen.baseline.items() if hz in before)
+        self.state.update(**dict(chosen), earlier_baseline=present)
+        return {
+            "baseline": chosen.baseline,
+            "time": chosen.baseline_time,
+            "frequencies": len(chosen.baseline),
+            "replaces": present.baseline_time,
+            "largest_change": max(changes, default=None),
+            "clears": clears,
+        }
+
+    def _as_baseline(self) -> DatedBaseline:
         recent, plane, now = self.monitor.recent, self.instrument.plane, self.clock.monotonic()
         flowing = recent.flowing(now, self.poller.plan.interval_s)
         baseline = recent.as_baseline(plane, self.instrument.flags(now), flowing=flowing)
-        self.state.update(baseline=baseline, baseline_plane=plane)
-        return {"baseline": baseline}
+        return DatedBaseline(
+            baseline=baseline, baseline_plane=plane, baseline_time=rfc3339(self.clock.wall())
+        )
+
+    def history(self, request: History) -> Errand:
+        if request.table != "events" and not self.settings.history:
+            raise JobError("the configuration has no [history], so only events are kept")
+        records = self.recorder.events_record, self.recorder.history
+        return Errand(partial(answer, *records, request.query(), request.after, self.clock))

@@ -2,16 +2,18 @@
 
 import json
 import re
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, AwareDatetime, Field, StrictBool, ValidationError
+from pydantic import AfterValidator, AwareDatetime, Field, StrictBool, ValidationError, model_validator
 
 from calib.errors import InputError
 from calib.formats.names import load_name
 from calib.formats.toml import explain
 from calib.measure.plane import StatedPlane
 from calib.sensing.permittivity import COLDEST_C, WARMEST_C
+from daemon.history.tables import Query, Step, TableName
 from daemon.settings import Frequencies, Interval, Name, Section
+from daemon.storage.record import Span
 
 MAX_BYTES = 32 * 1024
 MAX_DEPTH = 8
@@ -69,6 +71,34 @@ class Import(Request):
     partial: StrictBool = False
 
 
+class TakeBaseline(Request):
+    undo: StrictBool = False
+
+
+class History(Request):
+    table: TableName
+    since: AwareDatetime | None = None
+    until: AwareDatetime | None = None
+    step: Step | None = None
+    figures: tuple[Annotated[str, Field(max_length=128)], ...] = Field((), max_length=100)
+    frequencies_hz: Frequencies | None = None
+    after: int = Field(0, ge=0, lt=1 << 62)
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        if self.since and self.until and self.since > self.until:
+            raise ValueError("since is later than until")
+        if self.table != "trend" and (self.step or self.figures or self.frequencies_hz):
+            raise ValueError("a step, a figure and a frequency are only for the trend")
+        return self
+
+    def query(self) -> Query:
+        ends = {
+            name: time.timestamp() for name, time in (("since", self.since), ("until", self.until)) if time
+        }
+        return Query(self.table, Span(**ends), self.step, self.figures, self.frequencies_hz or ())
+
+
 REQUESTS: dict[str, type[Request]] = {
     "recalibrate": Recalibrate,
     "continue": Continue,
@@ -78,10 +108,11 @@ REQUESTS: dict[str, type[Request]] = {
     "rollback": OfCalibration,
     "export": OfCalibration,
     "configure": Configure,
-    "baseline": Request,
+    "baseline": TakeBaseline,
     "raw": Request,
     "import": Import,
     "references": References,
+    "history": History,
 }
 
 _LEADING_ID = re.compile(rb'\s*\{\s*"id"\s*:\s*"([ !#-\[\]-~]{1,%d})"' % MAX_ID_LENGTH)

@@ -21,6 +21,15 @@ Work = Callable[[Job], Conclusion]
 Handler = Callable[[Any], Data | Work | Errand]
 _PROGRESS_EVERY_S, _LONGEST_SILENCE_S = 0.25, 2.0
 _INTERRUPTED = "the daemon stopped before this command had finished"
+_LEAVES_NO_TRACE = "history"  # reading the record must not wear the card, nor add to the record
+
+
+def _outcome(reply: Mapping[str, Any]) -> str:
+    if "error" in reply:
+        return f"failed: {reply['error']}"
+    return "ok" + "".join(
+        f"; it clears {one['name']} ({one['cause']})" for one in reply["data"].get("clears", ())
+    )
 
 
 class _Busy(JobError):
@@ -28,7 +37,17 @@ class _Busy(JobError):
 
 
 class Runner:
-    def __init__(self, journal: Journal, reply: Reply, clock: Clock, wake: Callable[[], None]) -> None:
+    """`witness` is told of each command's name, its arguments and its outcome in words."""
+
+    def __init__(
+        self,
+        journal: Journal,
+        reply: Reply,
+        clock: Clock,
+        wake: Callable[[], None],
+        witness: Callable[[str, Mapping[str, Any], str], None] = lambda *_: None,
+    ) -> None:
+        self._witness = witness
         self.job: Job | None = None
         self.last_job: dict[str, Any] | None = None
         self._journal = journal
@@ -50,10 +69,12 @@ class Runner:
         elif earlier := self._journal.recall(name, request.id):
             self._send(name, earlier, request.part_bytes)
         elif request.expires and request.expires.timestamp() < self._clock.wall():
-            self._reply(name, refusal(request.id, f"the command expired at {request.expires.isoformat()}"))
+            cause = f"the command expired at {request.expires.isoformat()}"
+            self._tell(name, request, f"refused: {cause}")
+            self._reply(name, refusal(request.id, cause))
         else:
             # Written first: if the daemon dies now, this is the answer that a repeat gets.
-            self._journal.record(name, refusal(request.id, _INTERRUPTED))
+            self._remember(name, refusal(request.id, _INTERRUPTED))
             self._answer(name, request, lambda: self._begin(name, request, handler(request)))
 
     def running(self) -> dict[str, Any] | None:
@@ -119,6 +140,7 @@ class Runner:
             return result
         self.require_idle()
         log.info("%s %r has started", name, request.id)
+        self._tell(name, request, "started")
         self.job, self._job_request = Job(name, result, self._wake, self._clock), request
         self._report_progress(self.job)
         self._clock.start(self.job.thread)
@@ -147,9 +169,18 @@ class Runner:
             # A bug in one command must not cost the readings.
             log.exception("%s %r failed", name, request.id)
             reply = refusal(request.id, f"internal error: {error!r}")
-        self._journal.record(name, reply)
+        self._remember(name, reply)
+        self._tell(name, request, _outcome(reply))
         self._send(name, reply, request.part_bytes)
         return reply
+
+    def _remember(self, name: str, reply: dict[str, Any]) -> None:
+        if name != _LEAVES_NO_TRACE:
+            self._journal.record(name, reply)
+
+    def _tell(self, name: str, request: Request, outcome: str) -> None:
+        if name != _LEAVES_NO_TRACE:
+            self._witness(name, request.model_dump(exclude_defaults=True), outcome)
 
     def _send(self, name: str, reply: Mapping[str, Any], part_bytes: int | None) -> None:
         for part in in_parts(reply, part_bytes):

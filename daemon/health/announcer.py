@@ -10,6 +10,7 @@ from daemon.health.built_in import Survey
 from daemon.health.parts import Parts
 from daemon.jobs.calibrator import describe
 from daemon.payloads import Health, Mode
+from daemon.version import VERSION
 
 
 def mode_of(parts: Parts, found: Survey) -> Mode:
@@ -43,6 +44,7 @@ class Announcer:
             parts.alarms.active,
             calibration and calibration.id,
             parts.poller.plan,
+            parts.state.value.baseline_time,
             parts.instrument.published + parts.instrument.withheld > 0,
             parts.runner.last_job,
             parts.runner.running(),
@@ -102,4 +104,6 @@ class Announcer:
             "conditions": [condition.name.lower() for condition in found.standing],
             "publishing": not withheld(found.standing),
             "cannot_judge": parts.monitor.blind,
+            "version": VERSION,
+            "baseline_time": parts.state.value.baseline_time,
         }

@@ -50,6 +50,7 @@ def _of_the_daemon(parts: Parts, now: float) -> Causes:
         Condition.CONFIGURATION: "; ".join(doubts[:_MOST_NAMED]),
         Condition.STORAGE: parts.state.problem or parts.journal.problem,
         Condition.SPOOL: next(filter(None, spools), None),
+        Condition.HISTORY: parts.record_writer.problem(now),
         Condition.DELIVERY: next(filter(None, deliveries), None),
         Condition.CLIENT_ID: f"another client seems to use the id {broker.client_id!r}" * broker.id_clash,
     }
@@ -82,6 +83,7 @@ def raise_built_in(parts: Parts, found: Survey) -> None:
         "calibration": parts.poller.last_identity is None and not parts.poller.problem,
         "tracking": Condition.STARTING in found.standing,
         "quality": parts.monitor.recent.sweeps < 1 or any(one.alarm == "quality" for one in found.standing),
+        "history": not parts.record_writer.has_tried,
         "analysis": parts.analyst is not None and not parts.analyst.has_evidence,
     }
     for name in BUILT_IN:

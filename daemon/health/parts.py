@@ -9,6 +9,7 @@ from daemon.commands.autopilot import Autopilot
 from daemon.commands.gate import Gate
 from daemon.commands.runner import Runner
 from daemon.health.configuration import ConfigurationCheck
+from daemon.history.writer import Writer
 from daemon.measuring.instrument import Instrument
 from daemon.measuring.poller import Poller
 from daemon.mqtt.broker import Broker
@@ -37,6 +38,7 @@ class Parts:
     outputs: Sequence[Output]
     poller: Poller
     publisher: Publisher
+    record_writer: Writer
     runner: Runner
     state: StateFile
     analyst: Analyst | None = None

@@ -2,12 +2,14 @@
 
 import math
 from collections import deque
+from collections.abc import Sequence
 from functools import reduce
 from operator import or_
 from typing import NamedTuple
 
 from calib import Quality
 from calib.measure.plane import Plane
+from daemon.conditions import DOUBTFUL
 from daemon.measuring.poller import Pass
 from daemon.measuring.readings import Converted
 from daemon.payloads import Reading, SweepMessage
@@ -16,9 +18,19 @@ _DECIMALS = 7  # far below any noise, and it halves the message
 
 
 class Swept(NamedTuple):
+    """`foreign_db` is None for a flagged reading, and NaN where no wave shows."""
+
     message: SweepMessage
     ended_s: float  # on the monotonic clock
     plane: Plane
+    temp_c: Sequence[float] = ()
+    foreign_db: Sequence[float | None] = ()
+
+
+def _foreign_db(reading: Reading) -> float | None:
+    if reading["quality"] & DOUBTFUL:
+        return None
+    return math.nan if reading["foreign_db"] is None else reading["foreign_db"]
 
 
 class Sweeps:
@@ -60,7 +72,10 @@ class Sweeps:
             "u95_shared": u95_shared,
             "flags": flags,
         }
-        self.ended.append(Swept(message, self._latest_s, self._plane))
+        readings = [reading for reading, _ in self._readings.values()]
+        temp_c = [reading["temp_c"] for reading in readings if reading["temp_c"] is not None]
+        foreign_db = [_foreign_db(reading) for reading in readings if "foreign_db" in reading]
+        self.ended.append(Swept(message, self._latest_s, self._plane, temp_c, foreign_db))
         self.count, self._readings = self.count + 1, {}
 
     def _point(self, freq_hz: int) -> tuple[float | int | None, ...]:

@@ -7,6 +7,7 @@ from typing import Any
 from calib.errors import InputError
 from daemon.clock import Clock
 from daemon.commands.gate import Gate
+from daemon.history.record import Record
 from daemon.outputs.base import Output
 from daemon.settings import Settings
 
@@ -27,6 +28,7 @@ def configured_outputs(
     gate: Gate,
     retain: Callable[[str, Mapping[str, Any] | None], None],
     wake: Callable[[], None],
+    history: Record | None = None,
 ) -> list[Output]:
     require_extras(settings)
     outputs: list[Output] = []
@@ -45,7 +47,7 @@ def configured_outputs(
     if settings.web:
         from daemon.outputs.web.server import LivePage
 
-        outputs.append(LivePage(settings.web, settings.id, settings, latest, clock))
+        outputs.append(LivePage(settings.web, settings.id, settings, latest, clock, history))
     if settings.modbus:
         from daemon.outputs.modbus.server import ModbusServer
 

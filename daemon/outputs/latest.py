@@ -64,15 +64,17 @@ class Latest(Output):
         status: DeviceStatus = self.states.get("health", {}).get("status", Condition.STARTING.status)
         return status
 
+    @property
+    def period_s(self) -> float:
+        """From one sweep to the next."""
+        return max(self._interval_s, self._periods.get(_SWEEP, SLOW_READING_S * len(self.frequencies)))
+
     def get(self, key: Key) -> Entry:
         if (entry := self._entries.get(key)) is None:
             return Entry({}, math.nan, (Quality.STALE | Quality.NO_RESULT).value)
         payload, at = entry
-        age_s, period_s = (
-            self._clock.monotonic() - at,
-            self._periods.get(_SWEEP, SLOW_READING_S * len(self.frequencies)),
-        )
-        oldest_s = SWEEPS_MISSED * max(self._interval_s, period_s, self._periods.get(key, 0.0)) + GRACE_S
+        age_s = self._clock.monotonic() - at
+        oldest_s = SWEEPS_MISSED * max(self.period_s, self._periods.get(key, 0.0)) + GRACE_S
         oldest_s += LONGEST_WAIT_S * isinstance(key, str)
         fresh = self._measuring and not self.stalled and at > self._valid_after and age_s <= oldest_s
         return Entry(payload, age_s, payload["quality"] | Quality.STALE.value * (not fresh))

@@ -29,6 +29,7 @@ from daemon.settings.measuring import (
 from daemon.settings.outputs import (
     PASSWORD_CREDENTIAL,
     CommandSettings,
+    HistorySettings,
     HomeAssistantSettings,
     ModbusSettings,
     MqttSettings,
@@ -53,6 +54,7 @@ __all__ = [
     "CommandName",
     "CommandSettings",
     "Frequencies",
+    "HistorySettings",
     "HomeAssistantSettings",
     "InterferenceSettings",
     "Interval",
@@ -117,6 +119,7 @@ class Settings(_WithAnalyses):
     quantities: dict[Name, QuantitySettings] = Field({}, max_length=MOST_QUANTITIES)
     modbus: ModbusSettings | None = None
     interference: InterferenceSettings | None = None
+    history: HistorySettings | None = None
 
     @classmethod
     def settings_customise_sources(

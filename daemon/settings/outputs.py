@@ -59,6 +59,12 @@ class SpoolSettings(Section):
     max_mb: float = Field(200, ge=0.1)
 
 
+class HistorySettings(Section):
+    max_mb: float = Field(200, ge=1, le=1e6)
+    before_s: float = Field(180, ge=0, le=3600)
+    after_s: float = Field(180, ge=0, le=3600)
+
+
 class CommandSettings(Section):
     allow: frozenset[CommandName] | None = None
 

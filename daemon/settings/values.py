@@ -40,4 +40,5 @@ CommandName = Literal[
     "raw",
     "import",
     "references",
+    "history",
 ]

@@ -19,6 +19,7 @@ _REMEDY = "run `sixport ctl references`"
 class ProbeStore:
     def __init__(self, path: Path) -> None:
         self.references: ProbeReferences | None = None
+        self.created: str | None = None
         self._path = path
         self._plane = Plane("unstated", "")
         self._absence = "the probe has no references"
@@ -26,7 +27,7 @@ class ProbeStore:
             if path.exists():
                 references, stored = probe_file.load(path)
                 self._plane = TypeAdapter(Plane).validate_python({"name": "unstated"} | stored)
-                self.references = references
+                self.references, self.created = references, probe_file.created(path)
         except (InputError, OSError, ValueError) as error:
             self._absence = f"the references cannot be read ({error})"
 
@@ -53,4 +54,4 @@ class ProbeStore:
 
     def replace(self, references: ProbeReferences, plane: Plane, created: str) -> None:
         probe_file.save(references, asdict(plane), created, self._path)
-        self.references, self._plane = references, plane
+        self.references, self._plane, self.created = references, plane, created

@@ -49,6 +49,14 @@ class Doubts(BaseModel):
         return Doubts(**other.model_dump() | self.model_dump(exclude_defaults=True))
 
 
+class DatedBaseline(BaseModel):
+    """A baseline, under the keys that it has in `State`."""
+
+    baseline: Baseline
+    baseline_plane: Plane | None
+    baseline_time: str | None
+
+
 class State(Doubts):
     """Its own doubts are those of the active calibration."""
 
@@ -65,6 +73,8 @@ class State(Doubts):
     policy_failure: str | None = None
     discards: dict[str, int] = {}  # by serial: the readings that a board needs to settle after a change
     boards: dict[str, str] = {}  # the serial with which a calibration that names none was first used
+    baseline_time: str | None = None  # unknown for one from a release before 0.2
+    earlier_baseline: DatedBaseline | None = None
 
     @property
     def doubts(self) -> Doubts:

@@ -49,11 +49,11 @@ class Antenna:
     strays: int
 
 
-def _vswr(magnitude: float) -> float:
+def vswr_of(magnitude: float) -> float:
     return min((1 + magnitude) / (1 - magnitude), HIGHEST_VSWR) if magnitude < 1 else HIGHEST_VSWR
 
 
-def _return_loss_db(magnitude: float) -> float:
+def return_loss_db_of(magnitude: float) -> float:
     return -20 * math.log10(max(magnitude, 10 ** (-HIGHEST_RETURN_LOSS_DB / 20)))
 
 
@@ -84,7 +84,7 @@ def _worst(trace: Trace, band: _Band) -> tuple[float, float, float]:
     """The VSWR, its u95 and its frequency."""
     freq_hz = np.union1d(band, trace.freq_hz[(trace.freq_hz > band[0]) & (trace.freq_hz < band[1])])
     curves = [np.interp(freq_hz, trace.freq_hz, one) for one in (trace.magnitude, trace.least, trace.most)]
-    vswr, u95 = _with_u95(*(_vswr(curve.max()) for curve in curves))
+    vswr, u95 = _with_u95(*(vswr_of(curve.max()) for curve in curves))
     return vswr, u95, float(freq_hz[np.argmax(curves[0])])
 
 
@@ -122,7 +122,9 @@ def antenna(sweep: Sweep, vswr: float = USUAL_VSWR, band_hz: _Band | None = None
         _with_u95(freq_hz[best], may_be_best[0], may_be_best[-1])[1] + np.gradient(freq_hz)[best] / 2
     )
     # The depth is that of a measured point, so that no match is claimed that was not seen.
-    depth = _with_u95(*map(_return_loss_db, (np.abs(kept.gamma).min(), trace.least.min(), trace.most.min())))
+    depth = _with_u95(
+        *map(return_loss_db_of, (np.abs(kept.gamma).min(), trace.least.min(), trace.most.min()))
+    )
 
     limit = (vswr - 1) / (vswr + 1)
     lows, highs = np.array([_matched_band(freq_hz, curve, best, limit) for curve in curves]).T

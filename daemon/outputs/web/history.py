@@ -1,61 +1,86 @@
-"""A day of values in bounded memory: of each series, the last good one in every slot of time."""
+"""The record's trend, as the page and its download take it."""
 
-import threading
-from collections.abc import Collection, Sequence
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from calib.arrays import Reals
-from daemon.outputs.latest import Key
+from daemon.clock import Clock, rfc3339
+from daemon.history.record import Record
+from daemon.history.tables import tallies
+from daemon.history.tally import Stored
+from daemon.history.trend import STEPS_S
+from daemon.pacing import gently
+from daemon.payloads import encode
+from daemon.storage.record import Row, Span
 
-Column = NDArray[np.complex64] | NDArray[np.float64]
+_DAY_S = 86400
+_SPANS = {
+    "recent": (900, "recent"),
+    "day": (_DAY_S, "minute"),
+    "week": (7 * _DAY_S, "hour"),
+    "year": (366 * _DAY_S, "hour"),
+}
+_GAP = 3  # rows, or intervals between sweeps, with nothing in them
+
+
+def _time_of(row: Row) -> float:
+    """A row holds means, which are those of its middle."""
+    return sum(row.times) / 2
 
 
 class History:
-    """A ring of `slots`, each `slot_s` long. Times are on the monotonic clock, which no NTP step moves.
+    """An unknown span raises `KeyError`."""
 
-    A frequency's values are Γ, and a name's are real.
-    """
+    def __init__(self, record: Record, clock: Clock) -> None:
+        self._record, self._clock = record, clock
 
-    def __init__(self, slot_s: float, slots: int) -> None:
-        self._slot_s, self._slots = slot_s, slots
-        self._lock = threading.Lock()  # held to copy, never to encode or send
-        self._columns: dict[Key, Column] = {}
-        self._newest = 0
+    def _rows(self, span: str) -> Iterator[tuple[Row, Stored]]:
+        (seconds, step), now = _SPANS[span], self._clock.wall()
+        found = tallies(self._record, Span(now - seconds, now), step)
+        return ((row, Stored(content)) for row, content in filter(None, found))
 
-    def add(self, key: Key, value: complex, now: float) -> None:
-        with self._lock:
-            self._advance(now)
-            if (column := self._columns.get(key)) is None:
-                column = self._columns[key] = self._empty(key)
-            column[self._newest % self._slots] = value
+    def series(self, name: str, span: str, period_s: float) -> bytes:
+        """Of a figure, or of |Γ| and the mean Γ at a frequency in Hz. `period_s` is that of the sweeps."""
+        keys = ("time_s", "after_gap", "min", "value", "max", *("re", "im") * name.isdecimal())
+        series: dict[str, list[Any]] = {key: [] for key in keys}
+        last_s, plane = -math.inf, None
+        for row, stored in gently(self._rows(span), self._clock.sleep):
+            if name.isdecimal():
+                values = stored.at([min(int(name), 1 << 62)])[:5, 0].tolist()
+            else:
+                values = stored.figures.get(name, [None])[:3]
+            if values[0] is None or math.isnan(values[0]):
+                continue
+            # Where the clock has gone back, the later rows take the place of the earlier.
+            while series["time_s"] and series["time_s"][-1] > _time_of(row):
+                for column in series.values():
+                    column.pop()
+            silence_s = abs(row.times[0] - last_s)
+            broken = stored.plane != plane or silence_s > max(_GAP * period_s, STEPS_S[row.stream] * 1.5)
+            for column, value in zip(series.values(), (_time_of(row), broken, *values), strict=True):
+                column.append(value)
+            last_s, plane = row.times[1], stored.plane
+        return encode(series)
 
-    def keep_frequencies(self, frequencies: Collection[int]) -> None:
-        with self._lock:
-            for gone in {key for key in self._columns if isinstance(key, int)} - set(frequencies):
-                del self._columns[gone]
+    def csv(self, span: str, figures: Sequence[str], frequencies: Sequence[int]) -> Iterator[bytes]:
+        """The means, a row at a time, since it can be 10 MB."""
+        rows = self._rows(span)
+        per_frequency = (
+            f"{field}_{freq_hz}" for freq_hz in frequencies for field in ("return_loss_db", "phase_deg")
+        )
 
-    def read(self, keys: Sequence[Key], now: float) -> tuple[Reals, list[Column]]:
-        """The age of each slot's start, oldest first, and the values, with NaN where there was none."""
-        with self._lock:
-            self._advance(now)
-            slots = np.arange(self._newest - self._slots, self._newest) + 1
-            order = slots % self._slots
-            columns = [
-                self._columns[key][order] if key in self._columns else self._empty(key) for key in keys
-            ]
-        return now - slots * self._slot_s, columns
+        def text() -> Iterator[bytes]:
+            yield f"{','.join(['time', *figures, *per_frequency])}\n".encode()
+            for row, stored in rows:
+                _, size, _, re, im, _ = stored.at(frequencies)
+                polar = np.array([-20 * np.log10(np.maximum(size, 1e-9)), np.degrees(np.arctan2(im, re))]).T
+                means = (stored.figures.get(name, [None] * 2)[1] for name in figures)
+                cells = [
+                    *("" if mean is None else f"{mean:.10g}" for mean in means),
+                    *(f"{value:.3f}" for value in polar.ravel().tolist()),
+                ]
+                yield f"{rfc3339(_time_of(row))},{','.join(cells).replace('nan', '')}\n".encode()
 
-    def _empty(self, key: Key) -> Column:
-        if isinstance(key, int):
-            return np.full(self._slots, complex(np.nan, np.nan), np.complex64)
-        return np.full(self._slots, np.nan)
-
-    def _advance(self, now: float) -> None:
-        if (slot := int(now / self._slot_s)) > self._newest:
-            passed = np.arange(max(self._newest, slot - self._slots), slot) + 1
-            passed %= self._slots
-            for column in self._columns.values():
-                column[passed] = np.nan
-            self._newest = slot
+        return text()

@@ -12,12 +12,13 @@ from typing import Any, TypeVar
 from urllib.parse import parse_qsl, urlsplit
 
 from daemon.clock import Clock
+from daemon.history.record import Record
 from daemon.outputs.base import Output
 from daemon.outputs.latest import Latest
 from daemon.outputs.listener import Listener
 from daemon.outputs.web.content import Content
+from daemon.outputs.web.history import History
 from daemon.payloads import Reading
-from daemon.sensing.results import Found
 from daemon.settings import Settings, WebSettings
 
 MOST_CLIENTS = 16
@@ -130,25 +131,21 @@ class LivePage(Output):
         whole: Settings | None = None,
         latest: Latest | None = None,
         clock: Clock | None = None,
+        history: Record | None = None,
     ) -> None:
         clock = clock or Clock()
         self._latest = latest or Latest(clock)
         self._feeds = Output() if latest else self._latest
-        self._content = Content(probe, whole, self._latest, clock)
+        self._content = Content(probe, whole, self._latest, History(history or Record({}), clock))
         self._server = _Server(settings, self._content, whole, self._latest)
         self._server.start()
 
     def reading(self, reading: Reading, now: float) -> None:
         self._feeds.reading(reading, now)
-        self._content.add_reading(reading, now)
-
-    def result(self, found: Found, now: float) -> None:
-        self._content.add_result(found, now)
+        self._content.add_reading(reading)
 
     def state(self, topic: str, payload: Mapping[str, Any]) -> None:
         self._feeds.state(topic, payload)
-        if topic == "health":
-            self._content.keep_frequencies(payload["measure"]["frequencies_hz"])
 
     def tick(self, now: float) -> None:
         self._feeds.tick(now)

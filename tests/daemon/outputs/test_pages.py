@@ -10,13 +10,11 @@ import urllib.request
 from contextlib import closing
 from dataclasses import replace
 
-import numpy as np
 import pytest
 
 from calib.formats import calibration as calibration_file
 from calib.formats.touchstone import read_sweep
 from daemon.mqtt.embedded_broker import HOST, free_port
-from daemon.outputs.web.history import History
 from daemon.outputs.web.server import MOST_CLIENTS
 from tests.support.browser import fits_its_window, page_at
 from tests.support.plant import sixport
@@ -134,14 +132,3 @@ def test_the_sweep_and_the_history_are_offered_as_files(swept_rig, tmp_path):
     )
     assert row["return_loss_db_2000000000"] == ""
     assert json.loads(get("state.json"))["trail"][-1]["freq_hz"] in SWEEP["frequencies_hz"]
-
-
-def test_the_history_keeps_just_its_span_and_shows_gaps():
-    history = History(slot_s=120, slots=720)
-    for minute in range(3 * 1440):
-        if not 4000 <= minute < 4100:
-            history.add("f0", minute, 60.0 * minute)
-    ages, (values, unknown) = history.read(["f0", 5], 60.0 * (3 * 1440 - 1))
-    assert (ages[0], values[0], values[-1], np.isnan(values).sum()) == (86340, 2881, 4319, 50)
-    assert np.isnan(unknown).all()
-    assert np.isnan(history.read(["f0"], 1e7)[1]).all()

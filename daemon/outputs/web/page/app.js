@@ -8,15 +8,18 @@ import { smith } from "./smith.js";
 import { $, element } from "./svg.js";
 
 const POLL_MS = 1000;
+const LONG_SPAN_MS = 60000; // its rows are minutes or hours
+const HISTORY_TIMEOUT_MS = 30000;
 const TRAIL = 30;
 const MAGNITUDES = { vswr: (vswr) => (vswr - 1) / (vswr + 1), return_loss_db: (loss) => 10 ** (-loss / 20) };
 let state;
+let fetched = {};
 let trail = { hz: null, points: [] };
 
 const markerHz = () => Number($("frequency").value);
 
-async function get(path) {
-  return (await fetch(path, { signal: AbortSignal.timeout(4000) })).json();
+async function get(path, timeout = 4000) {
+  return (await fetch(path, { signal: AbortSignal.timeout(timeout) })).json();
 }
 
 // Returns whether the options were new.
@@ -123,14 +126,17 @@ async function fetchHistory() {
   const all = quantities(state.figures);
   offer($("series"), Object.entries(all).map(([name, { label }]) => [name, label]));
   const [name, span, hz] = [$("series").value, $("span").value, markerHz()];
-  const series = await get(`history.json?of=${isOfGamma(name) ? hz : name}&span=${span}`);
+  const path = `history.json?of=${isOfGamma(name) ? hz : name}&span=${span}`;
+  if (path !== fetched.path || span === "recent" || Date.now() - fetched.at > LONG_SPAN_MS) {
+    fetched = { path, at: Date.now(), series: await get(path, HISTORY_TIMEOUT_MS) };
+  }
   const limits = name === "return_loss_db"
     ? limitsOnGamma().filter(({ only }) => only?.includes(hz) ?? true).map(({ label, magnitude }) => ({ label, y: -decibels(magnitude) }))
     : state.limits.filter(({ quantity }) => quantity === name).map(({ name: label, limit }) => ({ label, y: limit }));
   // In a sweep, the trail would only hide the trace.
   trail = { hz, points: state.latest.length > 3 ? [] : await trailAt(hz) };
   $("csv").href = `history.csv?span=${span}`;
-  drawHistory(all[name], series, limits);
+  drawHistory(all[name], fetched.series, limits);
 }
 
 async function refresh() {

@@ -4,7 +4,9 @@ import { plain, prefixFor } from "./format.js";
 import { pickable, shape, trace } from "./svg.js";
 
 const CHARACTER = 6.6;
-const TIME_STEPS = [2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200];
+const DAY = 86400;
+const TIME_STEPS = [2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200,
+  ...[1, 2, 7, 14, 30, 61, 122].map((days) => days * DAY)];
 
 function multiples(step, low, high, offset = 0) {
   const first = Math.ceil((low + offset) / step);
@@ -27,9 +29,9 @@ export const degrees = (low, high, room) =>
 
 export function times(low, high, room) {
   const step = TIME_STEPS.find((seconds) => seconds >= (high - low) / room) ?? TIME_STEPS.at(-1);
-  const style = { timeStyle: step < 60 ? "medium" : "short", hourCycle: "h23" };
+  const style = step >= DAY ? { month: "short", day: "numeric" } : { timeStyle: step < 60 ? "medium" : "short", hourCycle: "h23" };
   return multiples(step, low, high, -60 * new Date().getTimezoneOffset())
-    .map((at) => [at, new Date(1000 * at).toLocaleTimeString([], style)]);
+    .map((at) => [at, new Date(1000 * at).toLocaleString([], style)]);
 }
 
 function range(values, margin) {
@@ -46,7 +48,7 @@ function rangeWithLimits(values, limits) {
 }
 
 // `series` hold points of {x, y, flagged, afterGap}; `limits` are {y, label, from, to}; `notes` are {x, y, label}.
-export function plot(svg, series, { xAxis, yAxis = numbers(), limits = [], notes = [], marker, pick }) {
+export function plot(svg, series, { xAxis, yAxis = numbers(), limits = [], notes = [], marker, pick, others = "second" }) {
   const all = series.flat();
   if (!all.length) return svg.replaceChildren(shape("text", { x: 0, y: 20 }, "Nothing to show yet"));
   const { width, height } = svg.getBoundingClientRect();
@@ -83,7 +85,7 @@ export function plot(svg, series, { xAxis, yAxis = numbers(), limits = [], notes
       shape("text", { x: centred(x(at), label), y: height - 6, "text-anchor": "middle" }, label),
     ]),
     ...limits.flatMap(limit),
-    ...placed.flatMap((points, n) => trace(points, n ? "second" : "first")),
+    ...placed.flatMap((points, n) => trace(points, n ? others : "first")),
     ...notes.flatMap(({ x: at, y: value, label }) => [
       shape("circle", { class: "dot second", cx: x(at), cy: y(value), r: 3.5 }),
       shape("text", { class: "note", x: centred(x(at), label), y: within(y(value) - 7, 10, bottom), "text-anchor": "middle" }, label),

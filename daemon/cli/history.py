@@ -1,0 +1,120 @@
+"""`sixport history`: the record as CSV, straight from the state folder."""
+
+import os
+import re
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+import click
+
+from calib.formats.atomic import replacing
+from calib.formats.cells import as_text, csv_text
+from daemon.cli.exits import PARTIAL, BadInput, Failed
+from daemon.cli.files import FILE, protect_inputs, require_format
+from daemon.commands.requests import History, validate
+from daemon.history.recorder import records_of
+from daemon.history.tables import COLUMNS, Line, Step, TableName, lines
+from daemon.settings import load_offline_settings
+
+Command = TypeVar("Command", bound=Callable[..., None])
+_AGO = re.compile(r"\s*(\d{1,9}(?:\.\d+)?)\s*(s|min|h|d|w)\s*")
+_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
+_TEXTS = {"name", "text", "board", "cal"}  # the columns that may hold a user's words
+
+
+def moment(text: str) -> str:
+    """In RFC 3339. A time with no zone is in UTC, as are all that the daemon gives."""
+    if ago := _AGO.fullmatch(text):
+        return datetime.fromtimestamp(max(0, time.time() - float(ago[1]) * _SECONDS[ago[2]]), UTC).isoformat()
+    try:
+        given = datetime.fromisoformat(text.strip())
+    except ValueError:
+        raise ValueError("write a time as 2030-01-31T14:00, or how long ago, as 30min, 12h or 7d") from None
+    return (given if given.tzinfo else given.replace(tzinfo=UTC)).isoformat()
+
+
+def history_options(label: str = "") -> Callable[[Command], Command]:
+    def add(function: Command) -> Command:
+        for flag, name, form, text in (
+            ("--figure", "figures", {"multiple": True}, "of the trend, only this figure; repeatable."),
+            (
+                "--step",
+                "step",
+                {"type": click.Choice(get_args(Step))},
+                "of the trend.  [default: by the span]",
+            ),
+            ("--until", "until", {"type": moment, "metavar": "TIME"}, "up to this time."),
+            (
+                "--since",
+                "since",
+                {"type": moment, "metavar": "TIME"},
+                "from 2030-01-31T14:00 (UTC), or 7d ago.",
+            ),
+        ):
+            options: dict[str, Any] = {**form, "help": label + text if label else text[0].upper() + text[1:]}
+            function = click.option(flag, name, **options)(function)
+        return function
+
+    return add
+
+
+def write_table(table: str, blocks: Iterable[Sequence[Line] | None], output: Path | None) -> None:
+    """None stands for what could not be read, and makes the exit code 3."""
+    columns, count, losses = COLUMNS[table], 0, False
+    texts = [place for place, name in enumerate(columns) if name in _TEXTS]
+
+    def cells(line: Line) -> list[Any]:
+        """`time_synced` comes last."""
+        safe = [*line[:-1], "true" if line[-1] else "false"]
+        for place in texts:
+            safe[place] = safe[place] and as_text(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", safe[place]))
+        return safe
+
+    with replacing(output) if output else nullcontext(sys.stdout.buffer) as stream:
+        stream.write(csv_text([columns]).encode())
+        for block in blocks:
+            losses |= block is None
+            count += len(block or ())
+            stream.write(csv_text(map(cells, block or ())).encode(errors="replace"))
+    if losses:
+        click.echo("A part of the record is damaged or cannot be read, and is left out.", err=True)
+        raise click.exceptions.Exit(PARTIAL)
+    if not count:
+        click.echo(f"The record has no {table} that match.", err=True)
+
+
+@click.command()
+@click.argument("table", type=click.Choice(get_args(TableName)))
+@click.option("--config", required=True, type=FILE, help="The daemon's configuration.")
+@history_options()
+@click.option("--frequency", "frequencies_hz", multiple=True, help="Of the trend, Γ at 2.4GHz; repeatable.")
+@click.option("-o", "--output", type=FILE, help="A .csv file.  [default: stdout]")
+def command(table: str, config: Path, output: Path | None, **options: Any) -> None:
+    """Print the events, the trend or the volts around alarms.
+
+    The daemon may be running or not. From another machine, use `sixport ctl history`.
+    """
+    protect_inputs(output, config)
+    require_format(output, ".csv")
+    request = validate("history", {"id": "", "table": table} | {k: v for k, v in options.items() if v})
+    assert isinstance(request, History)
+    settings = load_offline_settings(config)
+    events, history = records_of(settings, on_the_card=True)
+    file = (events if table == "events" else history).file
+    assert file
+    if not os.access(settings.state_dir, os.X_OK) and os.path.lexists(settings.state_dir):
+        raise Failed(f"{settings.state_dir}: permission denied; try sudo")
+    if not file.path.exists():
+        if table != "events" and not settings.history:
+            raise BadInput(f"{config} has no [history], so only events are kept")
+        if not settings.state_dir.is_dir():
+            raise Failed(f"{settings.state_dir} does not exist: the daemon has never run here")
+    if obstacle := file.obstacle():
+        raise Failed(f"{file.path}: {obstacle}")
+    found = lines(events, history, request.query(), time.time())
+    write_table(table, (block and block[1] for block in found), output)

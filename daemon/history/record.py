@@ -1,0 +1,174 @@
+"""A record as the daemon has it: the rows on the card, and those that are held in memory."""
+
+import heapq
+import logging
+import sqlite3
+import threading
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from itertools import count, groupby, islice
+from typing import NamedTuple
+
+from daemon.history.timeline import Era
+from daemon.storage.record import Allowance, RecordFile, Row, Span, is_damage
+
+log = logging.getLogger(__name__)
+
+_ROW_BYTES = 300  # what Python needs beside a row's content
+_SALVAGED_ROWS = 64  # at a time
+_ABOVE_ALL = 1 << 52
+
+
+class Stream(NamedTuple):
+    """Past `held_bytes` in memory, the oldest rows there go. With no allowance it never goes to the card."""
+
+    held_bytes: int
+    allowance: Allowance | None = None
+
+
+class Record:
+    """The main loop puts rows, one thread writes them, and any may read. No lock is held over the card.
+
+    In memory, rows are numbered from 1. On the card they follow those of earlier runs.
+    """
+
+    def __init__(
+        self,
+        streams: Mapping[str, Stream],
+        file: RecordFile | None = None,
+        max_bytes: int = 0,
+        require_room: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.file = file
+        self.problem: str | None = None
+        self._streams = streams
+        self._allowances = {name: one.allowance for name, one in streams.items() if one.allowance}
+        self._max_bytes = max_bytes
+        self._require_room = require_room
+        self._numbers = count(1)
+        self._lock = threading.Lock()
+        self._held: dict[str, dict[int, Row]] = defaultdict(dict)
+        self._bytes: Counter[str] = Counter()
+        self._set_offset_s: float | None = None  # for the rows on the card, until they have it
+        self._seems_damaged = False
+        self._base: int | None = None
+        with suppress(sqlite3.Error, OSError):
+            self._base = file.highest_number() if file else 0
+
+    def new_number(self) -> int:
+        return next(self._numbers)
+
+    def put(self, row: Row) -> None:
+        """It replaces the one of its number, so that a row can be written before it is complete."""
+        with self._lock:
+            held = self._held[row.stream]
+            self._count(held.get(row.number), -1)
+            held[row.number] = row
+            self._count(row, +1)
+            while self._bytes[row.stream] > self._streams[row.stream].held_bytes and len(held) > 1:
+                self._count(held.pop(next(iter(held))), -1)
+
+    def _count(self, row: Row | None, sign: int) -> None:
+        if row:
+            self._bytes[row.stream] += sign * (len(row.content) + _ROW_BYTES)
+
+    def clock_is_set(self, era: Era) -> None:
+        """Gives all of this run's rows their true time."""
+        with self._lock:
+            self._set_offset_s = era.offset_s
+            for held in self._held.values():
+                held.update({n: row._replace(offset_s=era.offset_s, synced=True) for n, row in held.items()})
+
+    def write(self) -> None:
+        """What the card refuses stays held, and `problem` says why."""
+        if (file := self.file) is None:
+            return
+        damaged = RecordFile(file.path.with_suffix(".damaged"))
+        try:
+            if self._seems_damaged:
+                self._salvage(file, damaged)
+            self._write_held(file)
+            self.problem = None
+            if damaged.path.exists():
+                self.problem = f"{file.path.name} was damaged, and is salvaged: delete {damaged.path.name}"
+        except (sqlite3.Error, OSError) as error:
+            self.problem = f"cannot write {file.path.name}: {getattr(error, 'strerror', None) or error}"
+            if is_damage(error) and not self._seems_damaged:
+                self._seems_damaged = True
+                self.write()
+
+    def _write_held(self, file: RecordFile) -> None:
+        with self._lock:
+            rows = [row for name in self._allowances for row in self._held[name].values()]
+            offset_s = self._set_offset_s
+        if not (rows or offset_s is not None or self.problem):
+            return
+        self._require_room()
+        base = self._base = file.highest_number() if self._base is None else self._base
+        numbered = [row._replace(number=base + row.number) for row in sorted(rows)]
+        file.write(
+            numbered, self._allowances, self._max_bytes, None if offset_s is None else (base, offset_s)
+        )
+        with self._lock:
+            if offset_s is not None:
+                self._set_offset_s = None
+            for row in rows:
+                if self._held[row.stream].get(row.number) is row:
+                    self._count(self._held[row.stream].pop(row.number), -1)
+
+    def _salvage(self, file: RecordFile, damaged: RecordFile) -> None:
+        """Sets the file aside, and begins a new one with all of it that can be read."""
+        self._require_room()
+        log.warning("%s is damaged: it is set aside as %s, and salvaged", file.path.name, damaged.path.name)
+        with suppress(FileNotFoundError):
+            file.path.replace(damaged.path)
+        file.path.with_name(f"{file.path.name}-journal").unlink(missing_ok=True)
+        self._seems_damaged = False
+        for stream in self._allowances:
+            whole = (row for row in _until_unreadable(damaged, stream) if row and row.unpacked() is not None)
+            while rows := list(islice(whole, _SALVAGED_ROWS)):
+                self._require_room()
+                file.write(rows, self._allowances, self._max_bytes)
+
+    def _in_memory(self, stream: str) -> list[Row]:
+        base = _ABOVE_ALL if self._base is None else self._base
+        with self._lock:
+            held = list(self._held[stream].values())
+        return sorted(row._replace(number=base + row.number) for row in held)
+
+    def _file_of(self, stream: str) -> RecordFile | None:
+        return self.file if stream in self._allowances else None
+
+    def oldest(self, stream: str) -> Row | None:
+        with suppress(sqlite3.Error, OSError):
+            if (file := self._file_of(stream)) and (row := file.end_of(stream)):
+                return row
+        return next(iter(self._in_memory(stream)), None)
+
+    def read(self, stream: str, span: Span, after: int = 0) -> Iterator[tuple[Row, bytes] | None]:
+        """Each row with its unpacked content, in order. None stands for what could not be read."""
+        held = [row for row in self._in_memory(stream) if row.number > after and span.meets(row)]
+        losses: list[None] = []
+        merged = heapq.merge(held, self._on_the_card(stream, span, after, losses), key=lambda row: row.number)
+        for _, versions in groupby(merged, lambda row: row.number):
+            row = next(versions)  # that in memory is the newer
+            content = row.unpacked()
+            yield None if content is None else (row, content)
+        yield from losses
+
+    def _on_the_card(self, stream: str, span: Span, after: int, losses: list[None]) -> Iterator[Row]:
+        try:
+            for row in file.read(stream, span, after) if (file := self._file_of(stream)) else ():
+                if row:
+                    yield row
+                else:
+                    self._seems_damaged = True
+                    losses.append(None)
+        except (sqlite3.Error, OSError):
+            losses.append(None)
+
+
+def _until_unreadable(file: RecordFile, stream: str) -> Iterator[Row | None]:
+    with suppress(sqlite3.Error):
+        yield from file.read(stream, Span(), 0)

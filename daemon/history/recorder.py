@@ -1,0 +1,142 @@
+"""What the main loop tells the record. No method waits for the card."""
+
+import json
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from daemon.clock import Clock
+from daemon.history import events, trend, volts
+from daemon.history.events import Events, stated_settings
+from daemon.history.record import Record
+from daemon.history.timeline import STEP_S, era_now
+from daemon.history.trend import Trend
+from daemon.history.volts import Volts
+from daemon.history.writer import Writer, require_room
+from daemon.measuring.poller import Acquired
+from daemon.measuring.readings import Converted
+from daemon.measuring.sweeps import Swept
+from daemon.pacing import RateLimit
+from daemon.sensing.results import Found
+from daemon.settings import Settings
+from daemon.storage.record import EVENTS_FILE, HISTORY_FILE, RecordFile
+from daemon.storage.state import StateFile
+from daemon.version import VERSION
+
+_SOON_S = 2.0  # after a start or an alarm, when someone may be looking
+_PROMPT_WRITES, _PROMPT_EVERY_S = 100, 1800.0  # past these, events wait for the next batch
+_STOP_S = 5.0
+_UNTOLD_ARGUMENTS = {"id", "expires", "part_bytes", "text", "upload"}
+
+
+def records_of(settings: Settings, *, on_the_card: bool) -> tuple[Record, Record]:
+    """The events, and the trend with the volts, which has a file only if `on_the_card`."""
+    folder, spools = settings.state_dir, settings.spool.max_mb * 1e6 * (2 if settings.sparkplug else 1)
+    # The events are small and always on, so they do not ask for the spool's room.
+    of_events = Record(
+        events.STREAMS, RecordFile(folder / EVENTS_FILE), events.MAX_BYTES, partial(require_room, folder, 0)
+    )
+    history = Record(
+        trend.STREAMS | volts.STREAMS,
+        RecordFile(folder / HISTORY_FILE) if on_the_card else None,
+        int(settings.history.max_mb * 1e6) if settings.history else 0,
+        partial(require_room, folder, int(spools)),
+    )
+    return of_events, history
+
+
+class Recorder:
+    """Without [history], a trend is still kept in memory if there is a page to show it."""
+
+    def __init__(self, settings: Settings, state: StateFile, clock: Clock, run: str) -> None:
+        self.events_record, self.history = records_of(settings, on_the_card=settings.history is not None)
+        self.writer = Writer([self.events_record, self.history], clock)
+        self._clock = clock
+        self._era = era_now(clock)
+        self._events = Events(self.events_record, self._era)
+        self._prompt_writes = RateLimit(1 / _PROMPT_EVERY_S, _PROMPT_WRITES)
+        self._volts = Volts(self.history, settings.history, self._era) if settings.history else None
+        self._trend = None
+        if settings.history or settings.web:
+            steps = [step for step in trend.STEPS_S if settings.web or step != "recent"]
+            self._trend = Trend(
+                self.history, steps, settings.named_figures, lambda p: state.value.baseline_at(p)
+            )
+        self._has_swept = False
+        self._events.start(run, VERSION, stated_settings(settings), clock.monotonic())
+
+    @property
+    def takes_sweeps(self) -> bool:
+        return self._trend is not None
+
+    def readings(self, taken: Sequence[object], converted: Sequence[Converted]) -> None:
+        if self._volts:
+            self._volts.add([raw for raw in taken if isinstance(raw, Acquired)], converted)
+
+    def sweep(self, swept: Swept) -> None:
+        if self._trend:
+            self._trend.add_sweep(swept)
+        if not self._has_swept:
+            self._has_swept = True
+            self.writer.hurry(self.history, _SOON_S)
+
+    def result(self, found: Found) -> None:
+        if self._trend:
+            self._trend.add_result(found)
+
+    def state(self, topic: str, payload: Mapping[str, Any]) -> None:
+        """Each change of a retained topic."""
+        now = self._clock.monotonic()
+        has_risen = topic.startswith("alarm/") and self._events.alarm(topic, payload["cause"], now)
+        if has_risen and self._volts and self._volts.keep_around(topic, now):
+            self.writer.hurry(self.history, _SOON_S)
+
+    def facts(self, facts: Iterable[tuple[str, str]]) -> None:
+        """How things stand, by the name of the event that a change makes."""
+        now = self._clock.monotonic()
+        for name, value in facts:
+            self._events.fact(name, value, now)
+
+    def command(self, name: str, request: Mapping[str, Any], outcome: str) -> None:
+        arguments = {key: value for key, value in request.items() if key not in _UNTOLD_ARGUMENTS}
+        given = f" with {json.dumps(arguments, ensure_ascii=False, default=str)[:200]}" if arguments else ""
+        self._events.add(
+            f"command/{name}", f"{outcome}; id {request['id']!r}{given}", self._clock.monotonic()
+        )
+
+    def tick(self, now: float) -> None:
+        if self._trend:
+            self._trend.tick(self._era, now)
+        if self._volts:
+            self._volts.tick(now)
+        if self._events.urgent and self._prompt_writes.admit(now):
+            self._events.urgent = False
+            self.writer.hurry(self.events_record)
+
+    def follow_clock(self, now: float) -> None:
+        before, era = self._era, era_now(self._clock, self._era)
+        if era is before:
+            return
+        self._era = era
+        self._events.clock_changed(era)
+        if self._trend:
+            self._trend.end_rows()
+        if self._volts:
+            self._volts.clock_changed(era)
+        step_s, has_been_set = era.offset_s - before.offset_s, era.synced and not before.synced
+        if has_been_set:
+            for record in (self.events_record, self.history):
+                record.clock_is_set(era)
+                self.writer.hurry(record)
+        if abs(step_s) >= STEP_S:
+            mended = "; it is now synchronized, and this run's times are corrected" * has_been_set
+            self._events.add("clock", f"it has stepped by {step_s:+.0f} s{mended}", now)
+
+    def close(self, cause: str) -> None:
+        if self._trend:
+            self._trend.tick(self._era, math.inf)
+        if self._volts:
+            self._volts.seal()
+        self._events.stop(cause, self._clock.monotonic())
+        self.writer.stop(_STOP_S)

@@ -1,0 +1,214 @@
+"""A capped file of rows in SQLite. It holds the events, or the trend and the volts.
+
+Rows are numbered, and kept and dropped by their numbers, so no clock can disorder them. Each use opens the
+file afresh, so a card that is remounted, or a file that is deleted, needs no restart.
+"""
+
+import sqlite3
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+FORMAT_VERSION = 1
+EVENTS_FILE, HISTORY_FILE = "events.db", "history.db"
+_BUSY_S = 10.0
+_CACHE_PAGES = 32
+_READ_ROWS = 16  # at a time, so that a slow reader never holds the writer up
+_TRIM_ROWS = 8
+_LAST_TIME_S = 2e11  # before the year 9999
+_LARGEST_CONTENT = 4 << 20
+_DAMAGE = (
+    "SQLITE_CORRUPT",
+    "SQLITE_NOTADB",
+    "SQLITE_IOERR_READ",
+    "SQLITE_IOERR_SHORT",
+    "SQLITE_IOERR_CORRUPT",
+)
+_SCHEMA = f"""
+    PRAGMA auto_vacuum = INCREMENTAL;
+    BEGIN;
+    CREATE TABLE IF NOT EXISTS rows (number INTEGER PRIMARY KEY, stream TEXT NOT NULL, first_s REAL NOT NULL,
+        last_s REAL NOT NULL, offset_s REAL NOT NULL, synced INTEGER NOT NULL, size INTEGER NOT NULL,
+        content BLOB NOT NULL);
+    CREATE INDEX IF NOT EXISTS by_stream ON rows (stream, number, first_s, last_s, offset_s, size);
+    PRAGMA user_version = {FORMAT_VERSION};
+    COMMIT;
+"""
+_COLUMNS = "number, stream, first_s, last_s, offset_s, synced, CAST(content AS BLOB)"
+
+
+class Row(NamedTuple):
+    """`first_s` and `last_s` are on its run's monotonic clock, and `offset_s` makes Unix time of them."""
+
+    number: int
+    stream: str
+    first_s: float
+    last_s: float
+    offset_s: float
+    synced: bool
+    content: bytes  # packed
+
+    @property
+    def times(self) -> tuple[float, float]:
+        return self.first_s + self.offset_s, self.last_s + self.offset_s
+
+    def unpacked(self) -> bytes | None:
+        """None if it is damaged. zlib has a checksum, where SQLite would not notice a flipped digit."""
+        with suppress(zlib.error, TypeError):
+            content = (unpacker := zlib.decompressobj()).decompress(self.content, _LARGEST_CONTENT)
+            if unpacker.eof and all(0 <= time < _LAST_TIME_S for time in self.times):
+                return content
+        return None
+
+
+def packed(content: bytes) -> bytes:
+    packer = zlib.compressobj(1, wbits=12, memLevel=5)  # in 32 kB of memory, where the default takes 256
+    return packer.compress(content) + packer.flush()
+
+
+class Allowance(NamedTuple):
+    """A stream's `share` of a full file. While another leaves its own unused, it may have more."""
+
+    share: float
+    most_rows: int | None = None
+
+
+class Span(NamedTuple):
+    """In Unix time."""
+
+    since: float = 0.0
+    until: float = _LAST_TIME_S
+
+    def meets(self, row: Row) -> bool:
+        first, last = row.times
+        return last >= self.since and first <= self.until
+
+
+def is_damage(error: Exception) -> bool:
+    return getattr(error, "sqlite_errorname", "").startswith(_DAMAGE)
+
+
+def _number(db: sqlite3.Connection, query: str, *arguments: object) -> int:
+    return int(db.execute(query, arguments).fetchone()[0] or 0)
+
+
+class RecordFile:
+    """Every method may raise `sqlite3.Error`. A file that does not exist reads as empty."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def _connect(self, mode: str) -> sqlite3.Connection:
+        db = sqlite3.connect(
+            f"{self.path.absolute().as_uri()}?{mode}", _BUSY_S, isolation_level=None, uri=True
+        )
+        try:
+            db.execute(f"PRAGMA cache_size = {_CACHE_PAGES}")
+            if (version := _number(db, "PRAGMA user_version")) > FORMAT_VERSION:
+                raise sqlite3.OperationalError(f"its format, {version}, is from a newer release of sixport")
+        except sqlite3.Error:
+            db.close()
+            raise
+        return db
+
+    def _select(self, query: str, *arguments: object) -> list[tuple[object, ...]]:
+        if not self.path.exists():
+            return []
+        try:
+            db = self._connect("mode=rw")  # which undoes a write that a power cut has torn
+        except sqlite3.OperationalError as error:
+            if not getattr(error, "sqlite_errorname", "").startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN")):
+                raise
+            db = self._connect("immutable=1")  # it cannot be undone here, so the checksums must do
+        with closing(db):
+            return db.execute(query, arguments).fetchall() if _number(db, "PRAGMA user_version") else []
+
+    def _rows(self, condition: str, *arguments: object) -> list[Row]:
+        found = self._select(f"SELECT {_COLUMNS} FROM rows WHERE {condition}", *arguments)
+        return list(map(Row._make, found))
+
+    def obstacle(self) -> str | None:
+        """Why none of it can be read."""
+        try:
+            self._select("SELECT 1")
+        except sqlite3.Error as error:
+            return str(error)
+        return None
+
+    def highest_number(self) -> int:
+        return max((row.number for row in self._rows("1 ORDER BY number DESC LIMIT 1")), default=0)
+
+    def end_of(self, stream: str, *, newest: bool = False) -> Row | None:
+        order = "DESC" if newest else "ASC"
+        return next(iter(self._rows(f"stream = ? ORDER BY number {order} LIMIT 1", stream)), None)
+
+    def read(self, stream: str, span: Span, after: int) -> Iterator[Row | None]:
+        """In order. None stands for rows that could not be read."""
+        wanted = "stream = ? AND number > ? AND last_s + offset_s >= ? AND first_s + offset_s <= ?"
+        count, skip = _READ_ROWS, 1
+        while True:
+            try:
+                rows = self._rows(f"{wanted} ORDER BY number LIMIT {count}", stream, after, *span)
+            except sqlite3.DatabaseError as error:
+                if not is_damage(error) or skip > 1 << 40:
+                    raise
+                # First the rows before the damage, one by one, and then ever longer jumps past it.
+                if count == 1:
+                    yield from [None] * (skip == 1)
+                    after, skip = after + skip, 2 * skip
+                count = 1
+                continue
+            if not rows:
+                return
+            yield from rows
+            after, count, skip = rows[-1].number, _READ_ROWS, 1
+
+    def write(
+        self,
+        rows: Sequence[Row],
+        allowances: Mapping[str, Allowance],
+        max_bytes: int,
+        set_clock: tuple[int, float] | None = None,
+    ) -> None:
+        """All or nothing. A row replaces that of its number.
+
+        `set_clock` is a number and the true `offset_s` of the rows above it, whose clock was not yet set.
+        """
+        with closing(self._connect("mode=rwc")) as db:
+            if not _number(db, "PRAGMA user_version"):
+                db.executescript(_SCHEMA)
+            db.execute("BEGIN IMMEDIATE")
+            if set_clock:
+                db.execute(
+                    "UPDATE rows SET synced = 1, offset_s = ?2 WHERE number > ?1 AND NOT synced", set_clock
+                )
+            values = ((*row[:-1], len(row.content), row.content) for row in rows)
+            db.executemany("INSERT OR REPLACE INTO rows VALUES (?, ?, ?, ?, ?, ?, ?, ?)", values)
+            _trim(db, allowances, max_bytes)
+            db.execute("COMMIT")
+
+
+def _trim(db: sqlite3.Connection, allowances: Mapping[str, Allowance], max_bytes: int) -> None:
+    for stream, (_, most_rows) in allowances.items():
+        if most_rows:
+            newest_to_go = "SELECT number FROM rows WHERE stream = ?1 ORDER BY number DESC LIMIT 1 OFFSET ?2"
+            db.execute(
+                f"DELETE FROM rows WHERE stream = ?1 AND number <= ({newest_to_go})", (stream, most_rows)
+            )
+    most_pages = max_bytes // _number(db, "PRAGMA page_size")
+    if _number(db, "PRAGMA page_count") <= most_pages:
+        return
+    sizes = {
+        stream: _number(db, "SELECT sum(size) FROM rows WHERE stream = ?", stream) for stream in allowances
+    }
+    while _number(db, "PRAGMA page_count") - _number(db, "PRAGMA freelist_count") > most_pages:
+        greediest = max(sizes, key=lambda stream: sizes[stream] / allowances[stream].share)
+        query = "SELECT number, size FROM rows WHERE stream = ? ORDER BY number LIMIT ?"
+        if not (oldest := db.execute(query, (greediest, _TRIM_ROWS)).fetchall()):
+            break
+        db.execute("DELETE FROM rows WHERE stream = ? AND number <= ?", (greediest, oldest[-1][0]))
+        sizes[greediest] -= sum(size for _, size in oldest)
+    for _ in range(_number(db, "PRAGMA page_count") - most_pages):
+        db.execute("PRAGMA incremental_vacuum(1)")  # Python steps it only once, which frees one page
