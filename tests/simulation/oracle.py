@@ -1,7 +1,7 @@
 """Hears what the daemon publishes, as any subscriber would, and holds it against the truth."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 
 from daemon.sensing.child import LONGEST_S
 from tests.simulation.grace import Grace
@@ -20,6 +20,7 @@ class Oracle:
         self.plant, self.grace, self.limits = plant, Grace(plant), Limits(plant, self)
         plant.excused = lambda: self.grace.holds
         self.counts = Counter()
+        self.real_parts = defaultdict(list)  # of every Γ, by frequency and calibration
         self.health, self.calibration, self.alarms, self.latest = {}, {}, {}, {}
         self.plane = "switch"  # what the people at the plant take Γ to refer to, if the settings do not say
         self.planes = {}  # of each calibration, as it was really made
@@ -102,6 +103,7 @@ class Oracle:
         self.limits.reading_came(reading, heard_s)
         if reading["re"] is not None:
             self._cals_of_points[freq_hz, round(reading["re"], 7)] = reading["cal"]
+            self.real_parts[freq_hz, reading["cal"]].append(reading["re"])
         if reading["quality"]:
             self._flagged_s = heard_s if freq_hz in self.polled else self._flagged_s
             return

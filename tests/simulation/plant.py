@@ -96,6 +96,7 @@ class Plant(ExitStack):
             "commands": {"allow": get_args(CommandName)},
             "fixture": {},
             "sweep": {},
+            "history": {"before_s": 5, "after_s": 5},
             **self.use.settings(),
         }
 

@@ -9,6 +9,7 @@ from tests.simulation.events import EVENTS, FIXTURES, POLICIES
 from tests.simulation.oracle import Oracle
 from tests.simulation.people import People
 from tests.simulation.plant import Plant
+from tests.simulation.record import check_record
 from tests.simulation.uses import Feeder, Liquid
 from tests.simulation.violation import Violation, require
 
@@ -62,13 +63,13 @@ class Story:
         end_s = self.now + seconds
         while self.now < end_s and not until():
             self.plant.clock.sleep(min(_STEP_S, end_s - self.now) + 1e-9)
-            self._listen()
+            self.listen()
             for name in [name for name, (until_s, _) in self.plant.faults.items() if until_s <= self.now]:
                 self.heal(name)
             self.people.attend()
         return until()
 
-    def _listen(self):
+    def listen(self):
         while self.plant.heard:
             heard_s, topic, payload = self.plant.heard.popleft()
             if topic.startswith("reply/"):
@@ -91,12 +92,12 @@ class Story:
             self.told.append(f"{heard_s:8.2f}     {topic}: {said}")
 
     def restart(self, meanwhile=lambda: None, *, forgetful=False):
-        self._listen()
+        self.listen()
         forgetful |= "disk_full" in self.plant.faults or "cannot write" in str(
             self.oracle.alarms.get("storage")
         )
         self.plant.stop(kill=self.rng.random() < 0.6)
-        self._listen()
+        self.listen()
         self.people.daemon_stopped()
         meanwhile()
         self.plant.start()
@@ -112,7 +113,7 @@ class Story:
             if self.rng.random() < 0.3:  # in the middle of a reading
                 reading = ("dut", self.rng.choice(self.oracle.polled))
                 self.plant.clock.until(lambda reading=reading: self.plant.reads == reading, 2.0)
-            self._listen()
+            self.listen()
             self.told.append(f"{self.now:8.2f} {event.__name__}")
             self.oracle.counts["events"] += 1
             event(self)
@@ -195,4 +196,5 @@ def simulate(seed, events):
             story.wait(10, lambda: not story.is_busy)
             story.ask("recalibrate", manual=True)
         story.tell(events)
+        check_record(story)
         return story.oracle.counts
