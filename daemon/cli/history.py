@@ -85,7 +85,7 @@ def write_table(table: str, blocks: Iterable[Sequence[Line] | None], output: Pat
         click.echo("A part of the record is damaged or cannot be read, and is left out.", err=True)
         raise click.exceptions.Exit(PARTIAL)
     if not count:
-        click.echo(f"The record has no {table} that match.", err=True)
+        click.echo("Nothing in the record matches: check the times, and any figure or frequency.", err=True)
 
 
 @click.command()
