@@ -55,6 +55,7 @@ class CableConfig(_Section):
     loss_db_per_m: float = Field(0.1, ge=0)  # at 2 GHz
     dc_block_pf: float | None = Field(None, gt=0)  # in series, at the port
     antenna: AntennaConfig | None = None
+    dispersive: bool = False  # the skin effect also delays the wave, by a radian for each neper of loss
 
 
 class ProbeConfig(_Section):

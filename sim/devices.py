@@ -69,9 +69,9 @@ def _cable(config: CableConfig) -> Load:
         for (far_m, reflection), (near_m, _) in zip(places, [*places[1:], (0.0, 0.0)], strict=True):
             length_m = far_m - near_m
             delay_ps = 2 * length_m / config.velocity_factor / _LIGHT_M_PER_PS
-            seen = Reflection(10 ** (-loss_db * length_m / 10), delay_ps)(freq_hz) * behind_step(
-                reflection, seen
-            )
+            passed = 10 ** (-loss_db * length_m / 10)
+            skin = passed**1j if config.dispersive and passed else 1
+            seen = Reflection(passed, delay_ps)(freq_hz) * skin * behind_step(reflection, seen)
         return _behind_capacitor(seen, freq_hz, 1e-12 * config.dc_block_pf) if config.dc_block_pf else seen
 
     return gamma
