@@ -8,12 +8,16 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from calib.arrays import Reals
+from calib.measure.result import Quality
 from calib.sensing.analysis import Analysis, Fields, Figure, Options
 from calib.sensing.cable.grid import even_grid
-from calib.sensing.cable.result import FEWEST_POINTS, SMALLEST_REFLECTION, Cable, Reflection
+from calib.sensing.cable.result import FEWEST_POINTS, LOSS_PERCENT, SMALLEST_REFLECTION, Cable, Reflection
 from calib.sensing.sweep import NoResult, Sweep
+from calib.values import Frequency
 
 __all__ = ["ANALYSIS", "Cable", "CableSettings", "Reflection", "cable"]
+
+_MOST_PASSIVE = 1.1  # a poorly calibrated analyser reads an open or a short a few percent above 1
 
 
 class CableSettings(Options):
@@ -22,6 +26,15 @@ class CableSettings(Options):
     # Data sheets give two digits, and one type of cable differs by 1 to 2 % between makers and batches.
     velocity_factor_percent: float = Field(
         2, ge=0, le=50, description="by how many percent the velocity factor may be off"
+    )
+    loss_db_per_m: float = Field(
+        0, ge=0, le=1000, description="the cable's loss, one way, to take out of each magnitude"
+    )
+    loss_at_hz: Frequency | None = Field(
+        None, description="the frequency at which that loss holds, by default the middle of the sweep"
+    )
+    loss_percent: float = Field(
+        LOSS_PERCENT, ge=0, le=100, description="by how many percent the loss in dB may be off"
     )
 
     @field_validator("velocity_factor")
@@ -59,6 +72,8 @@ class _Shape(TypedDict):
     range_m: float
     floor: float
     profile: list[float]
+    usable_range_m: float
+    far_floor: float
 
 
 def cable(
@@ -67,11 +82,20 @@ def cable(
     *,
     baseline: Sweep | None = None,
     smallest: float = SMALLEST_REFLECTION,
+    loss_db_per_m: float = 0.0,
+    loss_at_hz: float | None = None,
+    loss_percent: float = LOSS_PERCENT,
 ) -> Cable:
-    """Frequencies must be evenly spaced, though some may be missing. `smallest` is the least |Γ| listed."""
-    from calib.sensing.cable.search import along_the_cable  # loads SciPy
+    """Frequencies must be evenly spaced, though some may be missing. `smallest` is the least |Γ| listed.
 
-    return along_the_cable(sweep, velocity_factor, baseline, smallest)
+    The loss is one way, grows as √f, and holds at `loss_at_hz` or else in the middle of the sweep.
+    """
+    # These load SciPy.
+    from calib.sensing.cable.loss import StatedLoss
+    from calib.sensing.cable.search import along_the_cable
+
+    loss = StatedLoss(loss_db_per_m, loss_at_hz, loss_percent)
+    return along_the_cable(sweep, velocity_factor, baseline, smallest, loss)
 
 
 def _largest(reflections: list[Reflection] | None, floor: float, prefix: str = "") -> Fields:
@@ -83,10 +107,31 @@ def _largest(reflections: list[Reflection] | None, floor: float, prefix: str = "
     return {prefix + name: value for name, value in asdict(largest).items()}
 
 
+def _overstated(reflections: list[Reflection]) -> Fields:
+    for one in reflections:
+        if one.magnitude - one.magnitude_u95 > _MOST_PASSIVE:
+            cause = (
+                f"the reflection at {one.distance_m:.3g} m would be {one.magnitude:.3g}, and none exceeds 1: "
+                "check loss_db_per_m, which is one way, and loss_at_hz"
+            )
+            return {"quality": Quality.NOT_PASSIVE.value, "cause": cause}
+    return {}
+
+
 def _run(sweep: Sweep, options: CableSettings, baseline: Sweep | None = None) -> Fields:
-    found = cable(sweep, options.velocity_factor, baseline=baseline, smallest=options.smallest)
-    largest = _largest(found.reflections, found.floor) | _largest(found.changes, found.floor, "change_")
-    return asdict(found) | largest | {"profile": np.round(found.profile, 4).tolist()}
+    found = cable(
+        sweep,
+        options.velocity_factor,
+        baseline=baseline,
+        smallest=options.smallest,
+        loss_db_per_m=options.loss_db_per_m,
+        loss_at_hz=options.loss_at_hz,
+        loss_percent=options.loss_percent,
+    )
+    fields = asdict(found) | {"profile": np.round(found.profile, 4).tolist()}
+    fields |= _largest(found.reflections, found.far_floor)
+    fields |= _largest(found.changes, found.far_floor, "change_")
+    return fields | (_overstated(found.reflections) if options.loss_db_per_m else {})
 
 
 ANALYSIS = Analysis(

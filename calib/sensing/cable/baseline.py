@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from calib.arrays import Complexes, Reals
-from calib.sensing.cable.grid import even_grid
-from calib.sensing.cable.result import FEWEST_POINTS, Reflection
+from calib.sensing.cable.axis import Axis
+from calib.sensing.cable.result import FEWEST_POINTS
 from calib.sensing.cable.terms import Terms
 from calib.sensing.sweep import Errors, NoResult, Sweep
 
@@ -57,19 +57,19 @@ class _Stretched:
 
 
 def changes_since(
-    sweep: Sweep, baseline: Sweep, smallest: float, bin_m_hz: float
-) -> tuple[list[Reflection], float]:
-    """And the stretch that was taken out first."""
+    sweep: Sweep, baseline: Sweep, velocity_factor: float, smallest: float
+) -> tuple[Terms, float]:
+    """The terms of the difference, and the stretch that was taken out first."""
     positions = baseline.positions(sweep.freq_hz)
     in_both = positions >= 0
     sweep = sweep.only(in_both)
     if len(sweep) < FEWEST_POINTS:
         raise NoResult("the baseline is of other frequencies")
     before, errors = baseline.gamma[positions[in_both]], sweep.errors()
-    index, span = even_grid(sweep.freq_hz), float(np.ptp(sweep.freq_hz))
-    old = Terms(index, before, errors, smallest)
-    expected = _Stretched(old, before, sweep.gamma, sweep.freq_hz / span)
+    axis = Axis(sweep, velocity_factor)
+    old = Terms(axis, before, errors, smallest)
+    expected = _Stretched(old, before, sweep.gamma, sweep.freq_hz / axis.span_hz)
     doubled = errors and Errors(errors.gamma, 2 * errors.own, 2 * errors.shared)
     # What has no term is not stretched, and may have turned half a circle.
-    change = Terms(index, sweep.gamma - expected.gamma, doubled, max(smallest, 2 * old.unfitted))
-    return change.reflections(bin_m_hz / span), expected.stretch
+    change = Terms(axis, sweep.gamma - expected.gamma, doubled, max(smallest, 2 * old.unfitted))
+    return change, expected.stretch

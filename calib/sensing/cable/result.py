@@ -1,16 +1,21 @@
 """What is known of a cable."""
 
+import math
 from dataclasses import dataclass
 
 from calib.arrays import Reals
 
 FEWEST_POINTS = 8
 SMALLEST_REFLECTION = 0.01
+LOSS_PERCENT = 10.0  # a data sheet's loss is typical, at 20 °C, and of a new cable
 
 
 @dataclass(frozen=True)
 class Reflection:
-    """`magnitude` is the windowed RMS at the port, after the cable's loss. The distance is one way."""
+    """`magnitude` is the windowed RMS at the port, with the cable's loss taken out if that is given.
+
+    The distance is one way, and never negative.
+    """
 
     distance_m: float
     distance_u95_m: float
@@ -20,10 +25,13 @@ class Reflection:
 
 @dataclass(frozen=True, eq=False)
 class Cable:
-    """One beyond `range_m` appears at its distance less that range. None below `floor` would be listed.
+    """One beyond `range_m` appears at its distance less that range.
 
-    `stretch` is the relative change of length since the baseline. `profile` is the windowed transform's
-    magnitude, at equal steps from 0 to the range.
+    One beyond `usable_range_m` may be taken to lie before the port, and is then listed at 0.
+
+    None below `floor` would be listed at the port, nor below `far_floor` at the last reflection: they differ
+    only if a loss is given. `stretch` is the relative change of length since the baseline. `profile` is the
+    windowed transform's magnitude, at equal steps from 0 to the range. `echoes` have their size at the port.
     """
 
     reflections: list[Reflection]
@@ -34,3 +42,5 @@ class Cable:
     range_m: float
     floor: float
     profile: Reals
+    usable_range_m: float = math.nan
+    far_floor: float = math.nan

@@ -1,39 +1,67 @@
 """The reflections along a cable: where they are and how large, and what has changed since a baseline."""
 
 import numpy as np
-from scipy.constants import speed_of_light
 
 from calib.errors import InputError
+from calib.sensing.cable.axis import Axis
 from calib.sensing.cable.baseline import changes_since
-from calib.sensing.cable.echoes import without_echoes
-from calib.sensing.cable.grid import even_grid
+from calib.sensing.cable.echoes import Echoes
+from calib.sensing.cable.loss import Loss, StatedLoss, as_seen
+from calib.sensing.cable.peaks import Peak
 from calib.sensing.cable.result import FEWEST_POINTS, Cable
-from calib.sensing.cable.terms import RESOLUTION_BINS, Terms
+from calib.sensing.cable.terms import Terms
 from calib.sensing.sweep import Sweep
 
 _MOST_DRAWN = 512
 
 
-def along_the_cable(sweep: Sweep, velocity_factor: float, baseline: Sweep | None, smallest: float) -> Cable:
+def along_the_cable(
+    sweep: Sweep, velocity_factor: float, baseline: Sweep | None, smallest: float, stated: StatedLoss
+) -> Cable:
+    """With a loss, a far fault is smaller at the port than `smallest`, so a second search goes deeper.
+
+    It does so only as far as the first has shown a cable. Beyond that, every ripple would grow into a fault.
+    Noise sets its floor at the port, and so is never amplified.
+    """
     if not 0 < velocity_factor <= 1:
         raise InputError("the velocity factor is a fraction of the speed of light, such as 0.66")
     sweep.require_points(FEWEST_POINTS, "a cable")
-    bin_m_hz = speed_of_light * velocity_factor / 2
-    terms = Terms(even_grid(sweep.freq_hz), sweep.gamma, sweep.errors(), smallest)
-    bin_m, profile = bin_m_hz / float(np.ptp(sweep.freq_hz)), np.abs(terms.transform(sweep.gamma))
-    edges = np.linspace(0, len(profile), min(len(profile), _MOST_DRAWN), endpoint=False).astype(int)
-    found, range_m = terms.reflections(bin_m), terms.bins * bin_m
-    reflections, changes, stretch = without_echoes(found, [], bin_m, range_m), None, None
+    axis = Axis(sweep, velocity_factor)
+    loss = Loss(stated, sweep, axis.window)
+    terms = Terms(axis, sweep.gamma, sweep.errors(), smallest)
+    found = terms.peaks()
+    echoes = Echoes(found, axis, loss.gain)
+    real = echoes.without(found)
+    last_m = real[-1].distance_m if real else 0.0
+    deepest = smallest / loss.gain(last_m)
+
+    def gain(distance_m: float) -> float:
+        return loss.gain(min(distance_m, last_m)) if distance_m < last_m + axis.resolution_m else 1.0
+
+    def large(peaks: list[Peak]) -> list[Peak]:
+        return [peak for peak in peaks if peak.size * gain(peak.distance_m) > smallest]
+
+    if deepest < terms.floor <= smallest:
+        terms = Terms(axis, sweep.gamma, sweep.errors(), deepest)
+        found = large(terms.peaks())
+        echoes = Echoes(found, axis, loss.gain)
+        real = echoes.without(found)
+    changes, stretch = None, None
     if baseline:
-        changed, stretch = changes_since(sweep, baseline, smallest, bin_m_hz)
-        changes = without_echoes(changed, reflections, bin_m, range_m)
+        changed, stretch = changes_since(sweep, baseline, velocity_factor, deepest)
+        changes = [loss.reflection(peak) for peak in echoes.without(large(changed.peaks()), real)]
+    profile = np.abs(terms.transform(sweep.gamma))
+    edges = np.linspace(0, len(profile), min(len(profile), _MOST_DRAWN), endpoint=False).astype(int)
+    gains = [gain(at) for at in (edges + 0.5) * axis.range_m / len(profile)] if stated.db_per_m else 1.0
     return Cable(
-        reflections=reflections,
-        echoes=[one for one in found if one not in reflections],
+        reflections=[loss.reflection(peak) for peak in real],
+        echoes=[as_seen(peak) for peak in found if peak not in real],
         changes=changes,
         stretch=stretch,
-        resolution_m=RESOLUTION_BINS * bin_m,
-        range_m=range_m,
-        floor=terms.floor,
-        profile=np.maximum.reduceat(profile, edges),
+        resolution_m=axis.resolution_m,
+        range_m=axis.range_m,
+        floor=max(terms.floor, smallest),
+        profile=np.maximum.reduceat(profile, edges) * gains,
+        usable_range_m=axis.usable_range_m,
+        far_floor=terms.floor * gain(last_m),
     )

@@ -8,18 +8,16 @@ and the search goes on in what is left. So a side lobe leaves with its cause, an
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
 
 from calib.arrays import Complexes, Integers, Mask, Reals
-from calib.sensing.cable.result import Reflection
+from calib.sensing.cable.axis import Axis, apart
+from calib.sensing.cable.peaks import Peak, groups
 from calib.sensing.sweep import Errors, fit_sensitivity, stacked
 from calib.statistics import student95
 
 MOST_TERMS = 32
-_KAISER_BETA = 6.0  # side lobes at −44 dB, and a main lobe that is 2 bins wide at −6 dB
-RESOLUTION_BINS, _APART_BINS = 2.0, 1.25
-_BEFORE_THE_PORT = 0.25  # bins
+_APART_BINS = 1.25  # a new term starts no closer to another, or the two would fit each other
 _PADDING = 8
 _FALSE_ALARMS = 1e-4  # a sweep
 _LOOK_AHEAD = 2  # reflections that have yet to be taken out can pass for noise
@@ -27,18 +25,14 @@ _STEEPEST = 6.0  # α, in nepers over the span
 _LEAKAGE = 0.25  # what a reflection's imperfect shape leaves nearby, over what it leaves in its own lobe
 
 
-def apart(one: ArrayLike, other: ArrayLike, period: float) -> Reals:
-    return np.asarray(np.abs((np.subtract(one, other) + period / 2) % period - period / 2))
-
-
 class Terms:
     """The reflections of one sweep. A term's parameters are Re a, Im a, α over the span, and τ in bins."""
 
-    def __init__(self, index: Integers, gamma: Complexes, errors: Errors | None, smallest: float) -> None:
-        self._index, self._gamma, self._stated, self.bins = index, gamma, errors, int(index[-1])
+    def __init__(self, axis: Axis, gamma: Complexes, errors: Errors | None, smallest: float) -> None:
+        self.axis, self.bins, index = axis, axis.bins, axis.index
+        self._index, self._gamma, self._stated = index, gamma, errors
         self._x = index / self.bins - 0.5
-        window = np.kaiser(self.bins + 1, _KAISER_BETA)[index]
-        self._window = window / window.sum()
+        self._window = axis.window
         self._grid = np.arange(_PADDING * self.bins) / _PADDING
         tried: Reals = np.empty((0, 4))
         self.terms = tried
@@ -123,30 +117,47 @@ class Terms:
         leaked = _LEAKAGE * rest[self._near(terms)].max(initial=0)
         return float(max(smallest, noise + 3 * math.sqrt(self._window @ errors.shared), leaked))
 
-    @property
-    def delays(self) -> Reals:
-        """One at the port may read a little short of it, and that is not the far end of the range."""
-        return (self.terms[:, 3] + _BEFORE_THE_PORT) % self.bins - _BEFORE_THE_PORT
+    def _peak(self, group: Integers, errors: Errors, dof: float, sensitivity: Complexes) -> Peak:
+        """Its place is that of its strongest term, and its size the windowed RMS of them all."""
+        terms = self.terms[group]
+        wave, sizes = self.model(terms), np.hypot(terms[:, 0], terms[:, 1])
+        size, head = math.sqrt(self._window @ np.abs(wave) ** 2), group[np.argmax(sizes)]
+        own = (4 * group[:, None] + np.arange(4)).ravel()
+        by_size = (self._window * wave.conj() @ self._jacobian(terms)).real / size @ sensitivity[own]
+        delay_u95, size_u95 = student95(dof) * errors.deviation(
+            np.array([sensitivity[4 * head + 3], by_size])
+        )
+        delay = self.terms[head, 3]
+        extent = math.sqrt(np.average(apart(terms[:, 3], delay, self.bins) ** 2, weights=sizes))
+        # The slope of a line through ln |wave|. Its error is that of the level, over the spread of x.
+        (x_variance, covariance), _ = np.cov(self._x, np.log(np.abs(wave)), aweights=self._window, ddof=0)
+        return Peak(
+            distance_m=self.axis.unwrapped(delay, sizes.max()) * self.axis.bin_m,
+            distance_u95_m=math.hypot(delay_u95, extent) * self.axis.bin_m,
+            size=size,
+            size_u95=float(size_u95),
+            fade=float(-covariance / x_variance - size_u95 / size / math.sqrt(x_variance)),
+            phase=math.atan2(terms[:, 1].sum(), terms[:, 0].sum()),
+        )
 
-    def reflections(self, bin_m: float) -> list[Reflection]:
-        """Terms that are not resolved make one reflection, as do those of an antenna's ringing."""
+    def peaks(self) -> list[Peak]:
+        """Those above the floor, by distance."""
         if not len(self.terms):
             return []
         errors, dof = self._errors(self.terms)
-        jacobian, order = self._jacobian(self.terms), np.argsort(self.delays)
-        sensitivity, found = fit_sensitivity(jacobian, self._window), []
-        for group in np.split(order, 1 + np.flatnonzero(np.diff(self.delays[order]) >= RESOLUTION_BINS)):
-            wave, sizes = self.model(self.terms[group]), np.hypot(*self.terms[group, :2].T)
-            size, strongest = math.sqrt(self._window @ np.abs(wave) ** 2), group[np.argmax(sizes)]
-            own = (4 * group[:, None] + np.arange(4)).ravel()
-            by_size = (self._window * wave.conj() @ jacobian[:, own]).real / size @ sensitivity[own]
-            delay_u95, size_u95 = student95(dof) * errors.deviation(
-                np.array([sensitivity[4 * strongest + 3], by_size])
-            )
-            delay = float(self.delays[strongest])
-            extent = math.sqrt(np.average((self.delays[group] - delay) ** 2, weights=sizes))
-            if size > self.floor:
-                found.append(
-                    Reflection(delay * bin_m, math.hypot(delay_u95, extent) * bin_m, size, float(size_u95))
-                )
-        return found
+        sensitivity = fit_sensitivity(self._jacobian(self.terms), self._window)
+        found = (self._peak(group, errors, dof, sensitivity) for group in self._groups())
+        return sorted(peak for peak in found if peak.size > self.floor)
+
+    def _groups(self) -> list[Integers]:
+        return groups(self.terms[:, 3], np.hypot(self.terms[:, 0], self.terms[:, 1]), self.bins)
+
+    @property
+    def delays(self) -> Reals:
+        """Each term's, on the same lap of the range as the peak that it belongs to."""
+        delays, sizes = self.terms[:, 3].copy(), np.hypot(self.terms[:, 0], self.terms[:, 1])
+        for group in self._groups():
+            head = group[np.argmax(sizes[group])]
+            place = self.axis.unwrapped(delays[head], sizes[head])
+            delays[group] -= self.bins * np.rint((delays[group] - place) / self.bins)
+        return delays

@@ -1,0 +1,41 @@
+"""Which of a fit's terms make one reflection."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from calib.arrays import Integers, Reals
+from calib.sensing.cable.axis import RESOLUTION_BINS, apart
+
+_TAIL_BINS = 3.5  # the fit leaves gaps of up to this between the terms of a smooth tail
+_RINGING = 0.1  # what rings reflects much of the wave: this is left of it behind some 15 dB
+_VALLEY = 0.5  # of the lesser summit: the 6 dB by which the resolution is defined
+
+
+class Peak(NamedTuple):
+    """A reflection or an echo, as the port sees it. The distance is negative before the port."""
+
+    distance_m: float
+    distance_u95_m: float
+    size: float
+    size_u95: float
+    fade: float  # it surely weakens by this many nepers over the span
+    phase: float  # in the middle of the sweep
+
+
+def groups(delays: Reals, sizes: Reals, bins: int) -> list[Integers]:
+    """Terms that are not resolved make one reflection, unless they only form a valley between two.
+
+    This is a watershed: from the strongest down, each term joins its neighbours, under the highest summit.
+    So a faint term does not join two steps. One that has joined a strong term is in its tail, and takes
+    weaker ones from further behind: so an antenna's ringing is one reflection.
+    """
+    summit = np.full(len(sizes), -1)
+    for term in np.argsort(-sizes):
+        rings = (summit != np.arange(len(sizes))) & (sizes[summit] > _RINGING)
+        in_a_tail = rings & ((delays[term] - delays) % bins < _TAIL_BINS)
+        near = in_a_tail | (apart(delays, delays[term], bins) < RESOLUTION_BINS)
+        summits = np.unique(summit[near & (summit >= 0)])
+        summit[term] = summits[np.argmax(sizes[summits])] if len(summits) else term
+        summit[np.isin(summit, summits[_VALLEY * sizes[summits] < sizes[term]])] = summit[term]
+    return [np.flatnonzero(summit == one) for one in np.unique(summit)]
