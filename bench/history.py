@@ -19,6 +19,7 @@ from tests.support.plant import sixport
 from tests.support.rig import Rig
 
 _DAY_S, _BEFORE_S = 86400, 180
+_WITHOUT_AND_WITH: tuple[dict[str, dict[str, str]], ...] = ({}, {"history": {}})
 
 
 def _bytes_a_day(feeder: Recording, *, flapping: bool) -> float:
@@ -87,7 +88,7 @@ def beside_polling(folder: Path) -> None:
     with Rig(folder, None, Board(BoardConfig(baud=115200))) as rig:
         rig.start(measure=feeder, alarms={"match": {"quantity": "vswr", "above": 5}}).ok("recalibrate")
         resident = []
-        for tables in ({}, {"history": {}}):
+        for tables in _WITHOUT_AND_WITH:
             rig.daemon.stop()
             rig.board.dut = 0.3
             shutil.copy(folder / "history.db", rig.daemon.state)

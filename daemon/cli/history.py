@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from datetime import UTC, datetime
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -24,7 +25,7 @@ from daemon.settings import load_offline_settings
 Command = TypeVar("Command", bound=Callable[..., None])
 _AGO = re.compile(r"\s*(\d{1,9}(?:\.\d+)?)\s*(s|min|h|d|w)\s*")
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
-_TEXTS = {"name", "text", "board", "cal"}  # the columns that may hold a user's words
+_TEXTS = {"name", "text", "figure", "plane", "board", "cal"}  # the columns that may hold a user's words
 
 
 def moment(text: str) -> str:
@@ -63,24 +64,30 @@ def history_options(label: str = "") -> Callable[[Command], Command]:
     return add
 
 
+@lru_cache(maxsize=64)
+def _cell_of(text: str) -> str:
+    return csv_text([[as_text(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text))]]).rstrip("\n")
+
+
 def write_table(table: str, blocks: Iterable[Sequence[Line] | None], output: Path | None) -> None:
     """None stands for what could not be read, and makes the exit code 3."""
     columns, count, losses = COLUMNS[table], 0, False
     texts = [place for place, name in enumerate(columns) if name in _TEXTS]
 
-    def cells(line: Line) -> list[Any]:
-        """`time_synced` comes last."""
-        safe = [*line[:-1], "true" if line[-1] else "false"]
+    def text_of(line: Line) -> str:
+        """Only text goes through the CSV writer, which would be half of the time for a year."""
+        cells = ["" if value is None else str(value) for value in line]
         for place in texts:
-            safe[place] = safe[place] and as_text(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", safe[place]))
-        return safe
+            cells[place] = cells[place] and _cell_of(cells[place])
+        cells[-1] = cells[-1].lower()  # time_synced
+        return ",".join(cells) + "\n"
 
     with replacing(output) if output else nullcontext(sys.stdout.buffer) as stream:
         stream.write(csv_text([columns]).encode())
         for block in blocks:
             losses |= block is None
             count += len(block or ())
-            stream.write(csv_text(map(cells, block or ())).encode(errors="replace"))
+            stream.write("".join(map(text_of, block or ())).encode(errors="replace"))
     if losses:
         click.echo("A part of the record is damaged or cannot be read, and is left out.", err=True)
         raise click.exceptions.Exit(PARTIAL)

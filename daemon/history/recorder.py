@@ -24,7 +24,7 @@ from daemon.storage.record import EVENTS_FILE, HISTORY_FILE, RecordFile
 from daemon.storage.state import StateFile
 from daemon.version import VERSION
 
-_SOON_S = 2.0  # after a start or an alarm, when someone may be looking
+_SOON_S = 3.0  # after a start or an alarm, when someone may be looking
 _PROMPT_WRITES, _PROMPT_EVERY_S = 100, 1800.0  # past these, events wait for the next batch
 _STOP_S = 5.0
 _UNTOLD_ARGUMENTS = {"id", "expires", "part_bytes", "text", "upload"}

@@ -9,11 +9,11 @@ from pathlib import Path
 
 from daemon.clock import Clock
 from daemon.history.record import Record
-from daemon.pacing import Backoff
 
 log = logging.getLogger(__name__)
 
-BATCH_S = 300.0
+BATCH_S = 600.0
+_GROWTH = 4
 _RETRY_S = 30.0
 _HUNG_S = 120.0
 _RESERVE_BYTES = 8 << 20  # twice the spool's own, so that the record stops first
@@ -36,14 +36,14 @@ class Writer:
         self.has_tried = False
         self._clock = clock
         self._due_s = dict.fromkeys(records, -math.inf)
-        self._waits = {record: Backoff(BATCH_S, BATCH_S) for record in records}
+        self._waits = dict.fromkeys(records, BATCH_S)
         self._woken = threading.Event()
         self._stopping = False
         self._busy_since: float | None = None
         self.thread = threading.Thread(target=self._run, name="history", daemon=True)
 
     def hurry(self, record: Record, first_wait_s: float = BATCH_S) -> None:
-        self._waits[record], self._due_s[record] = Backoff(first_wait_s, BATCH_S), -math.inf
+        self._waits[record], self._due_s[record] = first_wait_s, -math.inf
         self._woken.set()
 
     def problem(self, now: float) -> str | None:
@@ -73,7 +73,8 @@ class Writer:
 
     def _write(self, record: Record) -> None:
         self._busy_since = now = self._clock.monotonic()
-        self._due_s[record] = now + self._waits[record].next_delay()
+        wait_s = self._waits[record]
+        self._due_s[record], self._waits[record] = now + wait_s, min(_GROWTH * wait_s, BATCH_S)
         try:
             record.write()
         except Exception as error:

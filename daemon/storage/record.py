@@ -15,8 +15,9 @@ FORMAT_VERSION = 1
 EVENTS_FILE, HISTORY_FILE = "events.db", "history.db"
 _BUSY_S = 10.0
 _CACHE_PAGES = 32
-_READ_ROWS = 16  # at a time, so that a slow reader never holds the writer up
+_READ_ROWS = 32  # at a time, so that a slow reader never holds the writer up
 _TRIM_ROWS = 8
+_SLACK = 2  # the most room that rows take in pages, over their size
 _LAST_TIME_S = 2e11  # before the year 9999
 _LARGEST_CONTENT = 4 << 20
 _DAMAGE = (
@@ -179,36 +180,42 @@ class RecordFile:
         with closing(self._connect("mode=rwc")) as db:
             if not _number(db, "PRAGMA user_version"):
                 db.executescript(_SCHEMA)
+            db.execute("PRAGMA secure_delete = OFF")  # some builds would write zeros over all that is dropped
             db.execute("BEGIN IMMEDIATE")
             if set_clock:
-                db.execute(
-                    "UPDATE rows SET synced = 1, offset_s = ?2 WHERE number > ?1 AND NOT synced", set_clock
-                )
+                unset = "number > ?1 AND NOT synced"
+                db.execute(f"UPDATE rows SET synced = 1, offset_s = ?2 WHERE {unset}", set_clock)
+            # Room is made first, so that a full file reuses its pages and none has to be moved.
+            needed = _SLACK * sum(len(row.content) for row in rows)
+            _keep_within(db, allowances, max_bytes - min(needed, max_bytes // 10))
             values = ((*row[:-1], len(row.content), row.content) for row in rows)
             db.executemany("INSERT OR REPLACE INTO rows VALUES (?, ?, ?, ?, ?, ?, ?, ?)", values)
-            _trim(db, allowances, max_bytes)
+            _keep_within(db, allowances, max_bytes)
+            for _ in range(_number(db, "PRAGMA page_count") - max_bytes // _number(db, "PRAGMA page_size")):
+                db.execute("PRAGMA incremental_vacuum(1)")  # Python steps it only once, which frees one page
             db.execute("COMMIT")
 
 
-def _trim(db: sqlite3.Connection, allowances: Mapping[str, Allowance], max_bytes: int) -> None:
+def _used_bytes(db: sqlite3.Connection) -> int:
+    pages = _number(db, "PRAGMA page_count") - _number(db, "PRAGMA freelist_count")
+    return pages * _number(db, "PRAGMA page_size")
+
+
+def _keep_within(db: sqlite3.Connection, allowances: Mapping[str, Allowance], max_bytes: int) -> None:
+    """Drops the oldest rows of the stream that is furthest over its share."""
     for stream, (_, most_rows) in allowances.items():
         if most_rows:
-            newest_to_go = "SELECT number FROM rows WHERE stream = ?1 ORDER BY number DESC LIMIT 1 OFFSET ?2"
+            last_to_go = "SELECT number FROM rows WHERE stream = ?1 ORDER BY number DESC LIMIT 1 OFFSET ?2"
             db.execute(
-                f"DELETE FROM rows WHERE stream = ?1 AND number <= ({newest_to_go})", (stream, most_rows)
+                f"DELETE FROM rows WHERE stream = ?1 AND number <= ({last_to_go})", (stream, most_rows)
             )
-    most_pages = max_bytes // _number(db, "PRAGMA page_size")
-    if _number(db, "PRAGMA page_count") <= most_pages:
+    if _used_bytes(db) <= max_bytes:
         return
-    sizes = {
-        stream: _number(db, "SELECT sum(size) FROM rows WHERE stream = ?", stream) for stream in allowances
-    }
-    while _number(db, "PRAGMA page_count") - _number(db, "PRAGMA freelist_count") > most_pages:
+    sizes = {name: _number(db, "SELECT sum(size) FROM rows WHERE stream = ?", name) for name in allowances}
+    while _used_bytes(db) > max_bytes:
         greediest = max(sizes, key=lambda stream: sizes[stream] / allowances[stream].share)
         query = "SELECT number, size FROM rows WHERE stream = ? ORDER BY number LIMIT ?"
         if not (oldest := db.execute(query, (greediest, _TRIM_ROWS)).fetchall()):
             break
         db.execute("DELETE FROM rows WHERE stream = ? AND number <= ?", (greediest, oldest[-1][0]))
         sizes[greediest] -= sum(size for _, size in oldest)
-    for _ in range(_number(db, "PRAGMA page_count") - most_pages):
-        db.execute("PRAGMA incremental_vacuum(1)")  # Python steps it only once, which frees one page

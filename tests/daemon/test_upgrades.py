@@ -41,6 +41,7 @@ def test_the_samples_use_every_key(listed):
         ("87bfc06-lines", {"calibration"}),
         ("87bfc06-table", {"calibration"}),
         ("034e2e9-sensing", {"antenna"}),
+        ("0.2.0-record", {"calibration"}),
     ],
 )
 def test_it_polls_and_raises_its_alarms(tmp_path, stored_calibration, name, alarms):

@@ -18,19 +18,22 @@ function omissions(results) {
   return omitted.size ? [`The ± leaves out: ${[...omitted].join("; ")}.`] : [];
 }
 
-function drawCable({ profile, range_m: range, resolution_m: resolution, floor, reflections, changes }, limits) {
+function drawCable(result, limits) {
+  const { profile, range_m: range, resolution_m: resolution, floor, far_floor: farFloor, reflections, changes } = result;
   const lowest = decibels(floor) - 20;
   const points = profile.map((size, n) => ({ x: (range * n) / profile.length, y: Math.max(decibels(size), lowest) }));
   const note = (prefix) => (one) =>
-    ({ x: Math.max(one.distance_m, 0), y: decibels(one.magnitude), label: `${prefix}${fixed(one.distance_m, 2, " m")}` });
+    ({ x: one.distance_m, y: decibels(one.magnitude), label: `${prefix}${fixed(one.distance_m, 2, " m")}` });
   const isNew = (one) => changes?.some((change) => Math.abs(change.distance_m - one.distance_m) < resolution / 2);
   plot($("cable").querySelector("svg"), [points], {
     xAxis: numbers("m"),
     notes: [...reflections.filter((one) => !isNew(one)).map(note("")), ...(changes ?? []).map(note("changed: "))],
     limits: limits.filter(({ quantity }) => quantity === "cable.magnitude").map(({ name, limit }) => ({ y: decibels(limit), label: name })),
   });
+  const atTheEnd = farFloor > 1.1 * floor ? `, or at the far end below ${fixed(decibels(farFloor), 0, " dB")}` : "";
   $("cable").querySelector("p").textContent =
-    `Resolution ${fixed(resolution, 2, " m")}, range ${fixed(range, 1, " m")}; nothing below ${fixed(decibels(floor), 0, " dB")} is listed.`;
+    `Resolution ${fixed(resolution, 2, " m")}, range ${fixed(range, 1, " m")}, of which ${fixed(result.usable_range_m, 1, " m")} can be used; ` +
+    `nothing is listed below ${fixed(decibels(floor), 0, " dB")}${atTheEnd}.`;
 }
 
 function drawPermittivity(result) {
