@@ -124,12 +124,27 @@ class _KitFile(_Section):
         return self
 
 
-def read_kit(path: Path | str) -> Kit:
-    """The digest is of the values, in Touchstone files too, so saving a file anew does not change it."""
+def _parsed(path: Path | str) -> _KitFile:
     try:
-        parsed = _KitFile.model_validate(read_toml(path))
+        return _KitFile.model_validate(read_toml(path))
     except ValidationError as error:
         raise InputError(explain(error, str(path))) from None
+
+
+def touchstone_names(path: Path | str) -> dict[tuple[str, str], str]:
+    """The files that a kit names, by table and load. None of them is read."""
+    parsed = _parsed(path)
+    return {
+        (table, name): load.touchstone.replace("\\", "/")
+        for table, loads in (("standards", parsed.standards), ("verify", parsed.verify))
+        for name, load in loads.items()
+        if load.touchstone is not None
+    }
+
+
+def read_kit(path: Path | str) -> Kit:
+    """The digest is of the values, in Touchstone files too, so saving a file anew does not change it."""
+    parsed = _parsed(path)
     standards, verify = (
         {
             load_name(name): load.standard(load_name(name), Path(path), parsed.z0)

@@ -16,6 +16,8 @@ COMMANDS = (
     "ctl",
     "watch",
     "history",
+    "backup",
+    "restore",
     "sim",
     "probe",
     "record",

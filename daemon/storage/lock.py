@@ -1,4 +1,4 @@
-"""One daemon to a state folder."""
+"""One daemon to a state folder, and none to one that is half restored."""
 
 import fcntl
 import os
@@ -8,9 +8,16 @@ from pathlib import Path
 
 from calib.errors import InputError
 
+RESTORING = "restoring"
+
+
+def require_whole(folder: Path) -> None:
+    if os.path.lexists(folder / RESTORING):
+        raise InputError(f"state_dir: a restore into {folder} has not finished: run `sixport restore` again")
+
 
 @contextmanager
-def exclusive(folder: Path) -> Iterator[None]:
+def exclusive(folder: Path, *, restoring: bool = False) -> Iterator[None]:
     """Locks the folder itself: that works on a read-only disk, and ends with the process."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -21,7 +28,10 @@ def exclusive(folder: Path) -> Iterator[None]:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise OSError(f"state_dir: another sixport daemon is using {folder}") from None
+            remedy = ": stop it first" * restoring
+            raise OSError(f"state_dir: another sixport daemon is using {folder}{remedy}") from None
+        if not restoring:
+            require_whole(folder)
         yield
     finally:
         os.close(descriptor)

@@ -1,0 +1,1 @@
+"""`sixport backup` and `restore`. The daemon imports none of this."""

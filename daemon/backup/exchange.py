@@ -1,0 +1,121 @@
+"""Puts files in the place of others, so that a kill at any moment loses nothing and shows.
+
+What is replaced moves into the folder `restoring`, and no daemon starts while that exists. The last step
+renames it to `replaced/<number>`. Every step before that can be repeated.
+"""
+
+import os
+import pwd
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+from calib.formats.atomic import replacing, write_atomically
+from daemon.backup.archive import files_in
+from daemon.backup.snapshot import CALIBRATIONS, PROBE, STATE_FILE
+from daemon.storage.lock import RESTORING
+from daemon.storage.record import EVENTS_FILE
+
+# Not device-away: only a person's word ends that.
+_REPLACED = (CALIBRATIONS, STATE_FILE, f"{STATE_FILE}.copy", PROBE, f"{EVENTS_FILE}-journal", EVENTS_FILE)
+_ALL_MOVED = "all-moved"
+_SERVICE_USER = "sixport"
+
+
+def _sync(*folders: Path) -> None:
+    for folder in folders:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _give(path: Path, owner: os.stat_result) -> None:
+    """Only root can, and only root needs to."""
+    with suppress(PermissionError):
+        os.chown(path, owner.st_uid, owner.st_gid, follow_symlinks=False)
+
+
+def _make_folder(path: Path, mode: int, owner: os.stat_result | None = None) -> None:
+    if not path.is_dir():
+        _make_folder(path.parent, mode, owner)
+        path.mkdir()
+        path.chmod(mode)  # whatever the umask
+        _sync(path.parent)
+        if owner:
+            _give(path, owner)
+
+
+def make_state_folder(folder: Path) -> None:
+    """As the unit would have, if it had ever run."""
+    if not folder.exists():
+        _make_folder(folder.parent, 0o755)
+        _make_folder(folder, 0o750)
+        with suppress(KeyError, PermissionError):
+            user = pwd.getpwnam(_SERVICE_USER)
+            os.chown(folder, user.pw_uid, user.pw_gid)
+
+
+class Exchange:
+    """The caller holds the folder's lock. What is put into the folder gets the folder's owner."""
+
+    def __init__(self, folder: Path) -> None:
+        self.old = folder / RESTORING
+        self._folder = folder
+        self._owner = folder.stat()
+
+    def clear(self) -> None:
+        """Afterwards `old` has the state from before the first attempt, and the folder has none."""
+        _make_folder(self.old, 0o750, self._owner)
+        all_moved = (self.old / _ALL_MOVED).exists()
+        for path in (self._folder / name for name in _REPLACED):
+            if not all_moved and os.path.lexists(path):
+                path.rename(self.old / path.name)
+            elif path.is_dir():  # from here on, it is what an unfinished attempt has put there
+                shutil.rmtree(path)
+            else:
+                path.unlink(missing_ok=True)
+        _sync(self._folder)
+        write_atomically(self.old / _ALL_MOVED, b"")
+
+    def install(self, source: Path, time: float) -> None:
+        """The files get the backup's `time`, by which the next restore tells which is the newer."""
+        for name in files_in(source):
+            _make_folder((target := self._folder / name).parent, 0o750, self._owner)
+            with (source / name).open("rb") as stream, replacing(target) as sink:
+                shutil.copyfileobj(stream, sink)
+            target.chmod(0o640)
+            os.utime(target, (time, time))
+        # Also what a kill has left with root as its owner.
+        for name in {name.partition("/")[0] for name in files_in(source)}:
+            for path in (self._folder / name, *(self._folder / name).glob("**/*")):
+                _give(path, self._owner)
+
+    def put_outside(self, home: Path, name: str, content: bytes) -> None:
+        """A file of the configuration. A new one can be read by all, since it has no secret."""
+        target, kept = home / name, self.old / "configuration" / name
+        before = target.stat() if target.exists() else None
+        if before and not kept.exists():
+            _make_folder(kept.parent, 0o700)  # it may have a password
+            write_atomically(kept, target.read_bytes())
+        _make_folder(target.parent, 0o755)
+        with replacing(target) as stream:
+            os.fchmod(stream.fileno(), before.st_mode & 0o777 if before else 0o644)
+            if before:
+                with suppress(PermissionError):
+                    os.fchown(stream.fileno(), before.st_uid, before.st_gid)
+            stream.write(content)
+
+    def finish(self) -> Path | None:
+        """Returns where the replaced files are, if there were any."""
+        shelf = self._folder / "replaced"
+        _make_folder(shelf, 0o750, self._owner)
+        number = max((int(path.name) for path in shelf.iterdir() if path.name.isdecimal()), default=0) + 1
+        kept = self.old.rename(shelf / str(number))
+        _sync(self._folder, shelf)
+        (kept / _ALL_MOVED).unlink()
+        with suppress(OSError):
+            kept.rmdir()
+            shelf.rmdir()
+        return kept if kept.exists() else None

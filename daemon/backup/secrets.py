@@ -1,0 +1,36 @@
+"""What a backup must not hold."""
+
+import os
+import re
+from typing import Any
+
+# Greedy, since a password may have any character. An event may have cut a long URL short within its login.
+_LOGIN = re.compile(r"(?<=://)(?:.*@|\S*(?=…))", re.DOTALL)
+_FILES = ("password_file", "key_file", "cert_file", "ca_file")  # a certificate's file may hold its key too
+
+
+def without_logins(value: Any) -> Any:
+    """Of parsed JSON. Events and causes quote the board's URL, which may once have had a login."""
+    if isinstance(value, dict):
+        return {key: without_logins(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(without_logins, value))
+    return _LOGIN.sub("", value) if isinstance(value, str) else value
+
+
+def remove_secrets(document: dict[str, Any]) -> list[str]:
+    """From a parsed configuration. Returns what a person must put back, and quotes no secret in that."""
+    mqtt, left_out = document.get("mqtt", {}), []
+    if mqtt.pop("password", None) is not None:
+        left_out.append("mqtt.password")
+    elif "username" in mqtt and "password_file" not in mqtt:
+        left_out.append("the broker's password, which the service reads from /etc/sixport/mqtt-password")
+    if mqtt.pop("path", "/mqtt") != "/mqtt":
+        left_out.append("mqtt.path, which may hold a token")
+    left_out += [f"the file that mqtt.{key} names" for key in _FILES if key in mqtt]
+    for table, key in (("serial", "port"), ("mqtt", "host")):
+        if (url := document.get(table, {}).get(key)) != without_logins(url):
+            document[table][key] = without_logins(url)
+            left_out.append(f"the login in {table}.{key}")
+    overrides = sorted(name for name in os.environ if name.upper().startswith("SIXPORT_"))
+    return left_out + [f"the environment variable {name}" for name in overrides]

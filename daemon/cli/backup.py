@@ -1,0 +1,36 @@
+"""`sixport backup`: one file with all that a person would have to redo."""
+
+from pathlib import Path
+
+import click
+
+from daemon.backup.saving import save
+from daemon.cli.display import printable
+from daemon.cli.exits import PARTIAL, BadInput
+from daemon.cli.files import FILE, protect_inputs, require_format
+
+
+@click.command()
+@click.option("--config", required=True, type=FILE, help="The daemon's configuration.")
+@click.option("-o", "--output", required=True, type=FILE, help="The .zip file to write.")
+def command(config: Path, output: Path) -> None:
+    """Save the calibrations, state and configuration in one file.
+
+    The daemon may be running or not. The file has the events too, and no password or key.
+    """
+    protect_inputs(output, config)
+    require_format(output, ".zip")
+    if not output.parent.is_dir():
+        raise BadInput(f"there is no folder {output.parent}")
+    manifest, aside = save(config, output)
+    count = sum(name.startswith("state/") and name.endswith("/calibration.json") for name in manifest.sha256)
+    notes = [
+        f"Wrote {output}, with {count or 'NO'} calibration{'s' * (count > 1)} of {manifest.id}.",
+        *(f"Left out, so keep it elsewhere: {note}" for note in manifest.left_out),
+        *(f"DAMAGED: {note}" for note in manifest.damaged),
+        *[f"The earlier backup is kept as {aside}."] * bool(aside),
+    ]
+    for note in notes:
+        click.echo(printable(note), err=True)
+    if manifest.damaged:
+        raise click.exceptions.Exit(PARTIAL)
