@@ -1,10 +1,17 @@
 #!/usr/bin/env bash
 # Installs or upgrades sixport from this checkout, on Raspberry Pi OS or Debian 12 or later.
 # The configuration, the udev rule and all state are left as they are.
+# --with-broker also sets up Mosquitto, for this machine alone.
 # With DESTDIR set, it only lays out the files under that folder.
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
 root=${DESTDIR:-}
+
+case $* in
+'') with_broker=false ;;
+--with-broker) with_broker=true ;;
+*) echo "usage: install.sh [--with-broker]" >&2; exit 2 ;;
+esac
 
 if [[ -z $root ]]; then
     ((EUID == 0)) || { echo "install.sh: run this with sudo" >&2; exit 2; }
@@ -34,6 +41,27 @@ install -D --mode 644 "$here/sixport.service" "$root/etc/systemd/system/sixport.
 install -D --mode 644 "$here/sixport-modules.conf" "$root/etc/modules-load.d/sixport.conf"
 mkdir -p "$root/usr/local/bin"
 ln -sf /opt/sixport/bin/sixport "$root/usr/local/bin/sixport"
+
+# Ours lets anyone on this machine in, so it is not added to a broker that someone has set up otherwise.
+set_up_broker() {
+    local ours=/etc/mosquitto/conf.d/00-sixport.conf theirs
+    local keys='listener|port|bind_address|per_listener_settings|allow_anonymous|(password|psk|acl)_file|(auth_)?plugin'
+    if [[ -z $root && ! -x /usr/sbin/mosquitto ]]; then
+        apt-get update
+        apt-get install --yes mosquitto
+    fi
+    if [[ ! -e $root$ours ]]; then
+        theirs=$(grep -Els "^\s*($keys)\s" "$root"/etc/mosquitto/{mosquitto.conf,conf.d/*.conf} || true)
+        if [[ -n $theirs ]]; then
+            echo "Mosquitto is left as it is, since you have set it up in:" "$theirs" >&2
+            return
+        fi
+        install_once 644 "$here/mosquitto-local.conf" "$ours"
+        [[ -n $root ]] || systemctl restart mosquitto
+    fi
+    [[ -n $root ]] || systemctl enable --now mosquitto
+}
+if $with_broker; then set_up_broker; fi
 
 if [[ -z $root ]]; then
     systemctl restart systemd-modules-load
