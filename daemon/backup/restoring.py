@@ -16,7 +16,7 @@ from daemon.backup.doubts import carry_over
 from daemon.backup.exchange import Exchange, make_state_folder
 from daemon.backup.snapshot import AWAY, CALIBRATIONS, PROBE, STATE, STATE_FILE
 from daemon.clock import Clock, rfc3339
-from daemon.settings import Settings, load_offline_settings
+from daemon.settings import Settings, load_offline_settings, load_settings
 from daemon.storage.lock import exclusive
 from daemon.storage.record import EVENTS_FILE
 
@@ -121,7 +121,7 @@ def restore(backup: Path, config: Path, *, with_config: bool) -> Restored:
         if with_config:
             (settings, files), warnings = _configuration(staging, manifest, config), []
         else:
-            settings, files, warnings = load_offline_settings(config), {}, list(_differences(staging, config))
+            settings, files, warnings = load_settings(config), {}, list(_differences(staging, config))
         with suppress(InputError):
             if (present_id := document_of(config).get("id", manifest.id)) != manifest.id:
                 warnings.append(f"the backup is of {manifest.id}, and {config} was of {present_id}")

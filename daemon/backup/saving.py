@@ -9,8 +9,8 @@ from tempfile import TemporaryDirectory
 from calib.formats.atomic import replacing
 from daemon.backup import events, snapshot
 from daemon.backup.archive import MANIFEST, Manifest, pack
-from daemon.backup.configuration import CONFIG, Gathering
-from daemon.settings import load_offline_settings
+from daemon.backup.configuration import Gathering
+from daemon.settings import load_settings
 from daemon.storage.lock import require_whole
 from daemon.storage.record import EVENTS_FILE
 from daemon.version import VERSION
@@ -24,7 +24,7 @@ def _is_undamaged(backup: Path) -> bool:
 
 def save(config: Path, output: Path) -> tuple[Manifest, Path | None]:
     """Also returns where an earlier backup of that name was put, if it has what this one lacks."""
-    settings = load_offline_settings(config)
+    settings = load_settings(config)
     folder, began = settings.state_dir, datetime.now(UTC)
     if not folder.is_dir():
         raise OSError(f"{folder} does not exist: the daemon has never run here")
@@ -39,7 +39,7 @@ def save(config: Path, output: Path) -> tuple[Manifest, Path | None]:
         require_whole(folder)
         manifest = Manifest(
             release=VERSION,
-            id=load_offline_settings(staging / CONFIG).id,
+            id=settings.id,
             time=began,
             left_out=gathered.left_out,
             damaged=damaged,

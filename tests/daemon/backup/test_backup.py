@@ -143,6 +143,8 @@ def test_a_missing_calibration_or_folder_is_not_passed_over(old):
     assert "calibration second is missing" in old.backup(expect=3)
     shutil.rmtree(old.state)
     assert "has never run here" in old.backup(expect=1)
+    old.config.write_text('state_dir = "state"')
+    assert "id: this key is required" in old.backup(expect=2)
 
 
 def test_a_read_only_folder_is_saved_and_an_unreadable_one_is_refused(old, request):
