@@ -6,6 +6,7 @@ the port is fitted too: Γ becomes (C + Γ) / (1 + C*·Γ).
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -34,27 +35,37 @@ class Fit:
         self.centre, self.span = (sweep.freq_hz[0] + sweep.freq_hz[-1]) / 2, float(np.ptp(sweep.freq_hz))
         self.x = (sweep.freq_hz - self.centre) / self.span
         self.weights = 1 / (self._stated.own + self._stated.shared) if self._stated else np.ones(len(sweep))
-        root = np.sqrt(self.weights)
-
-        def misfit(p: Reals) -> Reals:
-            return stacked(root * (self._model(p)[0] - sweep.gamma))
-
-        def slopes(p: Reals) -> Reals:
-            return stacked(root[:, None] * self._model(p)[1])
-
-        tries = (
-            least_squares(misfit, p, slopes, method="lm", x_scale="jac", max_nfev=MOST_STEPS)
-            for p in (starts_for(self.x, sweep.gamma) if start is None else [start])
-        )
-        self.p = min(tries, key=lambda done: np.nan_to_num(done.cost, nan=np.inf)).x
+        starts = starts_for(self.x, sweep.gamma) if start is None else [start]
+        tries = (self.solved(self.model, p) for p in starts)
+        self.p = min(tries, key=lambda done: np.nan_to_num(done[1], nan=np.inf))[0]
         self.f0_hz, self.bandwidth_hz = self.centre + self.p[4] * self.span, np.exp(self.p[5]) * self.span
         self.detuned, self.diameter = math.hypot(*self.p[:2]), math.hypot(*self.p[2:4])
-        self.fitted, self.jacobian = self._model(self.p)
+        self.fitted, self.jacobian = self.model(self.p)
         self.residuals = sweep.gamma - self.fitted
         self.converged = bool(np.isfinite(self.jacobian).all())
         self.dof = 2 * len(sweep) - len(self.p)
         self.misfit = math.sqrt(np.mean(np.abs(self.residuals) ** 2))
         self.chi2 = float(np.sum(self.weights * np.abs(self.residuals) ** 2))
+
+    def solved(
+        self, model: Callable[[Reals], tuple[Complexes, Complexes]], start: Reals
+    ) -> tuple[Reals, float]:
+        """The parameters of a model that gives Γ and its derivatives, fitted to this sweep, and their χ²."""
+        root = np.sqrt(self.weights)
+
+        def misfit(p: Reals) -> Reals:
+            return stacked(root * (model(p)[0] - self.sweep.gamma))
+
+        def slopes(p: Reals) -> Reals:
+            return stacked(root[:, None] * model(p)[1])
+
+        done = least_squares(misfit, start, slopes, method="lm", x_scale="jac", max_nfev=MOST_STEPS)
+        return done.x, 2 * done.cost
+
+    @property
+    def is_resolved(self) -> bool:
+        """Fewer than three points on it do not fix a circle."""
+        return bool(np.sum(np.abs(self.sweep.freq_hz - self.f0_hz) < self.bandwidth_hz) >= 3)
 
     def with_connector(self) -> "Fit":
         """The fit with one, if that is far better. Behind a short line it is just part of the coupling."""
@@ -64,15 +75,16 @@ class Fit:
         better = other.converged and other.chi2 * (1 + SIGNIFICANT / self.dof) < self.chi2
         return other if better and math.hypot(*other.p[PARAMETERS:]) < _WORST_CONNECTOR else self
 
-    def _model(self, p: Reals) -> tuple[Complexes, Complexes]:
-        """Γ, and its derivatives. Q·(f/f₀ − f₀/f) is (f − f₀²/f) / bandwidth."""
-        f, f0, width = self.centre / self.span + self.x, self.centre / self.span + p[4], np.exp(p[5])
-        detuning = (self.x - p[4]) * (f + f0) / f / width
-        line, circle = np.exp(-2j * np.pi * p[6] * self.x), 1 / (1 + 1j * detuning)
+    def model(self, p: Reals, x: Reals | None = None) -> tuple[Complexes, Complexes]:
+        """Γ and its derivatives, also at other `x`. Q·(f/f₀ − f₀/f) is (f − f₀²/f) / bandwidth."""
+        x = self.x if x is None else x
+        f, f0, width = self.centre / self.span + x, self.centre / self.span + p[4], np.exp(p[5])
+        detuning = (x - p[4]) * (f + f0) / f / width
+        line, circle = np.exp(-2j * np.pi * p[6] * x), 1 / (1 + 1j * detuning)
         gamma = line * (complex(*p[:2]) + complex(*p[2:4]) * circle)
         turn = 1j * line * complex(*p[2:4]) * circle**2
         by_a, by_b = (line, 1j * line), (line * circle, 1j * line * circle)
-        by_rest = (turn * 2 * f0 / f / width, turn * detuning, -2j * np.pi * self.x * gamma)
+        by_rest = (turn * 2 * f0 / f / width, turn * detuning, -2j * np.pi * x * gamma)
         slopes = np.array([*by_a, *by_b, *by_rest])
         if len(p) == PARAMETERS:
             return gamma, slopes.T
@@ -110,8 +122,8 @@ class Fit:
         basis = np.linalg.qr(stacked(self.jacobian))[0]
         return max(_LEAST_LEFT, float(1 - np.sum((basis.T @ both) ** 2) / np.sum(both**2)))
 
-    def for_sloping_loss(self, errors: Errors, sensitivity: Complexes) -> tuple[Reals, Reals]:
-        """A line's loss may grow with frequency. The parameters' correction for that, and its 1σ error.
+    def for_sloping_loss(self, errors: Errors, sensitivity: Complexes) -> tuple[float, Reals, Reals]:
+        """A line's loss may grow with frequency. That slope, the parameters' correction, and its 1σ error.
 
         A narrow sweep hardly shows the slope, so the loss itself sets its prior.
         """
@@ -120,4 +132,5 @@ class Fit:
         visible = (tilt - self.jacobian @ mistaken).conj() / (errors.own + errors.shared)
         prior = (_LOSS_EXPONENT * math.log(self.detuned) * self.span / self.centre) ** 2
         variance = prior / (1 + prior * (visible @ tilt).real)
-        return -mistaken * variance * (visible @ self.residuals).real, mistaken * math.sqrt(abs(variance))
+        slope = float(variance * (visible @ self.residuals).real)
+        return slope, -mistaken * slope, mistaken * math.sqrt(abs(variance))

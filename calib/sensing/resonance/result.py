@@ -1,6 +1,6 @@
 """What is known of a resonance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 FEWEST_POINTS = 7
 
@@ -21,3 +21,6 @@ class Resonance:
     depth_u95_db: float
     delay_s: float
     misfit: float  # RMS, in Γ
+    stray_points: int = 0  # that lay far off the circle, and were left out
+    # By figure, the part of its u95 that is for a moving device. Only successive sweeps show it.
+    motion_u95: dict[str, float] | None = field(default=None, hash=False)

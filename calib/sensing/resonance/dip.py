@@ -1,0 +1,37 @@
+"""The dips that ∣Γ∣ shows, with no model: a fitted circle must account for the deepest."""
+
+import numpy as np
+
+from calib.arrays import Reals
+from calib.sensing.resonance.fit import Fit
+from calib.sensing.sweep import Sweep
+
+_DEEP, _DEEP_RATIO = 0.1, 0.7  # more than a connector's ripple, and 3 dB under its shoulders
+_AT_F0 = 0.1  # bandwidths, since a sloping loss or a mismatch moves a dip by about that
+_OWN_SHARE = 2 / 3  # of the deepest dip; of two that are more alike, either is a fair answer
+_SLACK = 0.03  # of the diameter: a strongly overcoupled circle is large, and has hardly a dip
+_NOISE_DIP = 8.0  # σ; noise alone makes dips of up to 6
+
+
+def _levels_and_depths(sweep: Sweep) -> tuple[Reals, Reals]:
+    """A point's depth is how far it lies under the lower of the highest points on its two sides.
+
+    So a slope has none. A median of three comes first, so that a stray point has none either.
+    """
+    padded = np.pad(np.abs(sweep.gamma), 1, mode="edge")
+    level = np.median([padded[:-2], padded[1:-1], padded[2:]], axis=0)
+    shoulder = np.minimum(np.maximum.accumulate(level), np.maximum.accumulate(level[::-1])[::-1])
+    return level, shoulder - level
+
+
+def has_deep_dip(sweep: Sweep) -> bool:
+    level, depth = _levels_and_depths(sweep)
+    return bool(((depth > _DEEP) & (level < _DEEP_RATIO * (level + depth))).any())
+
+
+def dips_elsewhere(trace: Sweep, fit: Fit, sigma: float) -> bool:
+    """Whether f₀ misses the bottom of its own dip, or the trace has a far deeper one, at noise `sigma`."""
+    depth, away_hz = _levels_and_depths(trace)[1], np.abs(trace.freq_hz - fit.f0_hz)
+    at_f0, own = (depth[away_hz <= away_hz.min() + reach * fit.bandwidth_hz].max() for reach in (_AT_F0, 1))
+    slack = _NOISE_DIP * sigma + _SLACK * fit.diameter
+    return bool(own > at_f0 + slack or depth.max() > own / _OWN_SHARE + slack)

@@ -1,0 +1,80 @@
+"""Whether one circle is all there is: how far the resonance moves if a second one is fitted beside it.
+
+One circle can follow two overlapping modes, as an antenna has, to a few percent, with an f₀ and a Q that are
+neither's. Its misfit does not tell how far off they are, but a fit of both does. A far or a wide second mode
+stands just as well for any smooth background.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from calib.arrays import Complexes, Reals
+from calib.sensing.resonance.fit import Fit
+from calib.sensing.sweep import stacked
+
+_SHOWN = 25.0  # the gain of `_evidence` that noise alone seldom reaches
+_HINTED = _SHOWN / 2  # of the best on the grid, below which no fit would reach that
+_WIDTHS = 2.0 ** np.arange(-2, 3)  # in bandwidths of the first mode
+_PLACES = np.arange(-2.875, 3, 0.25)  # in bandwidths of the wider mode; never on the first one itself
+_ENOUGH_POINTS = 200  # to show a second mode; more would only cost time
+
+
+def _evidence(before: float, after: float, dof: int) -> float:
+    """Twice the log of the likelihood ratio of two χ², where the size of the noise is not known."""
+    return dof * math.log(max(before, 1e-300) / max(after, 1e-300))
+
+
+def _start(fit: Fit) -> tuple[Reals, float]:
+    """The mode on a grid that explains most beside the fit's own parameters, and the χ² that it explains."""
+    root, width = np.sqrt(fit.weights), math.exp(fit.p[5])
+    widths = width * np.repeat(_WIDTHS, len(_PLACES))
+    centres = fit.p[4] + np.maximum(widths, width) * np.tile(_PLACES, len(_WIDTHS))
+    circles = (root * fit.jacobian[:, 0])[:, None] / (1 + 2j * (fit.x[:, None] - centres) / widths)
+    taken = np.linalg.qr(stacked(root[:, None] * fit.jacobian))[0]
+    columns = np.array([stacked(circles), stacked(1j * circles)])
+    columns = (columns - taken @ (taken.T @ columns)).T  # (modes, values, the two parts of B)
+    along = stacked(root * fit.residuals) @ columns
+    sizes = (np.linalg.pinv(columns.swapaxes(1, 2) @ columns) @ along[..., None])[..., 0]
+    explained = np.sum(sizes * along, axis=1)
+    best = np.argmax(explained)
+    return np.array([*sizes[best], centres[best], math.log(widths[best])]), float(explained[best])
+
+
+def _thinned(fit: Fit) -> Fit:
+    """Evenly, and again within the resonance, which may be a small part of a long sweep."""
+    if len(fit.sweep) <= 2 * _ENOUGH_POINTS:
+        return fit
+    inside = np.flatnonzero(np.abs(fit.sweep.freq_hz - fit.f0_hz) < 3 * fit.bandwidth_hz)
+    evenly = np.linspace(0, len(fit.sweep) - 1, _ENOUGH_POINTS).astype(int)
+    return Fit(fit.sweep.only(np.union1d(evenly, inside[:: 1 + len(inside) // _ENOUGH_POINTS])), fit.p)
+
+
+def shift_by_a_second_mode(fit: Fit, loss_slope: float) -> tuple[float, float]:
+    """Of f₀ in bandwidths, and of the log bandwidth. Both are 0 unless the sweep shows such a mode.
+
+    `loss_slope` is already corrected for, so it is taken out first.
+    """
+    fit = _thinned(fit)
+    fit = Fit(replace(fit.sweep, gamma=fit.sweep.gamma / (1 + loss_slope * fit.x)), fit.p)
+    count, dof = len(fit.p), fit.dof - 4
+    second, explained = _start(fit)
+    # What the readings' shared error could have drawn is in u95 already, and so is rounding.
+    stated = fit.sweep.errors()
+    allowed = float(np.sum(fit.weights * (1e-12 + (2 * stated.shared if stated else 0))))
+    if explained < allowed or _evidence(fit.chi2, fit.chi2 - explained, dof) < _HINTED:
+        return 0.0, 0.0
+
+    def model(p: Reals) -> tuple[Complexes, Complexes]:
+        gamma, slopes = fit.model(p[:count])
+        more, more_slopes = fit.model(np.array([0, 0, *p[count:], p[6]]))  # behind the same line
+        slopes[:, 6] += more_slopes[:, 6]
+        return gamma + more, np.hstack([slopes, more_slopes[:, 2:6]])
+
+    both, chi2 = fit.solved(model, np.append(fit.p, second))
+    if not _evidence(fit.chi2, chi2, dof) > _SHOWN:
+        return 0.0, 0.0
+    shifts = np.abs(np.array([both[4:6], both[-2:]]) - fit.p[4:6]) / [math.exp(fit.p[5]), 1]
+    centre, width = min(shifts, key=lambda shift: math.hypot(2 * shift[0], shift[1]))
+    return float(centre), float(width)

@@ -1,0 +1,37 @@
+"""How far each figure may be off, when the circle as a whole is in doubt."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+
+def spread(found: Mapping[str, Any], f0_hz: float, width: float, diameter: float) -> dict[str, float]:
+    """By figure, for these doubts of f₀, and relative ones of the bandwidth and of the diameter d.
+
+    From β = d / (2 − d), Q₀ = Q·(1 + β), and a depth of −20·log₁₀∣1 − d∣.
+    """
+    coupling = found["coupling"]
+    d = 2 * coupling / (1 + coupling)
+    return {
+        "f0_hz": f0_hz,
+        "q_loaded": found["q_loaded"] * width,
+        "q_unloaded": found["q_unloaded"] * math.hypot(width, coupling * diameter),
+        "coupling": coupling * (1 + coupling) * diameter,
+        "depth_db": 20 / math.log(10) * d * diameter * 10 ** (found["depth_db"] / 20),
+    }
+
+
+def of_motion(found: Mapping[str, Any], moved: Mapping[str, float]) -> dict[str, float]:
+    """By figure, if each one moved that far during the sweep, whatever the order of its frequencies.
+
+    At worst f₀ moved just while the resonance was crossed, which stretches the bandwidth by that much. The
+    points stay on their circle meanwhile, so its diameter suffers less. A change of Q or of the coupling
+    makes the circle lopsided, which moves f₀ by up to that share of half a bandwidth.
+    """
+    bandwidth_hz, coupling = found["f0_hz"] / found["q_loaded"], found["coupling"]
+    shifted = moved["f0_hz"] / bandwidth_hz
+    reshaped = math.hypot(
+        moved["q_loaded"] / found["q_loaded"], moved["coupling"] / coupling / (1 + coupling)
+    )
+    f0_hz = bandwidth_hz * math.hypot(shifted, reshaped / 2)
+    return spread(found, f0_hz, math.hypot(shifted, reshaped), math.hypot(shifted / 2, reshaped))

@@ -1,0 +1,106 @@
+"""Finds the points that lie far off the circle that all others draw, as when a synthesizer glitches.
+
+A stray pulls the fit towards itself, and may even capture it. So suspects are left out first, and each is
+then judged against the fit of the rest.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from calib.arrays import Mask, Reals
+from calib.sensing.resonance.fit import Fit
+from calib.sensing.resonance.result import FEWEST_POINTS
+from calib.sensing.sweep import Sweep
+
+_POINTS_PER_STRAY = 7  # where more are off, it is the circle that is in doubt
+_FALSE_ALARMS = 1e-3  # the share of sweeps in which noise alone makes a stray
+_NEIGHBOURS, _OVER_NEIGHBOURS = 4, 3.0  # a misfit that its neighbours share is the model's, and no stray
+_FALSE_SUSPECTS = 0.05  # the same for a suspect, which costs only a second fit
+_PEERS = 0.3  # of the worst suspect's distance; what is nearer may only have been pulled by that one
+_POOR_FIT = 0.03  # of the diameter; a fit that a stray has captured is no better, or is far too narrow
+_ROUNDS = 4
+
+
+def _distances(fit: Fit, sweep: Sweep, out: Mask) -> Reals:
+    """Each point's χ² against a fit without it, where `fit` is without those that are `out`.
+
+    That is rᵀ·(1 ± H)⁻¹·r, with H the point's 2 × 2 block of the hat matrix, and + for one that is out.
+    """
+    stated = sweep.errors()
+    root = 1 / np.sqrt(stated.own + stated.shared) if stated else np.ones(len(sweep))
+    fitted, jacobian = fit.model(fit.p, (sweep.freq_hz - fit.centre) / fit.span)
+    off, jacobian = root * (sweep.gamma - fitted), root[:, None] * jacobian
+    jacobian /= np.linalg.norm(jacobian[~out], axis=0) + 1e-100  # a circle of no size has columns of 0
+    rows = np.stack([jacobian.real, jacobian.imag], axis=1)
+    covariance = np.linalg.pinv((jacobian[~out].conj().T @ jacobian[~out]).real, hermitian=True)
+    hat = rows @ covariance @ rows.swapaxes(1, 2) * np.where(out, 1, -1)[:, None, None]
+    r = np.stack([off.real, off.imag], axis=1)
+    return np.asarray(np.sum(r * np.linalg.solve(hat + (1 + 1e-9) * np.eye(2), r[..., None])[..., 0], axis=1))
+
+
+def _proven(fit: Fit, sweep: Sweep, out: Mask, distances: Reals) -> Mask:
+    """Those of `out` that are far beyond the scatter of the rest, any stated u95, and their neighbours."""
+    variance = max(fit.chi2 / fit.dof, 1e-12 if sweep.u95 is None else 1.0)
+    # χ² / 2σ² has Fisher's distribution with 2 and dof, whose tail is (1 + χ² / (σ²·dof))^(−dof / 2).
+    limit = variance * fit.dof * ((len(sweep) / _FALSE_ALARMS) ** (2 / fit.dof) - 1)
+    proven, kept = out & (distances > limit), np.flatnonzero(~out)
+    for point in np.flatnonzero(proven):
+        first = np.clip(np.searchsorted(kept, point) - _NEIGHBOURS // 2, 0, len(kept) - _NEIGHBOURS)
+        proven[point] = distances[point] > _OVER_NEIGHBOURS**2 * distances[kept[first:][:_NEIGHBOURS]].mean()
+    return np.asarray(proven)
+
+
+def _suspicious(distances: Reals) -> float:
+    """Noise passes k times its median distance with a chance of 2⁻ᵏ."""
+    return float(np.median(distances)) * math.log2(len(distances) / _FALSE_SUSPECTS)
+
+
+def _worst(distances: Reals, most: int) -> Mask:
+    return np.asarray((distances > np.sort(distances)[-most - 1]) & (distances > _PEERS * distances.max()))
+
+
+def _detours(sweep: Sweep) -> Reals:
+    """How much longer the trace is for each point, with the line's turning taken out. It needs no fit."""
+    steps_hz, angles = np.diff(sweep.freq_hz), np.angle(sweep.gamma[1:] * sweep.gamma[:-1].conj())
+    g = sweep.gamma * np.exp(-1j * np.median(angles / steps_hz) * (sweep.freq_hz - sweep.freq_hz[0]))
+    step = np.abs(np.diff(g))
+    inner = step[1:] + step[:-1] - np.abs(g[2:] - g[:-2])
+    return np.array([2 * (step[0] - step[1]), *inner, 2 * (step[-1] - step[-2])])
+
+
+def _suspects(fit: Fit, most: int) -> Iterator[Mask]:
+    distances = _distances(fit, fit.sweep, np.zeros(len(fit.sweep), dtype=bool))
+    if distances.max() > _suspicious(distances):
+        yield _worst(distances, most)
+    if fit.misfit > _POOR_FIT * fit.diameter or not fit.is_resolved:
+        yield _worst(_detours(fit.sweep), most)
+
+
+def _settled(sweep: Sweep, out: Mask, most: int) -> Fit | None:
+    """Takes back the suspects that fit the rest, and adds what the worse ones hid, until nothing changes."""
+    best = None
+    for _ in range(_ROUNDS):
+        if not 0 < out.sum() <= most or not (fit := Fit(sweep.only(~out)).with_connector()).converged:
+            break
+        distances = _distances(fit, sweep, out)
+        proven = _proven(fit, sweep, out, distances)
+        if (proven == out).all():
+            best = fit
+        rest = np.where(out, 0, distances)
+        hidden = rest.max() > _suspicious(distances) and proven.sum() < most
+        following = proven | _worst(rest, most - proven.sum()) if hidden else proven
+        if (following == out).all():
+            break
+        out = following
+    return best
+
+
+def without_strays(fit: Fit) -> Fit:
+    """The fit of the other points, or this one if none strays."""
+    most = min(len(fit.sweep) // _POINTS_PER_STRAY, len(fit.sweep) - FEWEST_POINTS)
+    for suspects in _suspects(fit, most) if most else ():
+        if better := _settled(fit.sweep, suspects, most):
+            return better
+    return fit
