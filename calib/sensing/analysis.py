@@ -17,6 +17,7 @@ from calib.values import Band, Section
 
 Fields = dict[str, Any]
 MOST_PPM = 100_000  # of a source's tolerance
+MOTION = "the device's motion during the sweep"  # in `u95_omits`, until successive sweeps show it
 
 
 class Figure(NamedTuple):
@@ -33,11 +34,16 @@ class Figure(NamedTuple):
     if_null: Callable[[Fields], tuple[float, float]] | None = None  # its bounds, where it has no value
 
     def own_u95(self, result: Mapping[str, Any]) -> float | None:
-        """Without the tolerances, which are the same in every sweep and so hide no change."""
+        """Without the tolerances, which are the same in every sweep and so hide no change.
+
+        Also without the part for motion, or a device could silence its alarm by moving.
+        """
         value, u95 = result[self.field], result[self.u95]
-        if value is None or u95 is None or not self.scales:
+        if value is None or u95 is None:
             return u95  # type: ignore[no-any-return]
-        return math.sqrt(max(u95**2 - (value * (result.get("scale_u95") or 0)) ** 2, 0))
+        tolerance = self.scales * value * (result.get("scale_u95") or 0)
+        motion = (result.get("motion_u95") or {}).get(self.field, 0)
+        return math.sqrt(max(u95**2 - tolerance**2 - motion**2, 0))
 
 
 class Options(Section):
@@ -72,6 +78,9 @@ class Analysis(Generic[Own]):
 
     `run(sweep, options, **inputs)` gives them as plain values, or raises `NoResult`. It may add a `quality`
     with its `cause`, and `u95_omits`. `inputs` names what it takes beside the sweep.
+
+    `motion(fields, moved)` is for an analysis that a moving device misleads. Given how far each figure may
+    have moved during the sweep, it says how far each may be off. Its `shape` then has a field `motion_u95`.
     """
 
     name: str
@@ -82,6 +91,7 @@ class Analysis(Generic[Own]):
     run: Callable[..., Fields]
     fewest_points: int = 1
     inputs: tuple[Literal["baseline", "references"], ...] = ()
+    motion: Callable[[Fields, Mapping[str, float]], dict[str, float]] | None = None
 
     def result(
         self, sweep: Sweep, options: Own, frequency_ppm: float | None = None, **inputs: Any
@@ -97,7 +107,17 @@ class Analysis(Generic[Own]):
         scale = math.hypot(options.scale_u95, 1e-6 * (frequency_ppm or 0))
         if frequency_ppm is None and any(figure.scales for figure in self.figures):
             omitted.append("the source's frequency")
+        if self.motion:
+            omitted.append(MOTION)
         return self._widened(fields, scale) | {"scale_u95": scale, "u95_omits": omitted}
+
+    def with_motion(self, fields: Fields, moved: Mapping[str, float]) -> Fields:
+        """A `result` whose u95 also covers that each figure may have `moved` so far during the sweep."""
+        assert self.motion
+        parts = self.motion(fields, moved)
+        widened = {one.u95: math.hypot(fields[one.u95], parts[one.field]) for one in self.figures}
+        omitted = [name for name in fields["u95_omits"] if name != MOTION]
+        return fields | widened | {"motion_u95": parts, "u95_omits": omitted}
 
     def _widened(self, fields: Fields, scale: float) -> Fields:
         """u95 becomes √(u95² + (scale·value)²), also in lists such as a cable's reflections."""

@@ -17,6 +17,7 @@ from daemon.conditions import DOUBTFUL, Causes, Condition, Use, use_of
 from daemon.measuring.sweeps import Swept
 from daemon.payloads import OfSweep, SweepMessage
 from daemon.sensing.child import LONGEST_S, Options, Outcomes
+from daemon.sensing.motion import Motion
 from daemon.sensing.results import Found, Quantities, completed
 from daemon.sensing.worker import CHILD_ENDED, Worker
 from daemon.settings import Settings
@@ -72,6 +73,7 @@ class Analyst:
         self._probe = probe
         self._state = state
         self._quantities = Quantities(settings)
+        self._motions = {kind: Motion(one) for kind, one in ANALYSES.items() if one.motion}
         self._failures: Counter[str] = Counter()
         self._problems: dict[str, _Problem] = {}
         self._hangs = False
@@ -114,6 +116,8 @@ class Analyst:
                 result = _stamped(fields, swept.message)
                 # A flag of the analysis itself puts the figures in doubt by more than their u95.
                 use = Use.NOTHING if fields["quality"] else use_of(result["quality"])
+                if kind in self._motions and use >= Use.TRIP:
+                    result = self._motions[kind].covered(result, swept)
                 found = Found(kind, result, swept.ended_s, use)
                 for one in (found, *self._quantities.following(found)):
                     self._watch(one)

@@ -4,6 +4,7 @@ from dataclasses import asdict
 
 from calib.sensing.analysis import Analysis, Fields, Figure, WithSpan
 from calib.sensing.resonance.result import FEWEST_POINTS, Resonance
+from calib.sensing.resonance.spread import of_motion
 from calib.sensing.sweep import Sweep
 
 __all__ = ["ANALYSIS", "Resonance", "ResonanceSettings", "resonance"]
@@ -38,4 +39,5 @@ ANALYSIS = Analysis(
     ),
     _run,
     FEWEST_POINTS,
+    motion=of_motion,
 )
