@@ -5,11 +5,14 @@ import pytest
 import skrf
 from skrf.qfactor import Qfactor
 
+from bench.resonances import antennas, matched_loads_passed, with_strays
 from bench.sensing import computed_resonances, coverage, noise, resonances_through_boards, resonator
 from calib import InputError
 from calib.formats.touchstone import read_sweep
-from calib.sensing.resonance import resonance
+from calib.sensing.resonance import ANALYSIS, ResonanceSettings, resonance
 from calib.sensing.sweep import NoResult, Sweep
+from sim.config import DutConfig
+from sim.devices import device
 from tests.support.measured import measured
 
 F = np.linspace(2.2e9, 2.6e9, 101)
@@ -152,3 +155,105 @@ def test_a_cable_with_several_reflections_is_no_resonance():
             )
             found += 1
     assert found <= 1
+
+
+def antenna(*modes):
+    gamma = device(DutConfig(antenna={"modes": modes}))
+    return Sweep.of(F, [gamma(freq_hz) for freq_hz in F])
+
+
+def test_an_antenna_of_one_mode_is_answered():
+    answers = list(antennas(10, [1]))
+    assert len(answers) == 10
+    assert not any(answer.far_off for answer in answers)
+
+
+def test_an_antenna_of_several_modes_is_refused_or_covered():
+    answers = list(antennas(20, [2, 2, 3, 4]))
+    assert len(answers) >= 3
+    assert sum(answer.far_off for answer in answers) <= 1
+
+
+def test_two_modes_that_one_circle_follows_closely_are_refused_with_the_remedies():
+    with pytest.raises(NoResult, match=r"not the circle.*span_hz.*antenna analysis"):
+        resonance(antenna((2.38e9, 20, 80), (2.44e9, 20, 200)))
+
+
+def test_a_clean_circle_is_not_passed_off_for_a_far_deeper_dip_beside_it():
+    freq_hz = np.linspace(2.2e9, 2.6e9, 201)
+    gamma = resonator(freq_hz, 2.26e9, 150, 12) * resonator(freq_hz, 2.52e9, 150, 0.8)
+    with pytest.raises(NoResult, match="span_hz"):
+        resonance(Sweep.of(freq_hz, gamma))
+
+
+@pytest.mark.parametrize(("name", "f0_hz"), [("patch", None), ("dipole", None), ("attenuated", 7.112934e9)])
+def test_measured_antennas_are_refused_and_an_attenuated_resonator_is_not(name, f0_hz):
+    result = ANALYSIS.result(read_sweep(measured(name)), ResonanceSettings())
+    assert result["f0_hz"] == pytest.approx(f0_hz, abs=2e3) if f0_hz else "antenna analysis" in result
+
+
+def test_a_refusal_with_no_deep_dip_does_not_point_to_the_antenna_analysis():
+    for gamma in (0.9 * LINE, np.where(F[40] == F, 0, LINE), LINE * np.linspace(0.9, 0.1, len(F))):
+        assert "antenna" not in ANALYSIS.result(Sweep.of(F, gamma), ResonanceSettings())
+
+
+def test_a_true_circle_that_a_mismatch_has_turned_keeps_its_f0_though_the_dip_moves():
+    gamma = LINE * (0.6 * np.exp(0.8j) / (1 + 30j * (F / 2.4e9 - 2.4e9 / F)) - 0.8)
+    assert abs(F[np.argmin(np.abs(gamma))] - 2.4e9) > 15e6
+    assert resonance(Sweep.of(F, gamma)).f0_hz == pytest.approx(2.4e9, abs=1e3)
+
+
+@pytest.mark.parametrize(("span_hz", "f0_hz"), [((2.2e9, 2.4e9), 2.3e9), (("2.44 GHz", "2.6 GHz"), 2.52e9)])
+def test_a_span_chooses_among_resonances(span_hz, f0_hz):
+    gamma = resonator(F, 2.3e9, 100, 0.8) * resonator(F, 2.52e9, 100, 0.2)
+    result = ANALYSIS.result(Sweep.of(F, gamma), ResonanceSettings(span_hz=span_hz))
+    assert abs(result["f0_hz"] - f0_hz) < result["f0_u95_hz"] < 2e6
+
+
+def test_a_span_beside_the_sweep_is_refused():
+    result = ANALYSIS.result(Sweep.of(F, resonator(F, 2.4e9, 40, 1)), ResonanceSettings(span_hz=(1e9, 2e9)))
+    assert "there are 0" in result
+
+
+@pytest.mark.parametrize("places", [[0], [50], [20, 48, 49, 50, 100]])
+@pytest.mark.parametrize("coupling", [0.05, 0.7])
+def test_points_of_the_wrong_sign_are_left_out_and_counted(places, coupling):
+    gamma = resonator(F, 2.4e9, 40, coupling, 2e-9) + noise(np.random.default_rng(0), len(F), 0.001)
+    without = resonance(Sweep.of(np.delete(F, places), np.delete(gamma, places)))
+    gamma[places] *= -1
+    found = resonance(Sweep.of(F, gamma))
+    assert (found.stray_points, without.stray_points) == (len(places), 0)
+    assert (found.q_unloaded, found.q_loaded_u95) == pytest.approx(
+        (without.q_unloaded, without.q_loaded_u95), rel=1e-4
+    )
+
+
+@pytest.mark.parametrize(("points", "strays"), [(9, 0), (9, 1), (21, 2), (41, 3)])
+def test_strays_are_found_in_short_sweeps_with_and_without_a_stated_u95(points, strays):
+    rows = np.array(list(with_strays(10, points, strays)))
+    assert len(rows) >= 9
+    assert rows[:, 0].all()
+    assert rows[:, 1:].mean() >= 0.85
+
+
+def test_a_point_within_its_own_stated_u95_is_no_stray():
+    gamma, doubtful = resonator(F, 2.4e9, 40, 0.7), F[50] == F
+    found = resonance(Sweep.of(F, gamma + 0.05 * doubtful, np.where(doubtful, 0.1, 0.002)))
+    assert (found.stray_points, found.q_loaded) == (0, pytest.approx(40, rel=1e-3))
+
+
+@pytest.mark.parametrize("loss_db", [29, 60])
+def test_a_clean_circle_behind_an_attenuator_has_the_same_figures(loss_db):
+    freq_hz = np.linspace(2.399e9, 2.401e9, 101)
+    gamma = resonator(freq_hz, 2.4e9, 5000, 2.5, 5e-9) + noise(np.random.default_rng(0), 101, 0.003)
+    found = resonance(Sweep.of(freq_hz, gamma * 10 ** (-loss_db / 20)))
+    assert (found.q_loaded, found.coupling) == pytest.approx((5000, 2.5), rel=0.01)
+
+
+def test_a_weak_circle_within_the_calibrations_error_is_refused():
+    with pytest.raises(NoResult):
+        resonance(Sweep.of(F, 0.01 * resonator(F, 2.4e9, 40, 0.7), 0.01, 0.009))
+
+
+def test_the_ripple_and_noise_of_a_matched_load_are_no_resonance():
+    assert matched_loads_passed(15) == 0
