@@ -35,6 +35,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.sensing
 	$(BIN)/python -m bench.antennas
 	$(BIN)/python -m bench.cables
+	$(BIN)/python -m bench.resonances
 	$(BIN)/python -m bench.history
 	$(BIN)/python -m bench.service
 	$(BIN)/python -m bench.fleet

@@ -69,17 +69,17 @@ class QuantityResult(Result):
     u95_omits: NotRequired[list[str] | None]
 
 
-class _Tolerances(TypedDict):
-    """A result that an earlier release left in the spool lacks them."""
-
-    scale_u95: NotRequired[float | None]
-    u95_omits: NotRequired[list[str] | None]
-
-
 def _result_of(analysis: Analysis[Any]) -> Any:
-    """Every field of an analysis is null where there is no result."""
-    own = {name: kind | None for name, kind in get_type_hints(analysis.shape).items()}
-    fields = Result.__annotations__ | own | _Tolerances.__annotations__
+    """Every field of an analysis is null where there is no result.
+
+    One that was added later is not required, since a result may have waited in the spool over an upgrade.
+    In a shape, such a field has a default or is itself not required.
+    """
+    shape, fields = analysis.shape, dict(Result.__annotations__)
+    later = {"scale_u95": float, "u95_omits": list[str]}
+    for name, kind in (get_type_hints(shape) | later).items():
+        is_later = name in later or hasattr(shape, name) or name in getattr(shape, "__optional_keys__", ())
+        fields[name] = NotRequired[kind | None] if is_later else kind | None
     return TypedDict(f"{analysis.name.title()}Result", fields)  # type: ignore[operator]
 
 

@@ -15,12 +15,8 @@ from calib.sensing.analysis import Analysis, Fields
 from daemon.measuring.sweeps import Swept
 
 _REMEMBERED = 10  # sweeps: enough to show a scatter, and soon forgotten once it stops
-_OF_A_STEP = (
-    2  # the changes that one step makes, if it falls within a sweep; they say nothing of later sweeps
-)
-_SCATTER_TO_REACH = (
-    2.0  # the next largest change of a vibration is about its amplitude, and it may swing twice that
-)
+_OF_A_STEP = 2  # the changes that one step within a sweep makes, which say nothing of later sweeps
+_SCATTER_TO_REACH = 2.0  # a vibration's usual change is about its amplitude, and it may swing twice that
 
 
 def reach(times_s: Reals, values: Reals, u95: Reals, duration_s: float) -> float:

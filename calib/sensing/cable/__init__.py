@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 from pydantic import Field, field_validator
@@ -72,8 +72,8 @@ class _Shape(TypedDict):
     range_m: float
     floor: float
     profile: list[float]
-    usable_range_m: float
-    far_floor: float
+    usable_range_m: NotRequired[float]
+    far_floor: NotRequired[float]
 
 
 def cable(
