@@ -19,6 +19,7 @@ from tests.support.plant import sixport
 from tests.support.rig import Rig
 
 _DAY_S, _BEFORE_S = 86400, 180
+_FLAPPING_TURNS = (1, 11, 23, 37, 61)  # half-minutes between an alarm's changes
 _WITHOUT_AND_WITH: tuple[dict[str, dict[str, str]], ...] = ({}, {"history": {}})
 
 
@@ -26,8 +27,9 @@ def _bytes_a_day(feeder: Recording, *, flapping: bool) -> float:
     """All that the process hands to `write`, the journal included."""
     before = psutil.Process().io_counters().write_chars
     for turn in range(_DAY_S // 30):
-        if flapping:
-            feeder.alarm("fault", "Largest change 0.04, above 0.03, at 12.0 m" if turn % 2 else None)
+        for number, turns in enumerate(_FLAPPING_TURNS if flapping else ()):
+            cause = "Largest change 0.04, above 0.03, at 12.0 m"
+            feeder.alarm(f"fault{number}", cause if turn // turns % 2 else None)
         feeder.run(30, volts=True)
     return float(psutil.Process().io_counters().write_chars - before)
 
@@ -41,7 +43,7 @@ def year(folder: Path, max_mb: int) -> None:
     feeder.run(14 * _DAY_S, 60)
     for flapping in (False, True):
         written = _bytes_a_day(feeder, flapping=flapping) / 1e6
-        label = f"written a day, cap {max_mb} MB" + ", an alarm flaps" * flapping
+        label = f"written a day, cap {max_mb} MB" + ", five alarms flap" * flapping
         show(label, f"{written:.1f} MB", "≤ 50 MB", written <= 50)
     feeder.stop()
     size = (folder / "history.db").stat().st_size / 1e6

@@ -9,7 +9,7 @@ import numpy as np
 from bench.antennas import response
 from bench.sensing import noise
 from calib.measure.plane import Plane
-from daemon.clock import Clock
+from daemon.clock import Clock, rfc3339
 from daemon.history.recorder import Recorder
 from daemon.history.tables import Line, Query, lines
 from daemon.measuring.poller import Acquired
@@ -101,7 +101,7 @@ class Recording:
             self.wait(interval_s)
 
     def alarm(self, name: str, cause: str | None) -> None:
-        self.recorder.state(f"alarm/{name}", {"cause": cause})
+        self.recorder.state(f"alarm/{name}", {"cause": cause, "time": rfc3339(self.clock.wall())})
 
     def stop(self) -> None:
         self.recorder.close("on request")

@@ -111,7 +111,7 @@ def command(table: str, config: Path, output: Path | None, **options: Any) -> No
     request = validate("history", {"id": "", "table": table} | {k: v for k, v in options.items() if v})
     assert isinstance(request, History)
     settings = load_offline_settings(config)
-    events, history = records_of(settings, on_the_card=True)
+    events, history = records_of(settings, offline=True)
     file = (events if table == "events" else history).file
     assert file
     if not os.access(settings.state_dir, os.X_OK) and os.path.lexists(settings.state_dir):

@@ -163,7 +163,10 @@ class Handlers:
         present = DatedBaseline(**{name: getattr(state, name) for name in DatedBaseline.model_fields})
         if (chosen := state.earlier_baseline if request.undo else self._as_baseline()) is None:
             raise JobError("there is no earlier baseline to go back to")
-        clears = [] if request.undo else self.monitor.standing_against_baseline()
+        plane = self.instrument.plane
+        if plane and chosen.baseline_plane and (changed := chosen.baseline_plane.mismatch(plane)):
+            raise JobError(f"the earlier baseline is from before a change of {changed}, so it is of no use")
+        clears = self.monitor.standing_against_baseline()
         before = state.baseline_at(chosen.baseline_plane)
         changes = (math.dist(gamma, before[hz]) for hz, gamma in chosen.baseline.items() if hz in before)
         self.state.update(**dict(chosen), earlier_baseline=present)

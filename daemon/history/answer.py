@@ -12,7 +12,8 @@ MOST_LINES = 1000  # and those of the row that passes it
 
 def answer(events: Record, history: Record, query: Query, after: int, clock: Clock) -> dict[str, Any]:
     """`next` is the `after` that gets the rest, with the same `step`. It is None at the end."""
-    query = query._replace(step=step_for(history, query, clock.wall()))
+    if query.table == "trend":
+        query = query._replace(step=step_for(history, query, clock.wall()))
     rows: list[Line] = []
     damaged, following = False, None
     for found in gently(lines(events, history, query, clock.wall(), after), clock.sleep):

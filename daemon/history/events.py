@@ -1,11 +1,9 @@
 """What has happened, in words. Facts are remembered over a restart, so a change meanwhile is an event too."""
 
 import json
-import sqlite3
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,8 +18,10 @@ STREAMS = {EVENT: Stream(256 << 10, Allowance(1)), _FACTS: Stream(0, Allowance(1
 MAX_BYTES = 10_000_000
 # So that an alarm that flaps, or a program that polls, cannot push the other events out.
 BURST, EVERY_S = 40, 300.0
+# Past these, a name's events wait for the next batch, so that they do not wear the card out.
+PROMPT_WRITES, _PROMPT_EVERY_S = 20, 3600.0
 _LONGEST_TEXT, _LONGEST_SETTING = 1000, 80
-_UNTOLD = {"mqtt": {"password", "path"}, "serial": {"query"}}  # may hold a secret
+_UNTOLD = {"mqtt": {"password", "path"}}  # may hold a secret
 
 
 def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
@@ -58,19 +58,20 @@ class Events:
         self._era = era
         self._record = record
         self._limits: dict[str, RateLimit] = defaultdict(lambda: RateLimit(1 / EVERY_S, BURST))
+        self._prompt: dict[str, RateLimit] = defaultdict(
+            lambda: RateLimit(1 / _PROMPT_EVERY_S, PROMPT_WRITES)
+        )
         self._crowds: dict[str, _Crowd] = {}
         self._facts_number = record.new_number()
-        self._facts: dict[str, Any] = {}
-        with suppress(sqlite3.Error, OSError):
-            stored = record.file and record.file.end_of(_FACTS, newest=True)
-            self._facts = json.loads((stored and stored.unpacked()) or "{}")
+        stored = record.first(_FACTS)
+        self._facts: dict[str, Any] = json.loads(stored[1]) if stored else {}
 
     def add(self, name: str, text: str, now: float) -> None:
         text = text if len(text) <= _LONGEST_TEXT else f"{text[:_LONGEST_TEXT]}…"
         row = Row(self._record.new_number(), EVENT, now, now, *self._era, b"")
         if self._limits[name].admit(now):
             self._crowds.pop(name, None)
-            self.urgent = True
+            self.urgent |= self._prompt[name].admit(now)
         else:
             crowd = self._crowds.setdefault(name, _Crowd(row))
             crowd.count, row = crowd.count + 1, crowd.row._replace(last_s=now)
@@ -111,14 +112,14 @@ class Events:
         self.add("stop", cause, now)
         self._remember("running", None, now)
 
-    def alarm(self, topic: str, cause: str | None, now: float) -> bool:
-        """Returns whether it has risen. One that stood before a restart has not."""
+    def alarm(self, topic: str, cause: str | None, now: float, since: str | None = None) -> bool:
+        """Returns whether it has risen. One that stood before a restart, `since` an earlier time, has not."""
         before = self._facts.get(topic)
         if cause == before:
             return False
         if not before:
-            self.add(topic, f"raised: {cause}", now)
+            self.add(topic, f"raised: {cause}" + f"; it has stood since {since}" * bool(since), now)
         elif not cause:
             self.add(topic, f"cleared; it was: {before}", now)
         self._remember(topic, cause, now)
-        return not before
+        return not (before or since)

@@ -8,6 +8,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from itertools import count, groupby, islice
+from pathlib import Path
 from typing import NamedTuple
 
 from daemon.history.timeline import Era
@@ -17,7 +18,12 @@ log = logging.getLogger(__name__)
 
 _ROW_BYTES = 300  # what Python needs beside a row's content
 _SALVAGED_ROWS = 64  # at a time
+_SALVAGING, _DAMAGED = ".salvaging", ".damaged"
 _ABOVE_ALL = 1 << 52
+
+
+def _set_aside(file: RecordFile, suffix: str) -> Path:
+    return file.path.with_suffix(suffix)
 
 
 class Stream(NamedTuple):
@@ -42,6 +48,7 @@ class Record:
     ) -> None:
         self.file = file
         self.problem: str | None = None
+        self.refuses = False  # the latest write failed
         self._streams = streams
         self._allowances = {name: one.allowance for name, one in streams.items() if one.allowance}
         self._max_bytes = max_bytes
@@ -54,7 +61,8 @@ class Record:
         self._seems_damaged = False
         self._base: int | None = None
         with suppress(sqlite3.Error, OSError):
-            self._base = file.highest_number() if file else 0
+            if not (file and _set_aside(file, _SALVAGING).exists()):
+                self._base = file.highest_number() if file else 0
 
     def new_number(self) -> int:
         return next(self._numbers)
@@ -73,6 +81,12 @@ class Record:
         if row:
             self._bytes[row.stream] += sign * (len(row.content) + _ROW_BYTES)
 
+    @property
+    def is_crowded(self) -> bool:
+        """Whether rows that the card would take could be lost for want of memory before the next batch."""
+        limits = ((name, self._streams[name].held_bytes) for name in self._allowances if self.file)
+        return not self.refuses and any(0 < limit < 2 * self._bytes[name] for name, limit in limits)
+
     def clock_is_set(self, era: Era) -> None:
         """Gives all of this run's rows their true time."""
         with self._lock:
@@ -84,15 +98,14 @@ class Record:
         """What the card refuses stays held, and `problem` says why."""
         if (file := self.file) is None:
             return
-        damaged = RecordFile(file.path.with_suffix(".damaged"))
         try:
-            if self._seems_damaged:
-                self._salvage(file, damaged)
+            self._salvage(file)
             self._write_held(file)
-            self.problem = None
-            if damaged.path.exists():
-                self.problem = f"{file.path.name} was damaged, and is salvaged: delete {damaged.path.name}"
+            self.problem, self.refuses = None, False
+            if (damaged := _set_aside(file, _DAMAGED)).exists():
+                self.problem = f"{file.path.name} was damaged, and is salvaged: delete {damaged.name}"
         except (sqlite3.Error, OSError) as error:
+            self.refuses = True
             self.problem = f"cannot write {file.path.name}: {getattr(error, 'strerror', None) or error}"
             if is_damage(error) and not self._seems_damaged:
                 self._seems_damaged = True
@@ -102,7 +115,7 @@ class Record:
         with self._lock:
             rows = [row for name in self._allowances for row in self._held[name].values()]
             offset_s = self._set_offset_s
-        if not (rows or offset_s is not None or self.problem):
+        if not (rows or offset_s is not None or self.refuses):
             return
         self._require_room()
         base = self._base = file.highest_number() if self._base is None else self._base
@@ -117,19 +130,25 @@ class Record:
                 if self._held[row.stream].get(row.number) is row:
                     self._count(self._held[row.stream].pop(row.number), -1)
 
-    def _salvage(self, file: RecordFile, damaged: RecordFile) -> None:
-        """Sets the file aside, and begins a new one with all of it that can be read."""
-        self._require_room()
-        log.warning("%s is damaged: it is set aside as %s, and salvaged", file.path.name, damaged.path.name)
-        with suppress(FileNotFoundError):
-            file.path.replace(damaged.path)
-        file.path.with_name(f"{file.path.name}-journal").unlink(missing_ok=True)
-        self._seems_damaged = False
-        for stream in self._allowances:
-            whole = (row for row in _until_unreadable(damaged, stream) if row and row.unpacked() is not None)
+    def _salvage(self, file: RecordFile) -> None:
+        """Begins a new file with every whole row of a damaged one. If that is cut short, it is done again."""
+        old = _set_aside(file, _SALVAGING)
+        if self._seems_damaged:
+            self._require_room()
+            log.warning("%s is damaged, and is being salvaged", file.path.name)
+            with suppress(FileNotFoundError):
+                if old.exists():  # then this is only the beginning of a copy
+                    file.path.unlink()
+                else:
+                    file.path.rename(old)
+            Path(f"{file.path}-journal").unlink(missing_ok=True)
+            self._seems_damaged = False
+        if old.exists():
+            whole = RecordFile(old).dug_out()
             while rows := list(islice(whole, _SALVAGED_ROWS)):
                 self._require_room()
                 file.write(rows, self._allowances, self._max_bytes)
+            old.replace(_set_aside(file, _DAMAGED))
 
     def _in_memory(self, stream: str) -> list[Row]:
         base = _ABOVE_ALL if self._base is None else self._base
@@ -140,11 +159,8 @@ class Record:
     def _file_of(self, stream: str) -> RecordFile | None:
         return self.file if stream in self._allowances else None
 
-    def oldest(self, stream: str) -> Row | None:
-        with suppress(sqlite3.Error, OSError):
-            if (file := self._file_of(stream)) and (row := file.end_of(stream)):
-                return row
-        return next(iter(self._in_memory(stream)), None)
+    def first(self, stream: str, after: int = 0) -> tuple[Row, bytes] | None:
+        return next(filter(None, self.read(stream, Span(), after)), None)
 
     def read(self, stream: str, span: Span, after: int = 0) -> Iterator[tuple[Row, bytes] | None]:
         """Each row with its unpacked content, in order. None stands for what could not be read."""
@@ -154,6 +170,7 @@ class Record:
         for _, versions in groupby(merged, lambda row: row.number):
             row = next(versions)  # that in memory is the newer
             content = row.unpacked()
+            self._seems_damaged |= content is None
             yield None if content is None else (row, content)
         yield from losses
 
@@ -167,8 +184,3 @@ class Record:
                     losses.append(None)
         except (sqlite3.Error, OSError):
             losses.append(None)
-
-
-def _until_unreadable(file: RecordFile, stream: str) -> Iterator[Row | None]:
-    with suppress(sqlite3.Error):
-        yield from file.read(stream, Span(), 0)

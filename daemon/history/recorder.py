@@ -17,7 +17,6 @@ from daemon.history.writer import Writer, require_room
 from daemon.measuring.poller import Acquired
 from daemon.measuring.readings import Converted
 from daemon.measuring.sweeps import Swept
-from daemon.pacing import RateLimit
 from daemon.sensing.results import Found
 from daemon.settings import Settings
 from daemon.storage.record import EVENTS_FILE, HISTORY_FILE, RecordFile
@@ -25,21 +24,23 @@ from daemon.storage.state import StateFile
 from daemon.version import VERSION
 
 _SOON_S = 3.0  # after a start or an alarm, when someone may be looking
-_PROMPT_WRITES, _PROMPT_EVERY_S = 100, 1800.0  # past these, events wait for the next batch
 _STOP_S = 5.0
 _UNTOLD_ARGUMENTS = {"id", "expires", "part_bytes", "text", "upload"}
 
 
-def records_of(settings: Settings, *, on_the_card: bool) -> tuple[Record, Record]:
-    """The events, and the trend with the volts, which has a file only if `on_the_card`."""
+def records_of(settings: Settings, *, offline: bool) -> tuple[Record, Record]:
+    """The events, and the trend with the volts. `offline`, history.db is read even with no [history]."""
     folder, spools = settings.state_dir, settings.spool.max_mb * 1e6 * (2 if settings.sparkplug else 1)
     # The events are small and always on, so they do not ask for the spool's room.
     of_events = Record(
-        events.STREAMS, RecordFile(folder / EVENTS_FILE), events.MAX_BYTES, partial(require_room, folder, 0)
+        events.STREAMS,
+        RecordFile(folder / EVENTS_FILE, digs=offline),
+        events.MAX_BYTES,
+        partial(require_room, folder, 0),
     )
     history = Record(
         trend.STREAMS | volts.STREAMS,
-        RecordFile(folder / HISTORY_FILE) if on_the_card else None,
+        RecordFile(folder / HISTORY_FILE, digs=offline) if offline or settings.history else None,
         int(settings.history.max_mb * 1e6) if settings.history else 0,
         partial(require_room, folder, int(spools)),
     )
@@ -50,12 +51,11 @@ class Recorder:
     """Without [history], a trend is still kept in memory if there is a page to show it."""
 
     def __init__(self, settings: Settings, state: StateFile, clock: Clock, run: str) -> None:
-        self.events_record, self.history = records_of(settings, on_the_card=settings.history is not None)
+        self.events_record, self.history = records_of(settings, offline=False)
         self.writer = Writer([self.events_record, self.history], clock)
         self._clock = clock
         self._era = era_now(clock)
         self._events = Events(self.events_record, self._era)
-        self._prompt_writes = RateLimit(1 / _PROMPT_EVERY_S, _PROMPT_WRITES)
         self._volts = Volts(self.history, settings.history, self._era) if settings.history else None
         self._trend = None
         if settings.history or settings.web:
@@ -87,8 +87,10 @@ class Recorder:
 
     def state(self, topic: str, payload: Mapping[str, Any]) -> None:
         """Each change of a retained topic."""
-        now = self._clock.monotonic()
-        has_risen = topic.startswith("alarm/") and self._events.alarm(topic, payload["cause"], now)
+        if not topic.startswith("alarm/"):
+            return
+        now, is_older = self._clock.monotonic(), self._clock.seconds_since(payload["time"]) > STEP_S
+        has_risen = self._events.alarm(topic, payload["cause"], now, payload["time"] if is_older else None)
         if has_risen and self._volts and self._volts.keep_around(topic, now):
             self.writer.hurry(self.history, _SOON_S)
 
@@ -110,9 +112,11 @@ class Recorder:
             self._trend.tick(self._era, now)
         if self._volts:
             self._volts.tick(now)
-        if self._events.urgent and self._prompt_writes.admit(now):
+        if self._events.urgent or self.events_record.is_crowded:
             self._events.urgent = False
             self.writer.hurry(self.events_record)
+        if self.history.is_crowded:
+            self.writer.hurry(self.history, _SOON_S)
 
     def follow_clock(self, now: float) -> None:
         before, era = self._era, era_now(self._clock, self._era)

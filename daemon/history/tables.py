@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any, Literal, NamedTuple
 
 from calib.sensing.antenna.match import return_loss_db_of, vswr_of
@@ -42,22 +42,33 @@ class Query(NamedTuple):
 def tallies(record: Record, span: Span, finest: str, after: int = 0) -> Iterator[tuple[Row, bytes] | None]:
     """The rows of that step, and before them, those of coarser steps from where it does not reach back."""
     steps = list(STEPS_S)[: list(STEPS_S).index(finest) + 1]
-    ends, end = {}, math.inf
-    for step in reversed(steps):
-        ends[step] = end
-        # A coarser row that began with this one has the number before it, and is not needed.
-        end = min(end, oldest.number if (oldest := record.oldest(step)) else math.inf) - 1
-    for step in steps:
-        for found in record.read(step, span, after):
-            if found and found[0].number >= ends[step]:
+    seams = [_seam(record, coarse, fine) for coarse, fine in pairwise(steps)]
+    for place, step in enumerate(steps):
+        end = min((coarse_end for coarse_end, _ in seams[place:]), default=math.inf)
+        start = max([after, *(fine_start for _, fine_start in seams[:place])])
+        for found in record.read(step, span, start):
+            if found and found[0].number >= end:
                 break
             yield found
 
 
+def _seam(record: Record, coarse: str, fine: str) -> tuple[float, int]:
+    """The numbers at which the coarse rows end and the fine ones begin.
+
+    That is at the first coarse row whose fine rows are all there, which has the number before theirs.
+    """
+    if (oldest := record.first(fine)) is None:
+        return math.inf, 0
+    whole = record.first(coarse, oldest[0].number - 2)
+    return (whole[0].number, whole[0].number) if whole else (math.inf, 0)
+
+
 def step_for(record: Record, query: Query, now: float) -> Step:
-    oldest = record.oldest("hour")
-    since = max(query.span.since, oldest.times[0] if oldest else now)
-    return query.step or ("minute" if min(query.span.until, now) - since <= _BY_THE_MINUTE_S else "hour")
+    if query.step:
+        return query.step
+    oldest = record.first("hour")
+    since = max(query.span.since, oldest[0].times[0] if oldest else now)
+    return "minute" if min(query.span.until, now) - since <= _BY_THE_MINUTE_S else "hour"
 
 
 def _short(value: float | None, digits: int = 7) -> float | None:

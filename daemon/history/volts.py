@@ -19,7 +19,8 @@ from daemon.storage.record import Allowance, Row, packed
 VOLTS = "volts"
 MOST_BEFORE_BYTES = 1_500_000
 STREAMS = {VOLTS: Stream(MOST_BEFORE_BYTES + 500_000, Allowance(0.2))}
-BURST, EVERY_S = 10, 3 * 3600.0  # for each alarm, so that one that flaps leaves the card to the others
+# An alarm's first rise in a day always has its volts kept. Further rises, of all alarms, share these turns.
+BURST, EVERY_S, _DAY_S = 10, 3 * 3600.0, 86400.0
 _CHUNK_S, _CHUNK_READINGS = 2.0, 512
 _ROW_BYTES = 300
 # NaN stands for a fourth detector, a thermometer or a Γ that there is not. Without Γ, `quality` is −1.
@@ -50,7 +51,8 @@ class Volts:
         self._record = record
         self._settings = settings
         self._era = era
-        self._limits: dict[str, RateLimit] = defaultdict(lambda: RateLimit(1 / EVERY_S, BURST))
+        self._own_turns: dict[str, RateLimit] = defaultdict(lambda: RateLimit(1 / _DAY_S, 1))
+        self._shared_turns = RateLimit(1 / EVERY_S, BURST)
         self._keep_until_s = -math.inf
         self._before: deque[Row] = deque()
         self._before_bytes = 0
@@ -107,7 +109,7 @@ class Volts:
 
     def keep_around(self, alarm: str, now: float) -> bool:
         """Returns whether they are kept. They are not if this alarm has risen too often."""
-        if not self._limits[alarm].admit(now):
+        if not (self._own_turns[alarm].admit(now) or self._shared_turns.admit(now)):
             return False
         self._keep_until_s, self._before_bytes = now + self._settings.after_s, 0
         while self._before:

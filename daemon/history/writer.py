@@ -81,7 +81,7 @@ class Writer:
             # A bug in the record must not cost the readings.
             if not record.problem:
                 log.exception("the record cannot be written")
-            record.problem = f"internal error: {error!r}"
-        if record.problem and record.problem.startswith("cannot"):
+            record.problem, record.refuses = f"internal error: {error!r}", True
+        if record.refuses:
             self._due_s[record] = min(self._due_s[record], now + _RETRY_S)
         self._busy_since = None

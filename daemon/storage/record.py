@@ -5,11 +5,14 @@ file afresh, so a card that is remounted, or a file that is deleted, needs no re
 """
 
 import sqlite3
+import struct
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from daemon.storage.pages import Pages
 
 FORMAT_VERSION = 1
 EVENTS_FILE, HISTORY_FILE = "events.db", "history.db"
@@ -32,12 +35,17 @@ _SCHEMA = f"""
     BEGIN;
     CREATE TABLE IF NOT EXISTS rows (number INTEGER PRIMARY KEY, stream TEXT NOT NULL, first_s REAL NOT NULL,
         last_s REAL NOT NULL, offset_s REAL NOT NULL, synced INTEGER NOT NULL, size INTEGER NOT NULL,
-        content BLOB NOT NULL);
+        crc INTEGER NOT NULL, content BLOB NOT NULL);
     CREATE INDEX IF NOT EXISTS by_stream ON rows (stream, number, first_s, last_s, offset_s, size);
     PRAGMA user_version = {FORMAT_VERSION};
     COMMIT;
 """
-_COLUMNS = "number, stream, first_s, last_s, offset_s, synced, CAST(content AS BLOB)"
+_COLUMNS = "number, CAST(stream AS BLOB), first_s, last_s, offset_s, synced, size, crc, CAST(content AS BLOB)"
+_CRC = "crc_of(number, CAST(stream AS BLOB), first_s, last_s, {}, {})"
+_SET_CLOCK = f"""
+    UPDATE rows SET synced = 1, offset_s = ?2, crc = {_CRC.format("?2", 1)}
+    WHERE number > ?1 AND NOT synced AND crc = {_CRC.format("offset_s", 0)}
+"""
 
 
 class Row(NamedTuple):
@@ -87,6 +95,24 @@ class Span(NamedTuple):
         return last >= self.since and first <= self.until
 
 
+def _crc(number: int, stream: bytes, *stamps: float) -> int | None:
+    """Of all but the content, which has zlib's."""
+    with suppress(struct.error, TypeError):
+        return zlib.crc32(stream + struct.pack("<qdddq", number, *stamps))
+    return None
+
+
+def _columns(row: Row) -> tuple[object, ...]:
+    return *row[:-1], len(row.content), _crc(row.number, row.stream.encode(), *row[2:-1]), row.content
+
+
+def _checked(number: int, columns: Sequence[Any]) -> Row:
+    *_, stream, first_s, last_s, offset_s, synced, _, crc, content = columns
+    if _crc(number, stream, first_s, last_s, offset_s, synced) != crc:
+        raise ValueError("the checksum does not match")
+    return Row(number, stream.decode(), first_s, last_s, offset_s, bool(synced), content)
+
+
 def is_damage(error: Exception) -> bool:
     return getattr(error, "sqlite_errorname", "").startswith(_DAMAGE)
 
@@ -96,10 +122,14 @@ def _number(db: sqlite3.Connection, query: str, *arguments: object) -> int:
 
 
 class RecordFile:
-    """Every method may raise `sqlite3.Error`. A file that does not exist reads as empty."""
+    """Every method may raise `sqlite3.Error`. A file that does not exist reads as empty.
 
-    def __init__(self, path: Path) -> None:
+    With `digs`, reading goes on past damage, which takes as much memory as the rows that are asked for.
+    """
+
+    def __init__(self, path: Path, *, digs: bool = True) -> None:
         self.path = path
+        self._digs = digs
 
     def _connect(self, mode: str) -> sqlite3.Connection:
         db = sqlite3.connect(
@@ -114,7 +144,7 @@ class RecordFile:
             raise
         return db
 
-    def _select(self, query: str, *arguments: object) -> list[tuple[object, ...]]:
+    def _select(self, query: str, *arguments: object) -> list[tuple[Any, ...]]:
         if not self.path.exists():
             return []
         try:
@@ -126,45 +156,37 @@ class RecordFile:
         with closing(db):
             return db.execute(query, arguments).fetchall() if _number(db, "PRAGMA user_version") else []
 
-    def _rows(self, condition: str, *arguments: object) -> list[Row]:
-        found = self._select(f"SELECT {_COLUMNS} FROM rows WHERE {condition}", *arguments)
-        return list(map(Row._make, found))
-
     def obstacle(self) -> str | None:
         """Why none of it can be read."""
         try:
             self._select("SELECT 1")
         except sqlite3.Error as error:
-            return str(error)
+            return None if is_damage(error) else str(error)
         return None
 
     def highest_number(self) -> int:
-        return max((row.number for row in self._rows("1 ORDER BY number DESC LIMIT 1")), default=0)
-
-    def end_of(self, stream: str, *, newest: bool = False) -> Row | None:
-        order = "DESC" if newest else "ASC"
-        return next(iter(self._rows(f"stream = ? ORDER BY number {order} LIMIT 1", stream)), None)
+        return next((number or 0 for (number,) in self._select("SELECT max(number) FROM rows")), 0)
 
     def read(self, stream: str, span: Span, after: int) -> Iterator[Row | None]:
         """In order. None stands for rows that could not be read."""
         wanted = "stream = ? AND number > ? AND last_s + offset_s >= ? AND first_s + offset_s <= ?"
-        count, skip = _READ_ROWS, 1
-        while True:
-            try:
-                rows = self._rows(f"{wanted} ORDER BY number LIMIT {count}", stream, after, *span)
-            except sqlite3.DatabaseError as error:
-                if not is_damage(error) or skip > 1 << 40:
-                    raise
-                # First the rows before the damage, one by one, and then ever longer jumps past it.
-                if count == 1:
-                    yield from [None] * (skip == 1)
-                    after, skip = after + skip, 2 * skip
-                count = 1
-                continue
-            if not rows:
-                return
-            yield from rows
-            after, count, skip = rows[-1].number, _READ_ROWS, 1
+        query = f"SELECT {_COLUMNS} FROM rows WHERE {wanted} ORDER BY number LIMIT {_READ_ROWS}"
+        try:
+            while found := self._select(query, stream, after, *span):
+                for number, *columns in found:
+                    yield _checked(number, columns)
+                    after = number
+        except (sqlite3.DatabaseError, ValueError) as error:
+            if isinstance(error, sqlite3.Error) and not is_damage(error):
+                raise
+            yield None
+            if self._digs:
+                rest = (row for row in self.dug_out() if row.stream == stream and row.number > after)
+                yield from {row.number: row for row in sorted(filter(span.meets, rest))}.values()
+
+    def dug_out(self) -> Iterator[Row]:
+        """Every whole row, in any order, whatever else is damaged."""
+        return (row for page in Pages(self.path, _checked) for row in page if row.unpacked() is not None)
 
     def write(
         self,
@@ -183,13 +205,14 @@ class RecordFile:
             db.execute("PRAGMA secure_delete = OFF")  # some builds would write zeros over all that is dropped
             db.execute("BEGIN IMMEDIATE")
             if set_clock:
-                unset = "number > ?1 AND NOT synced"
-                db.execute(f"UPDATE rows SET synced = 1, offset_s = ?2 WHERE {unset}", set_clock)
+                db.create_function("crc_of", 6, _crc)
+                db.execute(_SET_CLOCK, set_clock)
             # Room is made first, so that a full file reuses its pages and none has to be moved.
             needed = _SLACK * sum(len(row.content) for row in rows)
             _keep_within(db, allowances, max_bytes - min(needed, max_bytes // 10))
-            values = ((*row[:-1], len(row.content), row.content) for row in rows)
-            db.executemany("INSERT OR REPLACE INTO rows VALUES (?, ?, ?, ?, ?, ?, ?, ?)", values)
+            db.executemany(
+                "INSERT OR REPLACE INTO rows VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", map(_columns, rows)
+            )
             _keep_within(db, allowances, max_bytes)
             for _ in range(_number(db, "PRAGMA page_count") - max_bytes // _number(db, "PRAGMA page_size")):
                 db.execute("PRAGMA incremental_vacuum(1)")  # Python steps it only once, which frees one page

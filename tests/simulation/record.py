@@ -15,7 +15,7 @@ def check_record(story):
     plant, oracle = story.plant, story.oracle
     plant.stop(kill=False)
     story.listen()
-    records = records_of(Settings(**plant.config), on_the_card=True)
+    records = records_of(Settings(**plant.config), offline=True)
 
     def table(name):
         found = list(lines(*records, Query(name), plant.clock.wall()))

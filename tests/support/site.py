@@ -54,7 +54,7 @@ class Site:
     def start(self, *alarms):
         """Leaves the events of a daemon that is running."""
         settings, clock = load_settings(self.config), Clock()
-        record, _ = records_of(settings, on_the_card=False)
+        record, _ = records_of(settings, offline=False)
         events = Events(record, era_now(clock))
         events.start("r", "0", stated_settings(settings), clock.monotonic())
         for cause in alarms:

@@ -22,7 +22,7 @@ _SPANS = {
     "week": (7 * _DAY_S, "hour"),
     "year": (366 * _DAY_S, "hour"),
 }
-_GAP = 3  # rows, or intervals between sweeps, with nothing in them
+_GAP = 3  # intervals between sweeps
 
 
 def _time_of(row: Row) -> float:
@@ -53,12 +53,9 @@ class History:
                 values = stored.figures.get(name, [None])[:3]
             if values[0] is None or math.isnan(values[0]):
                 continue
-            # Where the clock has gone back, the later rows take the place of the earlier.
-            while series["time_s"] and series["time_s"][-1] > _time_of(row):
-                for column in series.values():
-                    column.pop()
-            silence_s = abs(row.times[0] - last_s)
-            broken = stored.plane != plane or silence_s > max(_GAP * period_s, STEPS_S[row.stream] * 1.5)
+            # Where the clock has gone back, the line breaks and begins again further left.
+            follows = 0 <= row.times[0] - last_s <= max(_GAP * period_s, 1.5 * STEPS_S[row.stream])
+            broken = stored.plane != plane or not follows
             for column, value in zip(series.values(), (_time_of(row), broken, *values), strict=True):
                 column.append(value)
             last_s, plane = row.times[1], stored.plane

@@ -184,6 +184,10 @@ def test_a_baseline_says_what_it_clears_and_can_be_undone_after_a_restart(rig):
         f"2 frequencies, taken at {one['time']}"[:40] for one in (sound, summary, sound)
     ]
     assert any("it clears moved" in text for _, text in told(rig))
+    assert (
+        "before a change of fixture"
+        in rig.start(fixture={"delay_ps": 9}).call("baseline", undo=True)["error"]
+    )
 
 
 @pytest.mark.parametrize(

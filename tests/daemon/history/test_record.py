@@ -1,5 +1,6 @@
 """The record by itself, on a clock that the test turns."""
 
+import json
 import shutil
 import sqlite3
 from contextlib import closing
@@ -18,6 +19,7 @@ from daemon.history.answer import answer
 from daemon.history.recorder import records_of
 from daemon.history.tables import COLUMNS, Query, lines
 from daemon.history.writer import BATCH_S
+from daemon.outputs.web.history import History
 from daemon.storage.record import Span
 
 SAMPLE = Path(__file__).parents[2] / "samples/record-v1"
@@ -40,7 +42,7 @@ def seconds(row, key="time"):
 
 
 def on_the_card(recording, name):
-    found = list(lines(*records_of(recording.settings, on_the_card=True), Query(name, step="minute"), 0))
+    found = list(lines(*records_of(recording.settings, offline=True), Query(name, step="minute"), 0))
     return [line for block in found if block for line in block[1]], None in found
 
 
@@ -101,6 +103,7 @@ def test_the_cap_holds_under_an_alarm_that_flaps_and_older_times_come_by_the_hou
     assert (tmp_path / "history.db").stat().st_size <= 1e6
     assert (seconds(rows[0]), rows[0]["count"], rows[-1]["count"]) == (0, 60, 1)
     assert all(seconds(later) - seconds(row, "until") <= 60 for row, later in pairwise(rows))
+    assert sum(row["count"] for row in rows) == 12 * 60
     flaps = [text for name, text in told(feeder) if name == "alarm/flapping"]
     assert len(flaps) <= events.BURST + 2 * 12 * 3600 / events.EVERY_S
     assert sum(int(text.split()[0]) if text[0].isdigit() else 1 for text in flaps) == 12 * 60 - 1
@@ -108,7 +111,7 @@ def test_the_cap_holds_under_an_alarm_that_flaps_and_older_times_come_by_the_hou
     assert ("alarm/early", "raised: once") in told(feeder)
 
 
-def test_the_volts_are_those_of_the_minutes_around_a_rise_and_each_alarm_has_its_own_turns(tmp_path):
+def test_the_volts_are_those_of_the_minutes_around_a_rise_and_one_that_flaps_starves_no_other(tmp_path):
     feeder = Recording(tmp_path, points=3, history={"before_s": 60, "after_s": 30})
     feeder.run(600, volts=True)
     feeder.alarm("a", "cause")
@@ -200,36 +203,96 @@ def test_the_spool_keeps_its_room_and_what_was_held_is_written_later(tmp_path, m
     assert (problem(feeder), len({line[0] for line in on_the_card(feeder, "trend")[0]}) >= 10) == (None, True)
 
 
-@pytest.mark.parametrize("place", [0.0, 0.3, 0.6])
-def test_a_damaged_file_is_read_around_and_salvaged(tmp_path, place):
-    feeder, path = Recording(tmp_path), tmp_path / "history.db"
-    feeder.run(3 * 3600, 60)
+def damage(path, page):
     with path.open("r+b") as file:
-        file.seek(int(place * path.stat().st_size) // 4096 * 4096)
-        file.write(b"\xa5" * 8192)
-    assert on_the_card(feeder, "trend")[1]
+        if page < 0:
+            file.truncate(path.stat().st_size + 4096 * page)
+        else:
+            file.seek(4096 * page)
+            file.write(bytes(4096))
+
+
+@pytest.mark.parametrize("page", [0, 2, 3, 30, -1], ids=["header", "root", "index", "leaf", "cut"])
+def test_a_bad_page_costs_only_its_own_rows(tmp_path, page):
+    feeder = Recording(tmp_path)
+    feeder.run(3600, 60)
+    feeder.stop()
+    damage(tmp_path / "history.db", page)
+    found, damaged = on_the_card(feeder, "trend")
+    assert (len({line[0] for line in found}) >= 58, damaged) == (True, True)
+    feeder = Recording(tmp_path, clock=HandClock(3600))
     trend(feeder)
     feeder.run(600, 60)
     assert "history.db was damaged, and is salvaged" in problem(feeder)
-    assert len(trend(feeder)) >= (180 if place else 10)
-    assert not on_the_card(feeder, "trend")[1]
+    assert (len(trend(feeder)) >= 68, on_the_card(feeder, "trend")[1]) == (True, False)
     (tmp_path / "history.damaged").unlink()
-    feeder.run(600, 60)
+    feeder.run(900, 60)
     assert problem(feeder) is None
 
 
-def test_a_flipped_bit_is_never_a_value(tmp_path):
+def test_a_salvage_that_is_cut_short_goes_on_after_a_restart(tmp_path, monkeypatch):
+    def room_for_one_write(_):
+        return SimpleNamespace(total=8e9, free=0 if (tmp_path / "history.db").exists() and cut else 1e9)
+
+    feeder = Recording(tmp_path, points=3)
+    feeder.run(3 * 3600, 60)
+    feeder.stop()
+    damage(tmp_path / "history.db", 0)
+    (tmp_path / "history.db").rename(tmp_path / "history.salvaging")
+    monkeypatch.setattr(shutil, "disk_usage", room_for_one_write)
+    for cut, cause in ((True, "the disk is full"), (False, "is salvaged")):  # noqa: B007
+        feeder = Recording(tmp_path, points=3, clock=HandClock(3 * 3600))
+        feeder.run(60)
+        assert cause in problem(feeder)
+    assert [seconds(row) for row in trend(feeder)] == list(range(0, 3 * 3600 + 1, 60))
+
+
+@pytest.mark.parametrize(
+    "change",
+    ["content = substr(content, 1, 40) || x'00' || substr(content, 42)", "offset_s = offset_s + 1024"],
+)
+def test_a_changed_byte_is_never_a_value_or_a_time(tmp_path, change):
     feeder = Recording(tmp_path, points=3)
     feeder.run(180)
     feeder.stop()
     with closing(sqlite3.connect(tmp_path / "history.db")) as db, db:
-        number, content = db.execute("SELECT number, content FROM rows WHERE stream = 'minute'").fetchone()
-        db.execute(
-            "UPDATE rows SET content = ? WHERE number = ?",
-            (content[:-9] + bytes([content[-9] ^ 1]) + content[-8:], number),
-        )
+        db.execute(f"UPDATE rows SET {change} WHERE stream = 'minute' AND first_s = 60")
     found, damaged = on_the_card(feeder, "trend")
-    assert (len({line[0] for line in found}), damaged) == (2, True)
+    assert ({line[0][14:16] for line in found}, damaged) == ({"00", "02"}, True)
+
+
+def test_routine_commands_do_not_keep_an_alarm_from_the_card(tmp_path):
+    feeder = Recording(tmp_path, points=3)
+    for number in range(5 * events.PROMPT_WRITES):
+        feeder.recorder.command("verify", {"id": number}, "ok")
+        feeder.wait(310)
+    feeder.alarm("a", "too high")
+    feeder.wait(0)
+    assert on_the_card(feeder, "events")[0][-1][1] == "alarm/a"
+
+
+def test_volts_that_come_fast_are_written_before_memory_runs_out(tmp_path, monkeypatch):
+    monkeypatch.setitem(volts.STREAMS, volts.VOLTS, volts.STREAMS[volts.VOLTS]._replace(held_bytes=100_000))
+    feeder = Recording(tmp_path, history={"after_s": 900})
+    feeder.alarm("a", "too high")
+    feeder.run(400, 2, volts=True)
+    feeder.stop()
+    assert len(table(feeder, "volts")) == 200 * 126
+
+
+def test_an_alarm_from_before_the_record_keeps_its_onset(tmp_path):
+    feeder = Recording(tmp_path, points=3)
+    feeder.recorder.state("alarm/a", {"cause": "too high", "time": "2029-12-24T00:00:00Z"})
+    assert told(feeder)[-1][1] == "raised: too high; it has stood since 2029-12-24T00:00:00Z"
+
+
+def test_a_run_with_a_wrong_clock_hides_nothing_on_the_page(tmp_path):
+    for start_s, seconds_run in ((0, 3600), (60, 60), (3600, 60)):
+        feeder = Recording(tmp_path, points=3, clock=HandClock(start_s))
+        feeder.run(seconds_run, 60)
+        feeder.stop()
+    series = json.loads(History(feeder.recorder.history, feeder.clock).series("temp_c", "day", 60))
+    assert (len(series["value"]), sum(series["after_gap"])) == (62, 3)
 
 
 def test_a_file_of_a_newer_release_is_left_alone(tmp_path):
