@@ -92,6 +92,7 @@ class Analysis(Generic[Own]):
     fewest_points: int = 1
     inputs: tuple[Literal["baseline", "references"], ...] = ()
     motion: Callable[[Fields, Mapping[str, float]], dict[str, float]] | None = None
+    trips_when_flagged: bool = False  # as far as its own flag allows; otherwise such a result is of no use
 
     def result(
         self, sweep: Sweep, options: Own, frequency_ppm: float | None = None, **inputs: Any

@@ -46,5 +46,7 @@ def figure_text(value: float | None, u95: float | None, unit: str) -> str:
     if value is None or u95 is None:
         return "-"
     size, unit = (1e6, "MHz") if unit == "Hz" else (1.0, unit)
-    decimals = min(9, max(0, -math.floor(math.log10(max(u95 / size / 3, 1e-9)))))
+    decimals = min(
+        9, max(0, -math.floor(math.log10(max((u95 or abs(value) / 1000 or size) / size / 3, 1e-9))))
+    )
     return f"{value / size:.{decimals}f} ± {u95 / size:.{decimals}f} {unit}"

@@ -115,7 +115,8 @@ class Analyst:
                 fields = completed(kind, outcome)
                 result = _stamped(fields, swept.message)
                 # A flag of the analysis itself puts the figures in doubt by more than their u95.
-                use = Use.NOTHING if fields["quality"] else use_of(result["quality"])
+                is_useless = fields["quality"] and not ANALYSES[kind].trips_when_flagged
+                use = Use.NOTHING if is_useless else use_of(result["quality"])
                 if kind in self._motions and use >= Use.TRIP:
                     result = self._motions[kind].covered(result, swept)
                 found = Found(kind, result, swept.ended_s, use)

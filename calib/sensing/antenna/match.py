@@ -5,20 +5,19 @@ difference is its u95.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from calib.arrays import Reals
 from calib.errors import InputError
-from calib.sensing.antenna.trace import Trace, strays, trace_of
+from calib.sensing.antenna.trace import MOST_BRIDGED, Trace, strays, trace_of
 from calib.sensing.sweep import SAME_FREQUENCY, NoResult, Sweep
 
 FEWEST_POINTS = 5
 USUAL_VSWR = 2.0
 # Both stay finite, since a PLC's comparison with NaN would pass an open feeder.
 HIGHEST_VSWR, HIGHEST_RETURN_LOSS_DB = 999.0, 100.0
-_MOST_BRIDGED = 2  # missing points in a row
 
 _UNKNOWN = (None, None)
 _Band = tuple[float, float]
@@ -94,7 +93,7 @@ def _require_no_hole(sweep: Sweep, bands: list[_Band]) -> None:
     ends_hz = np.concatenate([[-math.inf], sweep.freq_hz, [math.inf]])
     for gap, count in zip(gaps, counts, strict=True):
         before, after = ends_hz[gap], ends_hz[gap + 1]
-        if count > _MOST_BRIDGED and any(before < high and low < after for low, high in bands):
+        if count > MOST_BRIDGED and any(before < high and low < after for low, high in bands):
             first_hz = sweep.missing_hz[sweep.missing_hz > before][0]
             raise NoResult(f"{count} points in a row are flagged or missing, from {first_hz / 1e6:.10g} MHz")
 
@@ -111,7 +110,7 @@ def antenna(sweep: Sweep, vswr: float = USUAL_VSWR, band_hz: _Band | None = None
             f"band_hz reaches past the sweep of {whole[0] / 1e6:.10g} to {whole[1] / 1e6:.10g} MHz"
         )
     stray = strays(sweep)
-    kept = sweep.only(~stray)
+    kept = replace(sweep.only(~stray), missing_hz=sweep.missing_hz)
     trace = trace_of(kept)
     freq_hz, curves = trace.freq_hz, (trace.magnitude, trace.least, trace.most)
 
@@ -127,9 +126,12 @@ def antenna(sweep: Sweep, vswr: float = USUAL_VSWR, band_hz: _Band | None = None
     )
 
     limit = (vswr - 1) / (vswr + 1)
-    lows, highs = np.array([_matched_band(freq_hz, curve, best, limit) for curve in curves]).T
+    # The true band may also be that around another dip.
+    rivals = (*freq_hz.searchsorted(may_be_best[[0, -1]]), np.argmin(trace.least))
+    around = [*((curve, best) for curve in curves), *((trace.least, int(place)) for place in rivals)]
+    lows, highs = np.array([_matched_band(freq_hz, curve, place, limit) for curve, place in around]).T
     matched = trace.magnitude[best] <= limit
-    _require_no_hole(sweep, [band_hz or whole, (lows[0], highs[0]) if matched else whole])
+    _require_no_hole(sweep, [band_hz or whole, (lows[0], highs[0])])
     low_seen, high_seen = matched and lows[0] > freq_hz[0], matched and highs[0] < freq_hz[-1]
     low_hz, low_u95_hz = _with_u95(*lows) if low_seen else _UNKNOWN
     high_hz, high_u95_hz = _with_u95(*highs) if high_seen else _UNKNOWN

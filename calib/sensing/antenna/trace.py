@@ -12,6 +12,8 @@ _NEIGHBOURS = 4  # which fix a cubic
 _MEDIAN_PER_SIGMA = 0.6745  # of a normal error's size
 _STANDS_OUT = 5.0  # noise alone puts the largest of ten departures at under 3 times their median
 _MOST_STRAYS = 5
+_NARROWEST_SEEN = 0.15  # steps; a narrower resonance is not told from a curve in the trace
+MOST_BRIDGED = 2  # missing points in a row
 _MOST_BETWEEN, _MOST_SAMPLES = 32, 100_000
 
 
@@ -28,16 +30,23 @@ def _departures(freq_hz: Reals, values: Complexes | Reals) -> Reals:
     return np.asarray(np.abs(values - predicted) / np.sqrt(1 + np.sum(weights**2, axis=1)))
 
 
-def strays(sweep: Sweep) -> Mask:
-    """The points that leave a trace which is smooth without them, as when a synthesizer glitches."""
-    freq_hz, gamma, stray = sweep.freq_hz, sweep.gamma, np.zeros(len(sweep), dtype=bool)
-    if len(sweep) <= 2 * _NEIGHBOURS:
-        return stray
-    # A cable's delay turns Γ faster than a cubic follows, so its mean turn per hertz is taken out.
-    steps = np.diff(freq_hz)
+def _unwound(sweep: Sweep) -> Complexes:
+    """A cable's delay turns Γ faster than a cubic follows, so its mean turn per hertz is taken out."""
+    steps, gamma = np.diff(sweep.freq_hz), sweep.gamma
     close = steps <= 1.5 * np.median(steps)
     turn = np.angle(np.sum((gamma[1:] * gamma[:-1].conj())[close])) / steps[close].mean()
-    unwound = gamma * np.exp(-1j * turn * (freq_hz - freq_hz[0]))
+    return np.asarray(gamma * np.exp(-1j * turn * (sweep.freq_hz - sweep.freq_hz[0])))
+
+
+def strays(sweep: Sweep) -> Mask:
+    """The points that dip out of a trace which is smooth without them, as when a synthesizer glitches.
+
+    A lone peak stays, since it may be a narrow fault: nothing that is left out makes the match look better.
+    """
+    freq_hz, size, stray = sweep.freq_hz, np.abs(sweep.gamma), np.zeros(len(sweep), dtype=bool)
+    if len(sweep) <= 2 * _NEIGHBOURS:
+        return stray
+    unwound, beside = _unwound(sweep), np.pad(size, 1, mode="reflect")
     departures = _departures(freq_hz, unwound)
     usual = max(float(np.median(departures)), 1e-4)  # a file's rounding is no stray
     # A stray point also throws out the departures of its neighbours.
@@ -46,9 +55,9 @@ def strays(sweep: Sweep) -> Mask:
         near[suspect] = False
         without = _departures(freq_hz[near], unwound[near]).max()
         # A dip that is narrower than the step is one point too, but its tails show in the neighbours.
-        narrow_dip = suspect == np.argmin(np.abs(gamma)) and without > _STANDS_OUT * usual
+        narrow_dip = suspect == np.argmin(size) and without > _STANDS_OUT * usual
         stray[suspect] = departures[suspect] > _STANDS_OUT * max(without, 2 * usual) and not narrow_dip
-    return stray
+    return np.asarray(stray & (size < (beside[:-2] + beside[2:]) / 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +75,23 @@ def _u95(sweep: Sweep) -> Reals:
         return sweep.u95
     sigma = np.median(_departures(sweep.freq_hz, np.abs(sweep.gamma))) / _MEDIAN_PER_SIGMA
     return np.full(len(sweep), U95_PER_SIGMA * sigma)
+
+
+def _unseen(sweep: Sweep, u95: Reals) -> Reals:
+    """How far |Γ| may be off in the middle of each step, for what is too narrow for the steps to show.
+
+    A resonance that is a fraction w of a step wide can take |Γ| from 1 to 0 between two points, and throws
+    them off a smooth curve by about w. A trace that is merely curved departs far less, so small departures
+    count with their square. Where points are missing in a row, anything may lie there.
+    """
+    departures = _departures(sweep.freq_hz, _unwound(sweep))
+    departures = np.maximum(
+        departures - 2 * np.maximum(u95, np.median(departures)), 0
+    )  # less noise and ripple
+    nearer = np.minimum(departures[:-1], departures[1:])
+    gaps, counts = np.unique(np.searchsorted(sweep.freq_hz, sweep.missing_hz), return_counts=True)
+    is_hole = np.isin(np.arange(1, len(sweep)), gaps[counts > MOST_BRIDGED])
+    return np.where(is_hole, 1.0, np.minimum((nearer / _NARROWEST_SEEN) ** 2, 1.0))
 
 
 def trace_of(sweep: Sweep) -> Trace:
@@ -90,5 +116,7 @@ def trace_of(sweep: Sweep) -> Trace:
     curve = np.interp(fine_hz, freq_hz, power) + bend[step] * arc
     doubt = np.abs((left - right)[step] * arc)
     magnitude, least, most = np.sqrt(np.maximum([curve, curve - doubt, curve + doubt], 0))
-    u95 = np.interp(fine_hz, freq_hz, _u95(sweep))
-    return Trace(fine_hz, magnitude, np.maximum(least - u95, 0), most + u95)
+    u95 = _u95(sweep)
+    unseen = _unseen(sweep, u95)[step] * 4 * (place - step) * (step + 1 - place)
+    reach = np.interp(fine_hz, freq_hz, u95) + unseen
+    return Trace(fine_hz, magnitude, np.maximum(least - reach, 0), most + reach)

@@ -162,4 +162,5 @@ ANALYSIS = Analysis(
     _run,
     FEWEST_POINTS,
     inputs=("baseline",),
+    trips_when_flagged=True,  # a cut cable is a fault, even if an overstated loss makes it too large
 )

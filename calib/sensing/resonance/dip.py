@@ -10,6 +10,7 @@ _DEEP, _DEEP_RATIO = 0.1, 0.7  # more than a connector's ripple, and 3 dB under 
 _AT_F0 = 0.1  # bandwidths, since a sloping loss or a mismatch moves a dip by about that
 _OWN_SHARE = 2 / 3  # of the deepest dip; of two that are more alike, either is a fair answer
 _SLACK = 0.03  # of the diameter: a strongly overcoupled circle is large, and has hardly a dip
+_TURNED = 0.1  # of the diameter, which is more than noise or a usual connector turns a circle by
 _NOISE_DIP = 8.0  # σ; noise alone makes dips of up to 6
 
 
@@ -34,4 +35,11 @@ def dips_elsewhere(trace: Sweep, fit: Fit, sigma: float) -> bool:
     depth, away_hz = _levels_and_depths(trace)[1], np.abs(trace.freq_hz - fit.f0_hz)
     at_f0, own = (depth[away_hz <= away_hz.min() + reach * fit.bandwidth_hz].max() for reach in (_AT_F0, 1))
     slack = _NOISE_DIP * sigma + _SLACK * fit.diameter
-    return bool(own > at_f0 + slack or depth.max() > own / _OWN_SHARE + slack)
+    return bool(own > at_f0 + slack or depth.max() > own / _OWN_SHARE + slack) or _is_turned(fit)
+
+
+def _is_turned(fit: Fit) -> bool:
+    """Whether the fitted circle itself dips away from f₀. That shows even if the span cuts the dip short."""
+    size, away_hz = np.abs(fit.fitted), np.abs(fit.sweep.freq_hz - fit.f0_hz)
+    at_f0 = size[away_hz <= away_hz.min() + _AT_F0 * fit.bandwidth_hz].min()
+    return bool(at_f0 > size.min() + _TURNED * fit.diameter)

@@ -74,8 +74,10 @@ def _result(fit: Fit, trace: Sweep) -> Resonance:
     """`trace` is the whole sweep, of which the fit may have a part."""
     errors, coverage, unforeseen = fit.errors()
     _require_a_resonator(fit, errors, unforeseen)
-    # A mismatch in front turns a true circle, and so its dip away from f₀. Such a fit explains all the trace.
-    explains_all = fit.sweep is trace and unforeseen < _CLEAN_SHAPE * fit.diameter
+    # A mismatch in front turns a true circle, and so its dip away from f₀. Such a fit explains all the trace,
+    # and that means something only if the trace goes round the circle: any short arc lies on one.
+    is_clean = unforeseen < _CLEAN_SHAPE * fit.diameter and fit.misfit < 2 * _CLEAN_SHAPE * fit.diameter
+    explains_all = fit.sweep is trace and is_clean and 2 * fit.bandwidth_hz < fit.span
     if not explains_all and dips_elsewhere(trace, fit, math.sqrt(np.mean(errors.own))):
         raise NoResult(_NO_CIRCLE)
     # Central differences, since the depth has no short derivative.

@@ -72,8 +72,8 @@ def test_the_worst_vswr_is_of_the_named_band_even_between_points():
         antenna(Sweep.of(F, FEEDER), vswr=1)
 
 
-@pytest.mark.parametrize(("place", "value"), [(10, 0), (60, 0.9), (0, 0.01), (125, 0.01)])
-def test_a_stray_point_is_neither_the_best_nor_the_worst(place, value):
+@pytest.mark.parametrize(("place", "value"), [(10, 0), (60, 0), (0, 0.01), (125, 0.01)])
+def test_a_stray_point_is_not_the_best_match(place, value):
     gamma = noisy(FEEDER)
     clean = antenna(Sweep.of(F, gamma), band_hz=(2.4e9, 2.48e9))
     gamma[place] = value
@@ -82,6 +82,19 @@ def test_a_stray_point_is_neither_the_best_nor_the_worst(place, value):
     assert (found.best_hz, found.bandwidth_hz, found.worst_vswr) == pytest.approx(
         (clean.best_hz, clean.bandwidth_hz, clean.worst_vswr), rel=1e-3
     )
+
+
+def test_a_lone_peak_is_the_worst_vswr():
+    gamma = noisy(FEEDER)
+    gamma[60] = 0.6
+    assert antenna(Sweep.of(F, gamma), band_hz=(2.4e9, 2.48e9)).worst_vswr == pytest.approx(4, rel=0.01)
+
+
+@pytest.mark.parametrize("q", [600, 1200, 2400])
+def test_a_dip_between_two_points_is_within_u95(q):
+    found = antenna(Sweep.of(F, noisy(resonator(F, F[50] + 2e6, q, 0.9))))
+    assert found.best_return_loss_db + found.best_return_loss_u95_db > 26
+    assert (found.bandwidth_hz, found.bandwidth_u95_hz > 2.4e9 / q / 2) == (0, True)
 
 
 @pytest.mark.parametrize("q", [1000, 3000, 10_000])
@@ -102,3 +115,9 @@ def test_a_hole_is_refused_where_it_could_hide_something():
         antenna(without(58, 59, 60), band_hz=band_hz)
     with pytest.raises(NoResult, match="from 2200 MHz"):
         antenna(without(0, 1, 2))
+    broken = antenna(Sweep.of(F, np.where((F > 2.25e9) & (F < 2.27e9), np.nan, 0.9)), band_hz=band_hz)
+    assert (broken.worst_vswr, broken.bandwidth_hz, broken.bandwidth_u95_hz > 0) == (
+        pytest.approx(19),
+        0,
+        True,
+    )

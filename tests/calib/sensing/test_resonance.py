@@ -257,3 +257,11 @@ def test_a_weak_circle_within_the_calibrations_error_is_refused():
 
 def test_the_ripple_and_noise_of_a_matched_load_are_no_resonance():
     assert matched_loads_passed(15) == 0
+
+
+@pytest.mark.parametrize("span_mhz", [(120, 140), (110, 135), (100, 150)])
+def test_a_span_of_a_measured_dipole_gives_its_dip_or_nothing(span_mhz):
+    part, f0_hz = read_sweep(measured("dipole")).within(*1e6 * np.array(span_mhz)), None
+    with suppress(NoResult):
+        f0_hz = resonance(part).f0_hz
+    assert f0_hz in (None, pytest.approx(123.6e6, abs=2e6))

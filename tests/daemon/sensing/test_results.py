@@ -288,3 +288,11 @@ def test_watch_shows_results(swept_rig):
     assert re.search(r"moisture +1[78]\.\d+ ± [\d.]+ % +good", sixport(*watch).stdout)
     rows = csv.DictReader(sixport(*watch, "--format", "csv").stdout.splitlines())
     assert {row["figure"]: float(row["value"]) for row in rows}["f0_hz"] == pytest.approx(2.31e9, abs=2e6)
+
+
+def test_a_cut_cable_trips_its_alarm_even_if_the_loss_is_overstated(swept_rig):
+    swept_rig.put_on(cable={"reflections": [(3, 0.9)], "loss_db_per_m": 0.3})
+    tables = {"cable": {"velocity_factor": 0.66, "loss_db_per_m": 1}}
+    mqtt = swept_rig.start(alarms={"cut": {"quantity": "cable.magnitude", "above": 0.5}}, **tables)
+    assert mqtt.alarm("cut").endswith("at 3.0 m")
+    assert mqtt.latest["result/cable"]["quality"] == Quality.NOT_PASSIVE
