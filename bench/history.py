@@ -87,11 +87,13 @@ def _ask_for_a_year(rig: Rig) -> None:
 def beside_polling(folder: Path) -> None:
     """The real daemon polls flat out at 115200 baud, with and without [history], and an alarm rises."""
     feeder = {"frequencies_hz": np.linspace(2.2e9, 2.7e9, 126).tolist(), "interval_s": 0}
+    with Rig(folder) as rig:
+        rig.start(measure=feeder).ok("recalibrate")
+        rig.daemon.stop()
     with Rig(folder, None, Board(BoardConfig(baud=115200))) as rig:
-        rig.start(measure=feeder, alarms={"match": {"quantity": "vswr", "above": 5}}).ok("recalibrate")
+        rig.daemon.configure(measure=feeder, alarms={"match": {"quantity": "vswr", "above": 5}})
         resident = []
         for tables in _WITHOUT_AND_WITH:
-            rig.daemon.stop()
             rig.board.dut = 0.3
             shutil.copy(folder / "history.db", rig.daemon.state)
             rig.start(**tables)
@@ -101,6 +103,7 @@ def beside_polling(folder: Path) -> None:
             if tables:
                 show("  during a query over a year", _gaps_ms(rig, partial(_ask_for_a_year, rig)))
             resident.append(psutil.Process(rig.daemon.pid).memory_info().rss / 1e6)
+            rig.daemon.stop()
         added = resident[1] - resident[0]
         show("memory that [history] adds", f"{added:.1f} MB", "≤ 5 MB", added <= 5)
 

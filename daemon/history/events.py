@@ -19,7 +19,7 @@ MAX_BYTES = 10_000_000
 # So that an alarm that flaps, or a program that polls, cannot push the other events out.
 BURST, EVERY_S = 40, 300.0
 # Past these, a name's events wait for the next batch, so that they do not wear the card out.
-PROMPT_WRITES, _PROMPT_EVERY_S = 20, 3600.0
+PROMPT_WRITES, _PROMPT_EVERY_S = 20, 3 * 3600.0
 _LONGEST_TEXT, _LONGEST_SETTING = 1000, 80
 _UNTOLD = {"mqtt": {"password", "path"}}  # may hold a secret
 

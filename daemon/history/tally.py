@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic_core import from_json
 
 from calib.arrays import Complexes, Integers, Reals
 from calib.measure.plane import Plane
@@ -137,7 +138,7 @@ class Stored:
 
     def __init__(self, content: bytes) -> None:
         line, _, self._columns = content.partition(b"\n")
-        head = json.loads(line)
+        head = from_json(line)
         self.plane: dict[str, Any] = head["plane"]
         self.sweeps: int = head["sweeps"]
         self.magnitude: list[Any] = head["magnitude"]

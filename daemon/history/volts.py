@@ -20,7 +20,7 @@ VOLTS = "volts"
 MOST_BEFORE_BYTES = 1_500_000
 STREAMS = {VOLTS: Stream(MOST_BEFORE_BYTES + 500_000, Allowance(0.2))}
 # An alarm's first rise in a day always has its volts kept. Further rises, of all alarms, share these turns.
-BURST, EVERY_S, _DAY_S = 10, 3 * 3600.0, 86400.0
+BURST, EVERY_S, _DAY_S = 6, 4 * 3600.0, 86400.0
 _CHUNK_S, _CHUNK_READINGS = 2.0, 512
 _ROW_BYTES = 300
 # NaN stands for a fourth detector, a thermometer or a Γ that there is not. Without Γ, `quality` is −1.
