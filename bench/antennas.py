@@ -8,6 +8,7 @@ from bench.figures import show
 from bench.sensing import coverage, noise
 from calib.arrays import Complexes, Reals
 from calib.sensing.antenna import antenna
+from calib.sensing.antenna.match import PERFECT_DB
 from calib.sensing.sweep import Sweep
 from sim.config import DutConfig
 from sim.devices import device
@@ -47,7 +48,9 @@ def computed_antennas(count: int) -> Iterator[tuple[float, ...]]:
             continue
         values = (found.best_hz, found.best_return_loss_db, found.low_hz, found.high_hz, found.worst_vswr)
         u95 = (found.best_u95_hz, found.best_return_loss_u95_db, found.low_u95_hz, found.high_u95_hz)
-        errors = np.subtract(values, _truth(dense_hz, np.abs(response(dense_hz, cable=feeder))))
+        truth = np.array(_truth(dense_hz, np.abs(response(dense_hz, cable=feeder))))
+        truth[1] = min(truth[1], max(PERFECT_DB, found.best_return_loss_db))
+        errors = values - truth
         yield tuple(errors / (*u95, found.worst_vswr_u95))
         count -= 1
 

@@ -19,6 +19,7 @@ USUAL_VSWR = 2.0
 # Both stay finite, since a PLC's comparison with NaN would pass an open feeder.
 HIGHEST_VSWR, HIGHEST_RETURN_LOSS_DB = 999.0, 100.0
 
+PERFECT_DB = 40.0  # no deeper match is any better, and any dip may be infinitely deep between two points
 _UNKNOWN = (None, None)
 _Band = tuple[float, float]
 
@@ -121,9 +122,9 @@ def antenna(sweep: Sweep, vswr: float = USUAL_VSWR, band_hz: _Band | None = None
         _with_u95(freq_hz[best], may_be_best[0], may_be_best[-1])[1] + np.gradient(freq_hz)[best] / 2
     )
     # The depth is that of a measured point, so that no match is claimed that was not seen.
-    depth = _with_u95(
-        *map(return_loss_db_of, (np.abs(kept.gamma).min(), trace.least.min(), trace.most.min()))
-    )
+    seen = float(np.abs(kept.gamma).min())
+    deepest = max(trace.least.min(), min(seen, 10 ** (-PERFECT_DB / 20)))
+    depth = _with_u95(*map(return_loss_db_of, (seen, deepest, trace.most.min())))
 
     limit = (vswr - 1) / (vswr + 1)
     # The true band may also be that around another dip.
