@@ -32,6 +32,7 @@ class Line:
     end: float
     loss_db: float  # to the end and back, in mid-sweep
     steps: list[tuple[float, float]] = field(default_factory=list)
+    resistive: list[tuple[float, float]] = field(default_factory=list)  # those of the steps that take power
     parts: dict[str, Any] = field(default_factory=dict)
     plane: float = 0.0  # by how much it lies too far out
     source_match: complex = 0j  # what the analyser's calibration leaves of it
@@ -52,13 +53,17 @@ class Line:
                 return
 
     def at_the_port(self, place: float, size: float) -> float:
-        shadow = np.prod([1 - other**2 for nearer, other in self.steps if nearer < place])
+        passed = {at: 1 - a**2 for at, a in self.steps} | {at: (1 - abs(a)) ** 2 for at, a in self.resistive}
+        shadow = np.prod([part for nearer, part in passed.items() if nearer < place])
         return float(abs(size) * shadow * 10 ** (-self.loss_db * place / self.end / 20))
 
     def sweep(self) -> Sweep:
         middle_hz = self.freq_hz.mean()
         config = self.parts | {
-            "reflections": [(place * self.bin_m, size) for place, size in self.steps],
+            "reflections": [(at * self.bin_m, a) for at, a in self.steps if (at, a) not in self.resistive],
+            # R in series reflects R / (R + 100 Ω), and in shunt −25 Ω / (R + 25 Ω).
+            "series_ohms": [(at * self.bin_m, 100 * a / (1 - a)) for at, a in self.resistive if a > 0],
+            "shunt_ohms": [(at * self.bin_m, -25 * (1 + a) / a) for at, a in self.resistive if a < 0],
             "loss_db_per_m": self.loss_db_per_m * np.sqrt(2e9 / middle_hz),
             "dispersive": True,
         }
@@ -74,8 +79,8 @@ def _ended(line: Line) -> None:
     line.steps += [(0, line.rng.uniform(-0.1, 0.1)), (line.end, line.rng.choice([-1, 1]))]
 
 
-def _dc_block(line: Line) -> None:
-    line.steps.append((line.end, 0.2))
+def _dc_block(line: Line, end: float = 0.2) -> None:
+    line.steps.append((line.end, end))
     line.parts["dc_block_pf"] = 1e12 / (2 * np.pi * line.freq_hz.mean() * line.rng.uniform(1, 30))
 
 
@@ -98,6 +103,18 @@ def _faults_before_an_end(line: Line) -> None:
 def _behind_a_partial(line: Line) -> None:
     line.steps += [(0, line.rng.uniform(-0.05, 0.05)), (line.end, line.rng.uniform(0.05, 1))]
     line.add(0.3, 0.8)
+
+
+def _resistor(line: Line, end: float) -> None:
+    """From 11 to 300 Ω in series, or from 225 to 8 Ω in shunt."""
+    line.add(0.1, 0.75)
+    line.resistive += line.steps
+    line.steps.append((line.end, end * line.rng.choice([-1, 1])))
+
+
+def _resistor_and_a_step(line: Line) -> None:
+    _resistor(line, 1)
+    line.add(0.05, 0.2)
 
 
 def _close_steps(line: Line) -> None:
@@ -125,6 +142,10 @@ FAMILIES: dict[str, Callable[[Line], None]] = {
     "two steps, just resolved": _close_steps,
     "a fault before an antenna of one mode": _antenna,
     "a fault before an antenna of three modes": lambda line: _antenna(line, 3),
+    "a DC block before an open or short": lambda line: _dc_block(line, line.rng.choice([-1, 1])),
+    "a resistive fault before an open or short": lambda line: _resistor(line, 1),
+    "the same, and a step": _resistor_and_a_step,
+    "a reflection behind a resistive fault": lambda line: _resistor(line, line.rng.uniform(0.1, 0.8)),
 }
 
 

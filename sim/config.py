@@ -45,6 +45,9 @@ class AntennaConfig(_Section):
     feed_nh: float = Field(0.4, ge=0, le=1e6)
 
 
+_Resistor = tuple[Annotated[float, Field(ge=0)], Annotated[float, Field(gt=0, le=1e9)]]  # metres and ohms
+
+
 class CableConfig(_Section):
     """Each of `reflections` is (metres, Γ). Behind the last is the `antenna`, or else a match."""
 
@@ -56,6 +59,8 @@ class CableConfig(_Section):
     dc_block_pf: float | None = Field(None, gt=0)  # in series, at the port
     antenna: AntennaConfig | None = None
     dispersive: bool = False  # the skin effect also delays the wave, by a radian for each neper of loss
+    series_ohms: tuple[_Resistor, ...] = ()  # faults that take power: a corroded contact
+    shunt_ohms: tuple[_Resistor, ...] = ()  # and water in a connector
 
 
 class ProbeConfig(_Section):

@@ -2,6 +2,7 @@
 
 import math
 import time
+from functools import partial
 
 from sim.config import AntennaConfig, CableConfig, DutConfig, ProbeConfig, ResonatorConfig
 from sim.networks import Load, Reflection, behind_step
@@ -53,26 +54,36 @@ def _antenna(config: AntennaConfig) -> Load:
     return gamma
 
 
-def _behind_capacitor(gamma: complex, freq_hz: float, farads: float) -> complex:
+def _behind_series(z: complex, gamma: complex) -> complex:
     """A series impedance z, in units of 50 Ω, reflects z / (z + 2) and passes 2 / (z + 2)."""
-    z = 1 / (2j * math.pi * freq_hz * farads * 50)
     return (z + (2 - z) * gamma) / (z + 2 - z * gamma)
+
+
+def _behind_shunt(y: complex, gamma: complex) -> complex:
+    """The dual: an admittance y, in units of 1 / 50 Ω, reflects −y / (y + 2) and passes 2 / (y + 2)."""
+    return -_behind_series(y, -gamma)
 
 
 def _cable(config: CableConfig) -> Load:
     """From the far end inwards, so that each reflection shadows those behind it and echoes with them."""
-    places = sorted(config.reflections, reverse=True)
+    parts = [(metres, partial(_behind_series, ohms / 50)) for metres, ohms in config.series_ohms]
+    parts += [(metres, partial(_behind_shunt, 50 / ohms)) for metres, ohms in config.shunt_ohms]
+    parts += [(metres, partial(behind_step, step)) for metres, step in sorted(config.reflections)]
+    parts = sorted(parts, key=lambda part: part[0])[::-1]  # at one place, a resistor is the nearer
+    nearer_m = [*(metres for metres, _ in parts[1:]), 0.0]
     end = _antenna(config.antenna) if config.antenna else lambda _: 0j
 
     def gamma(freq_hz: float) -> complex:
         seen, loss_db = end(freq_hz), config.loss_db_per_m * math.sqrt(freq_hz / _LOSS_STATED_HZ)
-        for (far_m, reflection), (near_m, _) in zip(places, [*places[1:], (0.0, 0.0)], strict=True):
+        for (far_m, behind), near_m in zip(parts, nearer_m, strict=True):
             length_m = far_m - near_m
             delay_ps = 2 * length_m / config.velocity_factor / _LIGHT_M_PER_PS
             passed = 10 ** (-loss_db * length_m / 10)
             skin = passed**1j if config.dispersive and passed else 1
-            seen = Reflection(passed, delay_ps)(freq_hz) * skin * behind_step(reflection, seen)
-        return _behind_capacitor(seen, freq_hz, 1e-12 * config.dc_block_pf) if config.dc_block_pf else seen
+            seen = Reflection(passed, delay_ps)(freq_hz) * skin * behind(seen)
+        if config.dc_block_pf:
+            return _behind_series(1 / (2j * math.pi * freq_hz * 1e-12 * config.dc_block_pf * 50), seen)
+        return seen
 
     return gamma
 
