@@ -1,11 +1,14 @@
 """Tells reflections from the waves that go back and forth between them.
 
-A wave that returns from d₂, turns at d₁ and returns again from d₃ seems to come from d₂ + d₃ − d₁. If the
-port sees those three as a₁, a₂ and a₃, and the first takes no power, it sees the echo as
+A wave that returns from d₂, turns at d₁ and returns again from d₃ seems to come from d₂ + d₃ − d₁. Let the
+fault at d₁ be an impedance z in series, or an admittance z in shunt. It reflects ±z / (z + 2) and passes
+S₂₁ = 2 / (z + 2). If the port sees the three as a₁, a₂ and a₃, it sees the echo as
 
-    −a₁*·a₂·a₃ / (L₁²·(1 − |a₁ / L₁|²))
+    exp(2j·arg z)·a₁*·a₂·a₃ / (L₁²·|S₂₁|²)
 
-where L₁ is what the line passes to d₁ and back. The port can turn `RESIDUE` of a wave, and yet show no peak.
+where L₁ is what the line and the nearer faults pass to d₁ and back. So the echo's phase tells a fault that
+takes no power (a reactance, or a step of impedance), which passes 1 − |Γ|², from a resistance, which passes
+(1 − |Γ|)². The port can turn `RESIDUE` of a wave, and yet show no peak.
 """
 
 import math
@@ -21,6 +24,8 @@ _UNSEEN_GAIN = 1.4  # the 1 / L₁ that any cable is granted, 3 dB, unless an en
 _TOTAL = (0.9, 1.2)  # an open or a short, once the loss is taken out as well as it is known
 _LEAKED = 0.2  # of its own size: about the most that gets through one of 0.9, there and back
 _FAINTEST_END = 0.1  # a fainter one's slope tells little, and its echoes are seldom seen
+_STEEPER = 0.5  # nepers over the span, beyond a fade's error: no loss makes the nearer of two fade faster
+_LATE_BINS = 5.0  # the fit puts pieces of such a fault's echo up to 4.3 bins behind its place
 
 
 class Echoes:
@@ -29,19 +34,64 @@ class Echoes:
     def __init__(self, peaks: list[Peak], axis: Axis, gain: Callable[[float], float]) -> None:
         self._axis, self._gain = axis, gain
         self._port = Peak(0.0, axis.bin_m / 4, RESIDUE / _SPARE, 0.0, 0.0, 0.0)
-        self._end_m, self._to_the_end = self._end(peaks)
+        # An echo casts no shadow and is no end, so the plain ones are set aside first.
+        self._shadows: dict[Peak, float] = {}
+        self._end_m, self._line = math.inf, 1.0
+        faults = self.without(peaks)
+        self._shadows = self._shown(faults, peaks)
+        self._end_m, self._line = self._end(faults)
 
-    def _end(self, peaks: list[Peak]) -> tuple[float, float]:
-        """The distance and L of an open or short that has nothing but echoes and faint peaks behind it."""
-        for number, peak in enumerate(peaks):
-            nearer = [one for one in peaks[:number] if one.size < 1]
-            shadow = math.prod(1 - one.size**2 for one in nearer)
-            if peak.distance_m > 0 and peak.size > _FAINTEST_END and self._is_total(peak, peak.size / shadow):
-                passed = min(peak.size, 1.0)
-                most = max(_largest_echo(nearer, peak.distance_m, passed, RESIDUE), _LEAKED * passed)
-                if all(behind.size < most for behind in peaks[number + 1 :]):
-                    return peak.distance_m, passed
+    def _place(self, one: Peak, first: Peak, second: Peak, third: Peak) -> float | None:
+        """The true distance of `one`, if it lies where the echo of these three does.
+
+        A fault that fades with frequency, such as a DC block, stores the wave. So its echo fades and is late.
+        """
+        axis, place = self._axis, second.distance_m + third.distance_m - first.distance_m
+        unsure = first.distance_u95_m + second.distance_u95_m + third.distance_u95_m
+        reach = min(axis.bin_m / 4 + unsure, axis.resolution_m)
+        stored = min(first.fade, one.fade) > max(min(second.fade, third.fade), 0) + _STEEPER
+        off = math.remainder(one.distance_m - place, axis.range_m)
+        return place + off if -reach < off < (_LATE_BINS * axis.bin_m if stored else reach) else None
+
+    def _shown(self, faults: list[Peak], peaks: list[Peak]) -> dict[Peak, float]:
+        """|S₂₁|² of each fault whose echo shows it: the echo with the strongest reflection behind it."""
+        shadows: dict[Peak, float] = {}
+        for number, first in enumerate(faults[:-1]):
+            second = max(faults[number + 1 :], key=_size)
+            weaker = (one for one in peaks if one.size < min(first.size, second.size))
+            if echoes := [one for one in weaker if self._place(one, first, second, second) is not None]:
+                size = first.size * self._gain(first.distance_m) / math.prod(shadows.values())
+                shadows[first] = _passed(size, _turn(max(echoes, key=_size), first, second, second))
+        return shadows
+
+    def _shadow(self, distance_m: float) -> float:
+        """What the nearer faults pass to there and back."""
+        nearer_m = distance_m - self._axis.bin_m
+        return math.prod(passed for one, passed in self._shadows.items() if one.distance_m < nearer_m)
+
+    def _end(self, faults: list[Peak]) -> tuple[float, float]:
+        """An open or short with only echoes and faint peaks behind: its distance, and the line's own L."""
+        for number, peak in enumerate(faults):
+            size = peak.size / self._shadow(peak.distance_m)
+            if peak.distance_m > 0 and size > _FAINTEST_END and self._is_total(peak, size):
+                end = peak.distance_m, min(size, 1.0)
+                most = max(self._largest_echo(faults[:number], *end, RESIDUE), _LEAKED * min(peak.size, 1.0))
+                if all(behind.size < most for behind in faults[number + 1 :]):
+                    return end
         return math.inf, 1.0
+
+    def _largest_echo(self, nearer: list[Peak], end_m: float, line: float, port: float) -> float:
+        """Off an end at d, a₂ = a₃ is L times the shadow, and the line's part of L₁ is L^(d₁ / d).
+
+        This needs no place, so it is kept low: without 1 / |S₂₁|², it stays below a strong first echo.
+        """
+        passed = line * self._shadow(end_m)
+
+        def size(one: Peak) -> float:
+            to_it = line ** min(max(one.distance_m, 0) / end_m, 1) * self._shadow(one.distance_m)
+            return float(one.size * (passed / to_it) ** 2)
+
+        return _SPARE * max(map(size, nearer), default=0) + port * passed**2
 
     def _is_total(self, peak: Peak, size: float) -> bool:
         """By the stated loss, or by its own slope: a cable has no loss at 0 Hz.
@@ -53,10 +103,10 @@ class Echoes:
         return size * self._gain(peak.distance_m) >= _TOTAL[0] or low / 2 <= nepers <= high
 
     def _gain_to(self, first: Peak, second: Peak, in_phase: bool) -> float:
-        """The most that 1 / L₁ may be. A slope can mislead, so it counts only with an echo's very phase."""
+        """The most that the line adds to 1 / L₁. A slope can mislead, so it needs an echo's very phase."""
         at_m = max(first.distance_m, 0)
         if math.isfinite(self._end_m):
-            return float(self._to_the_end ** -min(at_m / self._end_m, 1))
+            return max(self._gain(at_m), math.pow(self._line, -min(at_m / self._end_m, 1)))
         passive = -math.log(max(first.size, second.size ** (at_m / max(second.distance_m, self._axis.bin_m))))
         by_slope = min(2 * first.fade * self._axis.middle_in_spans, passive) if in_phase else 0.0
         return max(_UNSEEN_GAIN, self._gain(at_m), math.exp(by_slope))
@@ -66,9 +116,13 @@ class Echoes:
         size = (1 + (second is not third)) * first.size * second.size * third.size
         if first is self._port:
             return size
-        turn = one.phase - (math.pi - first.phase + second.phase + third.phase)
-        gain = self._gain_to(first, second, in_phase=math.cos(turn) > math.cos(math.pi / 4))
-        return size * gain**2 / (1 - min(first.size * gain, _TOTAL[0]) ** 2)
+        turn = _turn(one, first, second, third)
+        in_phase = abs(math.cos(turn)) > math.cos(math.pi / 4)
+        stated, most = self._gain(first.distance_m), self._gain_to(first, second, in_phase)
+        # Another phase may be a real reflection's: it is granted a guessed loss or a resistance, not both.
+        shadow = self._shadow(first.distance_m)
+        cases = (most / shadow, math.pi), ((most if in_phase else stated) / shadow, turn)
+        return max(size * gain**2 / _passed(first.size * gain, angle) for gain, angle in cases)
 
     def _as_echo(self, one: Peak, causes: list[Peak], needed: set[Peak]) -> Peak | None:
         """At its true distance, if the echoes that fall on it explain its size. Each has a `needed` cause."""
@@ -77,10 +131,8 @@ class Echoes:
         for first in [*strong, self._port]:
             behind = [cause for cause in strong if cause.distance_m > first.distance_m + axis.bin_m]
             for second, third in combinations_with_replacement(behind, 2):
-                place = second.distance_m + third.distance_m - first.distance_m
-                reach = axis.bin_m / 4 + first.distance_u95_m + second.distance_u95_m + third.distance_u95_m
-                off = abs(math.remainder(one.distance_m - place, axis.range_m))
-                if off < min(reach, axis.resolution_m) and needed & {first, second, third}:
+                place = self._place(one, first, second, third)
+                if place is not None and needed & {first, second, third}:
                     echoes.append((self._predicted(one, first, second, third), place))
         if one.size < _SPARE * sum(size for size, _ in echoes):
             return one._replace(distance_m=max(echoes)[1])
@@ -105,12 +157,22 @@ class Echoes:
             echo = self._as_echo(one, [*(known or ()), *real, *echoes], needed)
             if not echo and one.distance_m > end_m:
                 nearer = [cause for cause in real if cause.distance_m < causes_m]
-                echo = one if one.size < _largest_echo(nearer, self._end_m, self._to_the_end, port) else None
+                echo = one if one.size < self._largest_echo(nearer, self._end_m, self._line, port) else None
             (echoes if echo else real).append(echo or one)
         return sorted(real)
 
 
-def _largest_echo(nearer: list[Peak], end_m: float, passed: float, port: float) -> float:
-    """Off an end at d, a₂ = a₃ = L and L₁ = L^(d₁ / d), so an echo is a₁·L^(2 − 2·d₁ / d)."""
-    sizes = (one.size * passed ** (2 - 2 * min(max(one.distance_m, 0) / end_m, 1)) for one in nearer)
-    return _SPARE * max(sizes, default=0) + port * passed**2
+def _size(peak: Peak) -> float:
+    return peak.size
+
+
+def _turn(echo: Peak, first: Peak, second: Peak, third: Peak) -> float:
+    """2·arg z of the first: 0 for a resistance, and ±π if it takes no power."""
+    return echo.phase + first.phase - second.phase - third.phase
+
+
+def _passed(size: float, turn: float) -> float:
+    """|S₂₁|² of a fault. As S₂₁ ± Γ = 1, |S₂₁|² + 2·|S₂₁|·|Γ|·cos(arg z) + |Γ|² = 1."""
+    size = min(size, _TOTAL[0])
+    resistive = size * abs(math.cos(turn / 2))
+    return (math.sqrt(1 - size**2 + resistive**2) - resistive) ** 2

@@ -21,6 +21,7 @@ def along_the_cable(
     """With a loss, a far fault is smaller at the port than `smallest`, so a second search goes deeper.
 
     It does so only as far as the first has shown a cable. Beyond that, every ripple would grow into a fault.
+    It adds peaks, and leaves those of the first as they are.
     Noise sets its floor at the port, and so is never amplified.
     """
     if not 0 < velocity_factor <= 1:
@@ -42,14 +43,16 @@ def along_the_cable(
         return [peak for peak in peaks if peak.size * gain(peak.distance_m) > smallest]
 
     if deepest < terms.floor <= smallest:
-        terms = Terms(axis, sweep.gamma, sweep.errors(), deepest)
-        found = large(terms.peaks())
+        first, terms = terms, terms.down_to(deepest)
+        found = first.peaks_with(terms)
         echoes = Echoes(found, axis, loss.gain)
-        real = echoes.without(found)
+        found, real = large(found), large(echoes.without(found))
     changes, stretch = None, None
     if baseline:
         changed, stretch = changes_since(sweep, baseline, velocity_factor, deepest)
-        changes = [loss.reflection(peak) for peak in echoes.without(large(changed.peaks()), real)]
+        deep = changed.floor < smallest
+        differences = changed.down_to(smallest).peaks_with(changed) if deep else changed.peaks()
+        changes = [loss.reflection(peak) for peak in echoes.without(large(differences), real)]
     profile = np.abs(terms.transform(sweep.gamma))
     edges = np.linspace(0, len(profile), min(len(profile), _MOST_DRAWN), endpoint=False).astype(int)
     gains = [gain(at) for at in (edges + 0.5) * axis.range_m / len(profile)] if stated.db_per_m else 1.0

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from calib.arrays import Complexes, Integers, Mask, Reals
-from calib.sensing.cable.axis import Axis, apart
+from calib.sensing.cable.axis import RESOLUTION_BINS, Axis, apart
 from calib.sensing.cable.peaks import Peak, groups
 from calib.sensing.sweep import Errors, fit_sensitivity, stacked
 from calib.statistics import student95
@@ -51,6 +51,10 @@ class Terms:
             if (sound := np.hypot(tried[:, 0], tried[:, 1]) > floor).sum() > len(self.terms):
                 self.terms, self.floor = tried[sound], floor
         self.floor = max(self.floor, self.unfitted)
+
+    def down_to(self, smallest: float) -> "Terms":
+        """Another search of the same sweep."""
+        return Terms(self.axis, self._gamma, self._stated, smallest)
 
     def transform(self, values: Complexes) -> Complexes:
         """Σ w·Γ·exp(2πj·τ·x), for each τ of the grid."""
@@ -117,11 +121,18 @@ class Terms:
         leaked = _LEAKAGE * rest[self._near(terms)].max(initial=0)
         return float(max(smallest, noise + 3 * math.sqrt(self._window @ errors.shared), leaked))
 
+    def _head(self, group: Integers) -> int:
+        """The strongest term, weighted by the group's transform at its place, as large terms may cancel."""
+        terms = self.terms[group]
+        plain = np.exp(2j * np.pi * terms[:, 3, None] * self._x)
+        height = np.abs(plain @ (self._window * self.model(terms)))
+        return int(group[np.argmax(height * np.hypot(terms[:, 0], terms[:, 1]))])
+
     def _peak(self, group: Integers, errors: Errors, dof: float, sensitivity: Complexes) -> Peak:
-        """Its place is that of its strongest term, and its size the windowed RMS of them all."""
+        """Its place is that of its head, and its size the windowed RMS of them all."""
         terms = self.terms[group]
         wave, sizes = self.model(terms), np.hypot(terms[:, 0], terms[:, 1])
-        size, head = math.sqrt(self._window @ np.abs(wave) ** 2), group[np.argmax(sizes)]
+        size, head = math.sqrt(self._window @ np.abs(wave) ** 2), self._head(group)
         own = (4 * group[:, None] + np.arange(4)).ravel()
         by_size = (self._window * wave.conj() @ self._jacobian(terms)).real / size @ sensitivity[own]
         delay_u95, size_u95 = student95(dof) * errors.deviation(
@@ -131,13 +142,15 @@ class Terms:
         extent = math.sqrt(np.average(apart(terms[:, 3], delay, self.bins) ** 2, weights=sizes))
         # The slope of a line through ln |wave|. Its error is that of the level, over the spread of x.
         (x_variance, covariance), _ = np.cov(self._x, np.log(np.abs(wave)), aweights=self._window, ddof=0)
+        # Only at a frequency of the grid is the phase the same on every lap of the range.
+        turned = np.exp(-2j * np.pi * terms[:, 3] * (self.bins // 2 / self.bins - 0.5))
         return Peak(
             distance_m=self.axis.unwrapped(delay, sizes.max()) * self.axis.bin_m,
             distance_u95_m=math.hypot(delay_u95, extent) * self.axis.bin_m,
             size=size,
             size_u95=float(size_u95),
             fade=float(-covariance / x_variance - size_u95 / size / math.sqrt(x_variance)),
-            phase=math.atan2(terms[:, 1].sum(), terms[:, 0].sum()),
+            phase=float(np.angle(turned @ (terms[:, 0] + 1j * terms[:, 1]))),
         )
 
     def peaks(self) -> list[Peak]:
@@ -149,6 +162,20 @@ class Terms:
         found = (self._peak(group, errors, dof, sensitivity) for group in self._groups())
         return sorted(peak for peak in found if peak.size > self.floor)
 
+    def peaks_with(self, deeper: "Terms") -> list[Peak]:
+        """Its own peaks, and those of a deeper search that are resolved from all its terms.
+
+        That search spends its further terms on the shape of what is already known, such as a DC block's tail.
+        They grow large and cancel, and would move a peak or split it.
+        """
+        taken, bin_m = self.terms[:, 3], self.axis.bin_m
+        further = (
+            peak
+            for peak in deeper.peaks()
+            if (apart(peak.distance_m / bin_m, taken, self.bins) > RESOLUTION_BINS).all()
+        )
+        return sorted([*self.peaks(), *further])
+
     def _groups(self) -> list[Integers]:
         return groups(self.terms[:, 3], np.hypot(self.terms[:, 0], self.terms[:, 1]), self.bins)
 
@@ -157,7 +184,7 @@ class Terms:
         """Each term's, on the same lap of the range as the peak that it belongs to."""
         delays, sizes = self.terms[:, 3].copy(), np.hypot(self.terms[:, 0], self.terms[:, 1])
         for group in self._groups():
-            head = group[np.argmax(sizes[group])]
-            place = self.axis.unwrapped(delays[head], sizes[head])
+            head = self._head(group)
+            place = self.axis.unwrapped(delays[head], sizes[group].max())
             delays[group] -= self.bins * np.rint((delays[group] - place) / self.bins)
         return delays

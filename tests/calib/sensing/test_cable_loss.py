@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 
+from bench.cables import drawn
 from bench.sensing import noise
 from calib import InputError, Quality
 from calib.sensing.cable import ANALYSIS, CableSettings, cable
@@ -56,6 +57,16 @@ def test_noise_and_ripple_beyond_the_cable_are_not_amplified():
         found = cable(sweep, 0.66, loss_db_per_m=1)
         assert [one.distance_m for one in found.reflections] == pytest.approx([6], abs=0.02)
         assert found.profile[200:].max() < 0.01
+
+
+@pytest.mark.parametrize("seed", [1010, 1019, 1035])
+def test_a_stated_loss_neither_moves_nor_splits_what_a_dc_block_reflects(seed):
+    line = drawn("a DC block before an open or short", seed)
+    sweep = line.sweep()
+    plain, found = (cable(sweep, 0.66, loss_db_per_m=loss).reflections for loss in (0, line.loss_db_per_m))
+    assert [one.distance_m / line.bin_m for one in found] == pytest.approx([0, line.end], abs=0.5)
+    for one, other in zip(found, plain, strict=True):
+        assert (one.distance_m, one.distance_u95_m) == (other.distance_m, other.distance_u95_m)
 
 
 def test_an_overstated_loss_is_flagged_and_stays_finite():

@@ -93,6 +93,44 @@ def test_a_new_fault_is_a_change_even_on_an_echo_or_behind_a_wrapped_end(end_m, 
     assert any(abs(one.distance_m - fault_m) < 0.03 and one.magnitude > 0.03 for one in found.changes)
 
 
+@pytest.mark.parametrize(
+    ("part", "expected"),
+    [({"series_ohms": [(0, 30)]}, 30 / 130), ({"shunt_ohms": [(0, 50)]}, -1 / 3)],
+)
+def test_a_simulated_resistor_is_in_series_or_in_shunt_with_the_line(part, expected):
+    assert line((3, 0), **part) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("stated", [0, 0.5])
+@pytest.mark.parametrize(("end_m", "end"), [(3.7, 1), (7.2, -1), (3.7, 0.6)])
+@pytest.mark.parametrize("part", [{"shunt_ohms": [(2, 25)]}, {"series_ohms": [(2, 100)]}])
+def test_a_resistive_fault_passes_less_and_its_echoes_are_known(part, end_m, end, stated):
+    sweep = measured(line((end_m, end), loss_db_per_m=0.5, **part))
+    found = cable(sweep, 0.66, loss_db_per_m=stated, loss_at_hz=2e9)
+    assert places(found.reflections) == [2, end_m]
+    assert any(abs(one.distance_m - (2 * end_m - 2) % found.range_m) < 0.03 for one in found.echoes)
+    if stated:
+        assert [one.magnitude for one in found.reflections] == pytest.approx([0.5, abs(end) / 4], abs=0.005)
+
+
+def test_an_echo_is_known_in_the_shadow_of_a_nearer_fault():
+    found = cable(measured(line((2.9, 0.2), (3.8, -1), series_ohms=[(0.7, 60)])), 0.66)
+    assert places(found.reflections) == [0.7, 2.9, 3.8]
+
+
+@pytest.mark.parametrize("points", [100, 101])
+def test_a_wrapped_echo_keeps_its_phase_for_any_number_of_points(points):
+    gamma = line((7.2, 1), series_ohms=[(0.7, 45)], shunt_ohms=[(3.4, 70)])[:points]
+    assert places(cable(measured(gamma, freq_hz=F[:points]), 0.66).reflections) == [0.7, 3.4, 7.2]
+
+
+@pytest.mark.parametrize("far", [(5.1, 0.15), (6.3, 1)])
+def test_a_reflection_behind_a_resistive_fault_and_a_step_is_listed(far):
+    found = cable(measured(line((3.2, 0.5), far, shunt_ohms=[(2, 40)])), 0.66)
+    for metres in (2, 3.2, far[0]):
+        assert min(abs(one.distance_m - metres) for one in found.reflections) < 0.03
+
+
 def test_a_faint_term_between_two_steps_does_not_join_them():
     found = cable(measured(at(2, 0.3) + at(2.17, 0.05j) + at(2.34, -0.3)), 0.66)
     assert places(found.reflections) == [2, 2.34]
