@@ -16,7 +16,6 @@ from daemon.storage.record import Allowance, RecordFile, Row, Span, is_damage
 
 log = logging.getLogger(__name__)
 
-_ROW_BYTES = 300  # what Python needs beside a row's content
 _SALVAGED_ROWS = 64  # at a time
 _SALVAGING, _DAMAGED = ".salvaging", ".damaged"
 _ABOVE_ALL = 1 << 52
@@ -79,7 +78,7 @@ class Record:
 
     def _count(self, row: Row | None, sign: int) -> None:
         if row:
-            self._bytes[row.stream] += sign * (len(row.content) + _ROW_BYTES)
+            self._bytes[row.stream] += sign * row.held_bytes
 
     @property
     def is_crowded(self) -> bool:

@@ -115,23 +115,14 @@ def _event(row: Row, content: bytes, _: Query) -> list[Line]:
 
 
 def _volts(row: Row, content: bytes, query: Query) -> list[Line]:
-    return [
-        (
-            *(rfc3339(time), freq_hz, *map(_short, (v1, v2, v3, v4, temp_c)), flags),
-            *(
-                _short(re),
-                _short(im),
-                _short(u95, 4),
-                None if quality < 0 else quality,
-                cal,
-                bool(row.synced),
-            ),
-        )
-        for time, freq_hz, v1, v2, v3, v4, temp_c, flags, re, im, u95, quality, cal in volts.readings_in(
-            row, content
-        )
-        if query.span.since <= time <= query.span.until
-    ]
+    found: list[Line] = []
+    for time, freq_hz, *measured, flags, re, im, u95, quality, cal in volts.readings_in(row, content):
+        if query.span.since <= time <= query.span.until:
+            published = (_short(re), _short(im), _short(u95, 4), None if quality < 0 else quality, cal)
+            found.append(
+                (rfc3339(time), freq_hz, *map(_short, measured), flags, *published, bool(row.synced))
+            )
+    return found
 
 
 _LINES: dict[str, Callable[[Row, bytes, Query], list[Line]]] = {

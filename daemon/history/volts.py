@@ -22,7 +22,6 @@ STREAMS = {VOLTS: Stream(MOST_BEFORE_BYTES + 500_000, Allowance(0.2))}
 # An alarm's first rise in a day always has its volts kept. Further rises, of all alarms, share these turns.
 BURST, EVERY_S, _DAY_S = 6, 4 * 3600.0, 86400.0
 _CHUNK_S, _CHUNK_READINGS = 2.0, 512
-_ROW_BYTES = 300
 # NaN stands for a fourth detector, a thermometer or a Γ that there is not. Without Γ, `quality` is −1.
 _READING = np.dtype(
     [
@@ -88,7 +87,7 @@ class Volts:
         while self._before and (
             self._before_bytes > MOST_BEFORE_BYTES or self._before[0].last_s < now - self._settings.before_s
         ):
-            self._before_bytes -= len(self._before.popleft().content) + _ROW_BYTES
+            self._before_bytes -= self._before.popleft().held_bytes
 
     def seal(self) -> None:
         if not self._chunk:
@@ -105,7 +104,7 @@ class Volts:
             self._record.put(row)
         else:
             self._before.append(row)
-            self._before_bytes += len(content) + _ROW_BYTES
+            self._before_bytes += row.held_bytes
 
     def keep_around(self, alarm: str, now: float) -> bool:
         """Returns whether they are kept. They are not if this alarm has risen too often."""

@@ -63,6 +63,11 @@ class Row(NamedTuple):
     def times(self) -> tuple[float, float]:
         return self.first_s + self.offset_s, self.last_s + self.offset_s
 
+    @property
+    def held_bytes(self) -> int:
+        """In memory, with what Python needs beside the content."""
+        return len(self.content) + 300
+
     def unpacked(self) -> bytes | None:
         """None if it is damaged. zlib has a checksum, where SQLite would not notice a flipped digit."""
         with suppress(zlib.error, TypeError):
