@@ -92,11 +92,12 @@ def beside_polling(folder: Path) -> None:
         rig.daemon.stop()
     with Rig(folder, None, Board(BoardConfig(baud=115200))) as rig:
         rig.daemon.configure(measure=feeder, alarms={"match": {"quantity": "vswr", "above": 5}})
+        rig.mqtt.close()  # a listener in this process would slow the simulator
         resident = []
         for tables in _WITHOUT_AND_WITH:
             rig.board.dut = 0.3
             shutil.copy(folder / "history.db", rig.daemon.state)
-            rig.start(**tables)
+            rig.daemon.start(**tables)
             time.sleep(_BEFORE_S)
             rig.board.dut = 0.8
             show("polling" + " with [history]" * bool(tables), _gaps_ms(rig, partial(time.sleep, 15)))

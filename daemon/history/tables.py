@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
-from itertools import chain, pairwise
+from itertools import pairwise
 from typing import Any, Literal, NamedTuple
 
 from calib.sensing.antenna.match import return_loss_db_of, vswr_of
@@ -26,6 +26,7 @@ COLUMNS = {
     ),
     "volts": (*volts.FIELDS, "cal", "time_synced"),
 }
+_NO_VALUES = (None, None, None)
 _BY_THE_MINUTE_S = 2 * 86400  # a longer span comes by the hour, unless the step is named
 
 
@@ -75,14 +76,14 @@ def _short(value: float | None, digits: int = 7) -> float | None:
     return None if value is None or not math.isfinite(value) else float(f"{value:.{digits}g}")
 
 
-def _of_magnitude(least: float | None, mean: float, most: float) -> Iterator[tuple[str, list[float | None]]]:
+def _of_magnitude(least: float | None, mean: float, most: float) -> list[tuple[str, Line]]:
     """The mean return loss and VSWR are those of the mean |Γ|."""
-    known = least is not None and math.isfinite(least)
-    for name, convert, sizes in (
-        ("return_loss_db", return_loss_db_of, (most, mean, least)),
-        ("vswr", vswr_of, (least, mean, most)),
-    ):
-        yield name, [_short(convert(size or 0.0), 5) if known else None for size in sizes]
+    if least is None or math.isnan(least):
+        return [("return_loss_db", _NO_VALUES), ("vswr", _NO_VALUES)]
+    return [
+        ("return_loss_db", [round(return_loss_db_of(size), 3) for size in (most, mean, least)]),
+        ("vswr", [round(vswr_of(size), 4) for size in (least, mean, most)]),
+    ]
 
 
 def _figures_in(stored: Stored, query: Query) -> Iterator[Line]:
@@ -95,7 +96,7 @@ def _figures_in(stored: Stored, query: Query) -> Iterator[Line]:
     columns = stored.at(query.frequencies_hz).T.tolist()
     for freq_hz, (least, mean, most, re, im, good) in zip(query.frequencies_hz, columns, strict=True):
         phase = ("phase_deg", [None, _short(math.degrees(math.atan2(im, re)), 5), None])
-        for name, values in chain(_of_magnitude(least, mean, most), [phase]) if math.isfinite(good) else ():
+        for name, values in [*_of_magnitude(least, mean, most), phase] if math.isfinite(good) else ():
             yield name, freq_hz, *values, _short(good, 6), stored.sweeps
 
 
