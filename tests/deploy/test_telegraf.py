@@ -23,7 +23,7 @@ def flattened(name, schema, definitions):
     for choice in schema.get("anyOf", ()):
         yield from flattened(name, choice, definitions)
     if (kind := schema.get("type")) == "object":
-        for key, inner in schema["properties"].items():
+        for key, inner in (schema.get("properties") or {"any": schema["additionalProperties"]}).items():
             yield from flattened(f"{name}_{key}".lstrip("_"), inner, definitions)
     elif kind == "array":
         yield from ((*one[:2], True) for one in flattened(f"{name}_0", schema["items"], definitions))

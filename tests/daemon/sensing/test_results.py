@@ -295,4 +295,4 @@ def test_a_cut_cable_trips_its_alarm_even_if_the_loss_is_overstated(swept_rig):
     tables = {"cable": {"velocity_factor": 0.66, "loss_db_per_m": 1}}
     mqtt = swept_rig.start(alarms={"cut": {"quantity": "cable.magnitude", "above": 0.5}}, **tables)
     assert mqtt.alarm("cut").endswith("at 3.0 m")
-    assert mqtt.latest["result/cable"]["quality"] == Quality.NOT_PASSIVE
+    assert mqtt.state("result/cable")["quality"] == Quality.NOT_PASSIVE
