@@ -34,6 +34,6 @@ def check_record(story):
         )
     for row in table("volts"):
         heard = oracle.real_parts[row["freq_hz"], row["cal"]]
-        published = row["re"] is None or np.abs(np.subtract(heard, row["re"])).min(initial=1) < 1e-6
+        published = row["re"] is None or np.isclose(heard, row["re"], rtol=1e-6, atol=0).any()
         require(published, f"the volts hold a Γ that was never published: {row}")
     require(table("trend"), "there is no trend")
