@@ -43,6 +43,7 @@ from daemon.settings import SerialSettings, Settings
 from daemon.storage.calibrations import CalibrationStore
 from daemon.storage.connector import Connector
 from daemon.storage.journal import Journal
+from daemon.storage.names import AWAY, CALIBRATIONS, PROBE, STATE_FILE
 from daemon.storage.probe import ProbeStore
 from daemon.storage.state import StateFile
 from hw import Driver
@@ -87,9 +88,9 @@ class Service:
         self._converted_at = self._disk_retry_at = 0.0
         folder, root, wake = settings.state_dir, settings.topic_root, self._woken.set
 
-        state = StateFile(folder / "state.json")
+        state = StateFile(folder / STATE_FILE)
         journal = Journal(folder / "commands")
-        store = CalibrationStore(folder / "calibrations", settings.calibration.keep)
+        store = CalibrationStore(folder / CALIBRATIONS, settings.calibration.keep)
         self._publishes_sweeps = settings.sweep is not None
         self._instrument = instrument = Instrument(
             store,
@@ -105,12 +106,12 @@ class Service:
             instrument.import_file(settings.calibration.file)
         if settings.interference and not (settings.tracking.enabled and settings.serial.protocol == "native"):
             log.warning("with [interference] and no tracking, nothing notices drift that passes for a wave")
-        self._probe = probe = ProbeStore(folder / "probe.json")
+        self._probe = probe = ProbeStore(folder / PROBE)
         _adopt_older_records(instrument, state, probe)
         self._recorder = recorder = Recorder(settings, state, clock, instrument.run)
         self._sweeps = Sweeps() if settings.sweep or settings.figures or recorder.takes_sweeps else None
 
-        connector = Connector(folder / "device-away")
+        connector = Connector(folder / AWAY)
         plan = state.measure_settings(settings.measure)
         self._poller = poller = Poller(
             lambda: outside.open_board(settings.serial),

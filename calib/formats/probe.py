@@ -52,10 +52,6 @@ def save(references: ProbeReferences, plane: Plane, created: str, path: Path) ->
     _write(document, path)
 
 
-def created(path: Path) -> str:
-    return _read(path).created
-
-
 def restate_plane(path: Path, plane: Plane) -> None:
     _write(_read(path).model_copy(update={"plane": plane}), path)
 
@@ -75,7 +71,12 @@ def _read(path: Path) -> _Document:
 
 
 def load(path: Path) -> tuple[ProbeReferences, Plane]:
+    return load_dated(path)[:2]
+
+
+def load_dated(path: Path) -> tuple[ProbeReferences, Plane, str]:
+    """Also when they were taken."""
     document = _read(path)
     columns = (np.array(getattr(document, name)).reshape(-1, 5).T for name in REFERENCES)
     short, air, water = (Sweep.of(freq_hz, re + 1j * im, *u95) for freq_hz, re, im, *u95 in columns)
-    return ProbeReferences(short, air, water, document.temp_c), document.plane
+    return ProbeReferences(short, air, water, document.temp_c), document.plane, document.created

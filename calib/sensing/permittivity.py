@@ -185,8 +185,7 @@ def _listed(values: Reals | None) -> list[float] | None:
 
 
 def _run(sweep: Sweep, options: PermittivitySettings, references: ProbeReferences) -> Fields:
-    # The middle of all that were swept, so that the spot does not move as readings go missing.
-    swept_hz = np.union1d(sweep.freq_hz, sweep.missing_hz)
+    swept_hz = sweep.swept_hz
     middle_hz = float(swept_hz[len(swept_hz) // 2]) if len(swept_hz) else None
     found = permittivity(sweep, references, options.spot_hz or middle_hz)
     arrays = {name: _listed(getattr(found, name)) for name in ("eps_real", "eps_loss", "eps_u95")}

@@ -56,6 +56,11 @@ class Sweep:
     def __len__(self) -> int:
         return len(self.freq_hz)
 
+    @property
+    def swept_hz(self) -> Reals:
+        """With the missing ones, so what is derived from it does not move as readings come and go."""
+        return np.union1d(self.freq_hz, self.missing_hz)
+
     def only(self, kept: Mask | Integers) -> "Sweep":
         columns = (self.freq_hz, self.gamma, self.u95, self.u95_shared)
         return Sweep(*(None if column is None else column[kept] for column in columns))  # type: ignore[arg-type]

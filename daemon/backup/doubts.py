@@ -5,8 +5,8 @@ from pathlib import Path
 
 from calib.errors import InputError
 from calib.measure.plane import Plane
-from daemon.backup.snapshot import CALIBRATIONS, STATE_FILE
 from daemon.storage.calibrations import CalibrationStore
+from daemon.storage.names import CALIBRATIONS, STATE_FILE
 from daemon.storage.state import Doubts, State, StateFile
 
 

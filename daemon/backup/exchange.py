@@ -10,25 +10,16 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
-from calib.formats.atomic import replacing, write_atomically
+from calib.formats.atomic import replacing, sync_folder, write_atomically
 from daemon.backup.archive import files_in
-from daemon.backup.snapshot import CALIBRATIONS, PROBE, STATE_FILE
 from daemon.storage.lock import RESTORING
+from daemon.storage.names import CALIBRATIONS, PROBE, STATE_FILE
 from daemon.storage.record import EVENTS_FILE
 
 # Not device-away: only a person's word ends that.
 _REPLACED = (CALIBRATIONS, STATE_FILE, f"{STATE_FILE}.copy", PROBE, f"{EVENTS_FILE}-journal", EVENTS_FILE)
 _ALL_MOVED = "all-moved"
 _SERVICE_USER = "sixport"
-
-
-def _sync(*folders: Path) -> None:
-    for folder in folders:
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
 
 
 def _give(path: Path, owner: os.stat_result) -> None:
@@ -42,7 +33,7 @@ def _make_folder(path: Path, mode: int, owner: os.stat_result | None = None) -> 
         _make_folder(path.parent, mode, owner)
         path.mkdir()
         path.chmod(mode)  # whatever the umask
-        _sync(path.parent)
+        sync_folder(path.parent)
         if owner:
             _give(path, owner)
 
@@ -76,7 +67,7 @@ class Exchange:
                 shutil.rmtree(path)
             else:
                 path.unlink(missing_ok=True)
-        _sync(self._folder)
+        sync_folder(self._folder)
         write_atomically(self.old / _ALL_MOVED, b"")
 
     def install(self, source: Path, time: float) -> None:
@@ -113,7 +104,8 @@ class Exchange:
         _make_folder(shelf, 0o750, self._owner)
         number = max((int(path.name) for path in shelf.iterdir() if path.name.isdecimal()), default=0) + 1
         kept = self.old.rename(shelf / str(number))
-        _sync(self._folder, shelf)
+        sync_folder(self._folder)
+        sync_folder(shelf)
         (kept / _ALL_MOVED).unlink()
         with suppress(OSError):
             kept.rmdir()

@@ -15,10 +15,10 @@ from calib.formats import probe as probe_file
 from calib.formats.capture import read_capture
 from daemon.backup.archive import files_in
 from daemon.backup.secrets import without_logins
+from daemon.storage.names import AWAY, CALIBRATIONS, PROBE, STATE_FILE
 from daemon.storage.state import State, StateFile
 
 STATE = "state"
-STATE_FILE, PROBE, AWAY, CALIBRATIONS = "state.json", "probe.json", "device-away", "calibrations"
 _STORED = re.compile(rf"{CALIBRATIONS}/\d{{1,12}}-([^/]+)/(calibration\.json|capture\.csv)")
 _ATTEMPTS = 20
 _SETTLE_S = 0.1  # for a calibration that is being deleted to go

@@ -15,6 +15,7 @@ from daemon.mqtt.tls import tls_context
 from daemon.outputs import require_extras
 from daemon.settings import load_settings
 from daemon.storage.calibrations import CalibrationStore
+from daemon.storage.names import CALIBRATIONS, STATE_FILE
 from daemon.storage.state import StateFile
 
 
@@ -29,12 +30,12 @@ def command(config: Path) -> None:
     settings.mqtt.read_password()
     if settings.mqtt.tls:
         tls_context(settings.mqtt)
-    kit, state = configured_kit(settings), StateFile(settings.state_dir / "state.json")
+    kit, state = configured_kit(settings), StateFile(settings.state_dir / STATE_FILE)
     plan = state.measure_settings(settings.measure)
     for standard in (*kit.standards.values(), *kit.verify.values()):
         for freq_hz in plan.frequencies_hz:
             standard.gamma_at(freq_hz)
-    stored = CalibrationStore(settings.state_dir / "calibrations", settings.calibration.keep).ids()
+    stored = CalibrationStore(settings.state_dir / CALIBRATIONS, settings.calibration.keep).ids()
     if settings.calibration.file and not stored:
         require_volts(calibration_file.load(settings.calibration.file), str(settings.calibration.file))
     problems = ConfigurationCheck(settings, stored, state.value, kit.z0).problems(plan, state.value)

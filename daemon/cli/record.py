@@ -19,6 +19,7 @@ from daemon.measuring.poller import Poller
 from daemon.settings import load_settings
 from daemon.storage.connector import Connector
 from daemon.storage.lock import exclusive
+from daemon.storage.names import AWAY
 from hw import BoardError
 
 
@@ -39,7 +40,7 @@ def command(config: Path, manual: bool, output: Path) -> None:
         raise click.BadParameter(f"there is no folder {output.parent}", param_hint="--output")
     # The daemon's own lock and marker: it must not start meanwhile, nor later with a standard left on.
     with exclusive(settings.state_dir):
-        connector = Connector(settings.state_dir / "device-away")
+        connector = Connector(settings.state_dir / AWAY)
         try:
             driver = settings.serial.open()
             poller = Poller(settings.serial.open, measure, Clock(), woken.set, on_device=lambda: False)

@@ -25,9 +25,9 @@ class ProbeStore:
         self._absence = "the probe has no references"
         try:
             if path.exists():
-                references, stored = probe_file.load(path)
+                references, stored, created = probe_file.load_dated(path)
                 self._plane = TypeAdapter(Plane).validate_python({"name": "unstated"} | stored)
-                self.references, self.created = references, probe_file.created(path)
+                self.references, self.created = references, created
         except (InputError, OSError, ValueError) as error:
             self._absence = f"the references cannot be read ({error})"
 

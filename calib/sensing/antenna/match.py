@@ -11,7 +11,7 @@ import numpy as np
 
 from calib.arrays import Reals
 from calib.errors import InputError
-from calib.sensing.antenna.trace import MOST_BRIDGED, Trace, strays, trace_of
+from calib.sensing.antenna.trace import Trace, holes, strays, trace_of
 from calib.sensing.sweep import SAME_FREQUENCY, NoResult, Sweep
 
 FEWEST_POINTS = 5
@@ -90,11 +90,10 @@ def _worst(trace: Trace, band: _Band) -> tuple[float, float, float]:
 
 def _require_no_hole(sweep: Sweep, bands: list[_Band]) -> None:
     """A peak or a dip could hide where several points in a row are missing."""
-    gaps, counts = np.unique(np.searchsorted(sweep.freq_hz, sweep.missing_hz), return_counts=True)
     ends_hz = np.concatenate([[-math.inf], sweep.freq_hz, [math.inf]])
-    for gap, count in zip(gaps, counts, strict=True):
+    for gap, count in holes(sweep).items():
         before, after = ends_hz[gap], ends_hz[gap + 1]
-        if count > MOST_BRIDGED and any(before < high and low < after for low, high in bands):
+        if any(before < high and low < after for low, high in bands):
             first_hz = sweep.missing_hz[sweep.missing_hz > before][0]
             raise NoResult(f"{count} points in a row are flagged or missing, from {first_hz / 1e6:.10g} MHz")
 
@@ -104,7 +103,7 @@ def antenna(sweep: Sweep, vswr: float = USUAL_VSWR, band_hz: _Band | None = None
     if not vswr > 1 or (band_hz and not band_hz[0] <= band_hz[1]):
         raise InputError("the VSWR must be above 1, and a band's lower frequency comes first")
     sweep.require_points(FEWEST_POINTS, "an antenna")
-    swept_hz = np.union1d(sweep.freq_hz, sweep.missing_hz)
+    swept_hz = sweep.swept_hz
     whole = (float(swept_hz[0]), float(swept_hz[-1]))
     if band_hz and not covers(swept_hz, band_hz):
         raise NoResult(

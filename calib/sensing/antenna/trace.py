@@ -13,7 +13,7 @@ _MEDIAN_PER_SIGMA = 0.6745  # of a normal error's size
 _STANDS_OUT = 5.0  # noise alone puts the largest of ten departures at under 3 times their median
 _MOST_STRAYS = 5
 _NARROWEST_SEEN = 0.15  # steps; a narrower resonance is not told from a curve in the trace
-MOST_BRIDGED = 2  # missing points in a row
+_MOST_BRIDGED = 2  # missing points in a row
 _MOST_BETWEEN, _MOST_SAMPLES = 32, 100_000
 
 
@@ -77,6 +77,12 @@ def _u95(sweep: Sweep) -> Reals:
     return np.full(len(sweep), U95_PER_SIGMA * sigma)
 
 
+def holes(sweep: Sweep) -> dict[int, int]:
+    """Where too many points in a row are missing to be bridged: the next good point, and their number."""
+    places, counts = np.unique(np.searchsorted(sweep.freq_hz, sweep.missing_hz), return_counts=True)
+    return {int(at): int(count) for at, count in zip(places, counts, strict=True) if count > _MOST_BRIDGED}
+
+
 def _unseen(sweep: Sweep, u95: Reals) -> Reals:
     """How far |Γ| may be off in the middle of each step, for what is too narrow for the steps to show.
 
@@ -85,12 +91,10 @@ def _unseen(sweep: Sweep, u95: Reals) -> Reals:
     count with their square. Where points are missing in a row, anything may lie there.
     """
     departures = _departures(sweep.freq_hz, _unwound(sweep))
-    departures = np.maximum(
-        departures - 2 * np.maximum(u95, np.median(departures)), 0
-    )  # less noise and ripple
+    noise_and_ripple = 2 * np.maximum(u95, np.median(departures))
+    departures = np.maximum(departures - noise_and_ripple, 0)
     nearer = np.minimum(departures[:-1], departures[1:])
-    gaps, counts = np.unique(np.searchsorted(sweep.freq_hz, sweep.missing_hz), return_counts=True)
-    is_hole = np.isin(np.arange(1, len(sweep)), gaps[counts > MOST_BRIDGED])
+    is_hole = np.isin(np.arange(1, len(sweep)), list(holes(sweep)))
     return np.where(is_hole, 1.0, np.minimum((nearer / _NARROWEST_SEEN) ** 2, 1.0))
 
 

@@ -25,8 +25,7 @@ class Loss:
     """A wave comes back from d as exp(−2·d·α·√(f / f₀)), with α the loss in nepers a metre at f₀."""
 
     def __init__(self, stated: StatedLoss, sweep: Sweep, window: Reals) -> None:
-        # Of all that were swept, so that it does not move as readings go missing.
-        swept_hz = np.union1d(sweep.freq_hz, sweep.missing_hz)
+        swept_hz = sweep.swept_hz
         at_hz = (swept_hz[0] + swept_hz[-1]) / 2 if stated.at_hz is None else stated.at_hz
         if not (0 <= stated.db_per_m < math.inf and at_hz > 0 and 0 <= stated.percent <= 100):
             raise InputError("a loss is 0 dB/m or more, at a frequency above 0, and within 0 to 100 percent")
