@@ -7,7 +7,7 @@ from typing import Literal, Self
 from pydantic import Field, SecretStr, model_validator
 
 from calib.formats.text import read_text
-from daemon.settings.values import CommandName, Name, Section
+from daemon.settings.values import CommandName, HostName, Name, Section
 
 PASSWORD_CREDENTIAL = "mqtt-password"
 
@@ -82,8 +82,11 @@ class HomeAssistantSettings(Section):
 class WebSettings(Section):
     host: str = Field("127.0.0.1", min_length=1)
     port: int = Field(8066, ge=1, le=65535)
+    allow_names: tuple[HostName, ...] = Field((), max_length=100)
 
 
 class ModbusSettings(Section):
     host: str = Field("127.0.0.1", min_length=1)
     port: int = Field(502, ge=1, le=65535)
+    max_masters: int = Field(8, ge=1, le=64)
+    word_order: Literal["high_first", "low_first"] = "high_first"

@@ -26,6 +26,7 @@ Frequencies = Annotated[
     BeforeValidator(frequency_list),
     AfterValidator(_distinct),
 ]
+HostName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.-]{1,253}$")]
 Interval = Annotated[float, Field(ge=0, le=86400)]
 CommandName = Literal[
     "recalibrate",
