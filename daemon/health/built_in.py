@@ -1,5 +1,6 @@
 """Gathers the conditions that stand from all the parts, and raises the built-in alarms by the table."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from daemon.alarms import BUILT_IN
@@ -36,6 +37,11 @@ def _of_the_board(parts: Parts) -> Causes:
     return causes
 
 
+def _each(problems: Iterable[str | None]) -> str:
+    """One output's trouble must not hide another's."""
+    return ". ".join(dict.fromkeys(filter(None, problems)))
+
+
 def _of_the_daemon(parts: Parts, now: float) -> Causes:
     broker, blind = parts.broker, parts.monitor.blind
     spools = (parts.outbox.problem, *(output.spool_problem for output in parts.outputs))
@@ -49,9 +55,9 @@ def _of_the_daemon(parts: Parts, now: float) -> Causes:
         Condition.POLICY: parts.autopilot.problem,
         Condition.CONFIGURATION: "; ".join(doubts[:_MOST_NAMED]),
         Condition.STORAGE: parts.state.problem or parts.journal.problem,
-        Condition.SPOOL: next(filter(None, spools), None),
+        Condition.SPOOL: _each(spools),
         Condition.HISTORY: parts.record_writer.problem(now),
-        Condition.DELIVERY: next(filter(None, deliveries), None),
+        Condition.DELIVERY: _each(deliveries),
         Condition.CLIENT_ID: f"another client seems to use the id {broker.client_id!r}" * broker.id_clash,
     }
     return {condition: cause for condition, cause in causes.items() if cause}
