@@ -15,7 +15,7 @@ from daemon.conditions import DeviceStatus, Use, use_of
 from daemon.figures import Figure
 from daemon.outputs.latest import Entry, Key, Latest
 from daemon.payloads import Mode
-from daemon.settings import Settings
+from daemon.settings import ModbusSettings, Settings
 
 MAP_VERSION = 1
 _READINGS_AT, _READING_SIZE = 100, 20
@@ -38,10 +38,11 @@ class Register(NamedTuple):
     whole: bool = False  # one register, where a float takes two
     field: str = ""  # of the payload, where that is not its name
 
-    def packed(self, value: float) -> bytes:
+    def packed(self, value: float, word_order: str) -> bytes:
         if self.whole:
             return struct.pack(">H", int(value) & 0xFFFF)
-        return struct.pack(">f", value if abs(value) < _LARGEST_FLOAT else math.nan)
+        words = struct.pack(">f", value if abs(value) < _LARGEST_FLOAT else math.nan)
+        return words[2:] + words[:2] if word_order == "low_first" else words
 
 
 class Block(NamedTuple):
@@ -200,6 +201,7 @@ def _blocks(settings: Settings) -> Iterator[Block]:
 class RegisterMap:
     def __init__(self, settings: Settings) -> None:
         self.blocks = list(_blocks(settings))
+        self.word_order = (settings.modbus or ModbusSettings()).word_order
         self._addresses = [block.address for block in self.blocks]
 
     def read(self, latest: Latest, address: int, count: int) -> list[int] | None:
@@ -211,7 +213,7 @@ class RegisterMap:
                 return None
             own, values = bytearray(2 * block.size), block.values(latest)
             for register in block.registers:
-                packed = register.packed(values[register.name])
+                packed = register.packed(values[register.name], self.word_order)
                 own[2 * register.offset : 2 * register.offset + len(packed)] = packed
             data += own
         if 2 * (address + count - start) > len(data):
