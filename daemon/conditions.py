@@ -155,8 +155,9 @@ class Condition(Enum):
                     "the record cannot be written, or was damaged and is salvaged", "a good write",
                     "mend the disk, and delete events.damaged or history.damaged")
     DELIVERY =      (_NO_FLAG, "delivery", "maintenance", Use.ALL,
-                    "the broker discards or refuses messages, or Sparkplug's link is down", "their delivery",
-                    "see the broker's limits and its ACL")
+                    "the broker discards or refuses messages, Sparkplug's link is down, "
+                    "or the Modbus or web port cannot be bound", "their delivery, or the port's being bound",
+                    "for the broker, see its limits and its ACL; for a port, do as the cause says")
     CLIENT_ID =     (_NO_FLAG, "client_id", "maintenance", Use.ALL,
                     "three connections in a row were dropped within 30 s each", "a connection that lasts",
                     "give each daemon its own id")

@@ -18,7 +18,7 @@ from pathlib import Path
 import click
 
 from daemon.cli.display import gamma_text, quality_text
-from daemon.cli.exits import BadInput
+from daemon.cli.exits import BadInput, Failed
 from daemon.cli.remote import call
 from daemon.clock import Clock
 from daemon.mqtt.client import Client, Payload
@@ -66,6 +66,20 @@ def _daemon(settings: Settings) -> Iterator[None]:
     finally:
         service.stop()
         thread.join()
+
+
+def _where_the_page_is(settings: Settings, port: int) -> str:
+    """The daemon runs on without its port, and the address would then be another program's."""
+    deadline = time.monotonic() + _PATIENCE_S
+    with Client(settings.mqtt, [f"{PROBE}/alarm/delivery"]) as client:
+        for topic, alarm in client.messages():
+            if topic and alarm["active"]:
+                return f"The live page is not served for now ({alarm['cause']})"
+            if topic:
+                return f"The live page is at http://{HOST}:{port}/"
+            if time.monotonic() > deadline:
+                break
+    raise Failed("the demo's daemon did not start")
 
 
 def _seconds(payload: Payload) -> float:
@@ -138,7 +152,7 @@ def command(seconds: float | None, port: int | None) -> None:
         running.enter_context(_daemon(settings))
         where = f"--host {HOST} --port {port} --id {PROBE}"
         click.echo(
-            f"The live page is at http://{HOST}:{web_port}/\n"
+            f"{_where_the_page_is(settings, web_port)}\n"
             f"A simulated board is on {server.port}. From another terminal:\n"
             f"  {sys.argv[0]} watch {where}\n"
             f"  {sys.argv[0]} ctl recalibrate {where}\n"

@@ -1,42 +1,54 @@
-"""A TCP server on threads that polling never waits for."""
+"""A TCP server on threads that polling never waits for, on a port that may not be there to have yet."""
 
 import errno
+import ipaddress
 import socket
 import threading
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from socketserver import BaseRequestHandler, ThreadingTCPServer
 from typing import Any
 
+from daemon.outputs.base import Output
+
 _BETWEEN_ACCEPTS_S = 0.005  # every connection takes the interpreter from the poller for a moment
+_RETRY_S = 2.0
+_FIRST_LOOKUP_S = 1.0
+_REMEDIES: dict[int | None, str] = {
+    errno.EADDRINUSE: "stop the program that holds the port, or change {name}.port",
+    errno.EACCES: "a port below 1024 needs CAP_NET_BIND_SERVICE: grant that, or change {name}.port",
+    errno.EADDRNOTAVAIL: "give this machine that address, or change {name}.host",
+}
+
+Address = tuple[Any, ...]  # of a socket: two fields for IPv4, four for IPv6
+
+
+def is_address(host: str) -> bool:
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        return False
+    return True
+
+
+def _family(host: str) -> socket.AddressFamily:
+    return socket.AF_INET6 if ":" in host else socket.AF_INET
 
 
 class Listener(ThreadingTCPServer, ABC):
-    """`name` is that of the table of settings."""
-
     allow_reuse_address = True
     daemon_threads = True
     block_on_close = False
     request_queue_size = 32
+    timeout = 0.5  # how soon it notices that it is to stop
 
-    def __init__(self, name: str, host: str, port: int, handler: type[BaseRequestHandler]) -> None:
-        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        try:
-            super().__init__((host, port), handler)
-        except OSError as error:
-            remedy = "; a port below 1024 needs CAP_NET_BIND_SERVICE" * (error.errno == errno.EACCES)
-            raise OSError(f"{name}: cannot listen on {host}:{port}: {error.strerror}{remedy}") from None
-        self._name = name
-
-    def start(self) -> None:
-        threading.Thread(target=self.serve_forever, name=self._name, daemon=True).start()
-
-    def stop(self) -> None:
-        self.shutdown()
-        self.server_close()
+    def __init__(self, address: Address, handler: type[BaseRequestHandler]) -> None:
+        self.address_family = _family(address[0])
+        super().__init__(address, handler)
 
     @abstractmethod
-    def admit(self, connection: socket.socket) -> bool:
+    def admit(self, connection: socket.socket, host: str) -> bool:
         """Whether there is room for it."""
 
     @abstractmethod
@@ -45,7 +57,7 @@ class Listener(ThreadingTCPServer, ABC):
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
         time.sleep(_BETWEEN_ACCEPTS_S)
-        return self.admit(request)
+        return self.admit(request, client_address[0])
 
     def finish_request(self, request: Any, client_address: Any) -> None:
         try:
@@ -54,3 +66,50 @@ class Listener(ThreadingTCPServer, ABC):
             pass  # a client that hangs up or talks nonsense is its own affair
         finally:
             self.release(request)
+
+
+class Served(Output):
+    """An output on a port, which it tries to bind until it can. `name` is that of its table of settings."""
+
+    def __init__(self, name: str, host: str, port: int, bind: Callable[[Address], Listener]) -> None:
+        self._name, self._host, self._port, self._bind = name, host, port, bind
+        # One wording for a lookup that hangs and for each way in which it fails keeps the alarm steady.
+        self._unresolved = f"the name does not resolve; check the name server, or change {name}.host"
+        self._obstacle: str | None = self._unresolved
+        self._tried, self._closing = threading.Event(), threading.Event()
+        self._thread = threading.Thread(target=self._serve, name=name, daemon=True)
+        self._thread.start()
+        # Or a start would raise the alarm for a moment, where nothing is wrong.
+        self._tried.wait(None if is_address(host) else _FIRST_LOOKUP_S)
+
+    @property
+    def problem(self) -> str | None:
+        obstacle = self._obstacle
+        return obstacle and f"{self._name}: cannot listen on {self._host}:{self._port}: {obstacle}"
+
+    def _attempt(self) -> Listener | None:
+        listener = None
+        try:
+            found = socket.getaddrinfo(self._host, self._port, _family(self._host), socket.SOCK_STREAM)
+            listener, self._obstacle = self._bind(found[0][4]), None
+        except (socket.gaierror, ValueError):  # the latter for what cannot be a name
+            self._obstacle = self._unresolved
+        except OSError as error:
+            remedy = _REMEDIES.get(error.errno, "check {name}.host and {name}.port")
+            self._obstacle = f"{error.strerror}; {remedy.format(name=self._name)}"
+        finally:
+            self._tried.set()
+        return listener
+
+    def _serve(self) -> None:
+        while not (listener := self._attempt()):
+            if self._closing.wait(_RETRY_S):
+                return
+        with listener:
+            while not self._closing.is_set():
+                listener.handle_request()
+
+    def close(self, now: float) -> None:
+        self._closing.set()
+        if not self._obstacle:  # otherwise it may be in a lookup, and holds no port
+            self._thread.join()

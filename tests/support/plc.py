@@ -11,12 +11,14 @@ from tests.support.tools import require
 
 
 class Plc:
-    def __init__(self, rig, port=None):
+    def __init__(self, rig, port=None, **keys):
         self.rig, self.port = rig, port or free_port()
-        rig.daemon.configure(modbus={"port": self.port})
+        rig.daemon.configure(modbus={"port": self.port, **keys})
+        self._order = [] if keys.get("word_order") == "low_first" else ["-B"]
 
     def mbpoll(self, *arguments, write=()):
-        command = [require("mbpoll"), "-1", "-0", "-B", "-o", 10, "-p", self.port, *arguments, HOST, *write]
+        options = ["-1", "-0", *self._order, "-o", 10, "-p", self.port]
+        command = [require("mbpoll"), *options, *arguments, HOST, *write]
         return subprocess.run(list(map(str, command)), capture_output=True, text=True)
 
     def read(self, address, kind="3", *options):
@@ -33,5 +35,5 @@ class Plc:
         }
         return lambda name: self.read(*addresses[name])
 
-    def connect(self):
-        return self.rig.enter_context(socket.create_connection((HOST, self.port), timeout=30))
+    def connect(self, source=HOST):
+        return self.rig.enter_context(socket.create_connection((HOST, self.port), 30, (source, 0)))

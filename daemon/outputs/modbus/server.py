@@ -4,7 +4,6 @@ import socket
 import struct
 import threading
 import time
-from contextlib import suppress
 from socketserver import StreamRequestHandler
 
 from pymodbus.constants import ExcCodes
@@ -12,16 +11,17 @@ from pymodbus.framer import FramerSocket
 from pymodbus.pdu import DecodePDU, ExceptionResponse, ModbusPDU
 from pymodbus.pdu.register_message import ReadHoldingRegistersResponse, ReadInputRegistersResponse
 
-from daemon.outputs.base import Output
 from daemon.outputs.latest import Latest
-from daemon.outputs.listener import Listener
+from daemon.outputs.listener import Address, Listener, Served
 from daemon.outputs.modbus.registers import RegisterMap
+from daemon.outputs.modbus.seats import Seats
 from daemon.settings import ModbusSettings, Settings
 
-MOST_CLIENTS = 8
+MOST_CLIENTS = ModbusSettings().max_masters  # by default
 _BETWEEN_REQUESTS_S = 0.005  # over all clients
-_IDLE_S = 10.0  # a newcomer may take the place of a client that has been silent this long
 _LONGEST_SILENCE_S = 3600
+# Only TCP can tell a pulled cable from an idle master. It frees that seat a minute after the last packet.
+_KEEPALIVE = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 3, "TCP_USER_TIMEOUT": 60_000}
 _HEADER, _LONGEST_BODY = struct.Struct(">HHH"), 254
 # A read's address and count. pymodbus renames its own method for this between patch releases.
 _READ, _MOST_REGISTERS = struct.Struct(">HH"), 125
@@ -34,6 +34,10 @@ class _Handler(StreamRequestHandler):
     disable_nagle_algorithm = True
 
     def handle(self) -> None:
+        self.connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for option, value in _KEEPALIVE.items():
+            if hasattr(socket, option):
+                self.connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
         framer = FramerSocket(DecodePDU(True))
         while len(header := self.rfile.read(_HEADER.size)) == _HEADER.size:
             _, protocol, length = _HEADER.unpack(header)
@@ -48,34 +52,19 @@ class _Handler(StreamRequestHandler):
 
 
 class _Server(Listener):
-    def __init__(self, own: ModbusSettings, registers: RegisterMap, latest: Latest) -> None:
-        super().__init__("modbus", own.host, own.port, _Handler)
-        self._registers, self._latest = registers, latest
-        self._turn, self._seating = threading.Lock(), threading.Lock()
-        self._keeps_until: dict[socket.socket, float] = {}
+    def __init__(self, address: Address, seats: Seats, registers: RegisterMap, latest: Latest) -> None:
+        super().__init__(address, _Handler)
+        self._seats, self._registers, self._latest = seats, registers, latest
+        self._turn = threading.Lock()
 
-    def admit(self, connection: socket.socket) -> bool:
-        """A PLC whose cable was pulled leaves its old connection open, and must still get back in."""
-        with self._seating:
-            now = time.monotonic()
-            if len(self._keeps_until) >= MOST_CLIENTS:
-                idlest = min(self._keeps_until, key=self._keeps_until.__getitem__)
-                if self._keeps_until[idlest] > now:
-                    return False
-                del self._keeps_until[idlest]
-                with suppress(OSError):
-                    idlest.shutdown(socket.SHUT_RDWR)
-            self._keeps_until[connection] = now
-            return True
+    def admit(self, connection: socket.socket, host: str) -> bool:
+        return self._seats.admit(connection, host, time.monotonic())
 
     def release(self, connection: socket.socket) -> None:
-        with self._seating:
-            self._keeps_until.pop(connection, None)
+        self._seats.release(connection)
 
     def answer(self, connection: socket.socket, frame: bytes) -> ModbusPDU:
-        with self._seating:
-            if connection in self._keeps_until:
-                self._keeps_until[connection] = time.monotonic() + _IDLE_S
+        self._seats.use(connection, time.monotonic())
         with self._turn:
             time.sleep(_BETWEEN_REQUESTS_S)
         function, body = frame[0], frame[1:]
@@ -89,10 +78,16 @@ class _Server(Listener):
         return _RESPONSES[function](registers=values)
 
 
-class ModbusServer(Output):
+class ModbusServer(Served):
     def __init__(self, settings: Settings, own: ModbusSettings, latest: Latest) -> None:
-        self._server = _Server(own, RegisterMap(settings), latest)
-        self._server.start()
+        self._seats = seats = Seats(own.max_masters)
+        registers = RegisterMap(settings)
+        super().__init__("modbus", own.host, own.port, lambda at: _Server(at, seats, registers, latest))
 
-    def close(self, now: float) -> None:
-        self._server.stop()
+    @property
+    def counters(self) -> dict[str, int]:
+        return {"modbus_refused": self._seats.refused.count, "modbus_evicted": self._seats.evicted.count}
+
+    def tick(self, now: float) -> None:
+        self._seats.refused.report(now)
+        self._seats.evicted.report(now)

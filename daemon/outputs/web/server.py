@@ -15,7 +15,7 @@ from daemon.clock import Clock
 from daemon.history.record import Record
 from daemon.outputs.base import Output
 from daemon.outputs.latest import Latest
-from daemon.outputs.listener import Listener
+from daemon.outputs.listener import Address, Listener, Served, is_address
 from daemon.outputs.web.content import Content
 from daemon.outputs.web.history import History
 from daemon.payloads import Reading
@@ -35,12 +35,21 @@ _Made = TypeVar("_Made")
 _Answer = tuple[bytes | Iterator[bytes], str]
 
 
-def _is_address(host: str) -> bool:
+def _bare(host: str) -> str:
+    """In lower case, and without a port or a final dot. Empty if it is malformed."""
     try:
-        ipaddress.ip_address(host)
+        return (urlsplit(f"//{host}").hostname or "").removesuffix(".")
     except ValueError:
-        return host == "localhost"
-    return True
+        return ""
+
+
+def _refusal(host: str) -> bytes:
+    said = f"This page does not answer to the Host {host!a}.\n"
+    if name := _bare(host):
+        said += f"If that name is yours, as behind a reverse proxy, add {name!a} to web.allow_names.\n"
+    else:
+        said += "Ask for localhost, an IP address, or a name in web.allow_names.\n"
+    return said.encode()
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -48,10 +57,8 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = 5
 
     def do_GET(self) -> None:
-        # A foreign name that resolves to loopback is how another site would read this page.
-        host = urlsplit(f"//{self.headers.get('Host', '')}").hostname or ""
-        if ipaddress.ip_address(self.server.socket.getsockname()[0]).is_loopback and not _is_address(host):
-            self.send_error(HTTPStatus.MISDIRECTED_REQUEST)
+        if not self.server.answers_to(host := self.headers.get("Host", "")):
+            self._send(_refusal(host), "text/plain", HTTPStatus.MISDIRECTED_REQUEST)
             return
         url = urlsplit(self.path)
         query = dict(parse_qsl(url.query, keep_blank_values=True))
@@ -62,8 +69,11 @@ class _Handler(BaseHTTPRequestHandler):
         else:
             self._send(*answer)
 
-    def _send(self, body: bytes | Iterator[bytes], kind: str) -> None:
-        self.send_response(HTTPStatus.OK)
+    def do_HEAD(self) -> None:
+        self.do_GET()
+
+    def _send(self, body: bytes | Iterator[bytes], kind: str, status: HTTPStatus = HTTPStatus.OK) -> None:
+        self.send_response(status)
         self.send_header("Content-Type", f"{kind}; charset=utf-8")
         if isinstance(body, bytes):
             self.send_header("Content-Length", str(len(body)))
@@ -71,6 +81,8 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_header("X-Content-Type-Options", "nosniff")
         self.send_header("Cache-Control", "no-store")
         self.end_headers()
+        if self.command == "HEAD":
+            return
         # A finished body is paced too: sent at once, its clients take several percent more from the poller.
         parts = iter([body]) if isinstance(body, bytes) else body
         while part := self.server.paced(lambda: next(parts, b"")):
@@ -81,13 +93,22 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 class _Server(Listener):
-    def __init__(self, own: WebSettings, content: Content, settings: Settings | None, latest: Latest) -> None:
-        super().__init__("web", own.host, own.port, _Handler)
+    def __init__(
+        self, address: Address, own: WebSettings, content: Content, settings: Settings | None, latest: Latest
+    ) -> None:
+        super().__init__(address, _Handler)
+        self._on_loopback = ipaddress.ip_address(self.socket.getsockname()[0]).is_loopback
+        self._names = {"localhost", *map(_bare, own.allow_names)}
         self._content, self._settings, self._latest = content, settings, latest
         self._seats = threading.Semaphore(MOST_CLIENTS)
         self._turn, self._rested_at = threading.Lock(), 0.0
 
-    def admit(self, connection: socket.socket) -> bool:
+    def answers_to(self, host: str) -> bool:
+        """A foreign name that resolves to loopback is how another site would read this page."""
+        name = _bare(host)
+        return not self._on_loopback or name in self._names or is_address(name)
+
+    def admit(self, connection: socket.socket, host: str) -> bool:
         return self._seats.acquire(blocking=False)
 
     def release(self, connection: socket.socket) -> None:
@@ -121,7 +142,7 @@ class _Server(Listener):
         return files(__package__).joinpath("page", name).read_bytes(), kind
 
 
-class LivePage(Output):
+class LivePage(Served):
     """`latest` is fed here, unless it is given: it is then an output of its own."""
 
     def __init__(
@@ -137,8 +158,12 @@ class LivePage(Output):
         self._latest = latest or Latest(clock)
         self._feeds = Output() if latest else self._latest
         self._content = Content(probe, whole, self._latest, History(history or Record({}), clock))
-        self._server = _Server(settings, self._content, whole, self._latest)
-        self._server.start()
+        super().__init__(
+            "web",
+            settings.host,
+            settings.port,
+            lambda at: _Server(at, settings, self._content, whole, self._latest),
+        )
 
     def reading(self, reading: Reading, now: float) -> None:
         self._feeds.reading(reading, now)
@@ -152,6 +177,3 @@ class LivePage(Output):
 
     def snapshot(self) -> bytes:
         return self._content.state(trail=True)
-
-    def close(self, now: float) -> None:
-        self._server.stop()

@@ -2,20 +2,24 @@
 
 import csv
 import http.client
+import itertools
 import json
 import math
 import re
 import socket
+import threading
 import urllib.request
-from contextlib import closing
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
+from socketserver import StreamRequestHandler, ThreadingTCPServer
 
 import pytest
 
 from calib.formats import calibration as calibration_file
 from calib.formats.touchstone import read_sweep
 from daemon.mqtt.embedded_broker import HOST, free_port
-from daemon.outputs.web.server import MOST_CLIENTS
+from daemon.outputs.web.server import MOST_CLIENTS, LivePage
+from daemon.settings import WebSettings
 from tests.support.browser import fits_its_window, page_at
 from tests.support.plant import sixport
 from tests.support.rig import SWEEP
@@ -25,16 +29,41 @@ MARKERS_ON_FIRST_DOTS = """[...document.querySelectorAll("circle.marker")].map(
     (marker) => marker.getAttribute("cx") === marker.parentNode.querySelector(".dot").getAttribute("cx"))"""
 
 
-def test_the_live_page_on_a_phone(rig):
+@contextmanager
+def under_prefix(prefix, port):
+    """A reverse proxy that has nothing outside the prefix."""
+
+    class Relay(StreamRequestHandler):
+        def handle(self):
+            request = b"".join(itertools.takewhile(bytes.strip, self.rfile))
+            before, found, after = request.partition(f" {prefix}/".encode())
+            if found and before.isalpha():
+                with suppress(OSError), socket.create_connection((HOST, port)) as daemon:
+                    daemon.sendall(before + b" /" + after + b"\r\n")
+                    while part := daemon.recv(65536):
+                        self.wfile.write(part)
+
+    with ThreadingTCPServer((HOST, 0), Relay) as proxy:
+        threading.Thread(target=proxy.serve_forever, args=(0.05,)).start()
+        try:
+            yield f"http://{HOST}:{proxy.server_address[1]}{prefix}/"
+        finally:
+            proxy.shutdown()
+
+
+def test_the_live_page_on_a_phone_behind_a_proxy(rig):
     port = free_port()
     rig.start(web={"port": port})
-    with page_at(f"http://{HOST}:{port}/", width=360) as page:
+    with under_prefix("/plant/probe1", port) as url, page_at(url, width=360) as page:
         page.wait_for_selector("#smith .u95", state="attached")
         assert abs(float(page.get_attribute("#smith .u95", "cy")) - 0.4) < 0.01
         assert "good" in page.inner_text("#reading")
         assert (page.inner_text("#status"), "switch" in page.inner_text("#health")) == ("ok", True)
         assert page.locator("#over-frequency .dot").count() == 2
         assert fits_its_window(page)
+        page.wait_for_selector("#over-time .dot", state="attached")
+        links = page.evaluate("[...document.links].map((link) => link.href)")
+        assert [page.request.head(link).status for link in links] == [200, 200]
         rig.board.serial = MARKUP
         rig.server.unplug()
         rig.server.plug()
@@ -57,6 +86,36 @@ def test_the_live_page_is_read_only_and_stalled_clients_do_not_stop_readings(rig
     for _ in range(MOST_CLIENTS + 2):
         rig.enter_context(socket.create_connection((HOST, port))).sendall(b"GET /state.json")
     assert len(mqtt.fresh(20)) == 20
+
+
+@pytest.fixture(scope="module")
+def ask():
+    def ask(method, path, host=HOST):
+        with socket.create_connection((HOST, port), 30) as connection, connection.makefile("rb") as answer:
+            connection.sendall(f"{method} {path} HTTP/1.1\r\nHost: {host}\r\n\r\n".encode())
+            status, headers = int(answer.readline().split()[1]), http.client.parse_headers(answer)
+            del headers["Date"]
+            return status, dict(headers), answer.read().decode()
+
+    port = free_port()
+    page = LivePage(WebSettings(port=port, allow_names=["Probe.Example.test.", "short"]), "probe1")
+    yield ask
+    page.close(0)
+
+
+def test_an_allowed_name_is_served_however_it_is_spelt_and_a_refusal_names_the_key(ask):
+    for host in ("probe.example.test", "PROBE.example.test.:443", "short.", "LocalHost.:80", "[::1]:8066"):
+        assert ask("GET", "/", host)[0] == 200, host
+    for host in ("a.probe.example.test", "example.test", "short.example.test:80", MARKUP, "[::1", ""):
+        status, headers, text = ask("GET", "/", host)
+        assert (status, headers["Content-Type"]) == (421, "text/plain; charset=utf-8")
+        assert (f"Host '{host}'" in text, "web.allow_names" in text) == (True, True)
+
+
+def test_head_is_get_without_the_body(ask):
+    for request in (["/"], ["/state.json"], ["/history.csv"], ["/absent"], ["/", "example.test"]):
+        status, headers, body = ask("GET", *request)
+        assert (ask("HEAD", *request), bool(body)) == ((status, headers, ""), True)
 
 
 def test_the_report_puts_the_verdict_first_and_keeps_text_as_text(stored_calibration, tmp_path):
