@@ -88,6 +88,7 @@ class Announcer:
                 "commands_ignored": parts.gate.ignored,
                 "switch_throws": poller.switch_throws,
                 "sweeps_skipped": parts.analyst.worker.skipped if parts.analyst else 0,
+                **{name: count for output in parts.outputs for name, count in output.counters.items()},
             },
             "spool": {
                 "stored": outbox.spooled,

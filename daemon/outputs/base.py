@@ -17,6 +17,11 @@ class Output:
         """Why it cannot deliver."""
         return None
 
+    @property
+    def counters(self) -> dict[str, int]:
+        """What it adds to `health.counters`."""
+        return {}
+
     def reading(self, reading: Reading, now: float) -> None:
         """Each reading, in order."""
 

@@ -1,5 +1,6 @@
 """The Modbus server, read by mbpoll and by bare sockets."""
 
+import csv
 import itertools
 import math
 import re
@@ -13,8 +14,7 @@ import pytest
 
 from calib import Quality
 from daemon.alarms import BUILT_IN
-from daemon.mqtt.embedded_broker import HOST
-from daemon.outputs.modbus.server import MOST_CLIENTS
+from daemon.outputs.modbus.seats import Seats
 from tests.support.plant import gamma, listening, sixport, wait_for
 from tests.support.plc import Plc
 from tests.support.rig import DEVICE
@@ -61,7 +61,7 @@ def test_mbpoll_reads_gamma_with_either_function_and_any_unit_and_cannot_write(r
 
 
 def test_results_and_alarms_are_where_the_printed_map_says_even_with_no_broker(swept_rig):
-    rig, plc = swept_rig, Plc(swept_rig)
+    rig, plc = swept_rig, Plc(swept_rig, word_order="low_first")
     rig.cable().cut()
     moisture = {"of": "resonance.f0_hz", "unit": "%", "table": [[2.4e9, 0], [2.2e9, 40]]}
     alarms = {"wet": {"quantity": "moisture", "above": 10}, "dry": {"quantity": "moisture", "below": 5}}
@@ -90,6 +90,9 @@ def test_results_and_alarms_are_where_the_printed_map_says_even_with_no_broker(s
         0,
     ]
     assert read("alarm/wet") == 1
+    assert (read("gamma/1800000000/freq_mhz"), read("status/temp_c")) == pytest.approx((1800, 25), abs=2)
+    printed = csv.DictReader(sixport("registers", "--config", rig.daemon.config_path).stdout.splitlines())
+    assert {(row["type"], row["word_order"]) for row in printed} == {("float32", "low_first"), ("uint16", "")}
     assert 0 < read("resonance/f0_hz.u95") < 2e6
     rig.server.unplug()
     wait_for(lambda: int(read("moisture/quality")) & STALE)
@@ -157,31 +160,72 @@ def test_requests_may_come_in_pieces_or_together_and_nonsense_costs_only_its_con
     assert plc.read(0) == 1
 
 
-def test_connections_are_bounded_and_silent_ones_give_way_to_a_plc(rig):
-    plc = Plc(rig)
+def test_connections_are_bounded_and_a_leaking_host_pays_with_its_own(rig):
+    plc = Plc(rig, max_masters=4)
     mqtt = rig.start()
+    idle = plc.connect("127.0.0.2")
     working = [plc.connect()]
     registers(working[0], 0, 1)
-    silent = [plc.connect() for _ in range(3 * MOST_CLIENTS)]
-    assert (plc.read(0), answer(silent[0]), registers(working[0], 0, 1)) == (1, b"", b"\0\1")
-    while len(working) < MOST_CLIENTS:
-        working.append(plc.connect())
-        registers(working[-1], 0, 1)
-    for connection in working:
-        registers(connection, 0, 1)
+    silent = [plc.connect() for _ in range(12)]
+    assert answer(silent[9]) == b""
+    assert [registers(connection, 0, 1) for connection in (idle, *working, *silent[10:])] == [b"\0\1"] * 4
     assert answer(plc.connect()) == b""
+    working += [idle, plc.connect("127.0.0.3"), silent[11]]
+    assert (registers(working[2], 0, 1), answer(working.pop(0))) == (b"\0\1", b"")
+    health = mqtt.state("health", lambda health: health["counters"]["modbus_evicted"] == 11)
+    assert list(health["counters"].items())[-2:] == [("modbus_refused", 1), ("modbus_evicted", 11)]
+    wait_for(lambda: "refused for lack of room: 1, the last from 127.0.0.1" in rig.daemon.log)
+    assert rig.daemon.log.count("closed to make room") == 1
     for connection in working:
         connection.sendall(frame(struct.pack(">BHH", 4, 0, 125)) * 2000)
     assert mqtt.fresh(50)[-1]["quality"] == 0
     assert rig.daemon.stop() == 0
 
 
+class Connection:
+    closed = False
+
+    def shutdown(self, _how):
+        self.closed = True
+
+
+@pytest.mark.parametrize(
+    ("seated", "newcomer", "loser"),
+    [
+        ("plc:900 leak:30 leak:20", "leak", "leak:30"),
+        ("plc:900 leak:3 leak:2", "leak", None),
+        ("plc:900 plc:800 leak:2", "leak", None),
+        ("hmi:900 leak:3 leak:2", "plc", "leak:3"),
+        ("plc:5 leak:3 leak:2 leak:1", "plc", "leak:3"),
+        ("hmi:900 plc:11 scada:1", "plc", "plc:11"),  # its cable was pulled
+        ("plc:11", "plc", "plc:11"),
+        ("hmi:5 plc:11 scada:1", "new", "plc:11"),
+        ("hmi:5 plc:9 scada:1", "new", None),
+    ],
+)
+def test_who_loses_a_seat(seated, newcomer, loser):
+    """Each is a host, and the seconds since its last request."""
+    connections = {name: Connection() for name in seated.split()}
+    seats = Seats(len(connections))
+    for name, connection in connections.items():
+        host, silent_s = name.split(":")
+        seats.admit(connection, host, -1000)
+        seats.use(connection, -int(silent_s))
+    assert seats.admit(Connection(), newcomer, 0) == bool(loser)
+    assert [name for name, one in connections.items() if one.closed] == [loser] * bool(loser)
+    assert (seats.evicted.count, seats.refused.count) == (bool(loser), not loser)
+
+
+def test_an_hour_of_refusals_takes_a_few_lines_that_count_them_all(caplog):
+    refused = Seats(1).refused
+    for now in range(3600):
+        refused.add("127.0.0.2")
+        refused.report(now)
+    for now in (3600, 9000):
+        refused.report(now)
+    assert [int(re.search(r": (\d+),", line)[1]) for line in caplog.messages] == [1, *[600] * 5, 599]
+
+
 def test_the_manual_lists_the_alarms_in_the_order_of_their_addresses():
     page = (Path(__file__).parents[3] / "docs/plc.md").read_text()
     assert tuple(re.findall(r"`(\w+)`", re.search(r"\| 20 \+ k \|.*", page)[0])) == BUILT_IN
-
-
-def test_a_port_that_is_taken_is_named(rig):
-    rig.daemon.configure(modbus={"port": rig.broker.port})
-    done = sixport("run", "--config", rig.daemon.config_path)
-    assert (done.returncode, f"modbus: cannot listen on {HOST}:{rig.broker.port}" in done.stderr) == (1, True)

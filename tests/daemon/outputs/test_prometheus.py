@@ -11,6 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from calib import Quality
 from daemon.mqtt.embedded_broker import HOST, free_port
 from tests.support.plant import wait_for
+from tests.support.plc import Plc
 from tests.support.tools import require
 
 RULES = Path(__file__).parents[3] / "examples/prometheus-rules.yml"
@@ -30,6 +31,7 @@ def test_the_metrics_pass_promtool_and_a_bad_value_has_no_sample(swept_rig):
         return {(sample.name, *sample.labels.values()): sample.value for sample in samples}
 
     rig, port, cable = swept_rig, free_port(), swept_rig.cable()
+    Plc(rig)
     moisture = {"of": "resonance.f0_hz", "unit": UNIT, "table": [[2.4e9, 0], [2.2e9, 40]]}
     mqtt = rig.start(
         web={"port": port}, resonance={}, cable={"velocity_factor": 1}, quantities={"moisture": moisture}
@@ -42,6 +44,7 @@ def test_the_metrics_pass_promtool_and_a_bad_value_has_no_sample(swept_rig):
     assert good["sixport_resonance_f0_hertz",] == pytest.approx(2.31e9, abs=2e6)
     assert good["sixport_quantity", "moisture", UNIT] == pytest.approx(18, abs=0.4)
     assert (good["sixport_alarm_active", "board"], good["sixport_readings_total",] > 40) == (0, True)
+    assert (good["sixport_modbus_refused_total",], good["sixport_modbus_evicted_total",]) == (0, 0)
     assert set(re.findall(r"sixport_\w+", RULES.read_text())) <= {name for name, *_ in good}
     rig.server.unplug()
     wait_for(lambda: scrape()["sixport_alarm_active", "board"] == 1)
