@@ -96,6 +96,7 @@ class Board:
             config.has_step,
             self._loads,
             len(self._detectors),
+            config.window,
         )
 
     def connect(self, name: str) -> None:

@@ -218,6 +218,8 @@ class BoardConfig(_Section):
     load_drift: LoadDriftConfig | None = None
     harmonic_dbc: float | None = Field(None, le=0)
     foreign: ForeignConfig | None = None
+    window: int = Field(1, ge=1, le=1000)
+    delay_s: float = Field(0, ge=0, le=60)
 
     @model_validator(mode="after")
     def _all_detectors_converted(self) -> Self:

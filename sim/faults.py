@@ -10,7 +10,10 @@ _ENDLESS = b"0123456789 ,*OK-" * 256
 
 @dataclass(slots=True)
 class Faults:
-    """From `bit_flip` to `modem_probe`, probabilities for each line. Change any at any time."""
+    """From `bit_flip` to `modem_probe`, and the two losses, are probabilities for each line.
+
+    Change any at any time.
+    """
 
     seed: int = 0
     bit_flip: float = 0.0
@@ -22,6 +25,9 @@ class Faults:
     silent: bool = False
     reset_on_open: bool = False
     boot_s: float = 0.3
+    lost_request: float = 0.0
+    lost_reply: float = 0.0
+    holds: int | None = None  # the requests that the board can really hold unanswered; by default, any number
 
 
 class Wire:
@@ -33,6 +39,8 @@ class Wire:
         self._held = b""
 
     def to_board(self, data: bytes, faults: Faults) -> bytes:
+        if self._strikes(faults.lost_request, faults):
+            return b""
         return _MODEM_PROBE + data if self._strikes(faults.modem_probe, faults) else data
 
     def to_host(self, line: bytes, faults: Faults) -> bytes:
@@ -46,6 +54,8 @@ class Wire:
             line = _ENDLESS
         if self._strikes(faults.banner, faults):
             line = BANNER + line
+        if self._strikes(faults.lost_reply, faults):
+            line = b""
         # A late reply comes at the worst moment: just when the host awaits the next one.
         overdue, self._held = self._held, b""
         if self._strikes(faults.late_reply, faults):

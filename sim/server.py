@@ -1,5 +1,6 @@
 """Serves a simulated board from a thread, with the delays and faults of a real serial link."""
 
+import math
 import os
 import select
 import threading
@@ -9,10 +10,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
-from hw.protocol import BITS_PER_BYTE, Measure
+from hw.protocol import Measure
 from sim.board import Board
 from sim.faults import BANNER, Faults, Wire
 from sim.firmware import LinesFirmware, NativeFirmware, Reply
+from sim.line import Line
 from sim.ports import Pty, Tcp
 
 _SPIN_S = 0.0002  # a sleep overruns by about this much, which would slow a fast link by several per cent
@@ -25,17 +27,12 @@ _FIRMWARE: dict[str, type[NativeFirmware | LinesFirmware]] = {
 class _Life:
     """All that a board forgets when it is reset or loses power."""
 
-    def __init__(self, firmware: NativeFirmware | LinesFirmware, boot_s: float | None) -> None:
+    def __init__(self, firmware: NativeFirmware | LinesFirmware, line: Line, boot_s: float | None) -> None:
         self.firmware = firmware
+        self.line = line
         self.booting = boot_s is not None
-        self.ended = threading.Event()
         # When the board next speaks unasked: its banner, or a free-running line.
-        self.due = time.monotonic() + (boot_s or 0) if self.booting or firmware.period_s else None
-
-    def wait_until(self, moment: float) -> None:
-        while (left_s := moment - time.monotonic()) > 0 and not self.ended.is_set():
-            if left_s > _SPIN_S:
-                self.ended.wait(left_s - _SPIN_S)
+        self.due = time.monotonic() + (boot_s or 0) if self.booting or firmware.period_s else math.inf
 
 
 class Server:
@@ -51,7 +48,6 @@ class Server:
         self.requests = 0
         self._link = link
         self._tcp_port = tcp_port
-        self._byte_s = BITS_PER_BYTE / board.config.baud if board.config.baud else 0.0
         self._wire = Wire()
         self._lock = threading.RLock()  # over _end and _life; never held while waiting or calling back
         self._end: Pty | Tcp | None = None
@@ -96,7 +92,7 @@ class Server:
             self._restart(None)
 
     def reset(self, boot_s: float | None = None) -> None:
-        """Drops the request in hand, stays deaf for `boot_s` (or `faults.boot_s`), then prints a banner."""
+        """Drops the requests in hand, stays deaf for `boot_s` (or `faults.boot_s`), then prints a banner."""
         with self._lock:
             self._restart(self.faults.boot_s if boot_s is None else boot_s)
 
@@ -105,10 +101,10 @@ class Server:
         os.close(self._wake_w)
 
     def _new_life(self, boot_s: float | None) -> _Life:
-        return _Life(_FIRMWARE[self.board.config.protocol](self.board, self._announce), boot_s)
+        config = self.board.config
+        return _Life(_FIRMWARE[config.protocol](self.board, self._announce), Line(config), boot_s)
 
     def _restart(self, boot_s: float | None) -> None:
-        self._life.ended.set()
         self._life = self._new_life(boot_s)
         os.write(self._wake_w, b".")
 
@@ -120,45 +116,49 @@ class Server:
     def _run(self) -> None:
         while not self._stopping:
             self._await_work()
-            arrived = time.monotonic()
+            now = time.monotonic()
             with self._lock:
                 data, opened = self._end.receive() if self._end else (b"", False)
                 if opened and self.faults.reset_on_open:
                     self.reset()
                 life, plugged = self._life, self._end is not None
             if data and not life.booting and not self.faults.silent:
-                self._answer(life, data, arrived)
-            if plugged and life.due is not None and arrived >= life.due:
-                self._speak_unasked(life, arrived)
+                life.line.from_host(data, now)
+            self._answer(life, now)
+            if plugged and now >= life.due:
+                self._speak_unasked(life, now)
+            self._deliver(life)
 
     def _await_work(self) -> None:
         with self._lock:
-            descriptors, due = (self._end.descriptors(), self._life.due) if self._end else ([], None)
-        timeout = None if due is None else max(due - time.monotonic(), 0)
+            descriptors, life = self._end.descriptors() if self._end else [], self._life
+        wake_at = min(life.due, life.line.next_event - _SPIN_S) if descriptors else math.inf
+        timeout = None if wake_at == math.inf else max(wake_at - time.monotonic(), 0)
         with suppress(OSError):  # unplugged just now
             if self._wake_r in select.select([self._wake_r, *descriptors], [], [], timeout)[0]:
                 os.read(self._wake_r, 4096)
 
-    def _answer(self, life: _Life, data: bytes, arrived: float) -> None:
-        free_at = arrived + len(data) * self._byte_s
-        for reply in life.firmware.feed(self._wire.to_board(data, self.faults)):
-            free_at = self._send(life, reply, free_at)
+    def _answer(self, life: _Life, now: float) -> None:
+        for request, began in life.line.requests(now, self.faults.holds):
+            for reply in life.firmware.feed(self._wire.to_board(request, self.faults)):
+                self._say(life, reply, max(began, life.line.free_at))
+            if life is not self._life:  # `on_request` has reset or unplugged the board
+                return
 
     def _speak_unasked(self, life: _Life, now: float) -> None:
         firmware = life.firmware
-        life.due = now + firmware.period_s if firmware.period_s else None
         if life.booting:
             life.booting = False
-            self._send(life, Reply(BANNER, 0), now)
+            self._say(life, Reply(BANNER, 0), now)
         elif isinstance(firmware, LinesFirmware):
-            self._send(life, firmware.print_line(), now)
+            self._say(life, firmware.print_line(), now)
+        life.due = max(now + firmware.period_s, life.line.free_at) if firmware.period_s else math.inf
 
-    def _send(self, life: _Life, reply: Reply, start: float) -> float:
-        """Delivers the line at the time its last byte would arrive, and returns that time."""
-        data = self._wire.to_host(reply.line, self.faults)
-        done = start + reply.busy_s + len(data) * self._byte_s
-        life.wait_until(done)
-        with self._lock:
-            if self._end and life is self._life and not self.faults.silent:
-                self._end.send(data)
-        return done
+    def _say(self, life: _Life, reply: Reply, began: float) -> None:
+        life.line.from_board(self._wire.to_host(reply.line, self.faults), began + reply.busy_s)
+
+    def _deliver(self, life: _Life) -> None:
+        for data in life.line.replies(time.monotonic()):
+            with self._lock:
+                if self._end and life is self._life and not self.faults.silent:
+                    self._end.send(data)
