@@ -1,9 +1,9 @@
 """What every board driver offers, and the ways in which it fails."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
-from hw.protocol import Identity, Sample
+from hw.protocol import Identity, Measure, Sample
 
 
 class BoardError(Exception):
@@ -58,3 +58,20 @@ class Driver(Protocol):
         """To be called now and then while no reading is wanted."""
 
     def close(self) -> None: ...
+
+
+@runtime_checkable
+class Overlapping(Protocol):
+    """A driver that can ask before earlier requests are answered. Call `measure` only once all are."""
+
+    @property
+    def window(self) -> int:
+        """How many may be unanswered at present."""
+
+    def overlaps(self, request: Measure) -> bool:
+        """Whether this request may go through `ask` now. If not, it is for `measure`."""
+
+    def ask(self, request: Measure) -> None: ...
+
+    def answer(self) -> Sample | Refused | None:
+        """To the oldest request. None if that or its reply was lost, and it is then to be asked again."""

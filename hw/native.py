@@ -1,41 +1,62 @@
 """The driver for boards that speak the serial protocol."""
 
-import os
+import logging
 import re
 import time
-from collections.abc import Iterator
+from collections import deque
 from functools import partial
 
 from hw import protocol
 from hw.driver import Counters, Driver, LinkError, Refused
+from hw.exchange import Exchange
 from hw.link import Link
-from hw.protocol import Identity, LineBuffer, Measure, ProtocolError, Sample
+from hw.protocol import MOST_WINDOW, Identity, Measure, ProtocolError, Sample
 from hw.settling import MOST_REPEATS, Settling
 from hw.thermometer import Thermometer
 
+log = logging.getLogger(__name__)
+
 _LOAD_NAME = re.compile(r"[!-~]{1,200}")
+# A board that holds one request fewer than it states loses about one in `window`; a usable wire far fewer.
+_JUDGED_OVER, _MOST_LOST = 100, 20
+_READINGS_ALONE = 10_000  # before the window is tried again, since a burst of noise looks the same
 
 
 class NativeDriver:
-    """Unless `patient`, it takes the board's word that it has settled."""
+    """Unless `patient`, it takes the board's word that it has settled. `window` caps the board's own."""
 
     def __init__(
-        self, link: Link, *, timeout_s: float, boot_s: float, retries: int, patient: bool = False
+        self,
+        link: Link,
+        *,
+        timeout_s: float,
+        boot_s: float,
+        retries: int,
+        patient: bool = False,
+        window: int = MOST_WINDOW,
     ) -> None:
-        self.counters = Counters()
         self.progress = 0  # requests, of which a reading may take several
         self.thermometer = Thermometer()
         self._settling = Settling()
         self._patient = patient
         self._link = link
+        self._exchange = Exchange(link, timeout_s)
         self._timeout_s = timeout_s
         self._attempts = retries + 1
-        # A reply meant for an earlier process may be on its way, so each starts at a number of its own.
-        self._seq = int.from_bytes(os.urandom(2))
-        self._in_step = False
-        self._heard = False
+        self._latest: Measure | None = None
+        self._unanswered: deque[Measure] = deque()
+        self._lost: deque[bool] = deque(maxlen=_JUDGED_OVER)
+        self._alone_until = 0  # in `progress`
+        self._has_just_waited = False
         self.identity, self._lsb_nv = self._handshake(boot_s)
-        self.counters = Counters()  # silence and banners are no trouble while a board boots
+        self._window = min(self.identity.window, window)
+        # Silence and banners are no trouble while a board boots.
+        self.counters = self._exchange.counters = Counters()
+
+    @property
+    def window(self) -> int:
+        """A board that answers before it has settled gets one request at a time."""
+        return 1 if self.discards or self.progress < self._alone_until else self._window
 
     @property
     def discards(self) -> int:
@@ -58,19 +79,66 @@ class NativeDriver:
             raise Refused(f"{load!r} cannot be the name of a load on a board")
         request = Measure(freq_hz, load, self.identity.level if level is None else level, step, average)
         read = partial(self._read, request)
-        sample = self._settling.settled(request, read) if self._patient else read()
-        return Sample(sample.volts, self.thermometer.believed(sample.temp_c), sample.flags)
+        return self._believed(self._settling.settled(request, read) if self._patient else read())
+
+    def overlaps(self, request: Measure) -> bool:
+        return (
+            self.window > 1
+            and self._exchange.in_step
+            and _LOAD_NAME.fullmatch(request.load) is not None
+            and (not self._patient or self._settling.trusts(self._latest, request))
+        )
+
+    def ask(self, request: Measure) -> None:
+        self.progress += 1
+        self._latest = request
+        self._exchange.send(protocol.encode_measure(request))
+        self._unanswered.append(request)
+
+    def answer(self) -> Sample | Refused | None:
+        request, reply = self._unanswered.popleft(), self._exchange.reply()
+        self._weigh_claim(lost=reply is None)
+        if reply is None:
+            self.counters.retries += 1
+            self._has_just_waited = not self._exchange.in_step
+            return None
+        try:
+            sample = self._decoded(request, reply)
+        except Refused as refusal:
+            return refusal
+        self._settling.saw(request, sample)
+        return self._believed(sample)
+
+    def _weigh_claim(self, *, lost: bool) -> None:
+        self._lost.append(lost)
+        if lost and sum(self._lost) > _MOST_LOST:
+            log.warning(
+                "%d of the last %d requests were lost with %d in flight, so the next %d go one at a time: "
+                "check the board's window with `sixport probe`, or lower serial.window",
+                sum(self._lost),
+                len(self._lost),
+                self._window,
+                _READINGS_ALONE,
+            )
+            self._alone_until = self.progress + _READINGS_ALONE
+            self._lost.clear()
 
     def _read(self, request: Measure) -> Sample:
         self.progress += 1
-        message = protocol.encode_measure(request)
-        reply = self._transact(message)
+        self._latest = request
+        return self._decoded(request, self._transact(protocol.encode_measure(request)))
+
+    def _decoded(self, request: Measure, reply: bytes) -> Sample:
         if reply.startswith(b"ERR"):
-            raise Refused(f"the board refused {message.decode()}: {protocol.printable(reply[4:])}")
+            asked = protocol.encode_measure(request).decode()
+            raise Refused(f"the board refused {asked}: {protocol.printable(reply[4:])}")
         try:
             return protocol.decode_sample(reply, self._lsb_nv, self.identity.detectors)
         except ProtocolError as error:
             raise self._unusable(error) from error
+
+    def _believed(self, sample: Sample) -> Sample:
+        return Sample(sample.volts, self.thermometer.believed(sample.temp_c), sample.flags)
 
     def idle(self) -> None:
         """The board speaks only when asked, so nothing piles up."""
@@ -87,7 +155,7 @@ class NativeDriver:
         failure = None
         while True:
             last_try = time.monotonic() >= booted
-            for reply in self._replies(b"ID"):
+            for reply in self._exchange.replies_to(b"ID"):
                 if b"proto=" in reply:
                     try:
                         return protocol.decode_identity(reply)
@@ -98,38 +166,18 @@ class NativeDriver:
                 raise failure or self._silent("ID")
 
     def _transact(self, message: bytes) -> bytes:
-        self._heard = False
-        for attempt in range(self._attempts):
+        """A silence that a whole window has just met counts as the first attempt."""
+        attempts = max(self._attempts - self._has_just_waited, 1)
+        self._exchange.heard = self._has_just_waited = False
+        for attempt in range(attempts):
             self.counters.retries += attempt > 0
-            for reply in self._replies(message):
+            self._exchange.send(message)
+            if (reply := self._exchange.reply()) is not None:
                 return reply
         raise self._silent(f"{self._attempts} requests of {self._timeout_s:g} s each")
 
-    def _replies(self, message: bytes) -> Iterator[bytes]:
-        """Sends the message under a new number, and yields what answers that number until time is up."""
-        deadline = time.monotonic() + self._timeout_s
-        self._seq = seq = (self._seq + 1) % protocol.SEQUENCES
-        # After trouble the board may hold part of a line, which would spoil this one.
-        self._link.write((b"" if self._in_step else b"\n") + protocol.frame(seq, message), deadline)
-        self._in_step = False
-        buffer = LineBuffer()
-        while data := self._link.read(deadline):
-            self._heard = True
-            for line in buffer.feed(data):
-                reply = protocol.unframe(line)
-                if reply is None:
-                    self.counters.bad_lines += bool(line.strip())
-                elif reply[0] != seq:
-                    self.counters.stale_replies += 1
-                elif reply[1] != message:  # a half-duplex adapter echoes the request
-                    self._in_step = True
-                    yield reply[1]
-            if time.monotonic() >= deadline:
-                break
-        self.counters.timeouts += 1
-
     def _silent(self, asked: str) -> LinkError:
-        if self._heard:
+        if self._exchange.heard:
             return LinkError(
                 f"{self._link.name} sends data, but no valid reply to {asked}: check the baud rate "
                 f"({self._link.baud}), the protocol and timeout_s"
@@ -144,7 +192,13 @@ class NativeDriver:
 
 
 def open_native(
-    port: str, baud: int, *, timeout_s: float = 1.0, boot_s: float = 5.0, retries: int = 2
+    port: str,
+    baud: int,
+    *,
+    timeout_s: float = 1.0,
+    boot_s: float = 5.0,
+    retries: int = 2,
+    window: int = MOST_WINDOW,
 ) -> Driver:
     """Opens a device or pyserial URL, and identifies the board within `boot_s + 2 * timeout_s`.
 
@@ -153,4 +207,6 @@ def open_native(
     """
     link = Link(port, baud)
     with link.closed_on_error():
-        return NativeDriver(link, timeout_s=timeout_s, boot_s=boot_s, retries=retries, patient=True)
+        return NativeDriver(
+            link, timeout_s=timeout_s, boot_s=boot_s, retries=retries, patient=True, window=window
+        )

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 VERSION = 1
 MAX_LINE = 1024  # bytes, with the line's end
 SEQUENCES = 65536
+MOST_WINDOW = 16  # requests in flight; enough for 115200 baud with 25 ms of delay each way
 BITS_PER_BYTE = 10  # with the start and the stop bit
 
 CLIPPED = 0x0F  # one bit for each detector
@@ -34,6 +35,7 @@ class Identity:
     has_step: bool
     loads: tuple[str, ...]
     detectors: int = 4  # a five-port has 3, and sends 0 for the fourth count
+    window: int = 1  # how many requests it can hold unanswered
 
 
 @dataclass(frozen=True, slots=True)
@@ -125,8 +127,8 @@ def encode_identity(identity: Identity, lsb_nv: int) -> bytes:
         f"OK proto={VERSION} serial={identity.serial} fw={identity.firmware} lsb_nv={lsb_nv} "
         f"fmin={identity.fmin_hz} fmax={identity.fmax_hz} levels={identity.levels} level={identity.level} "
         f"step={identity.has_step:d} loads={','.join(identity.loads)}"
-        + " detectors=3"
-        * (identity.detectors == 3)
+        + (" detectors=3" if identity.detectors == 3 else "")
+        + (f" window={identity.window}" if identity.window > 1 else "")
     ).encode()
 
 
@@ -145,6 +147,7 @@ def decode_identity(message: bytes) -> tuple[Identity, float]:
         has_step=_whole(keys, "step", "0") == 1,
         loads=tuple(dict.fromkeys(filter(None, keys.get("loads", "dut").split(",")))),
         detectors=_whole(keys, "detectors", "4"),
+        window=_window(keys.get("window", "")),
     )
     lsb_nv = keys.get("lsb_nv", "")
     if not re.fullmatch(r"\d{1,12}(\.\d{1,12})?", lsb_nv) or float(lsb_nv) == 0:
@@ -158,6 +161,11 @@ def decode_identity(message: bytes) -> tuple[Identity, float]:
     if "dut" not in identity.loads:
         raise ProtocolError("its ID lacks dut among the loads")
     return identity, float(lsb_nv)
+
+
+def _window(text: str) -> int:
+    """Never an error: a board may have had this key, with some other meaning, while hosts ignored it."""
+    return max(int(text), 1) if text.isdigit() else 1
 
 
 def _whole(keys: dict[str, str], key: str, default: str = "") -> int:

@@ -61,12 +61,24 @@ class Settling:
     def discards(self) -> int:
         return max(self._discards, self.presumed)
 
+    def trusts(self, before: Measure | None, request: Measure) -> bool:
+        """Whether the first reading of this request will do, with no trial and nothing thrown away."""
+        change = _change(before, request) if before else None
+        return not self.discards and not (change and self._is_on_trial(change, request))
+
+    def saw(self, request: Measure, sample: Sample) -> None:
+        """A reading that was trusted."""
+        self._latest = request, sample
+
+    def _is_on_trial(self, change: str, request: Measure) -> bool:
+        return request.load != "dut" and len(self._shares[change]) < TRIALS
+
     def settled(self, request: Measure, read: Callable[[], Sample]) -> Sample:
         """`read` makes this request once."""
         latest, sample, repeats = self._latest, read(), 0
         if latest and (change := _change(latest[0], request)):
             repeats = self.discards
-            if request.load != "dut" and len(self._shares[change]) < TRIALS:
+            if self._is_on_trial(change, request):
                 early, sample = sample, read()
                 repeats = self._learn(change, share_held(latest[1], early, sample)) - 1
         for _ in range(repeats):

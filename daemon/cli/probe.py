@@ -27,6 +27,7 @@ from hw.probe.conformance import check_protocol
 from hw.probe.finding import Finding
 from hw.probe.readings import ReadingChecks
 from hw.probe.settling import check_settling
+from hw.probe.window import check_window
 from hw.thermometer import complaint
 
 _USUAL_HZ = 2_400_000_000
@@ -51,11 +52,10 @@ class _Options:
 
 def _connect(link: Link, options: _Options) -> NativeDriver | LinesDriver:
     """Tries both protocols on one open port, since opening it again may reset the board."""
-    patience = {"timeout_s": options.timeout, "boot_s": options.boot}
     causes = []
     if options.protocol == "native" or (options.protocol == "auto" and not options.query):
         try:
-            return NativeDriver(link, retries=2, patient=False, **patience)
+            return NativeDriver(link, timeout_s=options.timeout, boot_s=options.boot, retries=2)
         except LinkError as error:
             causes.append(f"as a native board: {error}")
     if options.protocol != "native":
@@ -66,7 +66,8 @@ def _connect(link: Link, options: _Options) -> NativeDriver | LinesDriver:
                 scale=options.scale,
                 query=options.query,
                 clip=options.clip,
-                **patience,
+                timeout_s=options.timeout,
+                boot_s=options.boot,
             )
         except LinkError as error:
             causes.append(f"as a lines board: {error}")
@@ -124,10 +125,11 @@ def _examine(
         yield from checks.findings()
         range_v = abs((options.clip[1] - options.clip[0]) * options.scale) if options.clip else None
         yield checks.converter(lambda volts: lattice(np.array(volts)), range_v)
-        if native:
+        if isinstance(driver, NativeDriver):
             yield (settling := check_settling(driver, freq_hz, options.average))
             if settling.status != "warn":  # a lag would pass for a bend
                 yield _linearity(driver, freq_hz, options.average)
+            yield check_window(driver, freq_hz, options.average)
         if (error_c := driver.thermometer.error_c) is not None:
             yield Finding("warn", "thermometer", complaint(error_c))
         elif driver.thermometer.is_at_power_on_value:

@@ -1,8 +1,10 @@
 """Measures loads for a job, between the device's readings."""
 
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections import deque
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from concurrent.futures import Future
+from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import chain
 
@@ -24,16 +26,33 @@ class Acquisition:
     board: Identity
 
     def measure(self, probe: LoadRequest) -> list[Sample]:
+        (samples,) = self._measure_each([probe])
+        return samples
+
+    def _measure_each(self, probes: Sequence[LoadRequest]) -> Generator[list[Sample], None, None]:
+        """In order. A board with a window is kept busy by submitting some ahead of their turn."""
+        ahead: deque[Future[list[Sample]]] = deque()
+        try:
+            for done, probe in enumerate(probes):
+                yield self._answer_to(probe, ahead, probes[done : done + 2 * self.poller.window - 1])
+        finally:
+            _cancel(ahead)
+
+    def _answer_to(
+        self, probe: LoadRequest, ahead: deque[Future[list[Sample]]], due: Sequence[LoadRequest]
+    ) -> list[Sample]:
+        """`due` begins with `probe`, and `ahead` holds the futures of as many of them as are submitted."""
         clock = self.job.clock
         began = clock.monotonic()
         give_up = began + _BOARD_PATIENCE_S
         while clock.monotonic() < give_up:
             self.job.check()
-            future = self.poller.submit(probe, self.board.serial)
-            self._await(future, give_up)
+            ahead.extend([self.poller.submit(later, self.board.serial) for later in due[len(ahead) :]])
+            self._await(future := ahead.popleft(), give_up)
             if not future.cancel() and future.done() and not isinstance(future.exception(), LinkError):
                 self.job.forecast.measured(probe.repeats, clock.monotonic() - began)
                 return future.result()
+            _cancel(ahead)  # or they would be measured before this one
         cause = self.poller.problem or "it keeps failing"
         raise JobError(f"lost the board while measuring {probe.load}: {cause}")
 
@@ -55,12 +74,13 @@ class Acquisition:
     def _visits(self, steps: Steps, start: float, end: float) -> Iterator[tuple[str, LoadRequest, Sample]]:
         forecast = self.job.forecast
         forecast.readings_left = max(forecast.readings_left, readings_in(steps))
-        for done, (name, request) in enumerate(steps):
-            self.job.report(start + (end - start) * done / len(steps), f"measuring {name}")
-            samples = self.measure(request)
-            forecast.readings_left -= request.repeats
-            made = replace(request, made_s=round(self.job.clock.monotonic(), 6))
-            yield from ((name, made, sample) for sample in samples)
+        with closing(self._measure_each([request for _, request in steps])) as answers:
+            for done, (name, request) in enumerate(steps):
+                self.job.report(start + (end - start) * done / len(steps), f"measuring {name}")
+                samples = next(answers)
+                forecast.readings_left -= request.repeats
+                made = replace(request, made_s=round(self.job.clock.monotonic(), 6))
+                yield from ((name, made, sample) for sample in samples)
 
     def record(self, steps: Steps, start: float, end: float, earlier: Rows | None = None) -> Capture:
         """For many readings: they go straight into arrays, after the `earlier` ones."""
@@ -68,6 +88,11 @@ class Acquisition:
 
     def capture(self, rows: Rows) -> Capture:
         return capture_of(self.board, _flat(rows))
+
+
+def _cancel(futures: deque[Future[list[Sample]]]) -> None:
+    while futures:
+        futures.pop().cancel()
 
 
 def in_turn(loads: Mapping[str, Sequence[LoadRequest]]) -> Steps:

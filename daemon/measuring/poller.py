@@ -6,16 +6,18 @@ import threading
 from collections import deque
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 from daemon.clock import Clock
 from daemon.measuring.loads import DEVICE, LoadRequest, shield_for
-from daemon.measuring.rounds import Rounds, RoundTaken
+from daemon.measuring.rounds import Rounds, RoundTaken, Step
+from daemon.measuring.window import Window
 from daemon.pacing import Backoff, next_slot
 from daemon.settings import MeasureSettings
 from hw import BoardError, Driver, Identity, LinkError, Refused, Sample
+from hw.protocol import Measure
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +30,7 @@ class Pass:
     """One unbroken run through the frequencies. Its readings make a sweep."""
 
     frequencies_hz: tuple[int, ...]
+    number: int = 0
 
 
 class Acquired(NamedTuple):
@@ -41,6 +44,27 @@ class Acquired(NamedTuple):
     steady_s: float = 0.0  # on the monotonic clock
     of_pass: Pass = Pass(())
     unchanged: tuple[int, ...] = ()  # the detectors that still give exactly what they gave for another load
+    pass_goes_on: bool = False  # another reading of its pass is still on the wire
+
+
+@dataclass
+class _Visit:
+    """A job's request, and the answers so far."""
+
+    request: LoadRequest
+    board_serial: str | None
+    future: Future[list[Sample]] = field(default_factory=Future)
+    samples: list[Sample] = field(default_factory=list)
+
+    def take(self, answer: Sample | BoardError) -> None:
+        if self.future.done():
+            return
+        if isinstance(answer, BoardError):
+            self.future.set_exception(answer)
+            return
+        self.samples.append(answer)
+        if len(self.samples) == self.request.repeats:
+            self.future.set_result(self.samples)
 
 
 class Poller:
@@ -72,14 +96,17 @@ class Poller:
         self._on_device = on_device
         self._clock = clock
         self._wake_consumer = wake
-        self._requests: deque[tuple[LoadRequest, str | None, Future[list[Sample]]]] = deque()
+        self._window: Window | None = None
+        self._answered_s = -math.inf
+        self._requests: deque[_Visit] = deque()
+        self._visits: list[_Visit] = []  # those that have gone to the board
         self._nudge = threading.Event()
         self._stopping = threading.Event()
         self._tried = threading.Event()
         self._backoff = Backoff(0.1, 5.0)
         self._sweep: deque[int] = deque()
         self._swept_plan = plan
-        self._begin_pass()
+        self._pass = self._published_pass = Pass(plan.frequencies_hz)
         self._due = clock.monotonic()
         self.thread = threading.Thread(target=self._run, name="poller", daemon=True)
 
@@ -94,6 +121,12 @@ class Poller:
         driver = self.driver
         return self.turns + (driver.progress if driver else 0)
 
+    @property
+    def window(self) -> int:
+        """How many requests are kept in flight."""
+        window = self._window
+        return window.size if window else 1
+
     def replan(self, plan: MeasureSettings) -> None:
         self.plan = plan
         self._nudge.set()
@@ -107,10 +140,9 @@ class Poller:
 
     def submit(self, probe: LoadRequest, board_serial: str | None) -> Future[list[Sample]]:
         """Runs the request once the link is up, provided that the board is still the one named."""
-        future: Future[list[Sample]] = Future()
-        self._requests.append((probe, board_serial, future))
+        self._requests.append(visit := _Visit(probe, board_serial))
         self._nudge.set()
-        return future
+        return visit.future
 
     def stop(self, timeout_s: float) -> None:
         self._stopping.set()
@@ -121,9 +153,12 @@ class Poller:
         while not self._stopping.is_set():
             self.turns += 1
             try:
-                self._turn(self.driver or self._connect())
+                self._window = self._window or Window(self.driver or self._connect(), self._count_throw)
+                self._turn(self._window)
             except BoardError as error:
                 self._disconnect(str(error))
+                while self._visits:
+                    self._visits.pop().take(error)
                 self._clock.wait(self._stopping, self._backoff.next_delay())
         if self.driver:
             self.driver.close()
@@ -147,7 +182,7 @@ class Poller:
     def _disconnect(self, problem: str) -> None:
         if problem != self.problem:
             log.warning("board is down: %s", problem)
-        self.problem, driver, self.driver = problem, self.driver, None
+        self.problem, driver, self.driver, self._window = problem, self.driver, None, None
         self._tried.set()
         if driver:
             self.link_losses += 1
@@ -155,21 +190,28 @@ class Poller:
             driver.close()
         self._wake_consumer()
 
-    def _turn(self, driver: Driver) -> None:
-        """Part of a round, one reading and one request at most, so that none can starve the others."""
+    def _turn(self, window: Window) -> None:
+        """Part of a round, and a window each of readings and of requests, so that none starves the others."""
         self._nudge.clear()
         self._start_sweep_if_due()
         if self._sweep and self._on_device():
-            self._rounds.begin_if_due(driver.identity, self.plan.frequencies_hz, self._clock.monotonic())
+            board = window.driver.identity
+            self._rounds.begin_if_due(board, self.plan.frequencies_hz, self._clock.monotonic())
         if self._rounds.underway:
-            self._serve_round(driver)
-        if self._sweep and not self._rounds.urgent:
-            self._read_device(driver, self._sweep.popleft())
+            self._serve_round(window)
+        for _ in range(window.size):
+            if self._sweep and not self._rounds.urgent:
+                self._read_device(window, self._sweep.popleft())
+                self._start_sweep_if_due()
         if self._requests:
-            self._serve_request(driver)
-        elif (
-            not (self._sweep or self._rounds.underway) and (idle_s := self._due - self._clock.monotonic()) > 0
-        ):
+            for _ in range(min(window.size, len(self._requests))):
+                self._serve_request(window, self._requests.popleft())
+        elif not (self._sweep or self._rounds.underway) and self._due > self._clock.monotonic():
+            window.drain()
+            self._idle(window.driver)
+
+    def _idle(self, driver: Driver) -> None:
+        if (idle_s := self._due - self._clock.monotonic()) > 0:
             self._clock.wait(self._nudge, min(idle_s, _LONGEST_WAIT_S))
             driver.idle()
             self._rounds.link_served_others(idle_s=idle_s - (self._due - self._clock.monotonic()))
@@ -186,81 +228,113 @@ class Poller:
 
     def _begin_pass(self) -> None:
         """Also after a break, since readings from either side of one are no sweep of one thing."""
-        self._pass = Pass(self._swept_plan.frequencies_hz)
+        self._pass = Pass(self._swept_plan.frequencies_hz, self._pass.number + 1)
 
-    def _measure(
-        self, driver: Driver, freq_hz: int, load: str, level: int | None = None, step: bool = False
-    ) -> Sample:
-        if self._position == DEVICE != load and (shield := shield_for(driver.identity, load)):
-            self._measure(driver, freq_hz, shield)
-        self.switch_throws += load != self._position
-        self._position = load
-        self.turns += 1
-        sample = driver.measure(freq_hz, load, level=level, step=step, average=self.plan.average)
+    def _ask(
+        self,
+        window: Window,
+        wanted: LoadRequest,
+        then: Callable[[Sample | Refused], None],
+        purpose: object = None,
+    ) -> None:
+        """For one reading. `then` gets the answer, perhaps only during a later call."""
+        board, load = window.driver.identity, wanted.load
+        if self._position == DEVICE != load and (shield := shield_for(board, load)):
+            shielded: list[Sample | Refused] = []
+            self._ask(window, LoadRequest(wanted.freq_hz, shield, 1), shielded.append)
+            window.drain()
+            if isinstance(shielded[0], Refused):
+                then(shielded[0])
+                return
+
+        def answered(answer: Sample | Refused) -> None:
+            self.turns += 1
+            if isinstance(answer, Sample):
+                self._note_volts(window.driver, load, answer)
+            then(answer)
+            self._answered_s = self._clock.monotonic()
+
+        level = board.level if wanted.level is None else wanted.level
+        window.ask(Measure(wanted.freq_hz, load, level, wanted.step, self.plan.average), answered, purpose)
+
+    def _count_throw(self, request: Measure) -> None:
+        self.switch_throws += request.load != self._position
+        self._position = request.load
+
+    def _note_volts(self, driver: Driver, load: str, sample: Sample) -> None:
         if load != DEVICE:
             self._of_another_load = dict(enumerate(sample.volts))
             self._keep_discards(driver)
         elif self._of_another_load:
             self._of_another_load = dict(self._of_another_load.items() & enumerate(sample.volts))
-        return sample
 
     def _keep_discards(self, driver: Driver) -> None:
         """Only internal loads show the need, and with tracking off they are seldom read."""
         if driver.discards != self.discards.get(serial := driver.identity.serial or "", 0):
             self.discards = self.discards | {serial: driver.discards}
 
-    def _serve_round(self, driver: Driver) -> None:
+    def _serve_round(self, window: Window) -> None:
         """Gives way only between loads, since each return to the device is one more throw of the switch."""
         give_way = self._clock.monotonic() + max(_LONGEST_HOLD_S, self.plan.interval_s / 4)
         while (request := self._rounds.next) and not self._stopping.is_set():
-            began, sample = self._clock.monotonic(), None
+            began = self._clock.monotonic()
             if began > give_way and request.load != self._position:
-                return
-            with suppress(Refused):
-                sample = self._measure(driver, request.freq_hz, request.load)
-            if taken := self._rounds.record(sample, began, self._clock.monotonic()):
-                self.acquired.append(taken)
-                self._wake_consumer()
+                break
+            self._ask(window, request, partial(self._take_for_round, self._rounds.ask(), began))
+        window.drain()
 
-    def _read_device(self, driver: Driver, freq_hz: int) -> None:
-        on_device = self._on_device()
+    def _take_for_round(self, step: Step, asked_s: float, answer: Sample | Refused) -> None:
+        # The link was this reading's only from the answer before it.
+        began, sample = max(asked_s, self._answered_s), answer if isinstance(answer, Sample) else None
+        if taken := self._rounds.record(sample, began, self._clock.monotonic(), step):
+            self.acquired.append(taken)
+            self._wake_consumer()
+
+    def _read_device(self, window: Window, freq_hz: int) -> None:
         self._rounds.link_served_others(1)
-        try:
-            sample = self._measure(driver, freq_hz, DEVICE)
-        except Refused as refusal:
-            self.refusals = {**self.refusals, freq_hz: str(refusal)}
+        then = partial(self._take_of_device, window, freq_hz, self._pass, self._on_device())
+        self._ask(window, LoadRequest(freq_hz, DEVICE, 1), then, self._pass)
+
+    def _take_of_device(
+        self, window: Window, freq_hz: int, of_pass: Pass, was_on_device: bool, answer: Sample | Refused
+    ) -> None:
+        if isinstance(answer, Refused):
+            if freq_hz in self._swept_plan.frequencies_hz:
+                self.refusals = {**self.refusals, freq_hz: str(answer)}
             return
         if freq_hz in self.refusals:
             self.refusals = {other: why for other, why in self.refusals.items() if other != freq_hz}
         self._backoff.reset()
         now = self._clock.monotonic()
         # Asked on both sides of the measurement, since a load may be changed during it.
-        if not (on_device and self._on_device()):
+        if not (was_on_device and self._on_device()):
             self._begin_pass()
             return
-        stamp = (self._clock.wall(), self._clock.synchronized())
+        if of_pass.number < self._published_pass.number:
+            return  # it was lost and asked for again, and the next pass has overtaken it
+        self._published_pass = of_pass
         self.acquired.append(
             Acquired(
-                *stamp, driver.identity.serial, freq_hz, sample, now, self._pass, tuple(self._of_another_load)
+                self._clock.wall(),
+                self._clock.synchronized(),
+                window.driver.identity.serial,
+                freq_hz,
+                answer,
+                now,
+                of_pass,
+                unchanged=tuple(self._of_another_load),
+                pass_goes_on=window.awaits(of_pass),
             )
         )
         self._wake_consumer()
 
-    def _serve_request(self, driver: Driver) -> None:
-        request, board_serial, future = self._requests.popleft()
-        self._rounds.link_served_others(request.repeats)
-        if not future.set_running_or_notify_cancel():
+    def _serve_request(self, window: Window, visit: _Visit) -> None:
+        self._rounds.link_served_others(visit.request.repeats)
+        if not visit.future.set_running_or_notify_cancel():
             return
-        try:
-            if driver.identity.serial != board_serial:
-                raise Refused(f"board {board_serial} was replaced by {driver.identity.serial}")
-            samples = [
-                self._measure(driver, request.freq_hz, request.load, request.level, request.step)
-                for _ in range(request.repeats)
-            ]
-        except BoardError as error:
-            future.set_exception(error)
-            if isinstance(error, LinkError):
-                raise
-        else:
-            future.set_result(samples)
+        if (serial := window.driver.identity.serial) != visit.board_serial:
+            visit.take(Refused(f"board {visit.board_serial} was replaced by {serial}"))
+        self._visits = [*(other for other in self._visits if not other.future.done()), visit]
+        for _ in range(visit.request.repeats):
+            if not visit.future.done():
+                self._ask(window, visit.request, visit.take)

@@ -42,16 +42,20 @@ def trackable_loads(calibration: Calibration, board: Identity) -> dict[str, str]
     return {name: own[name] for name in names}
 
 
+Step = tuple[str, LoadRequest]  # with the load's name in the calibration
+
+
 @dataclass
 class _Underway:
     cal: str
     board: Identity
-    steps: list[tuple[str, LoadRequest]]
+    steps: list[Step]
     urgent: bool
     epoch: int
 
     def __post_init__(self) -> None:
         self.todo = deque(self.steps)
+        self.asked: list[Step] = []  # and not yet answered
         self.rows: list[tuple[str, LoadRequest, Sample]] = []
         self.times: list[float] = []
         self.durations: list[float] = []
@@ -113,17 +117,26 @@ class Rounds:
 
     @property
     def next(self) -> LoadRequest | None:
-        return self._round.todo[0][1] if self._round else None
+        return self._round.todo[0][1] if self._round and self._round.todo else None
 
-    def record(self, sample: Sample | None, began: float, now: float) -> RoundTaken | None:
-        """Takes the answer to `next`, or None for a refusal. Returns the round once it is whole."""
+    def ask(self) -> Step:
+        """Moves on from `next`, whose answer may come after that of a later one."""
         assert self._round
-        taken, (name, request) = self._round, self._round.todo.popleft()
+        self._round.asked.append(self._round.todo.popleft())
+        return self._round.asked[-1]
+
+    def record(
+        self, sample: Sample | None, began: float, now: float, step: Step | None = None
+    ) -> RoundTaken | None:
+        """Takes the answer to `step` or else to `next`; None is a refusal. Returns a whole round."""
+        assert self._round
+        taken, (name, request) = self._round, step or self.ask()
+        taken.asked.remove((name, request))
         taken.times.append(now)
         taken.durations.append(now - began)
         if sample:
             taken.rows.append((name, request, sample))
-        if taken.todo:
+        if taken.todo or taken.asked:
             return None
         self._reading_s, self._owed = median(taken.durations), len(taken.steps) / LINK_SHARE
         thermometer = any(sample.temp_c is not None for *_, sample in taken.rows)
@@ -150,7 +163,8 @@ class Rounds:
     def link_lost(self, now: float) -> None:
         """Starts over, but without the load in hand: switching to it may be what resets the board."""
         if taken := self._round:
-            steps = [step for step in taken.steps if step[0] != taken.todo[0][0]]
+            in_hand, _ = (taken.asked or taken.todo)[0]
+            steps = [step for step in taken.steps if step[0] != in_hand]
             self._round = replace(taken, steps=steps) if steps else None
             self._last = self._last if steps else (taken.epoch, now)
 

@@ -49,7 +49,8 @@ class Sweeps:
             self._end()
             self._pass, self._cal, self._began_s = raw.of_pass, reading["cal"], raw.steady_s
         self._readings[raw.freq_hz], self._latest_s, self._plane = (reading, shared), raw.steady_s, plane
-        if (raw.freq_hz,) == self._pass.frequencies_hz[-1:]:
+        reached_end = any(last_hz in self._readings for last_hz in self._pass.frequencies_hz[-1:])
+        if reached_end and not raw.pass_goes_on:
             self._end()
 
     def _end(self) -> None:

@@ -12,6 +12,10 @@ from calib.sensing.analysis import MOST_PPM
 from daemon.settings.values import Frequencies, Interval, Section
 from hw import Driver, open_lines, open_native
 from hw.lines import DETECTORS, check_columns
+from hw.protocol import MOST_WINDOW
+
+_OF_NATIVE = {"timeout_s", "boot_s", "window"}
+_OF_LINES = {"timeout_s", "boot_s", "columns", "scale", "query", "clip"}
 
 
 class SerialSettings(Section):
@@ -24,10 +28,11 @@ class SerialSettings(Section):
     scale: float = 1.0
     query: str | None = Field(None, min_length=1, max_length=64)
     clip: tuple[float, float] | None = None
+    window: int = Field(MOST_WINDOW, ge=1, le=MOST_WINDOW)
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
-        misplaced = sorted(self.model_fields_set & {"columns", "scale", "query", "clip"})
+        misplaced = sorted(self.model_fields_set & (_OF_LINES - _OF_NATIVE))
         if misplaced and self.protocol != "lines":
             raise ValueError(f'{misplaced[0]} needs protocol = "lines"')
         if self.scale == 0:
@@ -39,8 +44,8 @@ class SerialSettings(Section):
 
     def open(self) -> Driver:
         if self.protocol == "native":
-            return open_native(self.port, self.baud, timeout_s=self.timeout_s, boot_s=self.boot_s)
-        return open_lines(self.port, self.baud, **self.model_dump(exclude={"port", "baud", "protocol"}))
+            return open_native(self.port, self.baud, **self.model_dump(include=_OF_NATIVE))
+        return open_lines(self.port, self.baud, **self.model_dump(include=_OF_LINES))
 
 
 class MeasureSettings(Section):

@@ -6,7 +6,7 @@
 #define ADC_RANGE_UV 5000000L
 // #define SWITCH_PINS 2, 3, 4, 5 // a switch's address, lowest bit first; its ports are in the order of LOADS
 // #define SOURCE_PIN 6           // high turns the source on
-#define SETTLE_US 10000 // after a change of either; at most 16383
+#define SETTLE_US 10000 // after a change of either
 
 #include "sixport.h"
 
@@ -28,18 +28,41 @@ static_assert(ADC_STEPS >= 2 && (ADC_STEPS & (ADC_STEPS - 1)) == 0, "ADC_STEPS i
 
 static sixport_board board;
 static sixport port;
+static sixport_queue waiting;
+
+// An Uno's own buffer is 63 bytes, which arrive in 5.5 ms. So whatever takes time calls this as it goes.
+static void gather_input()
+{
+    for (int received; (received = Serial.read()) >= 0;) {
+        sixport_queue_put(&waiting, (uint8_t)received);
+    }
+}
+
+#if defined(SWITCH_PINS) || defined(SOURCE_PIN)
+static void settle()
+{
+    for (long left_us = SETTLE_US; left_us > 0; left_us -= 1000) {
+        delayMicroseconds(left_us < 1000 ? left_us : 1000);
+        gather_input();
+    }
+}
+#endif
 
 static void read_adc(int32_t counts[SIXPORT_DETECTORS])
 {
     for (size_t i = 0; i < SIXPORT_DETECTORS; i++) {
         analogRead(DETECTORS[i]); // a diode charges the sampling capacitor slowly, so the first is stale
         counts[i] = analogRead(DETECTORS[i]) * STEP_UV;
+        gather_input();
     }
 }
 
 static void write_bytes(const char *bytes, size_t length)
 {
-    Serial.write(bytes, length);
+    for (size_t i = 0; i < length; i++) {
+        Serial.write(bytes + i, 1);
+        gather_input();
+    }
 }
 
 #ifdef SWITCH_PINS
@@ -53,7 +76,7 @@ static void set_switch(size_t load)
             digitalWrite(ADDRESS[bit], load >> bit & 1);
         }
         present = load;
-        delayMicroseconds(SETTLE_US);
+        settle();
     }
 }
 #endif
@@ -65,7 +88,7 @@ static void set_source(uint64_t, uint8_t, bool, bool on)
     if (on != present) {
         digitalWrite(SOURCE_PIN, on);
         present = on;
-        delayMicroseconds(SETTLE_US);
+        settle();
     }
 }
 #endif
@@ -73,7 +96,7 @@ static void set_source(uint64_t, uint8_t, bool, bool on)
 void setup()
 {
     board.serial = SERIAL_NUMBER;
-    board.firmware = "arduino-1";
+    board.firmware = "arduino-2";
     board.fmin_hz = board.fmax_hz = FREQUENCY_HZ;
     board.lsb_nv = 1000;
     board.clip_high = (ADC_STEPS - 1) * STEP_UV;
@@ -81,6 +104,7 @@ void setup()
     board.loads = LOADS;
     board.read_adc = read_adc;
     board.write = write_bytes;
+    board.window = SIXPORT_QUEUE_WINDOW;
     // Until told otherwise, analogRead gives 10 bits on any converter, or 12 on an ESP32. An Uno lacks this call.
 #if ADC_STEPS != 1024 || defined(ARDUINO_ARCH_ESP32)
     analogReadResolution(__builtin_ctzl(ADC_STEPS)); // its trailing zeros are the converter's bits
@@ -101,7 +125,8 @@ void setup()
 
 void loop()
 {
-    int received = Serial.read();
+    gather_input();
+    int received = sixport_queue_take(&waiting);
     if (received >= 0) {
         sixport_receive(&port, (uint8_t)received);
     }

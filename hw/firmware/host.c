@@ -74,6 +74,7 @@ static const sixport_board BOARD = {
     .read_adc = read_adc,
     .write = write_bytes,
     .read_temperature = read_temperature,
+    .window = 8, /* the terminal holds them */
 };
 
 static bool open_terminal(void)

@@ -191,6 +191,9 @@ static void answer_identity(sixport *port)
     put_unsigned(port, " levels=", board->levels);
     put_unsigned(port, " level=", board->level);
     put_unsigned(port, " step=", board->has_step);
+    if (board->window > 1) {
+        put_unsigned(port, " window=", board->window);
+    }
     for (size_t i = 0; board->loads[i]; i++) {
         put(port, i ? "," : " loads=");
         put(port, board->loads[i]);
@@ -253,4 +256,23 @@ void sixport_receive(sixport *port, uint8_t byte)
     } else if (fits) {
         port->line[port->length++] = (char)byte;
     }
+}
+
+void sixport_queue_put(sixport_queue *queue, uint8_t byte)
+{
+    uint8_t after = (uint8_t)(queue->next + 1u);
+    if (after != queue->first) {
+        queue->bytes[queue->next] = byte;
+        queue->next = after;
+    }
+}
+
+int sixport_queue_take(sixport_queue *queue)
+{
+    if (queue->first == queue->next) {
+        return -1;
+    }
+    uint8_t byte = queue->bytes[queue->first];
+    queue->first = (uint8_t)(queue->first + 1u);
+    return byte;
 }

@@ -44,6 +44,10 @@ typedef struct {
 
     bool (*source_locked)(void);       /* NULL if the board cannot tell */
     int32_t (*read_temperature)(void); /* hundredths of a degree Celsius; NULL with no sensor */
+
+    /* How many requests the host may send before the first is answered; 0 is as 1. That many must fit
+     * wherever bytes wait while the board measures: the UART's own buffer, or a sixport_queue. */
+    uint8_t window;
 } sixport_board;
 
 /* The state of one link. Its members are private. */
@@ -59,6 +63,20 @@ void sixport_init(sixport *port, const sixport_board *board);
 /* Takes one received byte. At the end of a request it measures and replies, so call it from the main
  * loop and not from an interrupt. */
 void sixport_receive(sixport *port, uint8_t byte);
+
+/* Bytes that wait for sixport_receive. It holds a window of 4 requests, for loads' names of up to 20
+ * characters. Start it as all zeros. One interrupt may put while the main loop takes. */
+#define SIXPORT_QUEUE_WINDOW 4
+typedef struct {
+    volatile uint8_t first, next; /* they wrap with the array */
+    volatile uint8_t bytes[256];
+} sixport_queue;
+
+/* A full queue loses the byte. Its request then fails the CRC, and the host asks again. */
+void sixport_queue_put(sixport_queue *queue, uint8_t byte);
+
+/* The oldest byte, or -1 if there is none. */
+int sixport_queue_take(sixport_queue *queue);
 
 #ifdef __cplusplus
 }

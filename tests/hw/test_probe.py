@@ -2,11 +2,14 @@
 
 import re
 import tomllib
+from contextlib import closing
 
 import pytest
 from click.testing import CliRunner
 
 from daemon.cli.probe import command
+from hw import open_native
+from hw.probe.window import check_window
 from hw.protocol import frame
 from sim import Board, BoardConfig, Server
 from tests.support.scripted_board import IDENTITY, scripted_board
@@ -25,7 +28,7 @@ def suggestion(result):
     return tomllib.loads(result.stdout.partition("# A configuration")[2].partition("\n")[2])
 
 
-@pytest.mark.parametrize("settings", [{}, {"polarity": "negative"}, {"law": "log"}])
+@pytest.mark.parametrize("settings", [{}, {"polarity": "negative"}, {"law": "log", "window": 40}])
 def test_the_simulator_passes(settings):
     result = probe_board(Board(BoardConfig(**settings)))
     assert "Verdict: PASS (0 failed, 0 warned, 0 not checked)" in result.stdout
@@ -55,6 +58,26 @@ def test_a_fault_is_named(settings, faults, finding):
     result = probe_board(board)
     assert re.search(finding, result.stdout)
     assert result.exit_code == ("FAIL" in finding)
+
+
+@pytest.mark.parametrize(
+    ("holds", "finding"),
+    [(4, "ok +window +it answers 4"), (3, "FAIL +window +it states 4, but answers only 3")],
+)
+def test_a_stated_window_is_tried(holds, finding):
+    with Server(Board(BoardConfig(window=4, baud=2_000_000, conversion_s=5e-5))) as server:
+        server.faults.holds = holds
+        with closing(open_native(server.port, 115200, timeout_s=0.2)) as driver:
+            assert re.search(finding, " ".join(check_window(driver, 2_400_000_000, 16)))
+
+
+def test_firmware_that_throws_the_switch_as_a_request_arrives_fails():
+    board = Board(BoardConfig(window=4))
+    with Server(board) as server, closing(open_native(server.port, 115200)) as driver:
+        ask = driver.ask
+        driver.ask = lambda request: (board.stuck.update({request.load: "short"}), ask(request))
+        finding = check_window(driver, 2_400_000_000, 16)
+        assert (finding.status, "reads as short" in finding.detail) == ("FAIL", True)
 
 
 def test_firmware_that_checks_nothing_fails():

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import hw
+from hw.protocol import frame, unframe
 from tests.support.plant import sixport
 from tests.support.tools import missing, require
 
@@ -67,6 +68,7 @@ def test_the_sketch_passes_the_probe(tmp_path, machine, defines):
     assert result.returncode == 0, result.stdout + result.stderr
     assert re.search(r"ok +identity +ARDUINO1", result.stdout)
     assert not re.search(r"(warn|FAIL) +protocol", result.stdout)
+    assert re.search(r"ok +window +it answers 4 requests", result.stdout)
     assert ("all 11 read differently" in result.stdout) == bool(defines)
 
 
@@ -83,6 +85,16 @@ def test_it_builds_on_the_arduino_core_and_leaves_an_uno_room_for_its_stack(tmp_
     flash, data, zeroed = map(int, subprocess.check_output(["avr-size", image], text=True).split()[6:9])
     assert flash + data < 32 * 1024 - 512
     assert data + zeroed < 2048 - 512
+
+
+def test_a_window_of_requests_outlasts_an_unos_small_buffer_while_it_settles_and_converts(tmp_path):
+    flags, program = ["-DARDUINO=10819", "-I", SKETCH, "-I", EMULATED, *SWITCHED], tmp_path / "board"
+    sources = [EMULATED / "busy_uart.cpp", SKETCH / "sixport.c"]
+    subprocess.run([require("g++"), *flags, *STRICT, *sources, "-o", program], check=True)
+    loads = {65532: b"ring1", 65533: b"dark", 65534: b"ring2", 65535: b"short"}
+    burst = b"".join(frame(seq, b"MEAS 2400000000 %b 0 0 128" % load) for seq, load in loads.items())
+    replies = [unframe(line) for line in subprocess.check_output([program], input=burst).splitlines()]
+    assert [(seq, message[:2]) for seq, message in replies] == [(seq, b"OK") for seq in loads]
 
 
 def test_on_a_12_bit_board_full_scale_reads_as_the_range_and_counts_as_clipped(tmp_path):

@@ -68,6 +68,7 @@ def _plain_fault(name, weight=1.0):
 
 for _name in ("unplugged", "silent", "unlocked", "source_off", "refuses", "loads_unreadable", "disk_full"):
     _plain_fault(_name)
+_plain_fault("lossy")  # only a board with a window shows it, since the driver retries a lone request itself
 
 
 def _set(story, name, value, sound, *, sudden):

@@ -23,8 +23,8 @@ class Grace:
     def converter_froze(self):
         self._frozen_left = FROZEN_READINGS
 
-    def reading_came(self):
-        self._frozen_left -= 1
+    def reading_came(self, was_excused):
+        self._frozen_left -= was_excused  # one that was taken before the converter froze does not count
         self._readings_left -= 1
 
     def health_came(self, health, heard_s):

@@ -99,7 +99,7 @@ class Oracle:
         require(heard_s - truth.at_s < _LONGEST_DELAY_S, f"a reading waited {heard_s - truth.at_s:.1f} s")
         self.latest[freq_hz] = reading
         self.counts["readings"] += 1
-        self.grace.reading_came()
+        self.grace.reading_came(truth.excused)
         self.limits.reading_came(reading, heard_s)
         if reading["re"] is not None:
             self._cals_of_points[freq_hz, round(reading["re"], 7)] = reading["cal"]

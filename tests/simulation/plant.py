@@ -59,6 +59,7 @@ class Plant(ExitStack):
             "thermometer": rng.random() < 0.8,
             "video_ohm": rng.choice([None, 47e3]),
             "switch_scatter": rng.choice([0, 0.0005]),
+            "window": rng.choice([1, 4, 16]),
         } | kind
         self.replace_board()
         self.config = self._first_config()

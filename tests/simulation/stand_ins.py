@@ -3,7 +3,7 @@
 import json
 import threading
 from collections import deque
-from dataclasses import replace
+from dataclasses import asdict, replace
 from types import SimpleNamespace
 
 from calib import CalibrationError, InputError, calibrate
@@ -12,9 +12,11 @@ from daemon.jobs.job import JobError
 from daemon.sensing.kinds import analyzed
 from hw import Counters, LinkError, Refused
 from sim.board import Unsupported
+from tests.simulation.violation import require
 
 READING_S = 0.004
 SILENCE_S = 3.0  # until the driver gives up
+_FATES = ["answered"] * 8 + ["request lost", "reply lost"]
 
 
 class Link:
@@ -24,6 +26,7 @@ class Link:
         self._plant, self._board = plant, plant.board
         self._require_answer()
         self.identity, self.counters = self._board.identity, Counters()
+        self.window, self._asked = self.identity.window, deque()
 
     def _require_answer(self):
         plant = self._plant
@@ -34,6 +37,10 @@ class Link:
             raise LinkError("the port vanished")
 
     def measure(self, freq_hz, load="dut", **setting):
+        require(not self._asked, "a reading was asked for alone while others were in flight")
+        return self._measure(freq_hz, load, **setting)
+
+    def _measure(self, freq_hz, load, **setting):
         plant = self._plant
         self._require_answer()
         plant.reads = (load, freq_hz)
@@ -47,6 +54,24 @@ class Link:
         if load == "dut":
             plant.truths[rfc3339(plant.clock.wall())] = truth
         return sample
+
+    def overlaps(self, _request):
+        return self.window > 1
+
+    def ask(self, request):
+        require(len(self._asked) < self.window, "more requests are in flight than the board holds")
+        self._asked.append(request)
+
+    def answer(self):
+        request, plant = self._asked.popleft(), self._plant
+        fate = plant.rng.choice(_FATES) if "lossy" in plant.faults else "answered"
+        if fate == "request lost":
+            return None
+        try:
+            sample = self._measure(**asdict(request))
+        except Refused as refusal:
+            return refusal
+        return None if fate == "reply lost" else sample
 
     def idle(self):
         pass

@@ -1,0 +1,118 @@
+"""Keeps as many requests on the wire as the board can hold, and asks again for those that get lost."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from calib.capture import DARK
+from calib.formats.names import load_name
+from daemon.measuring.loads import DEVICE
+from hw import Driver, Refused, Sample
+from hw.driver import Overlapping
+from hw.protocol import Measure
+
+_TRIES_AMONG_OTHERS = 2  # then it is made alone, where the driver's own retries decide whether the link is up
+
+
+class _Kind(Enum):
+    """Only requests of one kind are on the wire together.
+
+    However a board treats its queue, and whatever is lost or asked again, it then cannot be on a standard
+    for the device, nor on the device for the dark.
+    """
+
+    DEVICE = auto()
+    DARK = auto()
+    INTERNAL = auto()
+
+    @classmethod
+    def of(cls, load: str) -> "_Kind":
+        if load == DEVICE:
+            return cls.DEVICE
+        return cls.DARK if load_name(load) == DARK else cls.INTERNAL
+
+
+@dataclass(slots=True)
+class _Asked:
+    request: Measure
+    then: Callable[[Sample | Refused], None]
+    purpose: object
+    losses: int = 0
+
+
+class Window:
+    """Answers are handed on as they come, in the order in which the board measured.
+
+    That is the order of asking, but for a request that was lost. With a board that holds one request,
+    `ask` has handed on the answer by the time that it returns.
+    """
+
+    def __init__(self, driver: Driver, on_send: Callable[[Measure], None]) -> None:
+        self.driver = driver
+        self._overlapping = driver if isinstance(driver, Overlapping) else None
+        self._on_send = on_send
+        self._kind = _Kind.DEVICE
+        self._unsent: deque[_Asked] = deque()
+        self._unanswered: deque[_Asked] = deque()
+
+    @property
+    def size(self) -> int:
+        return self._overlapping.window if self._overlapping else 1
+
+    def awaits(self, purpose: object) -> bool:
+        return any(asked.purpose is purpose for asked in (*self._unsent, *self._unanswered))
+
+    def ask(self, request: Measure, then: Callable[[Sample | Refused], None], purpose: object = None) -> None:
+        """Returns once there is room for another."""
+        if (kind := _Kind.of(request.load)) is not self._kind:
+            self.drain()
+            self._kind = kind
+        self._unsent.append(_Asked(request, then, purpose))
+        self._work(leave=self.size - 1)
+
+    def drain(self) -> None:
+        """Returns once all that was asked has been answered."""
+        self._work(leave=0)
+
+    def _work(self, leave: int) -> None:
+        driver = self._overlapping
+        while self._unsent or len(self._unanswered) > leave:
+            if driver and self._unsent and self._may_join(driver, self._unsent[0]):
+                self._send(driver, self._unsent.popleft())
+            elif driver and self._unanswered:
+                self._collect(driver)
+            else:
+                self._measure_alone(self._unsent.popleft())
+
+    def _may_join(self, driver: Overlapping, asked: _Asked) -> bool:
+        return (
+            len(self._unanswered) < driver.window
+            and asked.losses < _TRIES_AMONG_OTHERS
+            and driver.overlaps(asked.request)
+        )
+
+    def _send(self, driver: Overlapping, asked: _Asked) -> None:
+        self._on_send(asked.request)
+        driver.ask(asked.request)
+        self._unanswered.append(asked)
+
+    def _collect(self, driver: Overlapping) -> None:
+        answer, asked = driver.answer(), self._unanswered.popleft()
+        if answer is None:
+            asked.losses += 1
+            self._unsent.append(asked)
+        else:
+            asked.then(answer)
+
+    def _measure_alone(self, asked: _Asked) -> None:
+        request = asked.request
+        self._on_send(request)
+        answer: Sample | Refused
+        try:
+            answer = self.driver.measure(
+                request.freq_hz, request.load, level=request.level, step=request.step, average=request.average
+            )
+        except Refused as refusal:
+            answer = refusal
+        asked.then(answer)
