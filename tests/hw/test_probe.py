@@ -75,9 +75,9 @@ def test_firmware_that_throws_the_switch_as_a_request_arrives_fails():
     board = Board(BoardConfig(window=4))
     with Server(board) as server, closing(open_native(server.port, 115200)) as driver:
         ask = driver.ask
-        driver.ask = lambda request: (board.stuck.update({request.load: "short"}), ask(request))
+        driver.ask = lambda request: (board.stuck.update({request.load: "offset2"}), ask(request))
         finding = check_window(driver, 2_400_000_000, 16)
-        assert (finding.status, "reads as short" in finding.detail) == ("FAIL", True)
+        assert (finding.status, "reads as offset2" in finding.detail) == ("FAIL", True)
 
 
 def test_firmware_that_checks_nothing_fails():
