@@ -28,6 +28,7 @@ from daemon.settings.measuring import (
 )
 from daemon.settings.outputs import (
     PASSWORD_CREDENTIAL,
+    CarrySettings,
     CommandSettings,
     HistorySettings,
     HomeAssistantSettings,
@@ -50,6 +51,7 @@ __all__ = [
     "PASSWORD_CREDENTIAL",
     "CableSettings",
     "CalibrationSettings",
+    "CarrySettings",
     "ClockSettings",
     "CommandName",
     "CommandSettings",
@@ -161,6 +163,20 @@ class Settings(_WithAnalyses):
             if alarm.frequencies_hz:
                 raise ValueError(f"alarms.{name}.frequencies_hz: a result is of the whole sweep")
         return self
+
+    @model_validator(mode="after")
+    def _outputs_carry_something(self) -> Self:
+        for name, output in self.carriers.items():
+            if "readings" not in output.carry and not self.analyses:
+                tables = ", ".join(f"[{kind}]" for kind in ANALYSES)
+                raise ValueError(f"{name}.carry leaves nothing: results need one of the tables {tables}")
+        return self
+
+    @property
+    def carriers(self) -> dict[str, CarrySettings]:
+        """The configured outputs that can be told what to carry, by their table's name."""
+        tables = {"sparkplug": self.sparkplug, "homeassistant": self.homeassistant}
+        return {name: table for name, table in tables.items() if table}
 
     @property
     def analyses(self) -> dict[str, Options]:

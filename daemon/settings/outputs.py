@@ -7,15 +7,16 @@ from typing import Literal, Self
 from pydantic import Field, SecretStr, model_validator
 
 from calib.formats.text import read_text
-from daemon.settings.values import CommandName, HostName, Name, Section
+from daemon.settings.values import CommandName, Frequencies, HostName, Name, Section
 
 PASSWORD_CREDENTIAL = "mqtt-password"
+_TOPIC = r"^[\w.-]+(/[\w.-]+)*$"
 
 
 class MqttSettings(Section):
     host: str = Field("localhost", min_length=1)
     port: int = Field(1883, ge=1, le=65535)
-    prefix: str = Field("sixport", pattern=r"^[\w.-]+(/[\w.-]+)*$", max_length=200)
+    prefix: str = Field("sixport", pattern=_TOPIC, max_length=200)
     client_id: str | None = Field(None, min_length=1, max_length=200)
     keepalive_s: int = Field(15, ge=1, le=3600)
     health_interval_s: float = Field(10, ge=0.1)
@@ -69,14 +70,38 @@ class CommandSettings(Section):
     allow: frozenset[CommandName] | None = None
 
 
-class SparkplugSettings(Section):
+class CarrySettings(Section):
+    """What an output carries besides the daemon's health, which it always does."""
+
+    carry: frozenset[Literal["readings", "results"]] = frozenset({"readings", "results"})
+    frequencies_hz: Frequencies | None = None
+
+    @model_validator(mode="after")
+    def _carries_something(self) -> Self:
+        if not self.carry:
+            raise ValueError('carry leaves nothing: name "readings", "results" or both')
+        if self.frequencies_hz and "readings" not in self.carry:
+            raise ValueError('frequencies_hz chooses among the readings, so carry needs "readings"')
+        return self
+
+    @property
+    def carries_results(self) -> bool:
+        return "results" in self.carry
+
+    def carries_reading(self, freq_hz: int) -> bool:
+        return "readings" in self.carry and (self.frequencies_hz is None or freq_hz in self.frequencies_hz)
+
+
+class SparkplugSettings(CarrySettings):
     group: Name
     node: Name | None = None
     primary_host: Name | None = None
 
 
-class HomeAssistantSettings(Section):
+class HomeAssistantSettings(CarrySettings):
     prefix: Name = "homeassistant"
+    # In Home Assistant this is a setting of its own, which does not follow the prefix.
+    birth_topic: str = Field("homeassistant/status", pattern=_TOPIC, max_length=200)
 
 
 class WebSettings(Section):
