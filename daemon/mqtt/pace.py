@@ -48,6 +48,11 @@ class Pace:
         self._for_readings -= reading
         return True
 
+    def refund(self) -> None:
+        """The reading that was admitted has not been sent after all."""
+        self._for_all += 1
+        self._for_readings += 1
+
     def slow_down(self, now: float) -> None:
         usual = min(self.ceiling_per_s, self._replay_per_s + self._live_per_s)
         self.ceiling_per_s, self._changed_at, self._for_all = max(_SLOWEST_PER_S, usual / 2), now, 0.0

@@ -1,7 +1,7 @@
 """The edge node's life: birth, data, rebirth and death, on a connection of its own."""
 
-import itertools
 import json
+import logging
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
@@ -14,43 +14,21 @@ from daemon import payloads
 from daemon.clock import Clock
 from daemon.commands.gate import INBOX, Gate
 from daemon.commands.requests import MAX_BYTES
-from daemon.figures import of_result
+from daemon.figures import Figure, of_result
 from daemon.mqtt.broker import Broker, Session, Will
 from daemon.mqtt.outbox import Outbox
 from daemon.outputs.base import Output
 from daemon.outputs.sparkplug import metrics
+from daemon.outputs.sparkplug.life import Life, Sent
+from daemon.outputs.sparkplug.oversize import Oversize
 from daemon.outputs.sparkplug.payload import DataType, Metric, encode, switched_on
 from daemon.payloads import Reading
 from daemon.sensing.results import Found
 from daemon.settings import MAX_FREQUENCIES, Settings, SparkplugSettings
 
+log = logging.getLogger(__name__)
+
 _READING, _RESULT = "NDATA", "result/"  # the topics in the spool
-
-
-class _Life:
-    """One connection from its first birth on: the outbox's channel."""
-
-    def __init__(self, session: Session, send: Callable[[str, Mapping[str, Any]], None]) -> None:
-        self.session = session
-        self._send = send
-        self._numbers = itertools.count()
-        self._unconfirmed: list[int] = []
-        self._receipts: dict[int, list[int]] = {}
-
-    def publish(self, topic: str, payload: bytes) -> int:
-        self._send(topic, json.loads(payload))
-        self._unconfirmed.append(next(self._numbers))
-        return self._unconfirmed[-1]
-
-    def confirmed(self) -> list[int]:
-        """NDATA must go at QoS 0, so a round trip behind it stands in for the acknowledgement."""
-        acknowledged = self.session.acknowledged
-        numbers = [
-            n for _ in range(len(acknowledged)) for n in self._receipts.pop(acknowledged.popleft(), ())
-        ]
-        if self._unconfirmed:
-            self._receipts[self.session.round_trip()], self._unconfirmed = self._unconfirmed, []
-        return numbers
 
 
 class EdgeNode(Output):
@@ -58,24 +36,30 @@ class EdgeNode(Output):
         self, settings: Settings, own: SparkplugSettings, clock: Clock, gate: Gate, wake: Callable[[], None]
     ) -> None:
         self._group, self._node, self._has_host = own.group, own.node or settings.id, bool(own.primary_host)
-        self._clock, self._gate = clock, gate
+        self._clock, self._gate, self._chosen = clock, gate, own
         self._inbox: deque[tuple[Session | None, MQTTMessage]] = deque(maxlen=INBOX)
         self._outbox = Outbox(
             settings.state_dir / "sparkplug-spool.db",
             int(settings.spool.max_mb * 1e6),
             settings.mqtt.replay_per_s,
         )
-        self._life: _Life | None = None
+        self._life: Life | None = None
+        self._oversize = Oversize()
+        self._left_out = 0
         self._ended: Session | None = None
         self._host_seen_on: Session | None = None
         self._host_time_ms = 0
         self._birth_due = False
         self._seq = 0
-        self._frequencies: tuple[int, ...] = ()
+        self._polled: tuple[int, ...] = ()
         self._latest: dict[int, Mapping[str, Any]] = {}
         self._newest: tuple[str, int] = ("", -1)
         self._newest_at_birth = -1
-        self._figures, self._foreign = settings.figures, settings.interference is not None
+        self._figures = settings.figures if own.carries_results else {}
+        self._foreign = settings.interference is not None
+        # What the last birth has only for the backlog's sake.
+        self._former_frequencies: set[int] = set()
+        self._former_figures: dict[str, tuple[Figure, ...]] = {}
         self._results: dict[str, Mapping[str, Any]] = {name: {} for name in self._figures}
         self._results_at_birth = dict(self._results)
         self._health: list[Metric] = []
@@ -99,7 +83,9 @@ class EdgeNode(Output):
     @property
     def problem(self) -> str | None:
         refusals = (f"refuses the subscription to {topic}" for topic in self._broker.refused_topics)
-        cause = self._broker.problem or next(refusals, None)
+        # A drop for a message's size is no news, but a clash of ids shows while nothing large is sent.
+        too_large = None if self._broker.id_clash else self._oversize.problem
+        cause = too_large or self._broker.problem or next(refusals, None)
         return cause and f"Sparkplug's connection to the broker: {cause}"
 
     def _topic(self, kind: str) -> str:
@@ -111,11 +97,15 @@ class EdgeNode(Output):
 
     def reading(self, reading: Reading, now: float) -> None:
         self._newest = (reading["run"], reading["seq"])
+        if not self._chosen.carries_reading(reading["freq_hz"]):
+            return
         if reading["freq_hz"] in self._latest:
             self._latest[reading["freq_hz"]] = reading
         self._outbox.add(_READING, payloads.encode(reading), now)
 
     def result(self, found: Found, now: float) -> None:
+        if not self._chosen.carries_results:
+            return
         single = {key: value for key, value in found.payload.items() if not isinstance(value, list)}
         self._results[found.name] = single
         self._outbox.add(_RESULT + found.name, payloads.encode(single), now)
@@ -123,10 +113,14 @@ class EdgeNode(Output):
     def state(self, topic: str, payload: Mapping[str, Any]) -> None:
         if topic != "health":
             return
-        if (frequencies := payload["measure"]["frequencies_hz"]) != self._frequencies:
-            self._frequencies, self._birth_due = frequencies, True
-            self._latest = {freq_hz: self._latest.get(freq_hz, {}) for freq_hz in frequencies}
-        health = [*metrics.of_health(payload), Metric("Health/Dropped", DataType.INT64, self._outbox.dropped)]
+        if (polled := payload["measure"]["frequencies_hz"]) != self._polled:
+            self._polled, carried = polled, list(filter(self._chosen.carries_reading, polled))
+            if carried != list(self._latest):
+                self._latest = {freq_hz: self._latest.get(freq_hz, {}) for freq_hz in carried}
+                self._birth_due = True
+                self._oversize.birth_changed()
+        dropped = self._outbox.dropped + self._left_out
+        health = [*metrics.of_health(payload), Metric("Health/Dropped", DataType.INT64, dropped)]
         changed, self._health = [metric for metric in health if metric not in self._health], health
         if changed and not self._birth_due:
             self._send("NDATA", changed)
@@ -137,15 +131,23 @@ class EdgeNode(Output):
         session = self._broker.session
         if self._life and self._life.session is not session:
             self._settle()
+            if self._oversize.dropped_at(self._life.largest_owed, now):
+                self._broker.not_a_clash()
             self._life = None
+        self._oversize.tick(now)
         may_live = session is not self._ended and (not self._has_host or session is self._host_seen_on)
-        if session and may_live and self._health and self._life is None:
-            self._life, self._birth_due = _Life(session, self._send_spooled), True
+        if session and may_live and self._health and self._life is None and self._oversize.may_try(now):
+            self._life = Life(session, self._send_spooled, self._oversize.delivered)
+            self._birth_due = True
             self._results_at_birth = dict(self._results)
             self._newest_at_birth = self._newest[1]
         if self._life and self._birth_due:
+            self._former_frequencies, self._former_figures = set(), {}
             self._birth(self._life.session)
-        self._outbox.tick(self._life if self._life and now >= self._life.session.resume_at else None, now)
+        self._settle()
+        # Data waits for the first birth's receipt, so that a drop can be put down to one or the other.
+        ready = self._life and self._life.is_born and now >= self._life.session.resume_at
+        self._outbox.tick(self._life if ready else None, now)
         self._settle()
 
     def close(self, now: float) -> None:
@@ -182,13 +184,14 @@ class EdgeNode(Output):
 
     def _birth(self, session: Session) -> None:
         self._birth_due, self._seq = False, 0
+        carried = (*self._latest, *sorted(self._former_frequencies))
         values = [
             m
-            for freq, reading in self._latest.items()
-            for m in metrics.of_reading(freq, reading, birth=True, foreign=self._foreign)
+            for freq in carried
+            for m in metrics.of_reading(freq, self._latest.get(freq, {}), birth=True, foreign=self._foreign)
         ]
-        for name, figures in self._figures.items():
-            values += metrics.of_result(name, figures, self._results[name], birth=True)
+        for name, figures in (self._figures | self._former_figures).items():
+            values += metrics.of_result(name, figures, self._results.get(name, {}), birth=True)
         self._send("NBIRTH", [metrics.bd_seq(session.number), *metrics.CONTROLS, *self._health, *values])
 
     def _die(self) -> None:
@@ -199,35 +202,54 @@ class EdgeNode(Output):
 
     def _send_spooled(self, topic: str, content: Mapping[str, Any]) -> None:
         if topic == _READING:
-            self._send_reading(content)
-            return
-        name = topic.removeprefix(_RESULT)
-        if self._life and name not in self._figures:  # from before a change of the configuration
-            self._figures[name] = of_result(name, content)
-            self._results[name] = {}
-            self._birth(self._life.session)
-        born_with = self._results_at_birth.get(name, {}).get("seq", -1)
-        historical = content["run"] != self._newest[0] or content["seq"] <= born_with
-        self._send("NDATA", metrics.of_result(name, self._figures[name], content, historical=historical))
+            sent = self._send_reading(content)
+        else:
+            sent = self._send_result(topic.removeprefix(_RESULT), content)
+        if not sent:
+            if not self._left_out:
+                log.warning("Sparkplug leaves out what it no longer carries, or the broker finds too large")
+            self._left_out += 1
+            self._outbox.pace.refund()  # or a long backlog of these would hold up the rest
 
-    def _send_reading(self, reading: Mapping[str, Any]) -> None:
-        if self._life and reading["freq_hz"] not in self._latest:
+    def _send_result(self, name: str, result: Mapping[str, Any]) -> bool:
+        if not self._chosen.carries_results:
+            return False
+        if self._life and name not in self._figures and name not in self._former_figures:
+            # From before a change of the configuration.
+            if not self._oversize.admits_wider_birth():
+                return False
+            self._former_figures[name] = of_result(name, result)
+            self._birth(self._life.session)
+        figures = self._figures.get(name) or self._former_figures[name]
+        born_with = self._results_at_birth.get(name, {}).get("seq", -1)
+        historical = result["run"] != self._newest[0] or result["seq"] <= born_with
+        return self._send("NDATA", metrics.of_result(name, figures, result, historical=historical))
+
+    def _send_reading(self, reading: Mapping[str, Any]) -> bool:
+        if not self._chosen.carries_reading(freq_hz := reading["freq_hz"]):
+            return False
+        if self._life and freq_hz not in self._latest and freq_hz not in self._former_frequencies:
             # From before a change of frequencies, and a host takes only metrics that it has seen born.
+            if not self._oversize.admits_wider_birth():
+                return False
             ahead = self._outbox.upcoming(2 * MAX_FREQUENCIES, self._clock.monotonic())
-            for freq_hz in (
-                reading["freq_hz"],
-                *(json.loads(message.payload)["freq_hz"] for message in ahead if message.topic == _READING),
-            ):
-                self._latest.setdefault(freq_hz, {})
+            coming = {json.loads(one.payload)["freq_hz"] for one in ahead if one.topic == _READING}
+            self._former_frequencies |= {freq_hz, *filter(self._chosen.carries_reading, coming)}
+            self._former_frequencies -= self._latest.keys()
             self._birth(self._life.session)
         historical = reading["run"] != self._newest[0] or reading["seq"] <= self._newest_at_birth
-        self._send(
-            "NDATA",
-            metrics.of_reading(reading["freq_hz"], reading, historical=historical, foreign=self._foreign),
+        return self._send(
+            "NDATA", metrics.of_reading(freq_hz, reading, historical=historical, foreign=self._foreign)
         )
 
-    def _send(self, kind: str, content: Iterable[Metric]) -> None:
-        if self._life:
-            payload = encode(content, time_ms=round(self._clock.wall() * 1000), seq=self._seq)
-            self._life.session.publish(self._topic(kind), payload, qos=0)
-            self._seq = (self._seq + 1) % 256
+    def _send(self, kind: str, content: Iterable[Metric]) -> bool:
+        if not self._life:
+            return False
+        payload = encode(content, time_ms=round(self._clock.wall() * 1000), seq=self._seq)
+        vital = kind == "NBIRTH" and not (self._former_frequencies or self._former_figures)
+        sent = Sent(len(payload), kind, vital)
+        if kind == "NDATA" and not self._oversize.admits(sent):
+            return False
+        self._life.send(self._topic(kind), payload, sent)
+        self._seq = (self._seq + 1) % 256
+        return True
