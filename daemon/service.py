@@ -169,7 +169,7 @@ class Service:
         )
         self._autopilot = Autopilot(settings, self._handlers, clock)
         self._outputs = configured_outputs(
-            settings, clock, self._gate, publisher.retain_at, wake, recorder.history
+            settings, clock, self._gate, publisher.retain_at, wake, recorder.history, self._broker
         )
         self._parts = Parts(
             alarms=alarms,

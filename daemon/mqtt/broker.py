@@ -11,6 +11,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 from paho.mqtt.client import Client, MQTTMessage
@@ -28,6 +29,7 @@ log = logging.getLogger(__name__)
 _SHORT_SESSION_S = 30.0
 _SHORT_SESSIONS_OF_A_CLASH = 3
 _SUBSCRIBERS_FIRST_RETRY_S = 1.5
+_DROPS_OF_A_REFUSAL = 2  # some brokers refuse a subscription by closing the connection
 _TURNED_AWAY = (
     "closes the connection at once. Check mqtt.tls and mqtt.transport; if the broker allows no retained "
     "messages, set mqtt.retain = false; or it may limit the size of a packet"
@@ -62,6 +64,12 @@ class Session:
         return self._client.unsubscribe("sixport-round-trip")[1] or 0
 
 
+def _pass_on(
+    hear: Callable[[MQTTMessage], None], _client: Client, _userdata: Any, message: MQTTMessage
+) -> None:
+    hear(message)
+
+
 class Broker:
     def __init__(
         self,
@@ -84,6 +92,8 @@ class Broker:
         self._tls = tls_context(settings) if settings.tls else None
         self._topics = topics
         self._on_message = on_message
+        self._optional: dict[str, Callable[[MQTTMessage], None]] = {}
+        self._optional_unanswered = 0  # connections in a row
         self._wake = wake
         self._will = will
         self._connects = 0
@@ -102,6 +112,10 @@ class Broker:
     def not_a_clash(self) -> None:
         """The last connections were dropped for a cause that is now known."""
         self._short_sessions = 0
+
+    def listen(self, topic: str, on_message: Callable[[MQTTMessage], None]) -> None:
+        """Adds a subscription that the daemon can do without. Call it before the thread starts."""
+        self._optional[topic] = on_message
 
     def reconnect(self) -> None:
         self._leaving = True
@@ -161,7 +175,27 @@ class Broker:
         # By topic, since the embedded broker also sends retained messages that others subscribed to.
         for topic in self._topics:
             client.message_callback_add(topic, lambda _client, _userdata, message: self._on_message(message))
+        for topic, hear in self._optional.items():
+            client.message_callback_add(topic, partial(_pass_on, hear))
         return client
+
+    def _ask_for_optional(self, client: Client) -> None:
+        """In a packet of their own, once the others are answered, so that a drop can be put down to them."""
+
+        def warn() -> None:
+            log.warning("the broker refuses the subscription to %s", ", ".join(self._optional))
+
+        def on_subscribe(_client: Client, _userdata: Any, _mid: int, reasons: Any, _properties: Any) -> None:
+            self._optional_unanswered = 0
+            if any(reason.is_failure for reason in reasons):
+                warn()
+
+        if self._optional_unanswered >= _DROPS_OF_A_REFUSAL:
+            warn()
+        elif self._optional:
+            self._optional_unanswered += 1
+            client.on_subscribe = on_subscribe
+            client.subscribe([(topic, 0) for topic in self._optional])
 
     def _serve(self) -> str:
         """Runs one connection to its end, and returns the cause."""
@@ -183,6 +217,7 @@ class Broker:
             self.refused_topics = [
                 topic for topic, reason in zip(self._topics, reasons, strict=False) if reason.is_failure
             ]
+            self._ask_for_optional(client)
             self._wake()
 
         def on_publish(_client: Client, _userdata: Any, mid: int, *_: Any) -> None:

@@ -8,6 +8,7 @@ from calib.errors import InputError
 from daemon.clock import Clock
 from daemon.commands.gate import Gate
 from daemon.history.record import Record
+from daemon.mqtt.broker import Broker
 from daemon.outputs.base import Output
 from daemon.settings import Settings
 
@@ -29,6 +30,7 @@ def configured_outputs(
     retain: Callable[[str, Mapping[str, Any] | None], None],
     wake: Callable[[], None],
     history: Record | None = None,
+    broker: Broker | None = None,
 ) -> list[Output]:
     require_extras(settings)
     outputs: list[Output] = []
@@ -39,7 +41,9 @@ def configured_outputs(
     if settings.homeassistant:
         from daemon.outputs.homeassistant import Discovery
 
-        outputs.append(Discovery(settings, settings.homeassistant.prefix, retain))
+        outputs.append(discovery := Discovery(settings, settings.homeassistant.prefix, retain))
+        if broker and not settings.mqtt.retain:  # otherwise the broker answers a late Home Assistant
+            broker.listen(settings.homeassistant.birth_topic, discovery.hear_birth)
     if settings.web or settings.modbus:
         from daemon.outputs.latest import Latest
 
