@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from itertools import pairwise
 from pathlib import Path
 
 import psutil
@@ -21,6 +22,8 @@ _BAUD = 115200
 _WINDOW_S = 8.0
 _FLAT_OUT = {"frequencies_hz": [1.8e9], "interval_s": 0}
 _OUTAGES = 10
+_WINDOWS_BY_DELAY_S = {0.002: (4,), 0.02: (4, 16)}
+_SOLVING_S = 0.3  # a longer gap between two requests is the solver's
 
 
 def _rate(rig: Rig) -> float:
@@ -34,12 +37,20 @@ def _resident_mb(rig: Rig) -> float:
     return psutil.Process(rig.daemon.pid).memory_info().rss / 1e6
 
 
-def _share(rig: Rig) -> tuple[float, str]:
-    rate = _rate(rig)
+def _lines(rig: Rig) -> tuple[str, str]:
+    """A request and its reply."""
     # The sequence number starts at random; five digits is the common case, and four the least favourable.
     counts = " ".join(str(round(volts * 1e6)) for volts in rig.board.measure(1.8e9).volts)
-    exchange = f"9999 MEAS 1800000000 dut 2 0 16*FFFF\n9999 OK {counts} 2500 0*FFFF\n"
-    share = rate / (_BAUD / BITS_PER_BYTE / len(exchange))
+    return "9999 MEAS 1800000000 dut 2 0 16*FFFF\n", f"9999 OK {counts} 2500 0*FFFF\n"
+
+
+def _per_s(text: str) -> float:
+    return _BAUD / BITS_PER_BYTE / len(text)
+
+
+def _share(rig: Rig) -> tuple[float, str]:
+    rate = _rate(rig)
+    share = rate / _per_s("".join(_lines(rig)))
     return share, f"{share:.0%}, {rate:.0f}/s"
 
 
@@ -48,6 +59,33 @@ def _throttled(folder: Path, stored: Path) -> None:
         rig.start(measure=_FLAT_OUT)
         share, text = _share(rig)
         show("share of what 115200 baud allows", text, "≥ 90 %", share >= 0.9)
+
+
+def _delayed(folder: Path, stored: Path, delay_s: float, window: int) -> tuple[float, float, float]:
+    """Readings a second, their share of what the replies allow, and the time to read all the loads."""
+    board = Board(BoardConfig(baud=_BAUD, delay_s=delay_s, window=window))
+    with Rig(Path(tempfile.mkdtemp(dir=folder)), stored, board) as rig:
+        mqtt = rig.start(measure=_FLAT_OUT)
+        rate = _rate(rig)
+        mqtt.ok("configure", frequencies_hz=SWEEP["frequencies_hz"][:5], interval_s=60)
+        times: list[float] = []
+        rig.server.on_request = lambda _: times.append(time.monotonic())
+        mqtt.ok("recalibrate")
+        busy_s = sum(later - one for one, later in pairwise(times) if later - one < _SOLVING_S)
+        return rate, rate / _per_s(_lines(rig)[1]), busy_s
+
+
+def _windowed(folder: Path, stored: Path) -> None:
+    for delay_s, windows in _WINDOWS_BY_DELAY_S.items():
+        alone, _, alone_s = _delayed(folder, stored, delay_s, 1)
+        show(f"{delay_s * 1e3:g} ms each way, no window", f"{alone:.0f}/s; recalibration {alone_s:.1f} s")
+        for window in windows:
+            rate, share, busy_s = _delayed(folder, stored, delay_s, window)
+            text = f"{rate:.0f}/s, {rate / alone:.2f}×, {share:.0%} of replies; recalibration {busy_s:.1f} s"
+            if delay_s == min(_WINDOWS_BY_DELAY_S):
+                show(f"  window={window}", text, "≥ 2.2×, 90 %", rate >= 2.2 * alone and share >= 0.9)
+            else:
+                show(f"  window={window}", text)
 
 
 def _with_everything(folder: Path, stored: Path) -> None:
@@ -92,7 +130,7 @@ def _unthrottled(folder: Path, stored: Path) -> None:
 
 
 def _at_rest(folder: Path, stored: Path) -> None:
-    with Rig(folder, stored) as rig:
+    with Rig(folder, stored, Board(BoardConfig(window=4))) as rig:
         mqtt = rig.start(measure={"frequencies_hz": [1.8e9], "interval_s": 1}, mqtt={"health_interval_s": 10})
         mqtt.ok("recalibrate", linearize=True)
         process = psutil.Process(rig.daemon.pid)
@@ -149,7 +187,7 @@ def main() -> None:
     print("Daemon")
     with tempfile.TemporaryDirectory() as scratch:
         stored = calibrate_once(Path(scratch, "first"))
-        for part in (_throttled, _with_everything, _unthrottled, _at_rest, _many_frequencies):
+        for part in (_throttled, _windowed, _with_everything, _unthrottled, _at_rest, _many_frequencies):
             part(Path(tempfile.mkdtemp(dir=scratch)), stored)
         if readings:
             _soak(Path(tempfile.mkdtemp(dir=scratch)), stored, readings)

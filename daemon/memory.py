@@ -1,10 +1,44 @@
-"""Keeps glibc from holding on to what a large calibration has freed. Other C libraries need no help."""
+"""Keeps the daemon's process small: it loads no more than it uses, and gives back what it has freed."""
 
 import ctypes
 import gc
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
+from typing import Any
 
 _M_MMAP_THRESHOLD, _M_ARENA_MAX = -3, -8  # mallopt(3)
 _LARGE_BYTES = 1 << 20
+
+
+class _NeverRaised(Exception):
+    """paho names two of ssl's errors around every read. Until ssl is loaded, no socket can raise them."""
+
+
+def load_less() -> None:
+    """Before the libraries are imported. They import OpenSSL and asyncio, 5 MB, even to leave them unused."""
+    _load_on_first_use("asyncio")
+    _load_on_first_use("ssl", SSLWantReadError=_NeverRaised, SSLWantWriteError=_NeverRaised)
+    if find_spec("_sha256") or find_spec("_sha2"):  # Python's own hashes, which a distribution may leave out
+        sys.modules.setdefault("_hashlib", None)  # type: ignore[arg-type]
+
+
+def _load_on_first_use(name: str, **meanwhile: object) -> None:
+    """importlib's LazyLoader will not do, since a second `import` statement counts as a use."""
+    stand_in = ModuleType(name)
+
+    def load(attribute: str) -> Any:
+        if attribute == "__file__":  # `inspect` asks every module for it
+            raise AttributeError(attribute)
+        if sys.modules.get(name) is stand_in:
+            del sys.modules[name]
+        module = import_module(name)
+        vars(stand_in).update(vars(module))
+        return getattr(module, attribute)
+
+    vars(stand_in).update(meanwhile, __getattr__=load)
+    sys.modules.setdefault(name, stand_in)
 
 
 def keep_heap_small() -> None:

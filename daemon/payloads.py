@@ -105,6 +105,7 @@ class BoardHealth(TypedDict):
     serial: str | None
     temp_c: float | None
     counters: dict[str, int] | None
+    window: int
 
 
 class TrackingHealth(TypedDict):

@@ -7,13 +7,15 @@ from pathlib import Path
 
 import click
 
+from daemon.memory import keep_heap_small, load_less
+
 
 @click.command()
 @click.option("--config", required=True, type=click.Path(path_type=Path), help="The TOML configuration.")
 def command(config: Path) -> None:
     """Poll the board and publish Γ until stopped."""
+    load_less()
     from daemon.clock import Clock
-    from daemon.memory import keep_heap_small
     from daemon.notify import Notifier
     from daemon.service import Service
     from daemon.settings import load_settings

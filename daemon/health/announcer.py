@@ -77,6 +77,7 @@ class Announcer:
                 "serial": driver.identity.serial if driver else None,
                 "temp_c": instrument.temp_c,
                 "counters": asdict(driver.counters) if driver else None,
+                "window": poller.window,
             },
             "measure": poller.plan.model_dump(),
             "counters": {

@@ -6,7 +6,7 @@ from calib.errors import InputError
 from daemon.settings import MqttSettings
 
 
-def tls_context(settings: MqttSettings) -> ssl.SSLContext:
+def tls_context(settings: MqttSettings) -> "ssl.SSLContext":  # in quotes, or OpenSSL would be loaded
     key, path = "ca_file", settings.ca_file
     try:
         context = ssl.create_default_context(cafile=path)

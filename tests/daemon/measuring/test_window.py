@@ -184,3 +184,4 @@ def test_the_daemon_calibrates_tracks_and_sweeps_over_a_lossy_link(tmp_path):
         assert mqtt.next("sweep")["quality"] == 0
         board = mqtt.state("health", lambda health: health["tracking"])["board"]
         assert board["counters"]["retries"] > 0
+        assert board["window"] == 8
