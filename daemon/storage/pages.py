@@ -3,16 +3,17 @@
 The layout is that of https://www.sqlite.org/fileformat.html. Each row's own checksum must vouch for it.
 """
 
-import os
 import struct
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
+from daemon.storage.sectors import Sectors, size_of
+
 PAGE = 4096
 _LEAF, _INTERIOR = 0x0D, 0x05
-_FREELIST_AT = 32
+_MAGIC = b"SQLite format 3\0"
+_PAGE_COUNT_AT, _FREELIST_AT = 28, 32
 _WAL_HEADER, _FRAME_HEADER = 32, 24
 _LEAST_IN_A_LEAF, _MOST_IN_A_LEAF = (PAGE - 12) * 32 // 255 - 23, PAGE - 35
 _LARGEST_ROW = 1 << 18
@@ -49,40 +50,60 @@ def _columns(record: bytes) -> Iterator[Any]:
 
 
 class Pages(Generic[Decoded]):
-    """`decode` takes a row's number and its columns, and raises ValueError or TypeError at damage."""
+    """`decode` takes a row's number and its columns, and raises ValueError or TypeError at damage.
 
-    def __init__(self, path: Path, decode: Callable[[int, list[Any]], Decoded]) -> None:
+    It returns None for a row of another table. A call that raises OSError can be repeated.
+    """
+
+    def __init__(self, path: Path, decode: Callable[[int, list[Any]], Decoded | None]) -> None:
         self._path, self._wal, self._decode = path, Path(f"{path}-wal"), decode
-        self._newer = dict(self._wal_frames())
-        self._free = self._free_pages()
+        self.sectors = Sectors(self._path, self._wal)
+        self._in_wal: dict[int, list[int]] = {}
+        self._free: set[int] = set()
         self._unknown: set[int] = set()
         self._continuations: set[int] = set()
+        self._header_fits = True
 
-    def _wal_frames(self) -> Iterator[tuple[int, bytes]]:
-        """Pages that had yet to reach the main file. Those with another salt are left over from before."""
-        with suppress(OSError):
-            log = self._wal.read_bytes()
-            for at in range(_WAL_HEADER, len(log) - PAGE - _FRAME_HEADER + 1, PAGE + _FRAME_HEADER):
-                if log[at + 8 : at + 16] == log[16:24]:
-                    yield (
-                        int.from_bytes(log[at : at + 4]),
-                        log[at + _FRAME_HEADER : at + _FRAME_HEADER + PAGE],
-                    )
+    def open(self) -> range:
+        """Returns the numbers of the pages to ask for."""
+        self._in_wal = {}
+        for number, at in self._wal_frames():
+            self._in_wal.setdefault(number, []).append(at)
+        last = max([size_of(self._path) // PAGE, *self._in_wal])
+        if last or size_of(self._path):
+            first = self._page(1)
+            stated = struct.unpack_from(">I", first, _PAGE_COUNT_AT)[0]
+            self._header_fits = first.startswith(_MAGIC) and stated <= last
+            # With part of the log lost, the list may be an old one, and name pages that are in use again.
+            self._free = set() if self.sectors.given_up else self._free_pages(first)
+        return range(2, last + 1)
+
+    def _wal_frames(self) -> Iterator[tuple[int, int]]:
+        """The pages that had yet to reach the main file, and where the log has each.
+
+        Frames with another salt than the first are left over from before. The log's own header is not
+        asked for the salt, since it may be what is damaged.
+        """
+        size, current = size_of(self._wal), None
+        most_pages = (size_of(self._path) + size) // PAGE
+        for at in range(_WAL_HEADER, size - PAGE - _FRAME_HEADER + 1, PAGE + _FRAME_HEADER):
+            number, _, salt = struct.unpack(">II8s8x", self.sectors.read(self._wal, at, _FRAME_HEADER))
+            if 0 < number <= most_pages:
+                current = current or salt
+                if salt == current:
+                    yield number, at + _FRAME_HEADER
 
     def _page(self, number: int) -> bytes:
-        if number in self._newer:
-            return self._newer[number]
-        try:
-            with self._path.open("rb", buffering=0) as file:
-                return os.pread(file.fileno(), PAGE, (number - 1) * PAGE).ljust(PAGE, b"\0")
-        except OSError:
-            return bytes(PAGE)
+        """The newest copy that can be read: an older one still has most of the rows."""
+        for at in reversed(self._in_wal.get(number, ())):
+            if any(page := self.sectors.read(self._wal, at, PAGE)) or not self.sectors.given_up:
+                return page
+        return self.sectors.read(self._path, (number - 1) * PAGE, PAGE)
 
-    def _free_pages(self) -> set[int]:
+    def _free_pages(self, first: bytes) -> set[int]:
         """They may still hold rows that were deleted long ago."""
         free: set[int] = set()
-        first = self._page(1)
-        trunk = struct.unpack_from(">I", first, _FREELIST_AT)[0] if first.startswith(b"SQLite") else 0
+        trunk = struct.unpack_from(">I", first, _FREELIST_AT)[0] if first.startswith(_MAGIC) else 0
         while trunk and trunk not in free:
             following, count, *leaves = struct.unpack(f">{PAGE // 4}I", self._page(trunk))
             if count > len(leaves):
@@ -91,7 +112,7 @@ class Pages(Generic[Decoded]):
             trunk = following
         return free
 
-    def _cell(self, page: bytes, at: int) -> Decoded:
+    def _cell(self, page: bytes, at: int) -> Decoded | None:
         """Its size, its row number and its record, whose end lies in a chain of pages if it is long."""
         size, at = _varint(page, at)
         row, at = _varint(page, at)
@@ -110,21 +131,25 @@ class Pages(Generic[Decoded]):
         self._continuations.update(chained)
         return decoded
 
-    def __iter__(self) -> Iterator[list[Decoded]]:
-        """The rows of each page that has any."""
-        for number in range(2, max([self._path.stat().st_size // PAGE, *self._newer]) + 1):
-            if number in self._free:
-                continue
-            page, rows = self._page(number), []
-            if page[0] not in (_LEAF, _INTERIOR):
+    def rows(self, number: int) -> list[Decoded]:
+        if number in self._free:
+            return []
+        page, rows = self._page(number), []
+        if page[0] not in (_LEAF, _INTERIOR):
+            self._unknown.add(number)
+        for index in range(min(int.from_bytes(page[3:5]), PAGE // 8) if page[0] == _LEAF else 0):
+            try:
+                rows.append(self._cell(page, int.from_bytes(page[8 + 2 * index : 10 + 2 * index])))
+            except (ValueError, TypeError, IndexError, struct.error):
                 self._unknown.add(number)
-            for index in range(min(int.from_bytes(page[3:5]), PAGE // 8) if page[0] == _LEAF else 0):
-                with suppress(ValueError, TypeError, IndexError, struct.error):
-                    rows.append(self._cell(page, int.from_bytes(page[8 + 2 * index : 10 + 2 * index])))
-            if rows:
-                yield rows
+        return [row for row in rows if row is not None]
 
     @property
     def unreadable(self) -> int:
-        """How many of the pages so far were of no use."""
+        """How many of the pages so far were of no use, in whole or in part."""
         return len(self._unknown - self._continuations)
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether nothing was found wrong so far."""
+        return self._header_fits and not (self.unreadable or self.sectors.given_up)

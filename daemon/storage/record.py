@@ -6,13 +6,17 @@ file afresh, so a card that is remounted, or a file that is deleted, needs no re
 
 import sqlite3
 import struct
+import time
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from daemon.storage.pages import Pages
+from daemon.storage.sectors import PATIENCE_S, RETRY_S
+from daemon.storage.sectors import is_damage as is_damage
 
 FORMAT_VERSION = 1
 EVENTS_FILE, HISTORY_FILE = "events.db", "history.db"
@@ -23,13 +27,6 @@ _TRIM_ROWS = 8
 _SLACK = 2  # the most room that rows take in pages, over their size
 _LAST_TIME_S = 2e11  # before the year 9999
 _LARGEST_CONTENT = 4 << 20
-_DAMAGE = (
-    "SQLITE_CORRUPT",
-    "SQLITE_NOTADB",
-    "SQLITE_IOERR_READ",
-    "SQLITE_IOERR_SHORT",
-    "SQLITE_IOERR_CORRUPT",
-)
 _SCHEMA = f"""
     PRAGMA auto_vacuum = INCREMENTAL;
     BEGIN;
@@ -46,6 +43,8 @@ _SET_CLOCK = f"""
     UPDATE rows SET synced = 1, offset_s = ?2, crc = {_CRC.format("?2", 1)}
     WHERE number > ?1 AND NOT synced AND crc = {_CRC.format("offset_s", 0)}
 """
+
+Read = TypeVar("Read")
 
 
 class Row(NamedTuple):
@@ -72,7 +71,7 @@ class Row(NamedTuple):
         """None if it is damaged. zlib has a checksum, where SQLite would not notice a flipped digit."""
         with suppress(zlib.error, TypeError):
             content = (unpacker := zlib.decompressobj()).decompress(self.content, _LARGEST_CONTENT)
-            if unpacker.eof and all(0 <= time < _LAST_TIME_S for time in self.times):
+            if unpacker.eof and all(0 <= unix_s < _LAST_TIME_S for unix_s in self.times):
                 return content
         return None
 
@@ -116,10 +115,6 @@ def _checked(number: int, columns: Sequence[Any]) -> Row:
     if _crc(number, stream, first_s, last_s, offset_s, synced) != crc:
         raise ValueError("the checksum does not match")
     return Row(number, stream.decode(), first_s, last_s, offset_s, bool(synced), content)
-
-
-def is_damage(error: Exception) -> bool:
-    return getattr(error, "sqlite_errorname", "").startswith(_DAMAGE)
 
 
 def _number(db: sqlite3.Connection, query: str, *arguments: object) -> int:
@@ -186,12 +181,38 @@ class RecordFile:
                 raise
             yield None
             if self._digs:
-                rest = (row for row in self.dug_out() if row.stream == stream and row.number > after)
-                yield from {row.number: row for row in sorted(filter(span.meets, rest))}.values()
+                whole: list[Row] = []
+                with suppress(
+                    OSError
+                ):  # the None has said so. Nor does a reader wait, as it discards nothing
+                    for row in self.dug_out(patience_s=0):
+                        if row.stream == stream and row.number > after and span.meets(row):
+                            whole.append(row)
+                yield from {row.number: row for row in sorted(whole)}.values()
 
-    def dug_out(self) -> Iterator[Row]:
-        """Every whole row, in any order, whatever else is damaged."""
-        return (row for page in Pages(self.path, _checked) for row in page if row.unpacked() is not None)
+    def dug_out(self, patience_s: float = PATIENCE_S) -> Iterator[Row]:
+        """Every whole row, in any order, whatever else is damaged.
+
+        It waits `patience_s` in all for read errors to pass, and then raises OSError if the disk is away.
+        """
+        pages = Pages(self.path, _checked)
+        # New rows wait for the salvage, so a file that is wholly lost on a working disk must be given up.
+        pages.sectors.witnesses += self.path.parent.glob("*.json")
+
+        def patiently(read: Callable[[], Read]) -> Read:
+            nonlocal patience_s
+            while True:
+                pages.sectors.gives_up = patience_s <= 0
+                try:
+                    return read()
+                except OSError:
+                    if pages.sectors.gives_up:
+                        raise
+                time.sleep(RETRY_S)
+                patience_s -= RETRY_S
+
+        for number in patiently(pages.open):
+            yield from (row for row in patiently(partial(pages.rows, number)) if row.unpacked() is not None)
 
     def write(
         self,

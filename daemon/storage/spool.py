@@ -4,11 +4,13 @@ import shutil
 import sqlite3
 import zlib
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 FORMAT_VERSION = 1
+BEFORE_ALL_ROWS = -(1 << 63)
+DISK_FULL = "the disk is full"
+SPARE_BYTES = 1 << 18  # a full disk must have this much again, or its alarm would come and go with each row
 _TRIM_ROWS = 32
 _RESERVE_BYTES = 4 << 20  # left free on the disk, since deleting rows needs room too
 _ROW_OVERHEAD = 1.5
@@ -24,6 +26,14 @@ class Message:
 
 def _checksum(message: Message) -> int:
     return zlib.crc32(message.topic.encode() + message.payload)
+
+
+def has_room(folder: Path, needed: float) -> bool:
+    try:
+        disk = shutil.disk_usage(folder)
+    except OSError:
+        return True  # the write will tell
+    return disk.free - needed >= min(_RESERVE_BYTES, disk.total / 3)
 
 
 class Spool:
@@ -63,7 +73,7 @@ class Spool:
         self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 
     def append(self, messages: Sequence[Message]) -> None:
-        self._require_room(messages)
+        self.require_room(messages)
         insert = "INSERT INTO messages (topic, payload, crc) VALUES (?, ?, ?)"
         with self._db:
             rows = [self._db.execute(insert, (m.topic, m.payload, _checksum(m))).lastrowid for m in messages]
@@ -73,19 +83,17 @@ class Spool:
 
     def restore(self, messages: Sequence[Message]) -> None:
         """Puts salvaged rows before all that are appended, in their own order. Twice does no harm."""
-        self._require_room(messages)
+        self.require_room(messages)
         rows = [((m.row or 0) - _SALVAGED_BELOW, m.topic, m.payload, _checksum(m)) for m in messages]
         with self._db:
             added = self._db.executemany("INSERT OR IGNORE INTO messages VALUES (?, ?, ?, ?)", rows).rowcount
         self.count += added
 
-    def _require_room(self, messages: Sequence[Message]) -> None:
-        needed = _ROW_OVERHEAD * sum(len(message.payload) for message in messages)
+    def require_room(self, messages: Sequence[Message], spare_bytes: int = 0) -> None:
+        needed = spare_bytes + _ROW_OVERHEAD * sum(len(message.payload) for message in messages)
         needed -= self._number("PRAGMA freelist_count") * self._number("PRAGMA page_size")
-        with suppress(OSError):
-            disk = shutil.disk_usage(self._path.parent)
-            if needed > 0 and disk.free - needed < min(_RESERVE_BYTES, disk.total / 3):
-                raise sqlite3.OperationalError("the disk is full")
+        if needed > 0 and not has_room(self._path.parent, needed):
+            raise sqlite3.OperationalError(DISK_FULL)
 
     @property
     def file_bytes(self) -> int:

@@ -85,10 +85,11 @@ def test_a_salvage_that_is_cut_short_or_damaged_again_goes_on(tmp_path):
     outbox = Outbox(path, 10**8)
     for now in range(10):
         outbox.tick(None, now)
-    outbox.add("t", reading(ROWS), 10)
+    for seq in range(ROWS, ROWS + 50):
+        outbox.add("t", reading(seq), 10)
     outbox.close(10)
     spoil(path, 1)
-    assert drain(path)[0] == list(range(ROWS + 1))
+    assert drain(path)[0] == list(range(ROWS + 50))
 
 
 def test_the_real_process_delivers_what_it_salvages(rig):
@@ -141,5 +142,8 @@ def test_a_full_disk_is_freed_once_the_backlog_is_delivered(rig, by_others):
     wait_for(
         lambda: len({reading["seq"] for reading in rig.mqtt.readings[:]}) >= health["counters"]["readings"]
     )
+    if by_others:
+        wait_for(lambda: shutil.disk_usage(disk).free > 2e5)
+        (disk / "log").unlink()  # the alarm stands while there is too little room to spool a reading
     rig.mqtt.alarm("spool", active=False)
     assert (disk / "spool.db").stat().st_size < 1.1e6

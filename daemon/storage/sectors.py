@@ -1,0 +1,60 @@
+"""Tells a sector that is lost from a disk that is only away, so that a passing error costs nothing."""
+
+import os
+import sqlite3
+from contextlib import suppress
+from pathlib import Path
+
+PATIENCE_S = 10.0  # how long read errors must last before a sector is given up
+RETRY_S = 2.0
+_PROBES = 8
+_UNREADABLE = (sqlite3.SQLITE_IOERR_READ, sqlite3.SQLITE_IOERR_SHORT_READ, sqlite3.SQLITE_IOERR_CORRUPTFS)
+
+
+def is_damage(error: Exception) -> bool:
+    """SQLite reports the same EIO as corruption or as one of several I/O errors, by where it meets it."""
+    code = getattr(error, "sqlite_errorcode", 0)
+    return code & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or code in _UNREADABLE
+
+
+def size_of(path: Path) -> int:
+    try:
+        return path.stat().st_size
+    except FileNotFoundError:
+        return 0
+
+
+class Sectors:
+    """A read error is raised, unless the sector is given up.
+
+    That happens only once the caller sets `gives_up`, and only while some part of a witness can be read.
+    """
+
+    def __init__(self, *witnesses: Path) -> None:
+        self.gives_up = False
+        self.given_up = 0
+        self.witnesses = list(witnesses)
+
+    def read(self, path: Path, at: int, size: int) -> bytes:
+        """What is given up, or lies past the end, reads as zeros."""
+        try:
+            with path.open("rb", buffering=0) as file:
+                return os.pread(file.fileno(), size, at).ljust(size, b"\0")
+        except OSError:
+            if not (self.gives_up and any(map(_answers, self.witnesses))):
+                raise
+        self.given_up += 1
+        return bytes(size)
+
+
+def _answers(path: Path) -> bool:
+    """Whether any of a few places, spread over the file, can be read from the disk itself."""
+    with suppress(OSError), path.open("rb", buffering=0) as file:
+        if hasattr(os, "posix_fadvise"):  # or the kernel's cache would answer for a disk that is away
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        last = max(size_of(path) - 1, 0)
+        for probe in range(_PROBES + 1):
+            with suppress(OSError):
+                if os.pread(file.fileno(), 1, last * probe // _PROBES):
+                    return True
+    return False
