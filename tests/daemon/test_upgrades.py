@@ -42,6 +42,7 @@ def test_the_samples_use_every_key(listed):
         ("87bfc06-table", {"calibration"}),
         ("034e2e9-sensing", {"antenna"}),
         ("0.2.0-record", {"calibration"}),
+        ("0.3.0-edges", {"calibration"}),
     ],
 )
 def test_it_polls_and_raises_its_alarms(tmp_path, stored_calibration, name, alarms):

@@ -36,13 +36,14 @@ def test_with_no_calibration_it_says_so_and_publishes_no_gamma(new_rig):
     assert mqtt.readings == []
 
 
-def test_first_start_calibrates_by_itself_and_never_loads_scipy(new_rig):
+def test_first_start_calibrates_by_itself_and_never_loads_scipy_or_openssl(new_rig):
     mqtt = new_rig.start(calibration={"on_first_start": True})
     mqtt.fresh(5)
     assert new_rig.worst_good_error() < 0.01
     loaded = Path(f"/proc/{new_rig.daemon.pid}/maps").read_text()
     assert "/numpy/" in loaded
     assert "/scipy/" not in loaded
+    assert "/_ssl." not in loaded
 
 
 @pytest.mark.parametrize(("how", "code"), [(signal.SIGTERM, 0), (signal.SIGKILL, -signal.SIGKILL)])
