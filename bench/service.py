@@ -67,7 +67,7 @@ def _delayed(folder: Path, stored: Path, delay_s: float, window: int) -> tuple[f
     with Rig(Path(tempfile.mkdtemp(dir=folder)), stored, board) as rig:
         mqtt = rig.start(measure=_FLAT_OUT)
         rate = _rate(rig)
-        mqtt.ok("configure", frequencies_hz=SWEEP["frequencies_hz"][:5], interval_s=60)
+        mqtt.ok("configure", frequencies_hz=[1.8e9, 1.9e9, 2.0e9, 2.1e9, 2.2e9], interval_s=60)
         times: list[float] = []
         rig.server.on_request = lambda _: times.append(time.monotonic())
         mqtt.ok("recalibrate")
