@@ -108,7 +108,7 @@ MUTANTS: dict[str, list[tuple[str, str, str]]] = {
     ],
     "a tiny interval overflows": [
         (
-            "daemon/pacing.py",
+            "daemon/runtime/pacing.py",
             "now - (now - due) % interval_s + interval_s",
             "due + interval_s * (math.floor((now - due) / interval_s) + 1)",
         ),

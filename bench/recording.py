@@ -9,12 +9,12 @@ import numpy as np
 from bench.antennas import response
 from bench.sensing import noise
 from calib.measure.plane import Plane
-from daemon.clock import Clock, rfc3339
 from daemon.history.recorder import Recorder
 from daemon.history.tables import Line, Query, lines
 from daemon.measuring.poller import Acquired
 from daemon.measuring.readings import Converted
 from daemon.measuring.sweeps import Swept
+from daemon.runtime.clock import Clock, rfc3339
 from daemon.sensing.results import Found
 from daemon.settings import Settings
 from daemon.storage.state import StateFile

@@ -12,7 +12,6 @@ from paho.mqtt.client import MQTTMessage
 from calib import Calibration
 from daemon.alarms import Alarms
 from daemon.alarms.monitor import Monitor
-from daemon.clock import Clock
 from daemon.commands.autopilot import Autopilot
 from daemon.commands.gate import Gate
 from daemon.commands.handlers import Handlers
@@ -29,13 +28,14 @@ from daemon.jobs.solver import solve
 from daemon.measuring.instrument import Instrument
 from daemon.measuring.poller import Poller
 from daemon.measuring.sweeps import Sweeps
-from daemon.memory import release_memory
 from daemon.mqtt.broker import Broker, Will
 from daemon.mqtt.outbox import Outbox
 from daemon.mqtt.publisher import OFFLINE, Publisher
-from daemon.notify import Notifier
 from daemon.outputs import configured_outputs
 from daemon.payloads import encode
+from daemon.runtime.clock import Clock
+from daemon.runtime.memory import release_memory
+from daemon.runtime.notify import Notifier
 from daemon.sensing.analyst import Analyst
 from daemon.sensing.child import Child
 from daemon.sensing.worker import Worker

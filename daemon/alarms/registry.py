@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-from daemon.clock import Clock, rfc3339
+from daemon.runtime.clock import Clock, rfc3339
 
 log = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ from daemon.alarms.wording import crossing, ranges
 from daemon.conditions import Use
 from daemon.figures import OF_READINGS, Figure, is_against_baseline
 from daemon.measuring.recent import SWEEPS_MISSED
-from daemon.pacing import Hold
 from daemon.payloads import Reading
+from daemon.runtime.pacing import Hold
 from daemon.sensing.results import Found
 from daemon.settings import ThresholdSettings
 

@@ -11,9 +11,9 @@ from pydantic import BaseModel, Field, ValidationError, model_validator
 from calib.errors import InputError
 from calib.formats.toml import explain
 from daemon.backup.secrets import without_logins
-from daemon.clock import Clock
 from daemon.history.events import EVENT, MAX_BYTES, STREAMS
 from daemon.history.timeline import era_now
+from daemon.runtime.clock import Clock
 from daemon.storage.record import RecordFile, Row, Span, packed
 
 EVENTS = "events.jsonl"

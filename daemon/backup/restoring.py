@@ -15,7 +15,7 @@ from daemon.backup.configuration import CONFIG, FILES, Gathering, document_of
 from daemon.backup.doubts import carry_over
 from daemon.backup.exchange import Exchange, make_state_folder
 from daemon.backup.snapshot import STATE
-from daemon.clock import Clock, rfc3339
+from daemon.runtime.clock import Clock, rfc3339
 from daemon.settings import Settings, load_offline_settings, load_settings
 from daemon.storage.lock import exclusive
 from daemon.storage.names import AWAY, CALIBRATIONS, PROBE, STATE_FILE

@@ -13,10 +13,10 @@ from calib.formats.atomic import replacing
 from calib.formats.readings import Readings, result_lines
 from calib.formats.touchstone import TouchstoneWriter
 from calib.measure.result import U95_LIMIT
-from daemon.advice import fixture_doubts
 from daemon.cli.exits import PARTIAL, BadInput
 from daemon.cli.files import FILE, protect_inputs, require_format
 from daemon.settings import load_offline_settings
+from daemon.settings.advice import fixture_doubts
 
 
 @click.command()

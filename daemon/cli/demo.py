@@ -20,10 +20,10 @@ import click
 from daemon.cli.display import gamma_text, quality_text
 from daemon.cli.exits import BadInput, Failed
 from daemon.cli.remote import call
-from daemon.clock import Clock
 from daemon.mqtt.client import Client, Payload
 from daemon.mqtt.embedded_broker import HOST, embedded_broker, free_port
-from daemon.notify import Notifier
+from daemon.runtime.clock import Clock
+from daemon.runtime.notify import Notifier
 from daemon.service import Service
 from daemon.settings import Settings
 from sim import Board, BoardConfig, Server

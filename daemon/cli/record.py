@@ -10,12 +10,12 @@ from calib.formats.capture import write_capture
 from daemon.cli.exits import Failed
 from daemon.cli.files import FILE, require_format
 from daemon.cli.prompt import ask
-from daemon.clock import Clock
 from daemon.jobs.acquisition import Acquisition
 from daemon.jobs.calibrator import collect, configured_kit
 from daemon.jobs.job import Answer, Conclusion, Job, JobError
 from daemon.jobs.plan import plan_calibration
 from daemon.measuring.poller import Poller
+from daemon.runtime.clock import Clock
 from daemon.settings import load_settings
 from daemon.storage.connector import Connector
 from daemon.storage.lock import exclusive

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from daemon.memory import keep_heap_small, load_less
+from daemon.runtime.memory import keep_heap_small, load_less
 
 
 @click.command()
@@ -15,8 +15,8 @@ from daemon.memory import keep_heap_small, load_less
 def command(config: Path) -> None:
     """Poll the board and publish Γ until stopped."""
     load_less()
-    from daemon.clock import Clock
-    from daemon.notify import Notifier
+    from daemon.runtime.clock import Clock
+    from daemon.runtime.notify import Notifier
     from daemon.service import Service
     from daemon.settings import load_settings
     from daemon.storage.lock import exclusive

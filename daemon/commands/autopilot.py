@@ -6,12 +6,12 @@ from collections.abc import Collection
 from functools import partial
 
 from calib import Calibration
-from daemon.clock import Clock
 from daemon.commands.handlers import Handlers
 from daemon.commands.policy import Policy
 from daemon.commands.requests import Recalibrate, Request
 from daemon.conditions import Condition, flags_of
-from daemon.pacing import Backoff, Hold
+from daemon.runtime.clock import Clock
+from daemon.runtime.pacing import Backoff, Hold
 from daemon.settings import Settings
 
 log = logging.getLogger(__name__)

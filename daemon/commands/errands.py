@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from daemon.clock import Clock
 from daemon.commands.gate import Reply
 from daemon.commands.requests import Request
 from daemon.jobs.job import Data, Job, JobError
+from daemon.runtime.clock import Clock
 
 MOST_WAITING = 64
 

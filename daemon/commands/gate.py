@@ -7,10 +7,10 @@ from typing import Any
 from paho.mqtt.client import MQTTMessage
 
 from calib.errors import InputError
-from daemon.clock import Clock
 from daemon.commands import requests
 from daemon.commands.requests import CommandId, Request
-from daemon.pacing import RateLimit
+from daemon.runtime.clock import Clock
+from daemon.runtime.pacing import RateLimit
 from daemon.settings import CommandSettings
 
 PER_SECOND = 10

@@ -8,7 +8,6 @@ from keyword import iskeyword
 
 from calib.formats import calibration as calibration_file
 from daemon.alarms.monitor import Monitor
-from daemon.clock import Clock, rfc3339
 from daemon.commands.errands import Errand
 from daemon.commands.requests import (
     Configure,
@@ -31,6 +30,7 @@ from daemon.jobs.references import ReferenceTaker
 from daemon.measuring.instrument import Instrument
 from daemon.measuring.loads import DEVICE
 from daemon.measuring.poller import Poller
+from daemon.runtime.clock import Clock, rfc3339
 from daemon.settings import MeasureSettings, Settings
 from daemon.storage.connector import Connector
 from daemon.storage.state import DatedBaseline, Override, StateFile

@@ -2,7 +2,7 @@
 
 import math
 
-from daemon.pacing import Backoff, Hold
+from daemon.runtime.pacing import Backoff, Hold
 from daemon.settings import PolicySettings
 
 _LONGEST_BACKOFF = 16  # times min_interval_s

@@ -6,12 +6,12 @@ from dataclasses import asdict
 from typing import Any
 
 from calib.errors import CalibrationError, InputError
-from daemon.clock import Clock
 from daemon.commands.errands import Errand, Errands
 from daemon.commands.gate import Reply, refusal
 from daemon.commands.requests import Request
 from daemon.jobs.job import Conclusion, Data, Job, JobError, Prompt
 from daemon.mqtt.parts import in_parts
+from daemon.runtime.clock import Clock
 from daemon.storage.journal import Journal
 from hw import BoardError
 

@@ -4,12 +4,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import Any
 
-from daemon.clock import Clock, rfc3339
 from daemon.conditions import Condition, status_of, withheld
 from daemon.health.built_in import Survey
 from daemon.health.parts import Parts
 from daemon.jobs.calibrator import describe
 from daemon.payloads import Health, Mode
+from daemon.runtime.clock import Clock, rfc3339
 from daemon.version import VERSION
 
 

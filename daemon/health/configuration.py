@@ -1,12 +1,10 @@
 """Whether the settings can do what they say, given the store and what commands have changed."""
 
-from collections.abc import Collection, Iterator
-
 from calib.errors import InputError
 from calib.formats import calibration as calibration_file
 from calib.measure.plane import Plane
-from daemon.advice import doubts
 from daemon.settings import MeasureSettings, Settings
+from daemon.settings.advice import doubts
 from daemon.storage.state import State
 
 
@@ -26,16 +24,9 @@ class ConfigurationCheck:
             self._found = [
                 *([f"fixture.touchstone: {fixture}"] if fixture else []),
                 *doubts(self._settings, plan.frequencies_hz, state.baseline, state.baseline_mismatch(plane)),
-                *_carry_doubts(self._settings, plan.frequencies_hz),
                 *([self._file[1]] if self._file and self._file[0] not in state.activated else []),
             ]
         return self._found
-
-
-def _carry_doubts(settings: Settings, polled: Collection[int]) -> Iterator[str]:
-    for name, output in settings.carriers.items():
-        if absent := set(output.frequencies_hz or ()) - set(polled):
-            yield f"{name}.frequencies_hz: {min(absent)} Hz is not polled"
 
 
 def _file_doubt(settings: Settings, stored: list[str], state: State) -> tuple[str, str] | None:

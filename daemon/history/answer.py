@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from daemon.clock import Clock
 from daemon.history.record import Record
 from daemon.history.tables import COLUMNS, Line, Query, lines, step_for
-from daemon.pacing import gently
+from daemon.runtime.clock import Clock
+from daemon.runtime.pacing import gently
 
 MOST_LINES = 1000  # and those of the row that passes it
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from daemon.history.record import Record, Stream
 from daemon.history.timeline import Era
-from daemon.pacing import RateLimit
+from daemon.runtime.pacing import RateLimit
 from daemon.settings import Settings
 from daemon.storage.record import Allowance, Row, packed
 

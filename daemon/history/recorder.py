@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from daemon.clock import Clock
 from daemon.history import events, trend, volts
 from daemon.history.events import Events, stated_settings
 from daemon.history.record import Record
@@ -17,6 +16,7 @@ from daemon.history.writer import Writer, require_room
 from daemon.measuring.poller import Acquired
 from daemon.measuring.readings import Converted
 from daemon.measuring.sweeps import Swept
+from daemon.runtime.clock import Clock
 from daemon.sensing.results import Found
 from daemon.settings import Settings
 from daemon.storage.record import EVENTS_FILE, HISTORY_FILE, RecordFile

@@ -7,12 +7,12 @@ from itertools import pairwise
 from typing import Any, Literal, NamedTuple
 
 from calib.sensing.antenna.match import return_loss_db_of, vswr_of
-from daemon.clock import rfc3339
 from daemon.history import volts
 from daemon.history.events import EVENT
 from daemon.history.record import Record
 from daemon.history.tally import Stored
 from daemon.history.trend import STEPS_S
+from daemon.runtime.clock import rfc3339
 from daemon.storage.record import Row, Span
 
 TableName = Literal["events", "trend", "volts"]

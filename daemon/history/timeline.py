@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from daemon.clock import Clock
+from daemon.runtime.clock import Clock
 
 STEP_S = 1.0
 _HELD_UP_S = 0.1

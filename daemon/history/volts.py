@@ -12,7 +12,7 @@ from daemon.history.record import Record, Stream
 from daemon.history.timeline import STEP_S, Era
 from daemon.measuring.poller import Acquired
 from daemon.measuring.readings import Converted
-from daemon.pacing import RateLimit
+from daemon.runtime.pacing import RateLimit
 from daemon.settings import HistorySettings
 from daemon.storage.record import Allowance, Row, packed
 

@@ -7,8 +7,8 @@ import threading
 from collections.abc import Sequence
 from pathlib import Path
 
-from daemon.clock import Clock
 from daemon.history.record import Record
+from daemon.runtime.clock import Clock
 
 log = logging.getLogger(__name__)
 

@@ -6,8 +6,8 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any
 
-from daemon.clock import Clock
 from daemon.jobs.forecast import Forecast
+from daemon.runtime.clock import Clock
 
 Data = dict[str, Any]
 # Work on the job's thread only measures and computes. It returns its conclusion as a function,

@@ -7,7 +7,6 @@ import numpy as np
 from calib import Measurement, Quality, Ring
 from calib.sensing.permittivity import REFERENCES, ProbeReferences
 from calib.sensing.sweep import Sweep
-from daemon.clock import Clock, rfc3339
 from daemon.conditions import Use
 from daemon.jobs.acquisition import Acquisition, Rows
 from daemon.jobs.guide import Guide
@@ -17,6 +16,7 @@ from daemon.measuring.converter import Converter
 from daemon.measuring.instrument import Instrument
 from daemon.measuring.loads import DEVICE, LoadRequest
 from daemon.measuring.poller import Poller
+from daemon.runtime.clock import Clock, rfc3339
 from daemon.settings import Settings
 from daemon.storage.connector import Connector
 from daemon.storage.probe import ProbeStore

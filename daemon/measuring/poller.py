@@ -10,11 +10,11 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
-from daemon.clock import Clock
 from daemon.measuring.loads import DEVICE, LoadRequest, shield_for
 from daemon.measuring.rounds import Rounds, RoundTaken, Step
 from daemon.measuring.window import Window
-from daemon.pacing import Backoff, next_slot
+from daemon.runtime.clock import Clock
+from daemon.runtime.pacing import Backoff, next_slot
 from daemon.settings import MeasureSettings
 from hw import BoardError, Driver, Identity, LinkError, Refused, Sample
 from hw.protocol import Measure

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from calib import Calibration, Measurement
 from calib.measure.plane import Plane
-from daemon.clock import rfc3339
 from daemon.measuring.poller import Acquired
 from daemon.payloads import Reading
+from daemon.runtime.clock import rfc3339
 
 
 class Converted(NamedTuple):

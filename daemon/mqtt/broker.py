@@ -19,7 +19,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 from calib.errors import InputError
 from daemon.mqtt.tls import tls_context
-from daemon.pacing import Backoff
+from daemon.runtime.pacing import Backoff
 from daemon.settings import MqttSettings
 
 log = logging.getLogger(__name__)

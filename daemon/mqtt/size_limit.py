@@ -3,7 +3,7 @@
 import logging
 import math
 
-from daemon.pacing import Backoff
+from daemon.runtime.pacing import Backoff
 
 log = logging.getLogger(__name__)
 

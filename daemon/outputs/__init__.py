@@ -5,11 +5,11 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from calib.errors import InputError
-from daemon.clock import Clock
 from daemon.commands.gate import Gate
 from daemon.history.record import Record
 from daemon.mqtt.broker import Broker
 from daemon.outputs.base import Output
+from daemon.runtime.clock import Clock
 from daemon.settings import Settings
 
 _EXTRAS = {"sparkplug": ("google", "google.protobuf"), "modbus": ("pymodbus",)}

@@ -11,7 +11,7 @@ from daemon.conditions import DeviceStatus
 from daemon.mqtt.publisher import ONLINE
 from daemon.outputs.base import Output
 from daemon.outputs.latest import SLOW_READING_S
-from daemon.pacing import RateLimit
+from daemon.runtime.pacing import RateLimit
 from daemon.settings import CarrySettings, Settings
 
 _QUANTITIES: dict[str, tuple[str, str | None, int]] = {

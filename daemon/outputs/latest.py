@@ -11,11 +11,11 @@ from statistics import median_low
 from typing import Any, NamedTuple
 
 from calib import Quality
-from daemon.clock import Clock
 from daemon.conditions import Condition, DeviceStatus
 from daemon.measuring.recent import GRACE_S, SWEEPS_MISSED
 from daemon.outputs.base import Output
 from daemon.payloads import Reading
+from daemon.runtime.clock import Clock
 from daemon.sensing.results import Found
 from daemon.sensing.worker import LONGEST_WAIT_S
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Generic, TypeVar
 
 from calib.sensing.sweep import Sweep
-from daemon.clock import Clock
+from daemon.runtime.clock import Clock
 from daemon.sensing.child import LONGEST_S, Child, Options, Outcomes
 
 log = logging.getLogger(__name__)

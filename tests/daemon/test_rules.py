@@ -10,8 +10,8 @@ from daemon.commands.policy import Policy
 from daemon.measuring.drift import DriftMonitor
 from daemon.measuring.poller import Acquired
 from daemon.measuring.readings import make_reading
-from daemon.pacing import Backoff, RateLimit, next_slot
 from daemon.payloads import encode
+from daemon.runtime.pacing import Backoff, RateLimit, next_slot
 from daemon.settings import PolicySettings, ThresholdSettings
 from hw import Sample
 

@@ -5,7 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from daemon.notify import Notifier
+from daemon.runtime.notify import Notifier
 from daemon.settings import load_settings
 from tests.support.plant import PATIENCE_S
 from tests.support.tools import require

@@ -9,8 +9,8 @@ import pytest
 from paho.mqtt.client import topic_matches_sub
 from pydantic import TypeAdapter
 
-from daemon.clock import rfc3339
 from daemon.payloads import PAYLOADS
+from daemon.runtime.clock import rfc3339
 
 CHECKOUT = Path(__file__).parents[2]
 INPUTS = tomllib.loads((CHECKOUT / "examples/telegraf.conf").read_text())["inputs"]["mqtt_consumer"]

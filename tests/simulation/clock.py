@@ -6,7 +6,7 @@ The daemon's real threads therefore interleave in the same way for the same seed
 import math
 import threading
 
-from daemon.clock import Clock
+from daemon.runtime.clock import Clock
 
 _EPOCH_S = 1_900_000_000.0
 

@@ -13,7 +13,7 @@ from typing import NamedTuple, get_args
 from unittest.mock import patch
 
 from calib.formats import calibration as calibration_file
-from daemon.notify import Notifier
+from daemon.runtime.notify import Notifier
 from daemon.service import Service, Surroundings
 from daemon.settings import Settings
 from daemon.settings.values import CommandName

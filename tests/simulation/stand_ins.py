@@ -7,8 +7,8 @@ from dataclasses import asdict, replace
 from types import SimpleNamespace
 
 from calib import CalibrationError, InputError, calibrate
-from daemon.clock import rfc3339
 from daemon.jobs.job import JobError
+from daemon.runtime.clock import rfc3339
 from daemon.sensing.kinds import analyzed
 from hw import Counters, LinkError, Refused
 from sim.board import Unsupported

@@ -11,11 +11,11 @@ from click.testing import CliRunner
 from calib.formats import calibration as calibration_file
 from calib.formats.capture import read_capture
 from daemon.cli import sixport
-from daemon.clock import Clock
 from daemon.history.events import Events, stated_settings
 from daemon.history.recorder import records_of
 from daemon.history.timeline import era_now
 from daemon.measuring.active import ActiveCalibration
+from daemon.runtime.clock import Clock
 from daemon.settings import load_settings
 from daemon.storage.calibrations import CalibrationStore
 from daemon.storage.state import StateFile

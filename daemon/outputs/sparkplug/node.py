@@ -11,7 +11,6 @@ from typing import Any
 from paho.mqtt.client import MQTTMessage
 
 from daemon import payloads
-from daemon.clock import Clock
 from daemon.commands.gate import INBOX, Gate
 from daemon.commands.requests import MAX_BYTES
 from daemon.figures import Figure, of_result
@@ -23,6 +22,7 @@ from daemon.outputs.sparkplug.life import Life, Sent
 from daemon.outputs.sparkplug.oversize import Oversize
 from daemon.outputs.sparkplug.payload import DataType, Metric, encode, switched_on
 from daemon.payloads import Reading
+from daemon.runtime.clock import Clock
 from daemon.sensing.results import Found
 from daemon.settings import MAX_FREQUENCIES, Settings, SparkplugSettings
 

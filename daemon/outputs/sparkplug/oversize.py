@@ -8,7 +8,7 @@ import math
 
 from daemon.mqtt.size_limit import LARGE, SizeLimit
 from daemon.outputs.sparkplug.life import Sent
-from daemon.pacing import Backoff
+from daemon.runtime.pacing import Backoff
 
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 5.0, 300.0
 _ALARM_FOR_S = 60.0

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from daemon.clock import Clock, rfc3339
 from daemon.history.record import Record
 from daemon.history.tables import tallies
 from daemon.history.tally import Stored
 from daemon.history.trend import STEPS_S
-from daemon.pacing import gently
 from daemon.payloads import encode
+from daemon.runtime.clock import Clock, rfc3339
+from daemon.runtime.pacing import gently
 from daemon.storage.record import Row, Span
 
 _DAY_S = 86400

@@ -11,7 +11,6 @@ from importlib.resources import files
 from typing import Any, TypeVar
 from urllib.parse import parse_qsl, urlsplit
 
-from daemon.clock import Clock
 from daemon.history.record import Record
 from daemon.outputs.base import Output
 from daemon.outputs.latest import Latest
@@ -19,6 +18,7 @@ from daemon.outputs.listener import Address, Listener, Served, is_address
 from daemon.outputs.web.content import Content
 from daemon.outputs.web.history import History
 from daemon.payloads import Reading
+from daemon.runtime.clock import Clock
 from daemon.settings import Settings, WebSettings
 
 MOST_CLIENTS = 16

@@ -9,8 +9,8 @@ from types import SimpleNamespace
 import serial
 from serial import rfc2217
 
-from daemon.clock import Clock
 from daemon.measuring.poller import Poller
+from daemon.runtime.clock import Clock
 from daemon.settings import MeasureSettings, SerialSettings
 from hw.link import Link
 from sim import Board, BoardConfig, Server

@@ -8,11 +8,11 @@ from tempfile import TemporaryDirectory
 
 import pytest
 
-from daemon.clock import Clock
 from daemon.jobs.acquisition import Acquisition
 from daemon.jobs.job import Job
 from daemon.measuring.loads import LoadRequest
 from daemon.measuring.poller import Poller
+from daemon.runtime.clock import Clock
 from daemon.settings import MeasureSettings, SerialSettings
 from hw import open_native
 from hw.protocol import decode_identity

@@ -6,10 +6,10 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from daemon.clock import Clock
 from daemon.mqtt.embedded_broker import HOST
 from daemon.outputs.sparkplug.node import EdgeNode
 from daemon.outputs.sparkplug.payload import _Payload
+from daemon.runtime.clock import Clock
 from daemon.sensing.results import Found
 from daemon.settings import Settings
 from tests.support.plant import Listener, LocalBroker, wait_for

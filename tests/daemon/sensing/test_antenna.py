@@ -5,13 +5,13 @@ from urllib.request import urlopen
 import pytest
 
 from calib.sensing.sweep import Sweep
-from daemon.advice import doubts
 from daemon.alarms.thresholds import Threshold
 from daemon.mqtt.embedded_broker import HOST, free_port
 from daemon.outputs.modbus.registers import RegisterMap
 from daemon.sensing.kinds import analyzed
 from daemon.sensing.results import Found, completed
 from daemon.settings import Settings
+from daemon.settings.advice import doubts
 from tests.support.plc import Plc
 from tests.support.rig import RESONATOR, SWEEP
 

@@ -93,3 +93,6 @@ def doubts(
         yield f"mqtt.port {_TLS_PORT} is for TLS: set mqtt.tls = true"
     if "path" in mqtt.model_fields_set and mqtt.transport == "tcp":
         yield 'mqtt.path does nothing without transport = "websockets"'
+    for name, output in settings.carriers.items():
+        if unpolled := set(output.frequencies_hz or ()) - set(polled):
+            yield f"{name}.frequencies_hz: {min(unpolled)} Hz is not polled"
