@@ -17,9 +17,10 @@ from hw.thermometer import Thermometer
 log = logging.getLogger(__name__)
 
 _LOAD_NAME = re.compile(r"[!-~]{1,200}")
-# A board that holds one request fewer than it states loses about one in `window`; a usable wire far fewer.
+# A board that holds fewer requests than it states loses a steady share of them; a usable wire far fewer.
 _JUDGED_OVER, _MOST_LOST = 100, 20
-_READINGS_ALONE = 10_000  # before the window is tried again, since a burst of noise looks the same
+_LOSSES_IN_A_SILENCE = 5  # however many were in flight; it weighs more since it costs a whole timeout
+_NARROWED_FOR = 10_000  # requests, and no longer, since a burst of noise looks the same
 
 
 class NativeDriver:
@@ -45,8 +46,8 @@ class NativeDriver:
         self._attempts = retries + 1
         self._latest: Measure | None = None
         self._unanswered: deque[Measure] = deque()
-        self._lost: deque[bool] = deque(maxlen=_JUDGED_OVER)
-        self._alone_until = 0  # in `progress`
+        self._lost: deque[int] = deque(maxlen=_JUDGED_OVER)
+        self._narrowed, self._narrowed_until = 1, 0  # the window, until that `progress`
         self._has_just_waited = False
         self.identity, self._lsb_nv = self._handshake(boot_s)
         self._window = min(self.identity.window, window)
@@ -56,7 +57,9 @@ class NativeDriver:
     @property
     def window(self) -> int:
         """A board that answers before it has settled gets one request at a time."""
-        return 1 if self.discards or self.progress < self._alone_until else self._window
+        if self.discards:
+            return 1
+        return self._narrowed if self.progress < self._narrowed_until else self._window
 
     @property
     def discards(self) -> int:
@@ -96,8 +99,10 @@ class NativeDriver:
         self._unanswered.append(request)
 
     def answer(self) -> Sample | Refused | None:
+        was_in_step = self._exchange.in_step
         request, reply = self._unanswered.popleft(), self._exchange.reply()
-        self._weigh_claim(lost=reply is None)
+        if was_in_step:
+            self._weigh_claim(int(reply is None) if self._exchange.in_step else _LOSSES_IN_A_SILENCE)
         if reply is None:
             self.counters.retries += 1
             self._has_just_waited = not self._exchange.in_step
@@ -109,19 +114,17 @@ class NativeDriver:
         self._settling.saw(request, sample)
         return self._believed(sample)
 
-    def _weigh_claim(self, *, lost: bool) -> None:
-        self._lost.append(lost)
-        if lost and sum(self._lost) > _MOST_LOST:
-            log.warning(
-                "%d of the last %d requests were lost with %d in flight, so the next %d go one at a time: "
-                "check the board's window with `sixport probe`, or lower serial.window",
-                sum(self._lost),
-                len(self._lost),
-                self._window,
-                _READINGS_ALONE,
-            )
-            self._alone_until = self.progress + _READINGS_ALONE
+    def _weigh_claim(self, losses: int) -> None:
+        self._lost.append(losses)
+        if losses and sum(self._lost) > _MOST_LOST and (window := self.window) > 1:
+            self._narrowed, self._narrowed_until = window // 2, self.progress + _NARROWED_FOR
             self._lost.clear()
+            log.warning(
+                "many requests are lost with %d in flight, so the window is %d for a while: check the cable, "
+                "and the board's window with `sixport probe`",
+                window,
+                self._narrowed,
+            )
 
     def _read(self, request: Measure) -> Sample:
         self.progress += 1

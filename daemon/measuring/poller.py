@@ -123,9 +123,9 @@ class Poller:
 
     @property
     def window(self) -> int:
-        """How many requests are kept in flight."""
+        """How many requests may be in flight."""
         window = self._window
-        return window.size if window else 1
+        return window.limit if window else 1
 
     def replan(self, plan: MeasureSettings) -> None:
         self.plan = plan
@@ -153,7 +153,9 @@ class Poller:
         while not self._stopping.is_set():
             self.turns += 1
             try:
-                self._window = self._window or Window(self.driver or self._connect(), self._count_throw)
+                self._window = self._window or Window(
+                    self.driver or self._connect(), self._clock, self._count_throw
+                )
                 self._turn(self._window)
             except BoardError as error:
                 self._disconnect(str(error))
@@ -204,8 +206,7 @@ class Poller:
                 self._read_device(window, self._sweep.popleft())
                 self._start_sweep_if_due()
         if self._requests:
-            for _ in range(min(window.size, len(self._requests))):
-                self._serve_request(window, self._requests.popleft())
+            self._serve_requests(window)
         elif not (self._sweep or self._rounds.underway) and self._due > self._clock.monotonic():
             window.drain()
             self._idle(window.driver)
@@ -327,6 +328,13 @@ class Poller:
             )
         )
         self._wake_consumer()
+
+    def _serve_requests(self, window: Window) -> None:
+        readings = 0
+        while self._requests and readings < window.size:
+            visit = self._requests.popleft()
+            self._serve_request(window, visit)
+            readings += visit.request.repeats
 
     def _serve_request(self, window: Window, visit: _Visit) -> None:
         self._rounds.link_served_others(visit.request.repeats)

@@ -1,5 +1,6 @@
 """Keeps as many requests on the wire as the board can hold, and asks again for those that get lost."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,11 +9,14 @@ from enum import Enum, auto
 from calib.capture import DARK
 from calib.formats.names import load_name
 from daemon.measuring.loads import DEVICE
+from daemon.runtime.clock import Clock
 from hw import Driver, Refused, Sample
 from hw.driver import Overlapping
 from hw.protocol import Measure
 
 _TRIES_AMONG_OTHERS = 2  # then it is made alone, where the driver's own retries decide whether the link is up
+_LONGEST_QUEUE_S = 0.25  # what has been asked cannot be taken back, and all else waits behind it
+_NEWEST_SHARE = 0.25  # of the mean time for an answer; replies may come in bunches
 
 
 class _Kind(Enum):
@@ -48,17 +52,27 @@ class Window:
     `ask` has handed on the answer by the time that it returns.
     """
 
-    def __init__(self, driver: Driver, on_send: Callable[[Measure], None]) -> None:
+    def __init__(self, driver: Driver, clock: Clock, on_send: Callable[[Measure], None]) -> None:
         self.driver = driver
         self._overlapping = driver if isinstance(driver, Overlapping) else None
+        self._clock = clock
         self._on_send = on_send
+        self._average = 0
+        self._answer_s: dict[_Kind, float] = {}  # the mean time for one, at that average
+        self._busy_since = 0.0  # the latest answer, or the request that followed a pause
         self._kind = _Kind.DEVICE
         self._unsent: deque[_Asked] = deque()
         self._unanswered: deque[_Asked] = deque()
 
     @property
-    def size(self) -> int:
+    def limit(self) -> int:
         return self._overlapping.window if self._overlapping else 1
+
+    @property
+    def size(self) -> int:
+        """Less than the limit for a slow board, which a long queue would not make any faster."""
+        answer_s = self._answer_s.get(self._kind, _LONGEST_QUEUE_S)
+        return min(self.limit, math.ceil(_LONGEST_QUEUE_S / max(answer_s, 1e-6)))
 
     def awaits(self, purpose: object) -> bool:
         return any(asked.purpose is purpose for asked in (*self._unsent, *self._unanswered))
@@ -68,6 +82,9 @@ class Window:
         if (kind := _Kind.of(request.load)) is not self._kind:
             self.drain()
             self._kind = kind
+        if request.average != self._average:
+            self.drain()
+            self._average, self._answer_s = request.average, {}
         self._unsent.append(_Asked(request, then, purpose))
         self._work(leave=self.size - 1)
 
@@ -94,6 +111,8 @@ class Window:
 
     def _send(self, driver: Overlapping, asked: _Asked) -> None:
         self._on_send(asked.request)
+        if not self._unanswered:
+            self._busy_since = self._clock.monotonic()
         driver.ask(asked.request)
         self._unanswered.append(asked)
 
@@ -103,7 +122,14 @@ class Window:
             asked.losses += 1
             self._unsent.append(asked)
         else:
+            self._time_answer()
             asked.then(answer)
+
+    def _time_answer(self) -> None:
+        now = self._clock.monotonic()
+        took_s, self._busy_since = now - self._busy_since, now
+        mean_s = self._answer_s.get(self._kind, took_s)
+        self._answer_s[self._kind] = mean_s + _NEWEST_SHARE * (took_s - mean_s)
 
     def _measure_alone(self, asked: _Asked) -> None:
         request = asked.request

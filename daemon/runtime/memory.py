@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import sys
+import threading
 from importlib import import_module
 from importlib.util import find_spec
 from types import ModuleType
@@ -26,13 +27,14 @@ def load_less() -> None:
 
 def _load_on_first_use(name: str, **meanwhile: object) -> None:
     """importlib's LazyLoader will not do, since a second `import` statement counts as a use."""
-    stand_in = ModuleType(name)
+    stand_in, making_way = ModuleType(name), threading.Lock()
 
     def load(attribute: str) -> Any:
         if attribute == "__file__":  # `inspect` asks every module for it
             raise AttributeError(attribute)
-        if sys.modules.get(name) is stand_in:
-            del sys.modules[name]
+        with making_way:
+            if sys.modules.get(name) is stand_in:
+                del sys.modules[name]
         module = import_module(name)
         vars(stand_in).update(vars(module))
         return getattr(module, attribute)

@@ -44,6 +44,7 @@ class DamagedSpool:
         self._rows_in_leaves = 0
         self._ahead: dict[int, Message] = {}
         self._gaps = 0
+        self._has_rows = False
         self._failing_since = math.inf
         self._retry_at = -math.inf
 
@@ -72,6 +73,8 @@ class DamagedSpool:
     @property
     def lost(self) -> int:
         """The gaps in the rows' numbers. A bad page at either end leaves none, and is counted as full."""
+        if self._has_rows and not self._pages.has_header:
+            return self._gaps
         return self._gaps or self._pages.unreadable * _MOST_ROWS_IN_A_PAGE
 
     @property
@@ -103,6 +106,7 @@ class DamagedSpool:
             if rows := [row for row in self._rows_of(page) if row > self.cursor]:
                 self._leaves.append(_Leaf(min(rows), page, len(rows)))
                 self._rows_in_leaves += len(rows)
+                self._has_rows = True
             self._unsurveyed = self._unsurveyed[1:]
         if not self._unsurveyed:
             self._leaves.sort(reverse=True)

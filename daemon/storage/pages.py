@@ -63,6 +63,7 @@ class Pages(Generic[Decoded]):
         self._unknown: set[int] = set()
         self._continuations: set[int] = set()
         self._header_fits = True
+        self.has_header = True  # without it, free pages cannot be told from damaged ones
 
     def open(self) -> range:
         """Returns the numbers of the pages to ask for."""
@@ -73,7 +74,8 @@ class Pages(Generic[Decoded]):
         if last or size_of(self._path):
             first = self._page(1)
             stated = struct.unpack_from(">I", first, _PAGE_COUNT_AT)[0]
-            self._header_fits = first.startswith(_MAGIC) and stated <= last
+            self.has_header = first.startswith(_MAGIC)
+            self._header_fits = self.has_header and stated <= last
             # With part of the log lost, the list may be an old one, and name pages that are in use again.
             self._free = set() if self.sectors.given_up else self._free_pages(first)
         return range(2, last + 1)

@@ -2,63 +2,71 @@
 
 import math
 from collections.abc import Sequence
-from itertools import cycle, islice
+from dataclasses import replace
 
-from hw.driver import Refused
 from hw.native import NativeDriver
+from hw.probe.changes import changes_of, read
 from hw.probe.finding import Finding
-from hw.protocol import MOST_WINDOW, Measure, Sample
+from hw.protocol import MOST_WINDOW, Identity, Measure, Sample
 
-_BURSTS = 6
 _MOST_FAILED = 1  # a wire may lose a line, but a board that is short of room fails every burst
-_APART = 10.0  # times the noise, for two loads to be told from each other
+_REPEATS = 6
+_APART = 20.0  # times the noise, for two settings to be told from each other
+_STRAYED = 0.25  # of the way from one setting to the other; a change in mid-reading moves it only in part
 _REMEDY = "mend the firmware, or set serial.window = 1"
 
 
-def _requests(driver: NativeDriver, freq_hz: int, average: int) -> list[Measure]:
-    """A change of load with each, since a board is deafest while it settles."""
-    board = driver.identity
-    loads = [load for load in board.loads if load not in ("dut", "dark")] or ["dut"]
-    in_turn = islice(cycle(sorted(loads, key=len, reverse=True)), min(board.window, MOST_WINDOW))
-    return [Measure(freq_hz, load, board.level, False, average) for load in in_turn]
-
-
-def _alone(driver: NativeDriver, request: Measure) -> Sample:
-    return driver.measure(request.freq_hz, request.load, average=request.average)
-
-
-def _burst(driver: NativeDriver, requests: Sequence[Measure]) -> list[Sample | Refused | None]:
-    _alone(driver, requests[-1])  # which brings the link back in step after a burst that failed
+def _burst(driver: NativeDriver, requests: Sequence[Measure]) -> list[tuple[Measure, Sample]]:
+    """Those that are answered."""
+    for _ in range(2):  # brings the link back in step after a failed burst, and lets a hasty board settle
+        read(driver, requests[0])
     for request in requests:
         driver.ask(request)
-    return [driver.answer() for _ in requests]
+    answers = [(request, driver.answer()) for request in requests]
+    return [(request, answer) for request, answer in answers if isinstance(answer, Sample)]
 
 
-def _mistaken_for(sample: Sample, load: str, alone: dict[str, list[Sample]]) -> str | None:
-    """Another load to which the sample is much nearer than to its own."""
-    away = {name: math.dist(sample.volts, twice[-1].volts) for name, twice in alone.items()}
-    noise = max(math.dist(first.volts, second.volts) for first, second in alone.values())
-    nearest = min(away, key=away.__getitem__)
-    return nearest if away[load] > _APART * max(away[nearest], noise) else None
+def _bursts(one: Measure, other: Measure, size: int) -> list[list[Measure]]:
+    """The change comes early, in the middle and late, since a board may look any distance ahead."""
+    return [[one] * before + [other] * (size - before) for before in (1, size // 2, size - 1)]
+
+
+def _alone(driver: NativeDriver, setting: Measure) -> tuple[tuple[float, ...], float]:
+    """Its volts and their noise. The first reading is left to a board that settles late."""
+    _, *volts = (read(driver, setting).volts for _ in range(_REPEATS))
+    return volts[-1], max(math.dist(one, volts[-1]) for one in volts)
+
+
+def _changes(board: Identity, freq_hz: int, average: int) -> dict[str, tuple[Measure, Measure]]:
+    """With the device as well, since an internal load may read alike all over the band."""
+    changes = changes_of(board, freq_hz, average)
+    if (edges := changes.get("frequency")) and edges[0].load != "dut":
+        changes["frequency on the device"] = replace(edges[0], load="dut"), replace(edges[1], load="dut")
+    fixed = Measure(freq_hz, "dut", board.level, False, average)
+    return changes or {"nothing": (fixed, fixed)}
 
 
 def check_window(driver: NativeDriver, freq_hz: int, average: int) -> Finding:
-    stated = driver.identity.window
-    if stated == 1:
+    board = driver.identity
+    if board.window == 1:
         return Finding("ok", "window", "its ID states none, so it gets one request at a time")
-    requests = _requests(driver, freq_hz, average)
-    alone = {request.load: [_alone(driver, request) for _ in range(3)][1:] for request in requests}
-    answered = []
-    for _ in range(_BURSTS):
-        answers = _burst(driver, requests)
-        answered.append(sum(isinstance(answer, Sample) for answer in answers))
-        for request, answer in zip(requests, answers, strict=True):
-            if isinstance(answer, Sample) and (other := _mistaken_for(answer, request.load, alone)):
-                detail = f"with {len(requests)} in flight, a request for {request.load} reads as {other}"
+    size, failed, in_turn = min(board.window, MOST_WINDOW), 0, []
+    for change, settings in _changes(board, freq_hz, average).items():
+        (one, one_noise), (other, other_noise) = (_alone(driver, setting) for setting in settings)
+        way = math.dist(one, other)
+        shows = settings[0] != settings[1] and way > _APART * max(one_noise, other_noise)
+        for requests in _bursts(*settings, size):
+            answered = _burst(driver, requests)
+            failed += len(answered) < size
+            if failed > _MOST_FAILED:
+                detail = f"it states {board.window}, but answers only {len(answered)} of {size} sent together"
                 return Finding("FAIL", "window", f"{detail}: {_REMEDY}")
-        if sum(count < len(requests) for count in answered) > _MOST_FAILED:
-            detail = f"it states {stated}, but answers only {answered[-1]} of {len(requests)} sent together"
-            return Finding("FAIL", "window", f"{detail}, in their order: {_REMEDY}")
-    return Finding(
-        "ok", "window", f"it answers {len(requests)} requests sent together, each as it does alone"
+            early = [sample.volts for request, sample in answered if request == settings[0]]
+            if shows and any(math.dist(volts, one) > _STRAYED * way for volts in early):
+                detail = f"a change of {change} takes effect before its request's turn"
+                return Finding("FAIL", "window", f"{detail}: {_REMEDY}")
+        in_turn += [change] if shows else []
+    order = (
+        f"changes wait their turn ({', '.join(in_turn)})" if in_turn else "no change shows in its readings"
     )
+    return Finding("ok", "window", f"it answers {size} requests sent together; {order}")

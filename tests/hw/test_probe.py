@@ -3,6 +3,7 @@
 import re
 import tomllib
 from contextlib import closing
+from dataclasses import replace
 
 import pytest
 from click.testing import CliRunner
@@ -71,13 +72,22 @@ def test_a_stated_window_is_tried(holds, finding):
             assert re.search(finding, " ".join(check_window(driver, 2_400_000_000, 16)))
 
 
-def test_firmware_that_throws_the_switch_as_a_request_arrives_fails():
-    board = Board(BoardConfig(window=4))
-    with Server(board) as server, closing(open_native(server.port, 115200)) as driver:
-        ask = driver.ask
-        driver.ask = lambda request: (board.stuck.update({request.load: "offset2"}), ask(request))
+@pytest.mark.parametrize(
+    ("field", "change"), [("load", "load"), ("freq_hz", "frequency"), ("level", "level")]
+)
+def test_firmware_that_acts_on_a_request_as_it_arrives_fails(field, change):
+    with Server(Board(BoardConfig(window=4))) as server, closing(open_native(server.port, 115200)) as driver:
+        ask, answer, held = driver.ask, driver.answer, []
+
+        def as_the_latest_has_set_it():
+            for request in held:
+                ask(replace(request, **{field: getattr(held[-1], field)}))
+            held.clear()
+            return answer()
+
+        driver.ask, driver.answer = held.append, as_the_latest_has_set_it
         finding = check_window(driver, 2_400_000_000, 16)
-        assert (finding.status, "reads as offset2" in finding.detail) == ("FAIL", True)
+        assert (finding.status, f"change of {change} takes effect" in finding.detail) == ("FAIL", True)
 
 
 def test_firmware_that_checks_nothing_fails():

@@ -3,6 +3,7 @@
 The host with the most connections, the newcomer counted, gives up the one that has been silent longest.
 Among equals that is the newcomer's own host, if it has one to give. A connection in use goes only to a
 host that will then still have no more than the loser; otherwise the newcomer is refused.
+And it never goes while there is one that has never asked.
 """
 
 import logging
@@ -22,6 +23,7 @@ _BETWEEN_LINES_S = 600.0
 class _Seat(NamedTuple):
     host: str
     in_use_until: float
+    has_asked: bool = False
 
 
 class Losses:
@@ -60,12 +62,16 @@ class Seats:
         held[newcomer] += 1
 
         def claim(connection: socket.socket) -> tuple[int, bool, float]:
-            host, in_use_until = self._seats[connection]
-            return -held[host], host != newcomer, in_use_until
+            seat = self._seats[connection]
+            return -held[seat.host], seat.host != newcomer, seat.in_use_until
 
         weakest = min(self._seats, key=claim)
-        host, in_use_until = self._seats[weakest]
-        return weakest if in_use_until <= now or held[host] > held[newcomer] else None
+        if self._seats[weakest].in_use_until <= now:
+            return weakest
+        if held[self._seats[weakest].host] <= held[newcomer]:
+            return None
+        unused = (connection for connection, seat in self._seats.items() if not seat.has_asked)
+        return next(unused, weakest)
 
     def admit(self, connection: socket.socket, host: str, now: float) -> bool:
         with self._lock:
@@ -82,7 +88,7 @@ class Seats:
     def use(self, connection: socket.socket, now: float) -> None:
         with self._lock:
             if seat := self._seats.get(connection):
-                self._seats[connection] = _Seat(seat.host, now + _IN_USE_S)
+                self._seats[connection] = _Seat(seat.host, now + _IN_USE_S, has_asked=True)
 
     def release(self, connection: socket.socket) -> None:
         with self._lock:

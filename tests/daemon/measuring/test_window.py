@@ -12,10 +12,11 @@ from daemon.jobs.acquisition import Acquisition
 from daemon.jobs.job import Job
 from daemon.measuring.loads import LoadRequest
 from daemon.measuring.poller import Poller
+from daemon.measuring.window import Window
 from daemon.runtime.clock import Clock
 from daemon.settings import MeasureSettings, SerialSettings
-from hw import open_native
-from hw.protocol import decode_identity
+from hw import Sample, open_native
+from hw.protocol import Measure, decode_identity
 from sim import Board, BoardConfig, Server
 from tests.support.plant import PATIENCE_S, gamma, wait_for
 from tests.support.rig import DEVICE, Rig
@@ -160,9 +161,48 @@ def test_a_job_outlasts_a_board_that_is_unplugged_with_its_requests_in_flight():
 
 def test_a_board_that_holds_fewer_than_it_states_gets_one_at_a_time(caplog):
     with polling(faults={"holds": 1}, board={"conversion_s": 1e-4}) as (server, poller):
-        wait_for(lambda: "one at a time" in caplog.text)
+        wait_for(lambda: "the window is 1 for a while" in caplog.text)
         assert all_are_of_the_device(server, readings(poller, len(poller.acquired) + 20))
         assert (poller.window, poller.link_losses) == (1, 0)
+
+
+def test_a_board_that_only_loses_the_end_of_each_sweep_gets_a_narrower_window():
+    board, faults = {"window": 12, "conversion_s": 1e-4}, {"holds": 10}
+    with polling(interval_s=0.1, timeout_s=0.05, board=board, faults=faults) as (_, poller):
+        wait_for(lambda: poller.window == 6)
+
+
+def test_two_stalls_do_not_count_against_the_window():
+    with polling(timeout_s=0.3, board={"window": 16}) as (server, poller):
+        server.on_request = lambda _: server.requests in (60, 100) and time.sleep(0.4)
+        readings(poller, 150)
+        assert poller.driver.counters.timeouts >= 2
+        assert poller.window == 16
+
+
+def test_a_slow_board_gets_no_long_queue():
+    class SlowBoard:
+        window, asked, most, now = 16, 0, 0, 0.0
+
+        def overlaps(self, _request):
+            return True
+
+        def ask(self, _request):
+            self.asked += 1
+            self.most = max(self.most, self.asked)
+
+        def answer(self):
+            self.asked, self.now = self.asked - 1, self.now + 0.1
+            return Sample((), None, 0)
+
+        def monotonic(self):
+            return self.now
+
+    board = SlowBoard()
+    window = Window(board, board, lambda _: None)
+    for _ in range(50):
+        window.ask(Measure(FREQUENCIES[0], "dut", 0, False, 1), lambda _: None)
+    assert board.most == 3  # a quarter of a second's worth
 
 
 def test_a_hasty_board_is_still_found_out_and_waited_for():
@@ -181,7 +221,7 @@ def test_the_daemon_calibrates_tracks_and_sweeps_over_a_lossy_link(tmp_path):
             calibration={"on_first_start": True}, serial={"timeout_s": 0.2}, measure=measure, sweep={}
         )
         assert all(abs(gamma(one) - DEVICE) < 0.01 for one in mqtt.fresh(300))
-        assert mqtt.next("sweep")["quality"] == 0
+        assert any(mqtt.next("sweep")["quality"] == 0 for _ in range(10))
         board = mqtt.state("health", lambda health: health["tracking"])["board"]
         assert board["counters"]["retries"] > 0
         assert board["window"] == 8

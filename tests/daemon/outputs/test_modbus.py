@@ -201,6 +201,7 @@ class Connection:
         ("plc:11", "plc", "plc:11"),
         ("hmi:5 plc:11 scada:1", "new", "plc:11"),
         ("hmi:5 plc:9 scada:1", "new", None),
+        ("scada:2 scada:1 check:never", "new", "check:never"),
     ],
 )
 def test_who_loses_a_seat(seated, newcomer, loser):
@@ -210,7 +211,8 @@ def test_who_loses_a_seat(seated, newcomer, loser):
     for name, connection in connections.items():
         host, silent_s = name.split(":")
         seats.admit(connection, host, -1000)
-        seats.use(connection, -int(silent_s))
+        if silent_s != "never":
+            seats.use(connection, -int(silent_s))
     assert seats.admit(Connection(), newcomer, 0) == bool(loser)
     assert [name for name, one in connections.items() if one.closed] == [loser] * bool(loser)
     assert (seats.evicted.count, seats.refused.count) == (bool(loser), not loser)

@@ -56,6 +56,13 @@ def drain(path, turns=60):
     return list(dict.fromkeys(sink.heard)), outbox.dropped
 
 
+def test_with_the_header_lost_what_was_delivered_is_not_counted_as_dropped(tmp_path):
+    filled(tmp_path / "spool.db", delivered=1000).close()
+    spoil(tmp_path / "spool.db", 0)
+    heard, dropped = drain(tmp_path / "spool.db")
+    assert (heard[-500:], dropped) == ([*range(1000, ROWS)], 0)
+
+
 @pytest.mark.parametrize("page", [0, 1, 10, 100, -1])
 def test_one_bad_page_costs_only_its_own_rows_which_are_counted(tmp_path, page):
     path = tmp_path / "spool.db"
