@@ -167,7 +167,7 @@ def test_a_board_that_holds_fewer_than_it_states_gets_one_at_a_time(caplog):
 
 
 def test_a_board_that_only_loses_the_end_of_each_sweep_gets_a_narrower_window():
-    board, faults = {"window": 12, "conversion_s": 1e-4}, {"holds": 10}
+    board, faults = {"window": 12, "conversion_s": 4e-4}, {"holds": 10}
     with polling(interval_s=0.1, timeout_s=0.05, board=board, faults=faults) as (_, poller):
         wait_for(lambda: poller.window == 6)
 
