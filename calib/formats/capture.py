@@ -99,4 +99,5 @@ def _lines(capture: Capture, *, header: bool) -> str:
         "format": [FORMAT_VERSION] * rows,
         "visit_s": listed(capture.visit_s),
     }
-    return csv_text([*[list(columns)] * header, *zip(*columns.values(), strict=True)])
+    lines = list(zip(*columns.values(), strict=True))
+    return csv_text([list(columns), *lines] if header else lines)

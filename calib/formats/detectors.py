@@ -49,7 +49,8 @@ class DetectorSettings(BaseModel):
 
     @model_validator(mode="after")
     def _keys_of_the_law(self) -> Self:
-        if self.model_fields_set - {"law", *["tolerance"] * (self.law != "swept")} != _KEYS[self.law]:
+        optional = {"law"} if self.law == "swept" else {"law", "tolerance"}
+        if self.model_fields_set - optional != _KEYS[self.law]:
             raise ValueError(
                 f'law = "{self.law}" takes {" and ".join(sorted(_KEYS[self.law])) or "no other key"}'
             )

@@ -78,7 +78,7 @@ class _Load(_Section):
         return Modelled(
             kind,
             tuple(getattr(self, key) * unit for key, unit in units.items()),
-            resistance=self.r if self.r is not None else z0 * (kind == "load"),
+            resistance=self.r if self.r is not None else (z0 if kind == "load" else 0.0),
             delay=self.delay_ps * 1e-12,
             loss=self.loss_gohm_s * 1e9,
             offset_z0=self.offset_z0 or z0,
@@ -109,7 +109,7 @@ class _KitFile(_Section):
         if len(self.standards) < FEWEST_STANDARDS and len(self.sliding) < FEWEST_SLIDES:
             raise ValueError(
                 f"standards: needs at least {FEWEST_STANDARDS}, or else two [sliding.NAME] terminations of "
-                f"different |Γ|{', and the kit has only one' * bool(self.sliding)}"
+                f"different |Γ|{', and the kit has only one' if self.sliding else ''}"
             )
         return self
 

@@ -51,7 +51,7 @@ class Readings:
     def results_header(self) -> str:
         own = RESULTS_HEADER.strip().split(",")
         names = (self._table.headings[index].strip() for index in self._others)
-        return csv_text([[*own, *(as_text(name) + "_in" * (name.lower() in own) for name in names)]])
+        return csv_text([[*own, *(as_text(name) + ("_in" if name.lower() in own else "") for name in names)]])
 
     def _rows(self) -> Iterator[tuple[int, list[float], int, float, list[str]]]:
         table = self._table

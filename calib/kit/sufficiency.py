@@ -1,5 +1,6 @@
 """Whether a set of loads can determine a junction, and which further load would."""
 
+import math
 from itertools import combinations
 
 import numpy as np
@@ -75,16 +76,13 @@ def shortfall(ideals: Complexes, ring: int, unknown: int, detectors: int = 4, sl
     if ring >= SMALLEST_RING:
         return None
     lacking = 3 * detectors - (detectors - 1) * distinct - (detectors - 3) * (ring + unknown)
-    further = max(0, -(-lacking // (detectors - 1)))
+    further = max(0, math.ceil(lacking / (detectors - 1)))
+    and_more = f", and {further - 1} more" if further > 1 else ""
     if not on_one_circle(ideals):
-        remedy = f"{further} more known load{'s' * (further > 1)}" if further else None
+        remedy = f"{further} more known {'loads' if further > 1 else 'load'}" if further else None
     elif np.abs(ideals).min() < _RIM:
-        remedy = f"{OFF_THE_CIRCLE}, such as an offset short" + f", and {further - 1} more" * (further > 1)
+        remedy = f"{OFF_THE_CIRCLE}, such as an offset short{and_more}"
     else:  # mirrored in the rim, an unknown load would be active
-        decided = ring + unknown and not further
-        remedy = (
-            None
-            if decided
-            else f"{OFF_THE_CIRCLE}, such as a match" + f", and {further - 1} more" * (further > 1)
-        )
+        decided = ring + unknown > 0 and not further
+        remedy = None if decided else f"{OFF_THE_CIRCLE}, such as a match{and_more}"
     return remedy and f"{SMALLEST_RING} ring loads are needed, not {ring}; or else {remedy}"

@@ -37,4 +37,5 @@ def ranges(chosen: Collection[int], polled: Sequence[int]) -> str:
     many = len(runs) > _MOST_RANGES
     shown = [[runs[0][0], runs[-1][-1]]] if many else runs
     texts = ("–".join(_rounded(end / size, within) for end in sorted({run[0], run[-1]})) for run in shown)
-    return f"{len(runs)} places in " * many + f"{', '.join(texts)} {unit}"
+    where = f"{', '.join(texts)} {unit}"
+    return f"{len(runs)} places in {where}" if many else where

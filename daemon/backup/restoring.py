@@ -138,7 +138,11 @@ def restore(backup: Path, config: Path, *, with_config: bool) -> Restored:
             present = events.stored_entries(exchange.old / EVENTS_FILE)
             clock = Clock(settings.clock.synced_file)
             events.merge(
-                entries, present, text + ", with its configuration" * with_config, clock, state / EVENTS_FILE
+                entries,
+                present,
+                f"{text}, with its configuration" if with_config else text,
+                clock,
+                state / EVENTS_FILE,
             )
             exchange.install(state, manifest.time.timestamp())
             for name, content in files.items():

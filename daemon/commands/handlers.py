@@ -52,7 +52,7 @@ class Handlers:
     clock: Clock = field(default_factory=Clock)
 
     def of(self, command: str) -> Handler:
-        handler: Handler = getattr(self, command + "_" * iskeyword(command))
+        handler: Handler = getattr(self, f"{command}_" if iskeyword(command) else command)
         return handler
 
     def recalibrate(self, request: Recalibrate, *, asked: bool = True) -> Work:

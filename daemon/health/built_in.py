@@ -58,8 +58,9 @@ def _of_the_daemon(parts: Parts, now: float) -> Causes:
         Condition.SPOOL: _each(spools),
         Condition.HISTORY: parts.record_writer.problem(now),
         Condition.DELIVERY: _each(deliveries),
-        Condition.CLIENT_ID: f"another client seems to use the id {broker.client_id!r}" * broker.id_clash,
     }
+    if broker.id_clash:
+        causes[Condition.CLIENT_ID] = f"another client seems to use the id {broker.client_id!r}"
     return {condition: cause for condition, cause in causes.items() if cause}
 
 

@@ -114,7 +114,7 @@ def plan_calibration(
         sweeps = [replace(base, level=level, step=step) for level in levels for step in (False, True)]
         return [LoadRequest(freq_hz, load, repeats) for freq_hz in frequencies] + sweeps
 
-    switched = {INTERNAL * (name in by_hand) + name: load for name, load in internal.items()}
+    switched = {(INTERNAL + name if name in by_hand else name): load for name, load in internal.items()}
     # With no other load to switch to, only a standard on the connector keeps a foreign wave out of the dark.
     with_first = {DARK: switched.pop(DARK)} if by_hand and list(switched) == [DARK] else {}
     return Plan(

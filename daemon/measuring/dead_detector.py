@@ -56,7 +56,7 @@ class DeadDetectorWatch:
             if not counts:
                 self._votes = 0
             elif failed >= 0:
-                self._suspect, self._votes = failed, self._votes * (failed == self._suspect) + 1
+                self._suspect, self._votes = failed, self._votes + 1 if failed == self._suspect else 1
         if self._votes >= _TO_DROP:
             self.dead = self._suspect
 

@@ -55,7 +55,7 @@ class FrozenWatch:
         if latest is not None:  # one reading by itself neither raises a doubt nor ends one
             earlier = zip(latest, here or latest, strict=True)
             self._runs = [
-                (run + 1) * (now in before)
+                run + 1 if now in before else 0
                 for run, now, before in zip(self._runs, volts, earlier, strict=True)
             ]
             whole = min(self._runs) * together > _CONVINCING

@@ -38,7 +38,9 @@ def trackable_loads(calibration: Calibration, board: Identity) -> dict[str, str]
     other = calibration.board_serial not in (None, board.serial) or calibration.detectors != board.detectors
     if other or len(set(own) & set(known)) < FEWEST_LOADS:
         return {}
-    names = [name for name in own if name in known] + [DARK] * (DARK in own)  # last, while a load is still on
+    names = [name for name in own if name in known]
+    if DARK in own:
+        names.append(DARK)  # last, while a load is still on
     return {name: own[name] for name in names}
 
 

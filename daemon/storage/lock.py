@@ -28,7 +28,7 @@ def exclusive(folder: Path, *, restoring: bool = False) -> Iterator[None]:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            remedy = ": stop it first" * restoring
+            remedy = ": stop it first" if restoring else ""
             raise OSError(f"state_dir: another sixport daemon is using {folder}{remedy}") from None
         if not restoring:
             require_whole(folder)

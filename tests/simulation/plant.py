@@ -164,7 +164,7 @@ class Plant(ExitStack):
             try:
                 self._service.run(Notifier())
             finally:
-                if spool := self._service._outbox._spool:
+                if spool := self._service._wired.outbox._spool:
                     spool.close()  # as the kernel would let go of its lock
 
         self._service, self._main = None, threading.Thread(target=main, daemon=True)

@@ -133,7 +133,7 @@ def _measured(key: Key, registers: tuple[Register, ...], latest: Latest) -> Valu
     entry = latest.get(key)
     values = {register.name: entry.value(register.field or register.name) for register in registers}
     later = entry.quality >> 16
-    quality = entry.quality & 0xFFFF | _LATER_FLAG * bool(later)
+    quality = entry.quality & 0xFFFF | (_LATER_FLAG if later else 0)
     values |= {
         "quality": quality,
         "later_flags": later,
