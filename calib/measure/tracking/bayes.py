@@ -21,15 +21,19 @@ class Normal:
         return Normal(self.matrix * weight, self.vector * weight)
 
     def _scaled(self, sizes: Reals) -> Reals:
+        """A = S·Hᵀ·H·S + I, with S = diag(sizes): the precision in units of the prior, never singular."""
         return np.asarray(self.matrix * sizes * sizes[:, None] + np.eye(len(sizes)))
 
     def posterior(self, sizes: Reals) -> tuple[Reals, Reals]:
-        """The mean and the covariance, for a prior of these standard deviations about zero."""
+        """The mean C·Hᵀ·y and the covariance C = S·A⁻¹·S, for a prior of these deviations about zero."""
         covariance = np.linalg.inv(self._scaled(sizes)) * sizes * sizes[:, None]
         return covariance @ self.vector, covariance
 
     def log_evidence(self, sizes: Reals) -> float:
-        """The log likelihood of the observations under that prior, less its part −½·yᵀ·y."""
+        """The log likelihood of the observations under that prior, less its part −½·yᵀ·y.
+
+        With b = S·Hᵀ·y, it is ½·(bᵀ·A⁻¹·b − ln det A).
+        """
         matrix, vector = self._scaled(sizes), self.vector * sizes
         return float(vector @ np.linalg.solve(matrix, vector) - np.linalg.slogdet(matrix).logabsdet) / 2
 

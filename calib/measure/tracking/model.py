@@ -17,15 +17,22 @@ from calib.detectors.warming import BENDS, bends
 from calib.measure.calibration import Calibration
 from calib.measure.junction import monomials
 
-OFFSETS, CURVES, JUNCTION = range(3)
-MOST_SHAPES = 5  # of the junction's drift over frequency
+GROUPS = 3
+OFFSETS, CURVES, JUNCTION = range(GROUPS)
+MOST_SHAPES = 5  # of the junction's drift over frequency: they hold 99.6 % of its variance at the band's edge
+_MOVES = 3  # of a detector's row of the junction: its gain, and its q-point's radius and angle
 
+# What one nominal degree does.
 _OFFSET = 1e-4  # as a share of a typical signal
-_OWN_BENDS = np.array([6e-4, 1.2e-3, 8e-4, 6e-4])  # nepers, of one detector
-_COMMON_BENDS = np.array([0, 4e-3, 2e-3, 1e-3])  # of all alike
+_OWN_BENDS = np.array([6e-4, 1.2e-3, 8e-4, 6e-4])  # nepers, of one detector, for ξ⁰ to ξ³
+_COMMON_BENDS = np.array([0, 4e-3, 2e-3, 1e-3])  # of all alike; a gain that all share is only the level
 _JUNCTION_SIZES = np.array([2e-4, 1e-4, 1.5e-4])  # gain in nepers; the two moves of a q-point in radians
+
 _NARROWEST_BAND = 0.15  # half its width, over its centre: closer frequencies drift alike
-_LARGEST_BEND = 0.7  # nepers
+_TYPICAL_OF_SWEEP = 3  # with no loads to go by, a typical signal is the highest swept, over this
+
+# Where drift ends and a fault begins. Wider limits would learn a fault, and narrower ones lose a hot board.
+_LARGEST_BEND = 0.7  # nepers, which is 3 dB
 _LARGEST_OFFSET = 0.3  # of a typical signal
 _LARGEST_MOVE = 0.05  # radians: beyond it, the second order shows
 
@@ -33,8 +40,10 @@ _LARGEST_MOVE = 0.05  # radians: beyond it, the second order shows
 def _tangents(matrices: Reals) -> Reals:
     """(n, d, 3, 4): how each row, of P = |a·z + b|² with z = Γ·exp(jψ), changes with its gain and q-point.
 
-    A radial move gives ½·δP = (a² − b²)·Re z + a·b·(1 − |z|²), and a turn ½·δP = (a² + b²)·Im z. Both stay
-    finite wherever the q-point lies, and ψ takes out its rotation with frequency.
+    A row is (b², a², 2·a·b·cos ψ, −2·a·b·sin ψ). Its q-point moves as a·z + b gains ε·(a − b·z). For each
+    radian, a real ε (a radial move) gives ½·δP = (a² − b²)·Re z + a·b·(1 − |z|²), and an imaginary one (a
+    turn) ½·δP = (a² + b²)·Im z. Both stay finite wherever the q-point lies, and ψ takes out its rotation with
+    frequency.
     """
     b2, a2, real, imag = np.moveaxis(matrices, -1, 0)
     twice_ab, psi = np.hypot(real, imag), np.arctan2(-imag, real)
@@ -63,11 +72,16 @@ class Corrected:
         and a fit would lessen any misfit by flattening the curves.
         """
         implied = np.einsum("nkm,nm->nk", self.matrices, terms)
-        by_curves = by_detector(implied[..., None] * bends(implied, self._typical)) @ self._curve_sizes
-        own = -np.einsum("nkjm,nm,ns->nkjs", self._tangents, terms, self._shapes).reshape(*implied.shape, -1)
-        return np.concatenate([by_detector(self._by_offsets[..., None]), by_curves, by_detector(own)], axis=2)
+        by_curves = (
+            by_detector(implied[..., None] * bends(implied, self._typical)) @ self._curve_sizes
+        )  # p·ξʲ
+        # −δM·u, for reading n, detector k, move j and shape s
+        by_moves = -np.einsum("nkjm,nm,ns->nkjs", self._tangents, terms, self._shapes)
+        by_junction = by_detector(by_moves.reshape(*implied.shape, -1))
+        return np.concatenate([by_detector(self._by_offsets[..., None]), by_curves, by_junction], axis=2)
 
     def expected(self, gamma: Complexes) -> Reals:
+        """M·(1, |Γ|², Re Γ, Im Γ): the powers at a level of 1."""
         return np.asarray(np.einsum("nkm,nm->nk", self.matrices, monomials(gamma)))
 
 
@@ -78,9 +92,9 @@ class DriftModel:
         self._half_band_hz = max(frequencies[-1] - self._centre_hz, _NARROWEST_BAND * self._centre_hz, 1)
         self._orders = np.arange(min(len(frequencies), MOST_SHAPES))
         self._calibration, count = calibration, calibration.detectors
-        self.groups = np.repeat(
-            [OFFSETS, CURVES, JUNCTION], count * np.array([1, BENDS, 3 * len(self._orders)])
-        )
+        per_detector = np.array([1, BENDS, _MOVES * len(self._orders)])
+        self.groups = np.repeat([OFFSETS, CURVES, JUNCTION], count * per_detector)
+        # From the state x to detector k's coefficient of ξʲ: a_kj = own_j·x_kj + common_j·Σᵢ x_ij / √d.
         common = np.kron(np.full((count, count), count**-0.5), np.diag(_COMMON_BENDS))
         self._curve_sizes = np.kron(np.eye(count), np.diag(_OWN_BENDS)) + common
         self.size = len(self.groups)
@@ -89,7 +103,10 @@ class DriftModel:
         self.offset_unit = _OFFSET * _typical_signal(calibration, self._typical)
 
     def _shapes(self, freq_hz: Reals) -> Reals:
-        """exp(−x²/2)·xʲ/√j!, the series of a Gaussian correlation between frequencies."""
+        """exp(−x²/2)·xʲ/√j!, the series of a Gaussian correlation between frequencies.
+
+        x runs from −1 to 1 over the band. Summed over all j, the products at x and y give exp(−(x − y)²/2).
+        """
         x = ((freq_hz - self._centre_hz) / self._half_band_hz)[:, None]
         roots = np.sqrt([math.factorial(order) for order in self._orders])
         return np.asarray(np.exp(-(x**2) / 2) * x**self._orders / roots)
@@ -103,7 +120,7 @@ class DriftModel:
         powers, matrices = plain.times(factor), self._calibration.at(freq_hz)[0]
         by_offsets = -powers.slope * self._detectors.direction(volts) * self.offset_unit
         tangents, shapes = _tangents(matrices), self._shapes(freq_hz)
-        moves = np.einsum("nkjs,ns->nkj", junction.reshape(*volts.shape, 3, -1), shapes)
+        moves = np.einsum("nkjs,ns->nkj", junction.reshape(*volts.shape, _MOVES, -1), shapes)
         return Corrected(
             powers,
             matrices + np.einsum("nkj,nkjm->nkm", moves, tangents),
@@ -117,28 +134,27 @@ class DriftModel:
     def within_reach(self, state: Reals) -> bool:
         """Whether this is still drift, which the model describes, and not yet a fault."""
         curves = (self._curve_sizes @ state[self.groups == CURVES]).reshape(-1, BENDS)
-        moves = (
-            np.linalg.norm(state[self.groups == JUNCTION].reshape(len(curves), 3, -1), axis=2)
-            * _JUNCTION_SIZES
-        )
-        bent = max(np.ptp(curves[:, 0]) + moves[:, 0].max(), np.abs(curves[:, 1:]).max())
+        junction = state[self.groups == JUNCTION].reshape(len(curves), _MOVES, -1)
+        # The shapes' squares sum to 1 at most, so the norm over them bounds the move at any frequency.
+        moves = np.linalg.norm(junction, axis=2) * _JUNCTION_SIZES
+        unequal_gains = np.ptp(curves[:, 0]) + moves[:, 0].max()
+        bent = max(unequal_gains, np.abs(curves[:, 1:]).max())
         offset = np.abs(state[self.groups == OFFSETS]).max() * _OFFSET
         return bool(offset < _LARGEST_OFFSET and bent < _LARGEST_BEND and moves[:, 1:].max() < _LARGEST_MOVE)
 
 
 def _typical_powers(calibration: Calibration) -> Reals:
+    """P₀ of each detector: the median over the internal loads or the ring, or else a guess from the sweep."""
     references = calibration.references
     parts = references.powers.values() if references else (p.ring for p in calibration.points.values())
     rows = np.concatenate([part.reshape(-1, calibration.detectors) for part in parts])
     if rows.any():
         return median(rows[rows.any(axis=1)])
     law = calibration.linearization
-    swept = law is not None and law.polarity.all()
-    return (
-        law.apply(law.offsets + law.polarity * law.highest[None] / 3).powers[0]
-        if law and swept
-        else np.ones(calibration.detectors)
-    )
+    if law is None or not law.polarity.all():  # it was not swept
+        return np.ones(calibration.detectors)
+    volts = law.offsets + law.polarity * law.highest[None] / _TYPICAL_OF_SWEEP
+    return np.asarray(law.apply(volts).powers[0])
 
 
 def _typical_signal(calibration: Calibration, typical: Reals) -> Reals:
@@ -147,5 +163,6 @@ def _typical_signal(calibration: Calibration, typical: Reals) -> Reals:
     if law is None:
         return typical
     if law.table.size:
-        return np.asarray(np.ptp(law.table[:, 0], axis=1) / np.ptp(law.table[:, 1], axis=1) * 10 / np.log(10))
+        volts_per_db = np.ptp(law.table[:, 0], axis=1) / np.ptp(law.table[:, 1], axis=1)
+        return np.asarray(volts_per_db * 10 / np.log(10))
     return np.minimum(typical, law.highest)

@@ -6,14 +6,24 @@ import numpy as np
 
 from calib.arrays import Reals
 
-_WINDOWS = (12, 100, 800)  # readings: the last outlasts a load's stay where the drift does not show
-_LARGEST_RISE, _LARGEST_SQUARE = 16.0, 200.0  # so that one wild reading, or a passing fault, is not drift
-_UNSEEN = 2.0  # much of a diode's drift is common to all four, and moves Γ with little disagreement
-_CHANCE = 1.0  # standard deviations of the mean, put down to noise
+# In readings. The first shows a large drift soon, and the longer ones a smaller drift later. The last
+# outlasts a load's stay where the drift does not show.
+_WINDOWS = (12, 100, 800)
+# One reading's excess counts for no more than 4² above twice the short mean, and never for more than about
+# 14². So one wild reading, or a passing fault, is not drift, and a lasting rise is still followed.
+_LARGEST_RISE, _LARGEST_SQUARE = 16.0, 200.0
+# The drift is taken to be this many times what shows. Much of a diode's drift is common to all four, and
+# moves Γ with little disagreement.
+_UNSEEN = 2.0
+_CHANCE = 1.0  # standard deviations of the mean, put down to noise: more would hide a small drift
 
 
 class ResidualPool:
-    """A drift of d nominal degrees makes E(r²) = e + d²·g. So d² = mean(r² − e) / mean(g)."""
+    """A drift of d nominal degrees makes E(r²) = e + d²·g. So d² = mean(r² − e) / mean(g).
+
+    r is a reading's residual, e its expected square, and g what one nominal degree adds to that. The means
+    are exponential: over a window of n, each reading has the weight 1/n.
+    """
 
     def __init__(self) -> None:
         self._excess = [0.0] * len(_WINDOWS)
@@ -21,14 +31,12 @@ class ResidualPool:
 
     @property
     def excess(self) -> float:
-        """Of the mean r² over what is expected, beyond chance."""
-        return max(
-            0.0,
-            *(
-                mean - _CHANCE / math.sqrt(window)
-                for mean, window in zip(self._excess, _WINDOWS, strict=True)
-            ),
-        )
+        """Of the mean r² over what is expected, beyond chance, in the window where it is largest.
+
+        By noise alone r² has the variance 2, and its mean has 2/(2·n − 1), or about 1/n.
+        """
+        windows = zip(self._excess, _WINDOWS, strict=True)
+        return max(0.0, *(mean - _CHANCE / math.sqrt(window) for mean, window in windows))
 
     def forget(self) -> None:
         self._excess = [0.0] * len(_WINDOWS)
@@ -42,6 +50,9 @@ class ResidualPool:
                 self._excess = [
                     mean + (excess - mean) / n for mean, n in zip(self._excess, _WINDOWS, strict=True)
                 ]
-                self._gain += (gain - self._gain) / (_WINDOWS[0] if self._gain else 1)
+                if self._gain:
+                    self._gain += (gain - self._gain) / _WINDOWS[0]
+                else:
+                    self._gain = gain
             found.append(_UNSEEN**2 * self.excess / self._gain if self._gain else 0.0)
         return np.array(found)

@@ -13,8 +13,10 @@ from calib.measure.tracking.pool import ResidualPool
 from calib.measure.tracking.trend import Trend
 
 _FURTHEST_C = 3.0  # from the last round: beyond it, the thermometer may as well be wrong
-# The share of an extrapolation that is doubted, since a trend may bend or turn, with a thermometer or none.
-_DOUBT = {True: 0.1, False: 0.6}
+_FURTHEST_GAPS = 2  # the same with no thermometer, in gaps between rounds: further, the trend may have turned
+# The share of an extrapolation that is doubted, since a trend may bend or turn. Drift follows the temperature
+# far more closely than the clock. More doubt widens u95 on a steady ramp; less leaves it too small at a turn.
+_DOUBT_BY_TEMPERATURE, _DOUBT_BY_TIME = 0.1, 0.6
 _AT_CENTRE = 0.3  # of the error at the rim: loads that drift unequally move the centre of the chart too
 
 
@@ -24,17 +26,19 @@ class Origin:
 
     time_s: float
     temp_c: float
-    gap_s: float
+    gap_s: float  # since the round before it
 
     @property
     def thermal(self) -> bool:
         return math.isfinite(self.temp_c)
 
     def steps(self, time_s: Reals, temp_c: Reals) -> Reals:
+        """u − u₀ of the trend: in °C, or in seconds with no thermometer."""
         return np.nan_to_num(temp_c - self.temp_c) if self.thermal else time_s - self.time_s
 
     def trusted(self, steps: Reals) -> Reals:
-        reach = _FURTHEST_C if self.thermal else 2 * self.gap_s
+        """The part of each step along which the trend is followed."""
+        reach = _FURTHEST_C if self.thermal else _FURTHEST_GAPS * self.gap_s
         return np.clip(steps, -reach, reach)
 
 
@@ -61,15 +65,26 @@ class Prediction:
     def spread(
         self, rows: Integers, solution: Solution, level: Reals, known: Spread, sound: Mask
     ) -> tuple[Spread, Spread]:
-        by_state = solution.shifts(self._now.jacobian(solution.terms.T * level) / level[..., None])
+        """What drift adds to the rows last `corrected`: the part that is foreseen, and a further allowance.
+
+        With G the shifts of Γ and the constraint by the state, d nominal degrees add d²·G·Gᵀ. Then d² is the
+        larger of `degrees`² and what the pooled residuals show. With a trend, `degrees` counts as foreseen.
+        """
+        by_state = solution.shifts(self._now.jacobian(solution.terms.T * level) / level[..., None])  # G
         foreseen, nominal = Spread.circular(self.steady_variance), Spread.of(by_state)
         if self.trend:
+            # The internal loads' own drift, which grows with |Γ|.
             reach = np.nan_to_num(np.abs(solution.gamma)) ** 2 + _AT_CENTRE**2
             foreseen += Spread.circular(self.relative_variance).times(reach)
-            trusted = self.origin.trusted(self.steps[rows])
-            doubted = np.hypot(_DOUBT[self.origin.thermal] * trusted, self.steps[rows] - trusted)
-            foreseen += Spread.of(self.trend.errors(by_state, self.steps[rows]))
+            # The line's covariance.
+            steps = self.steps[rows]
+            foreseen += Spread.of(self.trend.errors(by_state, steps))
+            # G·s times a share of the step that was followed, and all of the step that was not.
+            trusted = self.origin.trusted(steps)
+            doubt = _DOUBT_BY_TEMPERATURE if self.origin.thermal else _DOUBT_BY_TIME
+            doubted = np.hypot(doubt * trusted, steps - trusted)
             foreseen += Spread.of((by_state @ self.trend.slope * doubted)[..., None])
+        # The pool's r², e and g, all in units of the constraint's known variance.
         squares = np.where(sound, solution.residual(known) ** 2, np.nan)
         expected, gains = 1 + foreseen.constraint / known.constraint, nominal.constraint / known.constraint
         allowed = self.degrees[rows] ** 2

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calib.arrays import Reals
+from calib.arrays import Mask, Reals
 from calib.capture import Capture
 from calib.measure.calibration import Calibration
 from calib.measure.result import U95_LIMIT, Measurement
@@ -21,21 +21,29 @@ from calib.statistics import U95_PER_SIGMA
 from calib.thermometer import believed, held
 
 LOAD_U95 = 0.001
-_UNTRACKED_DEGREES = 0.7  # nominal degrees assumed for each °C, until the residuals show more
+_UNTRACKED_DEGREES = 0.7  # nominal degrees for each °C, or 0.001 in Γ, until the residuals show more
 # RMS change of an internal load's Γ, relative, for each °C. On FR-4 its size moves by up to 4e-4, and its
 # phase by 1.5e-4 of itself. What all loads share passes for drift of the junction, so no round can show it.
 _LOAD_DRIFT = 2.5e-4
 _CURVE_DEGREES = 2.0  # nominal degrees for each °C: about 0.5 for bare diodes, and 3 for loaded ones
-_SLOPE_GUESS = 1.5
+_SLOPE_GUESS = 1.5  # nominal degrees for each °C, within that range, until rounds have shown the slope
+# A round that a load misfits is a strike, and one that it fits takes a strike back. One may be a bad contact,
+# so it takes three to be named. The cap lets a mended load return after five rounds at most.
 _STRIKES_TO_NAME, _MOST_STRIKES = 3, 5
-_SCATTER_MEMORY = 10  # rounds
-_WORST_SCATTER = 0.01
-_RATE_MEMORY = 0.7
-_CHANCE_MISS = 1.2  # the miss² is put down to noise up to this times its expectation
+_RETURN_SIGMAS = (
+    2.0  # a named load must fit more closely, lest it come and go; a sound one does 98 % of times
+)
+_SCATTER_MEMORY = 10  # rounds: more would steady the estimate, but follow a wearing switch later
+_WORST_SCATTER = 0.01  # in Γ. With no cap, loads that have changed could pass for a loose switch
+_RATE_MEMORY = 0.7  # the share of the unpredicted rate that a round keeps: a surprise halves in two rounds
+_CHANCE_MISS = 1.2  # the miss² is put down to noise up to this times its expectation; more would hide drift
+# A round is called for by this much drift, which is 0.0006 in Γ, or when the mean r² has about doubled.
+# Lower values cost link time and throws of the switch, and higher ones accuracy between rounds.
 _ROUND_AT_DEGREES = 0.4
 _ROUND_AT_EXCESS = 1.0
-# The drift that is assumed to go unseen, in nominal degrees a second, by whether there is a thermometer.
-_LEAST_RATE = {True: 0.5 / 3600, False: 3 / 3600}
+# The drift that is assumed to go unseen, in nominal degrees a second. It widens u95 as the last round ages.
+_UNSEEN_RATE_WITH_THERMOMETER = 0.5 / 3600
+_UNSEEN_RATE_WITHOUT = 3 / 3600
 
 
 @dataclass(frozen=True)
@@ -61,7 +69,7 @@ class Tracker:
     ) -> None:
         self.calibration = calibration
         self.switch_scatter = calibration.switch_scatter
-        self._load_variance = 2 * (load_u95 / U95_PER_SIGMA) ** 2
+        self._load_variance = 2 * (load_u95 / U95_PER_SIGMA) ** 2  # E|ΔΓ|²: σ² on each of two axes
         self._model = DriftModel(calibration)
         self._pool = ResidualPool()
         self._trend: Trend | None = None
@@ -86,19 +94,19 @@ class Tracker:
         self._pool.forget()
 
     def calls_for_round(self, time_s: float, temp_c: float | None) -> bool:
-        if self._trend is None or self._rounds < _STRIKES_TO_NAME or set(self._strikes) - self._changed:
+        """At the start, while a load is under suspicion, and when the board has moved or residuals rise."""
+        suspects = set(self._strikes) - self._changed
+        if self._trend is None or self._rounds < _STRIKES_TO_NAME or suspects:
             return True
         origin, elapsed = self._origin, time_s - self._origin.time_s
         step = float(abs(origin.steps(np.array(time_s), np.array(temp_c, dtype=float))))
-        foreseen = step * (
-            1.0
-            if origin.thermal
-            else float(np.sqrt(np.mean(self._trend.slope[self._model.groups == CURVES] ** 2)))
-        )
-        return (
-            math.hypot(foreseen, self._rate * elapsed) > _ROUND_AT_DEGREES
-            or self._pool.excess > _ROUND_AT_EXCESS
-        )
+        # A °C counts as a nominal degree, and a second as what the curves have lately moved in one.
+        foreseen = step if origin.thermal else step * self._curves_rms(self._trend.slope)
+        degrees = math.hypot(foreseen, self._rate * elapsed)
+        return degrees > _ROUND_AT_DEGREES or self._pool.excess > _ROUND_AT_EXCESS
+
+    def _curves_rms(self, state: Reals) -> float:
+        return float(np.sqrt(np.mean(state[self._model.groups == CURVES] ** 2)))
 
     def learn(
         self, capture: Capture, time_s: float, *, average: int | None = None, without: int | None = None
@@ -106,17 +114,14 @@ class Tracker:
         """Takes in one round: volts of `dark` and the internal loads, at any calibrated frequencies."""
         if (references := self.calibration.references) is None:
             return Verdict(False, problem="the calibration has no readings of the internal loads")
-        variance, noisier = (
-            max(self.switch_scatter**2, self._load_variance),
-            self.calibration.noisier_at(average),
-        )
+        variance = max(self.switch_scatter**2, self._load_variance)
+        noisier = self.calibration.noisier_at(average)
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             this = Round(self.calibration, references, self._model, capture, variance, noisier, without)
             if len(set(this.loads)) < FEWEST_LOADS:
                 return Verdict(False, problem=f"fewer than {FEWEST_LOADS} internal loads could be read")
-            origin = Origin(
-                time_s, capture.median_temp_c(), time_s - self._origin.time_s if self._trend else 0.0
-            )
+            gap_s = time_s - self._origin.time_s if self._trend else 0.0
+            origin = Origin(time_s, capture.median_temp_c(), gap_s)
             steps = self._origin.steps(np.array([time_s]), np.array([origin.temp_c]))
             if fit := this.fit(self._states(steps)[0], self._changed):
                 verdict = self._advance(this, fit, origin, steps)
@@ -128,11 +133,13 @@ class Tracker:
         )
 
     def _advance(self, this: Round, fit: RoundFit, origin: Origin, steps: Reals) -> Verdict:
+        """Adds the round to the trend. The miss beyond chance, over the gap, is the unpredicted rate."""
         miss, expected, per_degree = self._miss(this, fit, self._states(steps)[0], steps)
         if origin.gap_s > 0:
             surprise = math.sqrt(max(0.0, miss**2 - _CHANCE_MISS * expected**2)) / per_degree
             self._rate = max(surprise / origin.gap_s, _RATE_MEMORY * self._rate)
-        guess = _SLOPE_GUESS if origin.thermal else max(self._rate, _LEAST_RATE[False])
+        guess = _SLOPE_GUESS if origin.thermal else max(self._rate, _UNSEEN_RATE_WITHOUT)
+        # A line against temperature cannot go on as one against time, nor the reverse.
         past = self._trend if origin.thermal == self._origin.thermal else None
         self._trend, self._origin = extended(past, float(steps[0]), fit, self._model.groups, guess), origin
         self._rounds += 1
@@ -150,30 +157,37 @@ class Tracker:
             return 0.0
         if self._origin.thermal and self.calibration.temp_c is not None:
             return self._origin.temp_c - self.calibration.temp_c
-        curves = self._states(np.zeros(1))[0, self._model.groups == CURVES]
-        return float(np.sqrt(np.mean(curves**2))) / _CURVE_DEGREES
+        return self._curves_rms(self._states(np.zeros(1))[0]) / _CURVE_DEGREES
 
     def _miss(self, this: Round, fit: RoundFit, predicted: Reals, steps: Reals) -> tuple[float, float, float]:
-        """RMS errors of Γ: the one found, the one expected, and that of a nominal degree."""
+        """RMS errors of Γ: the one found, the one expected, and that of a nominal degree.
+
+        With T from `to_gamma`, the residuals r of the prediction amount to T·r. Whitened noise would give a
+        mean square of Σ T², to which the trend's own errors add. A nominal degree gives Σ (T·H)².
+        """
         rows = this.linearized(predicted)
         to_gamma = rows.to_gamma()[fit.used]
         by_state = to_gamma @ rows.jacobian[fit.used]
         doubt = self._trend.errors(by_state[..., None, :], steps) if self._trend else np.zeros(1)
-        found, noise, unknown, nominal = (
-            float(np.sum(np.square(errors)) / len(to_gamma))
-            for errors in (to_gamma @ rows.residuals[fit.used, :, None], to_gamma, doubt, by_state)
-        )
-        return math.sqrt(found), math.sqrt(noise + unknown), math.sqrt(nominal)
+
+        def mean_square(errors: Reals) -> float:
+            return float(np.sum(np.square(errors)) / len(to_gamma))
+
+        found = mean_square(to_gamma @ rows.residuals[fit.used, :, None])
+        expected = mean_square(to_gamma) + mean_square(doubt)
+        return math.sqrt(found), math.sqrt(expected), math.sqrt(mean_square(by_state))
 
     def _learn_scatter(self, shown: float) -> None:
+        """A running mean of the variance, in which the calibration's counts as one round."""
         variance = self.switch_scatter**2
         variance += (shown - variance) / min(self._rounds + 1, _SCATTER_MEMORY)
         self.switch_scatter = min(math.sqrt(max(variance, 0.0)), _WORST_SCATTER)
 
     def _judge_loads(self, fit: RoundFit) -> None:
         for load in fit.chi2:
-            failed = fit.outlying(load, 2.0) > 1 if load in self._changed else fit.outlying(load) > 1
-            strikes = min(self._strikes.pop(load, 0) + (1 if failed else -1), _MOST_STRIKES)
+            outlying = fit.outlying(load, _RETURN_SIGMAS) if load in self._changed else fit.outlying(load)
+            change = 1 if outlying > 1 else -1
+            strikes = min(self._strikes.pop(load, 0) + change, _MOST_STRIKES)
             if strikes > 0:
                 self._strikes[load] = strikes
             if strikes >= _STRIKES_TO_NAME:
@@ -207,17 +221,13 @@ class Tracker:
             temps = held(temps, self._latest_c)
             self._latest_c = float(temps[-1])
         steps = self._origin.steps(times, temps)
+        steady = self.switch_scatter**2
         if self._trend is None:
-            degrees = _UNTRACKED_DEGREES * np.nan_to_num(
-                temps - np.array(self.calibration.temp_c, dtype=float)
-            )
+            warming_c = np.nan_to_num(temps - np.array(self.calibration.temp_c, dtype=float))
+            degrees = _UNTRACKED_DEGREES * warming_c
         else:
-            # Between the frequencies of the rounds, a prediction is never better than the last one was.
-            least_s = self._origin.gap_s * (len(self.calibration.frequencies) > MOST_SHAPES)
-            elapsed = np.abs(times - self._origin.time_s)
-            unseen = np.where(silent, _LEAST_RATE[False], _LEAST_RATE[self._origin.thermal])
-            degrees = np.hypot(self._rate * np.maximum(elapsed, least_s), unseen * elapsed)
-        steady = self.switch_scatter**2 + self._load_variance * bool(self._trend)
+            degrees = self._unpredicted_degrees(times, silent)
+            steady += self._load_variance  # a correction is no better than the loads that it rests on
         drift = Prediction(
             self._model,
             self._trend,
@@ -239,3 +249,15 @@ class Tracker:
             without=without,
             foreign=foreign,
         )
+
+    def _unpredicted_degrees(self, times: Reals, silent: Mask) -> Reals:
+        """The drift since the latest round, at the rate that predictions have missed and at the unseen rate.
+
+        `silent` marks the readings that have no temperature.
+        """
+        elapsed = np.abs(times - self._origin.time_s)
+        # Between the frequencies of the rounds, a prediction is never better than the last one was.
+        least_s = self._origin.gap_s if len(self.calibration.frequencies) > MOST_SHAPES else 0.0
+        usual = _UNSEEN_RATE_WITH_THERMOMETER if self._origin.thermal else _UNSEEN_RATE_WITHOUT
+        unseen = np.where(silent, _UNSEEN_RATE_WITHOUT, usual)
+        return np.asarray(np.hypot(self._rate * np.maximum(elapsed, least_s), unseen * elapsed))

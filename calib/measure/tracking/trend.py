@@ -11,10 +11,14 @@ import numpy as np
 
 from calib.arrays import Integers, Reals
 from calib.measure.tracking.bayes import Normal, likelier_sizes
+from calib.measure.tracking.model import GROUPS
 from calib.measure.tracking.round import RoundFit
 
+# The weights tried for the past. The largest averages over 1/(1 − 0.85), or about 7, rounds: a longer memory
+# would have less noise, but lag where the drift is not straight.
 _MEMORIES = (0.85, 0.5, 0.1, 0.0)
-_PASSES = 2
+_PASSES = 2  # few, since the sizes start from the round's and the last trend's
+_JITTER = 1e-9  # on the diagonal of the correlations, so that rounding cannot fail their Cholesky root
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,25 +41,40 @@ class Trend:
 
 
 def _moved(normal: Normal, step: float) -> Normal:
-    """The same knowledge, about an origin `step` further on."""
+    """The same knowledge, about an origin `step` further on.
+
+    The old (x, s) is T·(x′, s′) = (x′ − step·s′, s′), so H becomes H·T.
+    """
     back = np.kron([[1, -step], [0, 1]], np.eye(len(normal.vector) // 2))
     return Normal(back.T @ normal.matrix @ back, back.T @ normal.vector)
 
 
 def extended(trend: Trend | None, step: float, fit: RoundFit, groups: Integers, slope_guess: float) -> Trend:
     """With one more round, `step` after the last. `slope_guess` is in nominal degrees per unit of u."""
-    size, own = len(groups), fit.normal.times(1 / max(1.0, fit.misfit))
-    normal = Normal(np.pad(own.matrix, (0, size)), np.pad(own.vector, (0, size)))
-    groups, guesses = np.concatenate([groups, groups + 3]), np.append(fit.sizes, [slope_guess] * 3)
-    sizes = guesses
+    size = len(groups)
+    own = fit.normal.times(1 / max(1.0, fit.misfit))  # a misfit counts as noise
+    normal = Normal(
+        np.pad(own.matrix, (0, size)), np.pad(own.vector, (0, size))
+    )  # at u₀ it says nothing of s
+    groups = np.concatenate([groups, groups + GROUPS])  # the slopes have sizes of their own
+    sizes = guesses = np.append(fit.sizes, np.full(GROUPS, slope_guess))
     if trend:
         sizes = np.append(fit.sizes, np.maximum(trend.slope_sizes, slope_guess))
-        pasts = [_moved(trend.normal, step).times(memory) for memory in _MEMORIES]
-        prior = sizes[groups]
-        normal += max(pasts, key=lambda past: (past + normal).log_evidence(prior) - past.log_evidence(prior))
+        normal += _best_past(_moved(trend.normal, step), normal, sizes[groups])
     for _ in range(_PASSES):
         mean, covariance = normal.posterior(sizes[groups])
         sizes = likelier_sizes(mean, covariance, groups, sizes, guesses)
+    return Trend(normal, mean, _root(covariance), sizes[GROUPS:])
+
+
+def _best_past(past: Normal, latest: Normal, prior: Reals) -> Normal:
+    """The past, at the weight that maximizes ln P(latest | past) = ln P(both) − ln P(past)."""
+    faded = [past.times(memory) for memory in _MEMORIES]
+    return max(faded, key=lambda kept: (kept + latest).log_evidence(prior) - kept.log_evidence(prior))
+
+
+def _root(covariance: Reals) -> Reals:
+    """R with R·Rᵀ = C. It is taken of the correlations, since states and slopes differ widely in scale."""
     scale = np.sqrt(covariance.diagonal())
-    root = scale[:, None] * np.linalg.cholesky(covariance / scale / scale[:, None] + 1e-9 * np.eye(2 * size))
-    return Trend(normal, mean, root, sizes[3:])
+    correlation = covariance / scale / scale[:, None]
+    return np.asarray(scale[:, None] * np.linalg.cholesky(correlation + _JITTER * np.eye(len(scale))))
