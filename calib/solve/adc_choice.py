@@ -16,12 +16,15 @@ from calib.arrays import Mask, Reals
 from calib.detectors.adc import KNEES, channel_pairs
 from calib.statistics import chi2_limit
 
-_LEAKS = (0.005, 0.02, 0.08)  # standard deviations tried for the share that a channel keeps
+# Standard deviations tried for the share that a channel keeps. A normal prior serves sizes well either side
+# of its own, so a factor of 4 apart is close enough; and each one more adds a candidate for every order.
+_LEAKS = (0.005, 0.02, 0.08)
 _UNEQUAL = 0.05  # of that share: how far the channels may differ,
 _STRAY = 0.01  # and what they may keep of any other
 _BENDS = (0.003, 0.02)  # standard deviations tried for the bend from each knee
-_FEE = 12.0  # odds of 400 to 1 against each fault, before the data are seen
-_REWEIGHINGS = 4
+_FEE = 12.0  # odds of exp(12/2), or 400 to 1, against each fault before the data are seen
+_REWEIGHINGS = 4  # fixed, so that all candidates are solved together
+_CHANCE_SIGMAS = 2  # of χ²: a sound part's misfit is within it 98 % of times
 _MOST_LEFT = 0.2  # of the misfit beyond chance: a fault that leaves more is standing in for another
 
 
@@ -57,7 +60,10 @@ def _chains(detectors: int) -> Iterator[tuple[list[tuple[int, int]], float]]:
 
 
 def _leak_prior(chain: list[tuple[int, int]], size: float, pairs: list[tuple[int, int]]) -> Reals:
-    """One share along the chain. Undoing it brings in the last channel but one, by the share's square."""
+    """One share along the chain. Undoing it brings in the last channel but one, by the share's square.
+
+    With a and b marking those two sets of pairs, C = size²·(a·aᵀ + size²·b·bᵀ), and a little on the diagonal.
+    """
     before = dict(chain)
     two_before = {into: before.get(source) for into, source in chain}
     last = np.array([before.get(into) == source for into, source in pairs], dtype=float)
@@ -74,7 +80,7 @@ def _candidates(detectors: int) -> _Candidates:
     priors, fees, faults = [], [], []
     for (leak, fee), bend in product(leaks, (0.0, *_BENDS)):
         priors.append(np.pad(leak, (0, len(KNEES))) + bend_prior(detectors, bend))
-        fees.append(fee + _FEE * (bend > 0))
+        fees.append(fee + _FEE if bend > 0 else fee)
         faults.append((fee > 0, bend > 0))
     return _Candidates(np.array(priors), np.array(fees), np.array(faults))
 
@@ -85,7 +91,10 @@ def bend_prior(detectors: int, size: float) -> Reals:
 
 
 def _tempered(chi2: Reals, dof: Reals) -> Reals:
-    """−2·ln L at the likeliest noise that is no less than stated, so that one spoilt part cannot rule."""
+    """−2·ln L at the likeliest noise that is no less than stated, so that one spoilt part cannot rule.
+
+    With the variance k times that stated, it is χ²/k + dof·ln k, which is least at k = max(1, χ²/dof).
+    """
     return np.asarray(np.minimum(chi2, dof) + dof * np.log(np.maximum(chi2 / dof, 1)))
 
 
@@ -95,31 +104,31 @@ def choose(parts: Sequence[Equations], detectors: int) -> Choice | None:
         return None
     grams, dof = np.array([part.gram for part in parts]), np.array([part.dof for part in parts], dtype=float)
     priors, fees, faults = _candidates(detectors)
-    weights = np.ones((len(priors), len(parts)))
+    weights = np.ones((len(priors), len(parts)))  # 1/k of each part, as in `_tempered`
     for _ in range(_REWEIGHINGS):
         total = np.tensordot(weights, grams, axes=1)
-        normal, pull = total[:, :-1, :-1], total[:, :-1, -1:]
+        normal, pull = total[:, :-1, :-1], total[:, :-1, -1:]  # A, and Gᵀ·y
         system = np.eye(priors.shape[1]) + normal @ priors
         dual = np.linalg.solve(system, pull)  # C⁻¹·θ, which exists even where C is singular
         sizes = (priors @ dual)[..., 0]
         step = np.column_stack([-sizes, np.ones(len(sizes))])
-        chi2 = ((step @ grams) * step).sum(axis=2).T
+        chi2 = ((step @ grams) * step).sum(axis=2).T  # |y − G·θ|², since [G, y]·(−θ, 1) = y − G·θ
         weights = 1 / np.maximum(chi2 / dof, 1)
     misfit = _tempered(chi2, dof)
-    cost = (
-        misfit.sum(axis=1) + (sizes * dual[..., 0]).sum(axis=1) + np.linalg.slogdet(system).logabsdet + fees
-    )
+    of_prior = (sizes * dual[..., 0]).sum(axis=1)  # θᵀ·C⁻¹·θ
+    cost = misfit.sum(axis=1) + of_prior + np.linalg.slogdet(system).logabsdet + fees
     # Charge is kept, never reversed. The noise of the volts in φ can feign the reverse.
     cost[sizes[:, : -len(KNEES)].sum(axis=1) < 0] = np.inf
     if (best := int(cost.argmin())) == 0:
         return None
-    beyond_chance = np.maximum(misfit - chi2_limit(dof, 2), 0).sum(axis=1)
+    beyond_chance = np.maximum(misfit - chi2_limit(dof, _CHANCE_SIGMAS), 0).sum(axis=1)
     # The data may leave the order in doubt, so all candidates of these faults count, by their probability.
-    odds = np.exp((cost[best] - cost) / 2) * (faults == faults[best]).all(axis=1)
+    same_faults = (faults == faults[best]).all(axis=1)
+    odds = np.where(same_faults, np.exp((cost[best] - cost) / 2), 0)
     chance = odds / odds.sum()
     mean = chance @ sizes
+    # A mixture's covariance: the mean of each one's C·(I + A·C)⁻¹, plus the spread of their means.
     within = np.tensordot(chance, priors @ np.linalg.inv(system), axes=1)
     between = (sizes - mean).T * chance @ (sizes - mean)
-    return Choice(
-        mean, (within + within.T) / 2 + between, beyond_chance[best] <= _MOST_LEFT * beyond_chance[0]
-    )
+    explains = beyond_chance[best] <= _MOST_LEFT * beyond_chance[0]
+    return Choice(mean, (within + within.T) / 2 + between, explains)

@@ -27,8 +27,8 @@ from calib.solve.residuals import ResidualAnalysis
 from calib.solve.search import UNSOLVABLE, quick_fit
 
 _MOST_FREQUENCIES = 3  # are enough to find the sizes; `refine` then lets more have their say
-_PASSES = 8
-_SETTLED = 0.3  # standard deviations
+_PASSES = 8  # only ends a search that does not settle
+_SETTLED = 0.3  # standard deviations: an error of that size would add 9 % to a variance
 _COUNTED_TWICE = 2.0  # on the sizes' covariance, since `refine` sees the same loads again
 _DRIVEN_HARD_V = 2.0  # a converter on 3.3 V bends from about 2.4 V, and the bias may have been taken off
 _COARSE = 2**-18 / 12**0.5  # the noise of quantization over the range, for 12 bits averaged 64 times
@@ -63,7 +63,8 @@ def law_behind_adc(
     if isinstance(trial.curves, CalibrationError):
         raise trial.curves
     if not trial.adc.bends.any() and _may_bend_unseen(trial.curves, trial.adc.top, quantization):
-        covariance = bend_prior(capture.detectors, _UNSEEN_BEND) + (0 if covariance is None else covariance)
+        unseen = bend_prior(capture.detectors, _UNSEEN_BEND)
+        covariance = unseen if covariance is None else unseen + covariance
     return trial.curves if covariance is None else trial.curves.behind(trial.adc, covariance, trial.coupling)
 
 
@@ -89,7 +90,9 @@ def errors_in_sweep(capture: Capture) -> AdcErrors | None:
 
 def _settled(attempt: Callable[[AdcErrors], _Trial], seen: Capture) -> tuple[_Trial, Reals | None]:
     """The last trial and the covariance of its sizes; or, for a sound converter, the first and None."""
-    count, top = seen.detectors, float(np.abs(seen.values).max()) or 1.0
+    count, top = seen.detectors, float(np.abs(seen.values).max())
+    if top == 0:
+        top = 1.0  # the bends' shapes divide by it
     trial = as_read = attempt(AdcErrors(np.zeros((count, count)), np.zeros(len(KNEES)), top))
     for _ in range(_PASSES):
         if (choice := choose(trial.equations, count)) is None:
@@ -106,6 +109,7 @@ def _settled(attempt: Callable[[AdcErrors], _Trial], seen: Capture) -> tuple[_Tr
 
 
 def _some_loads(capture: Capture) -> Capture:
+    """The loads at the middle frequency of each part of the band."""
     usual = capture.at_usual_level()
     bands = np.array_split(np.unique(capture.freq_hz[usual]), _MOST_FREQUENCIES)
     middles = [band[len(band) // 2] for band in bands if len(band)]
@@ -117,6 +121,7 @@ def _of_given(law: Linearization, adc: AdcErrors) -> _Trial:
 
 
 def _of_sweep(sweep: Capture, quantization: Reals, adc: AdcErrors) -> _Trial:
+    """The curves that the sweep gives with these errors taken out, and its equations for their sizes."""
     dark = sweep.values[sweep.load == DARK]
     shapes = adc.shapes(sweep.values, dark.sum(axis=0) / max(1, len(dark)))
     sweep = replace(sweep, values=sweep.values - shapes @ adc.sizes)
@@ -151,7 +156,11 @@ def _with_junctions(trial: _Trial, loads: Capture, kit: Kit, quantization: Reals
 
 
 def _of_junction(fit: Fit, trial: _Trial, curves_root: Reals) -> list[Equations]:
-    """The curves' own errors H count as noise: the free residuals have the covariance I + H·Hᵀ."""
+    """The curves' own errors H count as noise: the free residuals have the covariance I + H·Hᵀ.
+
+    They are whitened by its Cholesky root. A size acts on them directly, and through the curves that a sweep
+    would give with it: G = ∂z/∂θ + ∂z/∂c·dc/dθ.
+    """
     problem, analysis = fit.problem, ResidualAnalysis(fit)
     residuals, seen = analysis.project(problem.rows_for(fit.loads.errors))
     by_curves, by_sizes = np.split(seen, [len(curves_root)], axis=1)

@@ -15,11 +15,11 @@ OF_MISFIT = (
 )
 _HARMLESS = 3e-4  # of a power: the detectors' curves are no better on a sound board
 _ANY_MISFIT = 0.1  # a model error so wide that only the ring's unevenness is left in χ²
-_FAR = 3.0  # χ² for each degree of freedom
-_SURE_SIGMAS = 4.0
+_FAR = 3.0  # χ² for each degree of freedom, or 1.7 times the noise: less is not worth a search for the cause
+_SURE_SIGMAS = 4.0  # a chance of one in 30,000
 _MOST_FREQUENCIES = 16  # are plenty to show it
 _NONE = 1e-6  # refining one fault leaves rounding errors in the sizes of the other
-_NAMED_LEAK = 0.5  # of the largest
+_NAMED_LEAK = 0.5  # of the largest: each leak of the chain is about that, and the stray ones far less
 
 
 def misfit_warnings(screened: Sequence[Screened]) -> Iterator[str]:

@@ -17,16 +17,35 @@ from calib.solve.loads import Loads
 from calib.solve.residuals import ResidualAnalysis
 from calib.statistics import chi2_limit
 
+# A mistake is named as the cause of an error if it would leave less than this share of it. For a wrong load
+# that has nothing to do with the mistake, so close a match is unlikely.
+EXPLAINED_WITHIN = 0.25
+
+# A detector is silent if three quarters of the loads read within 3σ of zero, and constant if all lie within
+# 4σ of each other. Wider limits would take a weak detector for a dead one.
+_SILENT_SHARE, _SILENT_SIGMAS, _CONSTANT_SIGMAS = 0.75, 3, 4
+_ROUNDING = 1e-12  # relative: stands in for σ where the data have no noise
 _LEAST_VARIATION = 0.01  # of a detector's output over all loads, for its peak to mean anything
-_ALIKE_ERROR = 5e-4
-_DISTINCT_GAMMA = 0.05
-_STRAY_SPREADS, _STRAY_SHARE = 8.0, 0.1
-_LEAST_DROP = 25.0  # in χ², for a culprit to be considered at all
-_CLEAR_LEAD = 4.0  # in χ², over the next best culprit
-_BY_CHANCE = 1e-4
+
+# A detector's exponent must be off by 2 % to be named, which bends a power by 0.2 dB in 10 dB.
 _LEAST_EXPONENT_ERROR = 0.02
-_LEAST_SPREAD = 2e-3
-_ROUNDING = 1e-12
+# In the repeats, it must also be off by 8 standard errors, and by 10 times the bias that noise in the level
+# gives. A false verdict can refuse the whole band, whereas the fit may still find a fault that is missed.
+_EXPONENT_SIGMAS, _EXPONENT_BIASES = 8, 10
+_FEWEST_REPEATED = 4  # loads, so that no one unsteady load gives that verdict
+
+# Of a power, beyond its noise. Less would miss a stuck switch on a drifting board, and more join close loads.
+_ALIKE_ERROR = 5e-4
+_DISTINCT_GAMMA = 0.05  # standards that the kit puts closer than this may well read alike
+# A ring load strays if its |Γ| is off by 8 deviations of the others, and by a tenth. The first is wide as a
+# few loads give their deviation only roughly; the second spares a sound load in a very even ring.
+_STRAY_SPREADS, _STRAY_SHARE = 8.0, 0.1
+_LEAST_SPREAD = 2e-3  # of a ring's |Γ|, relative, so that two very even rings do not differ by a large ratio
+
+_LEAST_DROP = 25.0  # in χ², for a culprit to be considered at all: 5σ for one parameter
+_CLEAR_LEAD = 4.0  # in χ², over the next best culprit: odds of exp(4/2), or 7 to 1
+_EXPLAINED_SIGMAS = 2  # of the χ² that a culprit leaves: the true one passes 98 % of times
+_BY_CHANCE = 1e-4  # for an accusation, as `chi2_limit` has by default
 _MOST_AMBIGUOUS = 0.1  # of the chart. Where less is, u95 reaches to the mirror image and flags the reading
 
 SINGULAR = (
@@ -48,6 +67,7 @@ def _deviations(repeats: list[Reals]) -> Reals:
 
 
 def _levels(powers: Reals) -> Reals:
+    """Each load's mean over the detectors, with their gains taken out."""
     return np.asarray((powers / np.abs(powers).mean(axis=0)).mean(axis=1))
 
 
@@ -56,10 +76,10 @@ def check_alive(loads: Loads, repeats: list[Reals]) -> None:
     scatter = np.sqrt((deviations**2).sum(axis=0) / max(1, len(deviations) - len(repeats)))
     # The source's jitter inflates the raw scatter, and a dead detector the others' pooled noise.
     sigma = np.minimum(scatter, 2 * np.sqrt(loads.variance).max(axis=0))
-    silent = np.quantile(loads.powers, 0.75, axis=0) <= 3 * sigma
+    silent = np.quantile(loads.powers, _SILENT_SHARE, axis=0) <= _SILENT_SIGMAS * sigma
     if silent.all():
         raise CalibrationError("no detector shows a signal: is the source on?")
-    constant = np.ptp(loads.powers, axis=0) <= 4 * sigma + _ROUNDING * loads.powers.max(axis=0)
+    constant = np.ptp(loads.powers, axis=0) <= _CONSTANT_SIGMAS * sigma + _ROUNDING * loads.powers.max(axis=0)
     constant[-1] = False  # as a good reference should be
     if constant[:-1].all() and not silent.any():
         raise CalibrationError("all loads read alike: the switch is stuck")
@@ -74,23 +94,26 @@ def nonlinear_error(detector: int) -> SystemicError:
 
 
 def check_tracking(repeats: list[Reals]) -> None:
-    """Where the level wanders between repeats, a detector that does not follow it would pass for noisy."""
+    """Where the level wanders between repeats, a detector that does not follow it would pass for noisy.
+
+    Let y be a detector's ln P less its load's mean, and x the median of the others' y. Its exponent is the
+    slope Σ x·y / Σ x², which should be 1. With q the squared misfit of that line over Σ x², the slope's
+    standard error is √(q / dof), and noise in x lowers it by up to about q.
+    """
     logs = [np.log(rows) for rows in repeats if len(rows) > 1 and (rows > 0).all()]
-    if not logs:
+    if len(logs) < _FEWEST_REPEATED:
         return
     deviations = _deviations(logs)
-    levels = np.array(
-        [np.median(np.delete(deviations, k, axis=1), axis=1) for k in range(len(deviations.T))]
-    ).T
+    others = [np.delete(deviations, detector, axis=1) for detector in range(deviations.shape[1])]
+    levels = np.array([np.median(rest, axis=1) for rest in others]).T
     wander = (levels**2).sum(axis=0)
     exponents = (deviations * levels).sum(axis=0) / wander
     # The worst share counts for all: where powers were divided by the reference, its noise is all the wander.
     noise_share = (((deviations - exponents * levels) ** 2).sum(axis=0) / wander).max()
-    limit = max(
-        _LEAST_EXPONENT_ERROR, 8 * np.sqrt(noise_share / (len(deviations) - len(logs))), 10 * noise_share
-    )
+    sigma = np.sqrt(noise_share / (len(deviations) - len(logs)))
+    limit = max(_LEAST_EXPONENT_ERROR, _EXPONENT_SIGMAS * sigma, _EXPONENT_BIASES * noise_share)
     errors = np.abs(np.log(np.abs(exponents)))
-    if len(logs) > 3 and np.isfinite(noise_share) and np.abs(exponents - 1).max() > limit:
+    if np.isfinite(noise_share) and np.abs(exponents - 1).max() > limit:
         raise nonlinear_error(int(errors.argmax()))
 
 
@@ -109,7 +132,10 @@ def check_regular(junction: Junction) -> None:
 
 
 def alike_pairs(loads: Loads) -> list[tuple[int, int]]:
-    """Loads that differ only by level and noise, unless the kit says that they should."""
+    """Loads that differ only by level and noise, unless the kit says that they should.
+
+    For powers p and q, χ² = Σ w·(p − a·q)² at the likeliest a. That takes one of the d degrees of freedom.
+    """
     powers, variance = loads.powers, loads.variance + _ALIKE_ERROR**2 * loads.scale
     first, second = np.triu_indices(len(powers), 1)
     levels = _levels(powers)[:, None]
@@ -148,22 +174,24 @@ def find_culprit(fit: Fit, evidence: ResidualAnalysis) -> Culprit | None:
     suspects = []
     for index in range(len(loads.names)):
         chi2, used, _ = evidence.explain(_freeing(fit, index))
-        if _explains(fit, chi2, used - int(index in problem.ties.rows)):
+        if index in problem.ties.rows:
+            used -= 1  # its tie, which `_explains` takes off with the others
+        if _explains(fit, chi2, used):
             suspects.append(Culprit(chi2, load=index))
     size = np.sqrt(loads.scale)
+    # An error ε in one detector's exponent changes its powers by ε·P·ln P.
     bends = (loads.powers * np.log(size))[..., None] * np.eye(loads.detectors)
     for index, column in enumerate(problem.rows_for(bends).T):
         chi2, used, (error,) = evidence.explain(column[:, None])
         if _explains(fit, chi2, used) and abs(error) > _LEAST_EXPONENT_ERROR:
             suspects.append(Culprit(chi2, detector=index))
     suspects.sort(key=lambda suspect: suspect.chi2)
-    if (
-        len(suspects) > 1
-        and suspects[0].load is not None
-        and suspects[1].chi2 - suspects[0].chi2 < _CLEAR_LEAD
-    ):
+    if not suspects:
         return None
-    return suspects[0] if suspects else None
+    best, *others = suspects
+    if best.load is not None and others and others[0].chi2 - best.chi2 < _CLEAR_LEAD:
+        return None
+    return best
 
 
 def _freeing(fit: Fit, index: int) -> Reals:
@@ -174,16 +202,20 @@ def _freeing(fit: Fit, index: int) -> Reals:
     """
     own = fit.problem.owners == index
     if fit.loads.rests_on_slides and index == anchor_of(fit.loads.ideals):
-        return np.asarray((fit.residuals * own)[:, None])
+        return np.where(own, fit.residuals, 0)[:, None]
     return np.asarray(np.eye(len(own))[:, own])
 
 
 def _explains(fit: Fit, chi2: float, used: int) -> bool:
-    """By the known noise, or else by a ratio that holds whatever the noise."""
+    """By the known noise, or else by a ratio that holds whatever the noise.
+
+    With ν degrees of freedom left, (χ² after / χ² before)^(ν/2) is the chance of so large a drop. That is the
+    F test: exact where the culprit takes two parameters, and within a small factor for one or three.
+    """
     left = fit.dof - used
     if fit.chi2 - chi2 < _LEAST_DROP or left < 1:
         return False
-    if fit.loads.noise_known and chi2 <= chi2_limit(left, 2):
+    if fit.loads.noise_known and chi2 <= chi2_limit(left, _EXPLAINED_SIGMAS):
         return True
     power_dof = left - fit.problem.ties.dof  # the loosely tied circles say little about the noise
     return power_dof > 0 and (chi2 / fit.chi2) ** (power_dof / 2) < _BY_CHANCE
@@ -201,6 +233,9 @@ def check_ring_centred(fit: Fit) -> None:
     """Three standards fit in any order, but in the wrong one the ring is not centred on the chart.
 
     Ideal open and short, swapped, only turn Γ into −Γ, which no ring can show.
+
+    For n radii of unknown spread, the likelihood goes as spread^−(n − 1). So the ratio of the two spreads, to
+    the power n − 1, is the odds for the kit's order against the swapped one.
     """
     loads, known = fit.loads, np.flatnonzero(fit.loads.known)
     if len(known) != 3 or not loads.ring.any():
@@ -220,13 +255,17 @@ def check_ring_spread_round(fit: Fit) -> None:
 
 
 def unevenness(ring: Complexes) -> float:
+    """The standard deviation of |Γ| over its mean, with a floor."""
     if not (radii := np.abs(ring)).size:
         return _LEAST_SPREAD
     return float(np.hypot(radii.std(ddof=1) / radii.mean(), _LEAST_SPREAD))
 
 
 def _mapped(points: Complexes, before: Complexes, after: Complexes) -> Complexes:
-    """By the bilinear map that takes three points to three others, and so keeps the cross ratio."""
+    """By the bilinear map that takes three points to three others, and so keeps the cross ratio.
+
+    For z → w and bᵢ → aᵢ, (w − a₀)/(w − a₂) = (z − b₀)·(b₁ − b₂)·(a₁ − a₀) / ((z − b₂)·(b₁ − b₀)·(a₁ − a₂)).
+    """
     top = (points - before[0]) * (before[1] - before[2]) * (after[1] - after[0])
     bottom = (points - before[2]) * (before[1] - before[0]) * (after[1] - after[2])
     return np.asarray((top * after[2] - bottom * after[0]) / (top - bottom))

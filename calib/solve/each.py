@@ -11,7 +11,7 @@ import numpy as np
 from calib.errors import CalibrationError
 
 _FEWEST_FOR_A_WORKER = 16  # or starting it costs more than it saves
-_CHUNK = 4
+_CHUNK = 4  # frequencies to a message: more would save messages, but leave a worker idle at the end
 
 _Result = TypeVar("_Result")
 _inherited: list[Callable[[int], Any]] = []  # a worker's task, which reaches it by fork and not by pickle

@@ -20,8 +20,11 @@ from calib.solve.loads import Loads
 from calib.statistics import U95_PER_SIGMA
 
 MOST_LOADS = 256  # at one frequency; the fit's cost grows with the cube
-_FEWEST_LEVELS = 3
+_FEWEST_LEVELS = 3  # with the step in, for a sweep to replace a given law: fewer may be stray rows
+# Loads whose volts differ by ten times their noise should span several dB. A slope that is given in mV where
+# volts are meant makes that a thousand times less.
 _CLEAR_OF_NOISE, _LEAST_SPAN_DB = 10.0, 0.2
+_MOST_NAMED = 3  # absent loads, to keep a message short
 _FLICKER = 0.3  # of the quantization's noise: repeats show about this much, even if the dark rows do not
 
 
@@ -41,8 +44,12 @@ def swept_at(capture: Capture, given: Linearization | None) -> int | None:
     """The frequency of the capture's level sweep. One stray row with the step in does not outweigh a law."""
     level, step = capture.integers("level"), capture.integers("step")
     states = np.unique(np.stack([capture.freq_hz, level], axis=1)[capture.sound() & (step > 0)], axis=0)
-    stepped = Counter(states[:, 0].tolist()).most_common(1)
-    return int(stepped[0][0]) if stepped and stepped[0][1] >= (_FEWEST_LEVELS if given else 1) else None
+    if not len(states):
+        return None
+    freq_hz, levels = Counter(states[:, 0].tolist()).most_common(1)[0]
+    if given and levels < _FEWEST_LEVELS:
+        return None
+    return int(freq_hz)
 
 
 def sweep_of(capture: Capture, freq_hz: int) -> Capture:
@@ -107,7 +114,8 @@ def _refuse_if_all_flagged(flags: Integers) -> None:
 
 
 def _complaint(flags: Integers) -> str:
-    counts = [np.count_nonzero(flags & 1 << bit) for bit in range(5)]
+    """By the flag that is set most often. The bits below the lock's are the detectors'."""
+    counts = [np.count_nonzero(flags & (1 << bit)) for bit in range(UNLOCKED_BIT.bit_length())]
     bit = int(np.argmax(counts))
     return "the source is not locked" if 1 << bit == UNLOCKED_BIT else f"detector {bit + 1} is clipped"
 
@@ -137,12 +145,14 @@ class GroupedCapture:
         self._group_rows(np.flatnonzero(lit & ~flagged), Detectors(linearization))
         dark_noise = linearization.dark_noise if linearization else np.zeros(capture.detectors)
         noise = self._repeats.estimate(np.maximum(dark_noise, _FLICKER * self._quantization))
-        self._noise_known, self._noise = noise is not None, noise or self._repeats.floor
+        self._noise_known = noise is not None
+        self._noise = self._repeats.floor if noise is None else noise
         if linearization and noise is None:
             self._noise = replace(self._noise, additive=linearization.dark_noise)
         # A quiet converter's repeats agree on one load, and flicker between two steps on another.
         self._scatter = np.bincount(self._state, self._repeats.chi2(self._quantized(self._noise)))
-        self._dof = np.bincount(self._state, self._repeats.dof).astype(np.int64) * self._noise_known
+        dof = np.bincount(self._state, self._repeats.dof).astype(np.int64)
+        self._dof = dof if self._noise_known else np.zeros_like(dof)
 
     def _quantized(self, noise: Noise) -> Noise:
         return replace(noise, additive=np.hypot(noise.additive, self._quantization))
@@ -164,6 +174,7 @@ class GroupedCapture:
         visits, visit = np.unique(np.stack([group, times], axis=1), axis=0, return_inverse=True)
         self._repeats, self._state = Repeats(powers, visit.ravel()), visits[:, 0].astype(np.int64)
         self._count, self._slopes = np.bincount(group), group_means(powers.slope, group)
+        # A visit's throw is common to its nᵢ readings, so the mean keeps Σ nᵢ² / (Σ nᵢ)² of its variance.
         self._throw_share = np.bincount(self._state, self._repeats.count**2) / self._count**2
         self._means, self._errors = group_means(powers.value, group), group_means(powers.errors, group)
         self._outside: Mask = np.bincount(group, powers.outside) > self._count / 2
@@ -184,23 +195,25 @@ class GroupedCapture:
         noise, powers = self._noise, self._means[groups]
         ring = np.isin(names, self._ring.loads)
         known = [self._kit.standards.get(name) for name in names]
+        # Noise falls with the number of repeats. Quantization does not, since they may all round alike.
+        slopes = self._slopes[groups]
+        of_noise = noise.variance(powers, slopes) * (each / self._count[groups])[:, None]
         loads = Loads(
-            tuple(names),
-            powers,
-            noise.variance(powers, self._slopes[groups]) * (each / self._count[groups])[:, None]
-            + (self._quantization * self._slopes[groups]) ** 2,
-            noise.scale(powers),
-            self._errors[groups],
-            np.array([load.gamma_at(freq_hz) if load else np.nan for load in known], dtype=complex),
-            np.array([load.u95_at(freq_hz) if load else 0 for load in known]) / U95_PER_SIGMA,
-            ring if ring.sum() >= SMALLEST_RING else np.zeros_like(ring),
-            self._ring.clockwise,
-            self._noise_known,
-            self._throw_share[groups],
-            self._kit.sliding,
+            names=tuple(names),
+            powers=powers,
+            variance=of_noise + (self._quantization * slopes) ** 2,
+            scale=noise.scale(powers),
+            errors=self._errors[groups],
+            ideals=np.array([load.gamma_at(freq_hz) if load else np.nan for load in known], dtype=complex),
+            ideal_sigma=np.array([load.u95_at(freq_hz) if load else 0 for load in known]) / U95_PER_SIGMA,
+            ring=ring if ring.sum() >= SMALLEST_RING else np.zeros_like(ring),
+            clockwise=self._ring.clockwise,
+            noise_known=self._noise_known,
+            throw_share=self._throw_share[groups],
+            sliding=self._kit.sliding,
         )
         noise = Noise(noise.relative * overall**0.5, noise.additive * overall**0.5, noise.balance)
-        typical = np.median(np.abs(powers) / self._slopes[groups], axis=0)
+        typical = np.median(np.abs(powers) / slopes, axis=0)  # in the unit of the additive noise
         additive = float(np.nan_to_num(self._quantized(noise).additive / typical, posinf=0).max())
         return FrequencyData(
             loads, [self._rows[group] for group in groups], self._quantized(noise), notes, additive
@@ -227,7 +240,7 @@ class GroupedCapture:
         ring, detectors = len(listed) - len(ideals), self._capture.detectors
         if lack := shortfall(ideals, ring, len(unlisted), detectors, slides):
             causes = [cause for name, cause in absent.items() if name not in kit.verify]
-            raise CalibrationError("; ".join([*causes[:3], lack]))
+            raise CalibrationError("; ".join([*causes[:_MOST_NAMED], lack]))
         return listed + unlisted, list(absent.values())
 
     def _absence(self, freq_hz: int, name: str) -> str:

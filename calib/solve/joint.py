@@ -15,9 +15,10 @@ from calib.measure.junction import Junction, monomials, own_errors
 from calib.solve.loads import Loads
 from calib.solve.ties import Ties
 
-_MOST_STEPS = 200
+_MOST_STEPS = 200  # only ends a fit that does not converge
 _CONVERGED = 1e-5  # of χ²: far less than one standard deviation is left to gain
-_ROUNDING = 1e-14
+_ROUNDING = 1e-14  # keeps a column of zeros solvable, and lets a fit of exact data end
+# From plain Gauss-Newton to a short step down the gradient. Each step starts two places below the last one's.
 _DAMPINGS = (1e-14, 1e-9, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 1e2, 1e4)
 
 
@@ -53,21 +54,31 @@ class Problem:
         return junction.moved(step), gamma
 
     def model(self, junction: Junction, gamma: Complexes) -> tuple[Complexes, Reals, Reals]:
-        """The waves at the detectors, their weighted powers, and the level that fits each load best."""
+        """The waves at the detectors, their weighted powers, and the level that fits each load best.
+
+        With the weights w, those are α·Γ + β, s = w·|α·Γ + β|², and a = Σ s·w·P / Σ s² over the detectors.
+        """
         waves = gamma[:, None] * junction.alpha + junction.beta
         shape = (waves.real**2 + waves.imag**2) * self.weight
         return waves, shape, ((shape * self._measured).sum(axis=1) / (shape**2).sum(axis=1))[:, None]
 
     def residuals(self, junction: Junction, gamma: Complexes) -> Reals:
+        """a·s − w·P of each power, then the circles' ties, then (Γ − ideal)/σ of each uncertain standard."""
         _, shape, level = self.model(junction, gamma)
         offsets = (gamma - self.loads.ideals)[self._uncertain] / self.loads.ideal_sigma[self._uncertain]
         radii = self.ties.weights @ np.abs(gamma[self._ring])
         return np.concatenate([(level * shape - self._measured).ravel(), radii, offsets.view(float)])
 
     def jacobian(self, junction: Junction, gamma: Complexes) -> Reals:
+        """By the junction's parameters, and then by Re Γ and Im Γ of each load that is not exactly known.
+
+        A load's level follows any change, so its rows are (I − s·sᵀ/sᵀ·s)·a·∂s. That leaves out a term in
+        proportion to the residuals, which lies along s and so adds nothing to the gradient of χ².
+        """
         waves, shape, level = self.model(junction, gamma)
         free, count = self._free, len(gamma)
-        # A complex slope s stands for the pair (d/dRe, d/dIm) = (Re s, Im s).
+        # A complex slope g stands for the pair (d/dRe, d/dIm) = (Re g, Im g).
+        # For |α·Γ + β|² it is 2·(α·Γ + β)·α*.
         slopes = np.zeros((count, len(junction.alpha), len(free)), dtype=complex)
         slopes[free, :, np.arange(len(free))] = 2 * waves[free] * junction.alpha.conj()
         own = (monomials(gamma) @ junction.tangents()).transpose(1, 0, 2)
@@ -77,6 +88,7 @@ class Problem:
         return np.concatenate([powers.reshape(self.power_rows, -1), self._prior_jacobian(gamma)])
 
     def _prior_jacobian(self, gamma: Complexes) -> Reals:
+        """The rows of the ties and the uncertain standards. The complex slope of |Γ| is Γ/|Γ|."""
         ring, uncertain = (np.searchsorted(self._free, loads) for loads in (self._ring, self._uncertain))
         slopes = np.zeros((len(ring) + 2 * len(uncertain), len(self._free)), dtype=complex)
         slopes[: len(ring), ring] = self.ties.weights * np.exp(1j * np.angle(gamma[self._ring]))
@@ -117,7 +129,11 @@ class Fit:
         return np.abs(self.gamma[self.loads.ring])
 
     def errors(self) -> Reals:
-        """(d, 4, parameters + K): the matrix's independent 1σ errors, the fit's and then the law's."""
+        """(d, 4, parameters + K): the matrix's independent 1σ errors, the fit's and then the law's.
+
+        With J = Q·R, a change δ of the weighted readings moves the parameters by R⁻¹·Qᵀ·δ. For noise that
+        gives the covariance G·Gᵀ, where G is the junction's rows of R⁻¹. A second QR makes its root square.
+        """
         basis, triangle = np.linalg.qr(self.jacobian)
         gain = np.linalg.inv(triangle)[: self.problem.parameters]
         own = np.linalg.qr(gain.T).R.T
@@ -142,7 +158,11 @@ def starting_gamma(loads: Loads, junction: Junction) -> Complexes:
 
 
 def fit(problem: Problem, junction: Junction, gamma: Complexes, most_steps: int = _MOST_STEPS) -> Fit:
-    """Levenberg–Marquardt, from the given start."""
+    """Levenberg–Marquardt, from the given start: (JᵀJ + λ·diag JᵀJ)·step = −Jᵀ·r.
+
+    λ rises until χ² falls. The fit ends when the gain that an undamped step promises, −stepᵀ·Jᵀ·r, or the
+    gain that a step has made, is negligible; or when no λ helps.
+    """
     residuals, damping = problem.residuals(junction, gamma), 0
     if not np.isfinite(residuals).all():
         raise CalibrationError("the first estimate of the junction is not finite")

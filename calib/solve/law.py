@@ -21,8 +21,13 @@ UNFIT_SWEEP = (
     "or because the source has harmonics: add a low-pass filter"
 )
 _MOST_FREQUENCIES = 12  # are plenty, for what all share
+_MOST_ROWS = 500  # are plenty, for a median
+# The loads contradict the sweep if the common exponent is off by both of these. That refuses the whole
+# capture, so it must be far beyond chance, and large enough to matter: 2 % bends a power by 0.2 dB in 10 dB.
 _EXPONENT_SIGMAS, _LEAST_EXPONENT_ERROR = 6.0, 0.02
-_WORST_BEND = 0.03  # nepers RMS, of uncertainty over the loads' powers
+# Nepers RMS, of uncertainty over the loads' powers. A lower limit would refuse noisy boards that a wide u95
+# still describes.
+_WORST_BEND = 0.03
 
 
 def pinned(
@@ -48,14 +53,13 @@ def pinned(
 def _check_determined(law: Linearization, capture: Capture) -> None:
     """A detector's mean error is only its gain, and the mean over the detectors is the level."""
     values = capture.values[capture.at_usual_level()]
-    powers = Detectors(law).powers(values[:: len(values) // 500 + 1])
-    bends = np.nan_to_num(powers.errors / powers.value[..., None])
-    bends = bends - np.median(bends, axis=0)
-    if (
-        bend := np.sqrt(
-            np.median(((bends - bends.mean(axis=1, keepdims=True)) ** 2).sum(axis=2), axis=0)
-        ).max()
-    ) > _WORST_BEND:
+    powers = Detectors(law).powers(values[:: len(values) // _MOST_ROWS + 1])
+    bends = np.nan_to_num(powers.errors / powers.value[..., None])  # δ ln P, (rows, detectors, errors)
+    bends = bends - np.median(bends, axis=0)  # less each gain
+    bends = bends - bends.mean(axis=1, keepdims=True)  # less each level
+    variances = (bends**2).sum(axis=2)
+    bend = np.sqrt(np.median(variances, axis=0)).max()  # at a typical row, of the worst detector
+    if bend > _WORST_BEND:
         raise CalibrationError(
             f"the level sweep leaves the detectors' curves uncertain by {bend:.0%}: "
             "average more, amplify the signals, or sweep more levels"
@@ -63,7 +67,7 @@ def _check_determined(law: Linearization, capture: Capture) -> None:
 
 
 def with_own_law(data: FrequencyData) -> tuple[FrequencyData, Junction | None]:
-    refined = refine({0: data.loads})
-    return replace(
-        data, loads=data.loads.refined(refined.refinement), law=refined.refinement
-    ), refined.junctions.get(0)
+    """With a declared law refined by this frequency alone; and the junction, if one was found on the way."""
+    refined = refine({0: data.loads})  # the key only labels the frequency
+    own = replace(data, loads=data.loads.refined(refined.refinement), law=refined.refinement)
+    return own, refined.junctions.get(0)

@@ -39,7 +39,7 @@ class Loads:
     scale: Reals  # the variance that a relative error of 1 would add
     errors: Reals  # (n, detectors, K), from the linearization
     ideals: Complexes  # NaN where unknown
-    ideal_sigma: Reals
+    ideal_sigma: Reals  # along each axis of Γ; 0 where exact or unknown
     ring: Mask
     clockwise: bool
     noise_known: bool
@@ -82,9 +82,10 @@ class Loads:
         """Whether the terminations are passive, and the ring, or else the largest of them, has its sense."""
         if not self.circles:
             return True
-        leader = (
-            self.circles[0] if self.ring.any() else max(self.slides, key=lambda slide: slide.radius(gamma))
-        )
+        if self.ring.any():
+            leader = self.circles[0]
+        else:
+            leader = max(self.slides, key=lambda slide: slide.radius(gamma))
         return leader.turns_as_stated(gamma) and all(
             slide.radius(gamma) < _LARGEST_SLIDE for slide in self.slides
         )
@@ -97,8 +98,9 @@ class Loads:
         return not self.known[index] and self.without(index).shortfall() is None
 
     def behind_switch(self, scatter: float) -> "Loads":
-        """Each standard is known no better than the switch repeats."""
-        sigma = np.sqrt(self.ideal_sigma**2 + self.known * self.throw_share * scatter**2 / 2)
+        """Each standard is known no better than the switch repeats. Each axis of Γ has half of scatter²."""
+        of_switch = np.where(self.known, self.throw_share * scatter**2 / 2, 0)
+        sigma = np.sqrt(self.ideal_sigma**2 + of_switch)
         return replace(self, ideal_sigma=sigma)
 
     def refined(self, refinement: Refinement) -> "Loads":

@@ -21,7 +21,10 @@ from calib.solve.search import UNSOLVABLE, first_fit, loose_fit
 from calib.statistics import chi2_limit
 
 _PASSES, _TRUSTING_PASSES = 6, 2  # at first, a misfit may be no more than the step's own non-linearity
-_SETTLED = 1.0  # the gain in χ² that is worth another pass
+_SETTLED = 1.0  # the gain in χ², for each frequency, that is worth another pass
+_MISFIT_SIGMAS = 5  # a chance of one in 3 million, since equations that misfit lose their say
+_ROUNDING = 1e-6  # of a singular value that would be 1 if the fit absorbed nothing
+_LEAST_INFORMATION = 1e-12  # so that an exponent which nothing shows has a huge σ, and not a division by zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +43,7 @@ class Refined:
 def _equations(fit: Fit, shift: Reals, *, trusting: bool) -> Reals | None:
     """[G, g, z] about a = 0, where g is the column of a common exponent. None if they cannot be believed."""
     loads, problem = fit.loads, fit.problem
-    by_exponent = loads.powers * np.log(loads.scale) / 2
+    by_exponent = loads.powers * np.log(loads.scale) / 2  # ∂P^(1+ε)/∂ε = P·ln P, and the scale is about P²
     analysis = ResidualAnalysis(fit)
     z, seen = analysis.project(
         problem.rows_for(np.concatenate([loads.errors, by_exponent[..., None]], axis=2))
@@ -48,13 +51,14 @@ def _equations(fit: Fit, shift: Reals, *, trusting: bool) -> Reals | None:
     whole = np.column_stack([seen, z + seen[:, :-1] @ shift])
     if trusting or _misfit(whole) < 1 or not loads.noise_known:
         return whole
-    # The law must not bend to suit one bad load.
+    # The law must not bend to suit one bad load. So each is left out in turn, by keeping only the axes of z
+    # that its rows cannot reach.
     trials = []
     for index in range(len(loads.names)):
-        axes, sizes, _ = np.linalg.svd(
-            analysis.project(np.eye(len(problem.owners))[:, problem.owners == index])[1]
-        )
-        trials.append(axes[:, np.count_nonzero(sizes > 1e-6) :].T @ whole)
+        _, reached = analysis.project(np.eye(len(problem.owners))[:, problem.owners == index])
+        axes, sizes, _ = np.linalg.svd(reached)
+        rank = np.count_nonzero(sizes > _ROUNDING)
+        trials.append(axes[:, rank:].T @ whole)
     best = min((trial for trial in trials if len(trial)), key=_misfit, default=whole)
     return best if _misfit(best) < 1 else None
 
@@ -62,11 +66,11 @@ def _equations(fit: Fit, shift: Reals, *, trusting: bool) -> Reals | None:
 def _misfit(equations: Reals) -> float:
     """zᵀ·(I + G·Gᵀ)⁻¹·z, over its limit."""
     seen, z = equations[:, :-2], equations[:, -1]
-    return float(z @ np.linalg.solve(np.eye(len(z)) + seen @ seen.T, z) / chi2_limit(len(z), 5))
+    return float(z @ np.linalg.solve(np.eye(len(z)) + seen @ seen.T, z) / chi2_limit(len(z), _MISFIT_SIGMAS))
 
 
 def _solved(equations: Reals) -> tuple[Reals, Reals]:
-    """a and its precision. A misfit that remains counts as noise."""
+    """a and its precision. A misfit that remains counts as noise: the first pass finds it for the second."""
     seen, z, noise = equations[:, :-2], equations[:, -1], 1.0
     for _ in range(2):
         precision = np.eye(seen.shape[1]) + seen.T @ seen / noise
@@ -76,10 +80,13 @@ def _solved(equations: Reals) -> tuple[Reals, Reals]:
 
 
 def _exponent(equations: Reals) -> tuple[float, float]:
-    """The generalized least-squares estimate along g, and its standard deviation."""
+    """The generalized least-squares estimate along g, and its standard deviation.
+
+    With W = (I + G·Gᵀ)⁻¹, it is gᵀ·W·z / gᵀ·W·g. Its variance is 1 / gᵀ·W·g, times any misfit that remains.
+    """
     seen, along, z = equations[:, :-2], equations[:, -2], equations[:, -1]
     weighted = np.linalg.solve(np.eye(len(z)) + seen @ seen.T, np.column_stack([along, z]))
-    information = max(float(along @ weighted[:, 0]), 1e-12)
+    information = max(float(along @ weighted[:, 0]), _LEAST_INFORMATION)
     size = float(along @ weighted[:, 1]) / information
     noise = max(1.0, (float(z @ weighted[:, 1]) - size**2 * information) / max(1, len(z) - 1))
     return size, (noise / information) ** 0.5
@@ -94,7 +101,8 @@ def refine(data: Mapping[int, Loads]) -> Refined:
     fits: dict[int, Fit] = {}
     for number in range(_PASSES):
         moved = Refinement(shift, np.eye(count))
-        for freq_hz in list(fits) if number else data:
+        frequencies = list(data) if number == 0 else list(fits)  # one that has failed is not tried again
+        for freq_hz in frequencies:
             with suppress(*UNSOLVABLE):
                 loads, earlier = data[freq_hz].refined(moved), fits.pop(freq_hz, None)
                 fits[freq_hz] = loose_fit(loads, earlier.junction) if earlier else first_fit(loads)

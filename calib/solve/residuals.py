@@ -8,9 +8,11 @@ from calib.arrays import Reals
 from calib.detectors.noise import LEAST_NOISE
 from calib.solve.joint import Fit
 
-_SIZES = np.geomspace(LEAST_NOISE, 0.2, 256)
-_RING_SPREADS = np.geomspace(1e-4, 0.1, 7)
-_FEWEST_FREE = 2
+_SIZES = np.geomspace(LEAST_NOISE, 0.2, 256)  # those tried, 6 % apart, from exact data to useless ones
+_RING_SPREADS = np.geomspace(1e-4, 0.1, 7)  # summed over, in half decades, where the ring must show the error
+_FEWEST_FREE = 2  # residuals beside the circles' ties, for the powers to show the model's error by themselves
+_RANK_TOLERANCE = 1e-6  # a singular value below this share of the largest is rounding, and takes no freedom
+_LEAST_VARIANCE = 1e-15  # since rounding can take a difference below zero
 _ODD_ONE_OUT = 0.02  # the prior chance that a frequency does not share the size of the others
 
 
@@ -24,15 +26,16 @@ class ResidualAnalysis:
     def __init__(self, fit: Fit) -> None:
         problem, loads = fit.problem, fit.loads
         rows, count = len(fit.residuals), len(loads.names)
+        # The columns that the Jacobian leaves out: each load's level, and each circle's mean |Γ|.
         unlisted = np.zeros((rows, count + len(loads.circles)))
         power_rows = np.arange(problem.power_rows)
-        unlisted[power_rows, power_rows // loads.detectors] = problem.model(fit.junction, fit.gamma)[
-            1
-        ].ravel()
+        _, shape, _ = problem.model(fit.junction, fit.gamma)
+        unlisted[power_rows, power_rows // loads.detectors] = shape.ravel()
         unlisted[problem.ring_rows, count:] = problem.ties.members
         absorbed = np.concatenate([fit.jacobian, unlisted], axis=1)
         self._basis = np.linalg.qr(absorbed, mode="complete")[0][:, absorbed.shape[1] :]
         self._residuals = fit.residuals @ self._basis
+        # Each part of C is Nᵀ·diag(v)·N, where v is the variance that it gives the weighted rows.
         powers, tied = self._basis[: problem.power_rows], self._basis[problem.ring_rows]
         ring = tied[problem.ties.by_spread]
         stated = np.concatenate([tied[~problem.ties.by_spread], self._basis[problem.ring_rows.stop :]])
@@ -57,7 +60,7 @@ class ResidualAnalysis:
     def explain(self, columns: Reals) -> tuple[float, int, Reals]:
         """With these columns fitted too: the χ² that is left, the dof that they take, and their sizes."""
         seen = self.project(columns)[1]
-        sizes, _, rank, _ = np.linalg.lstsq(seen, self._residuals, rcond=1e-6)
+        sizes, _, rank, _ = np.linalg.lstsq(seen, self._residuals, rcond=_RANK_TOLERANCE)
         return float(np.sum((self._residuals - seen @ sizes) ** 2)), int(rank), sizes
 
     def model_error_likelihood(self) -> Reals:
@@ -74,14 +77,16 @@ class ResidualAnalysis:
     def _likelihood(self, source: Reals, model_error: float, ring_spread: float, pivot: float) -> Reals:
         """−½·(ln det C + zᵀ·C⁻¹·z) for each size s, where C = C_given + s²·source.
 
-        One change of basis makes C diagonal for every s. `pivot` only keeps that basis well conditioned.
+        One change of basis makes C diagonal for every s. Let L·Lᵀ be C at s = `pivot`, and λ the eigenvalues
+        of L⁻¹·source·L⁻ᵀ. Along their axes, L⁻¹·z has the variances 1 + (s² − pivot²)·λ. `pivot` only keeps
+        that basis well conditioned.
         """
         whiten = np.linalg.inv(
             np.linalg.cholesky(self._covariance(model_error, ring_spread) + pivot**2 * source)
         )
         shares, axes = np.linalg.eigh(whiten @ source @ whiten.T)
         shares = np.maximum(shares, 0)
-        variances = np.maximum(1 - pivot**2 * shares, 1e-15) + _SIZES[:, None] ** 2 * shares
+        variances = np.maximum(1 - pivot**2 * shares, _LEAST_VARIANCE) + _SIZES[:, None] ** 2 * shares
         squares = (axes.T @ whiten @ self._residuals) ** 2
         return np.asarray(
             np.log(whiten.diagonal()).sum() - (np.log(variances) + squares / variances).sum(axis=1) / 2
@@ -93,6 +98,10 @@ def pooled_sizes(log_likelihoods: Sequence[Reals]) -> list[float]:
 
     That is √(Σ s²·P(s | data)), with a prior uniform in ln s. Scant evidence thus gives a generous
     size, as Student's t would.
+
+    With ε the chance of being odd, n sizes, and L a frequency's likelihood scaled to a sum of 1, its evidence
+    on the shared size is (1 − ε)·L + ε/n. Let S be the product of that over the other frequencies, scaled
+    likewise. Then P(s | data) ∝ L·((1 − ε)·S + ε/n).
     """
     logs = np.array(log_likelihoods)
     own = _normalized(logs)

@@ -21,8 +21,11 @@ from calib.solve.search import (
 from calib.solve.sliding_check import with_checked_standards
 from calib.statistics import chi2_limit
 
-_WORST_MODEL_ERROR = {True: 0.005, False: 0.02}  # by whether the noise is known apart from it
-_WORST_UNEVENNESS = 0.2
+# The relative error of the powers, beyond their noise, at which a fit is refused. Less only widens u95. With
+# no repeats the noise is part of it, so more is allowed. Higher limits would let a faulty set-up through.
+_WORST_MODEL_ERROR, _WORST_ERROR_WITH_NOISE = 0.005, 0.02
+_WORST_UNEVENNESS = 0.2  # of the ring's |Γ|, relative: four times what the loose tie expects
+_MOST_NAMED = 3  # pairs of loads that read alike, to keep a message short
 STUCK = "is the switch stuck?"
 _MISFITS = "its reading does not fit the others"
 
@@ -38,11 +41,11 @@ def screen(loads: Loads, repeats: list[Reals], start: Junction | None = None) ->
     """`start` is the junction of an earlier fit, if there was one."""
     diagnosis.check_alive(loads, repeats)
     pairs = diagnosis.alike_pairs(loads)
-    stuck = [f"{loads.names[one]} and {loads.names[other]} read alike" for one, other in pairs]
-    notes = [f"{pair}: {STUCK}" for pair in stuck[:3]]
+    stuck = [f"{loads.names[one]} and {loads.names[other]} read alike" for one, other in pairs[:_MOST_NAMED]]
+    notes = [f"{pair}: {STUCK}" for pair in stuck]
     clipped = diagnosis.clipped_detector(repeats)
     if any(loads.known[list(pair)].all() for pair in pairs):
-        raise CalibrationError(f"{'; '.join(stuck[:3])}: the switch is stuck, or a load was not changed")
+        raise CalibrationError(f"{'; '.join(stuck)}: the switch is stuck, or a load was not changed")
     try:
         diagnosis.check_tracking(repeats)
         result = _without_outliers(loads, notes, start)
@@ -54,7 +57,7 @@ def screen(loads: Loads, repeats: list[Reals], start: Junction | None = None) ->
         if clipped is not None:
             raise CalibrationError(f"detector {clipped + 1} is clipped") from error
         if stuck and not isinstance(error, diagnosis.SystemicError):
-            raise CalibrationError(f"{'; '.join(stuck[:3])}, as if the switch were stuck; {error}") from error
+            raise CalibrationError(f"{'; '.join(stuck)}, as if the switch were stuck; {error}") from error
         if _order_shows(loads):
             _check_order(loads)
         raise
@@ -77,7 +80,9 @@ def _without_outliers(loads: Loads, notes: list[str], start: Junction | None = N
     if _sound(result):  # a fit that has gone wrong says nothing of the junction
         diagnosis.check_regular(result.junction)
     evidence = ResidualAnalysis(result)
-    dropped, cause = _suspect(result, evidence) if dropped is None else (dropped, _MISFITS)
+    cause = _MISFITS
+    if dropped is None:
+        dropped, cause = _suspect(result, evidence)
     if dropped is not None and loads.dispensable(dropped):
         return _without_outliers(
             loads.without(dropped), [*notes, f"{loads.names[dropped]} was set aside: {cause}"]
@@ -108,7 +113,8 @@ def _without_outliers(loads: Loads, notes: list[str], start: Junction | None = N
 
 
 def _check_misfit(result: Fit, evidence: ResidualAnalysis) -> None:
-    if evidence.chi2(_WORST_MODEL_ERROR[result.loads.noise_known]) > chi2_limit(result.dof):
+    worst = _WORST_MODEL_ERROR if result.loads.noise_known else _WORST_ERROR_WITH_NOISE
+    if evidence.chi2(worst) > chi2_limit(result.dof):
         raise CalibrationError(
             "the readings do not fit a linear junction: check the detectors' linearity, "
             "the switch's repeatability and the kit's standards"

@@ -21,18 +21,25 @@ from calib.solve.starts import general_starts, mirrored
 from calib.solve.ties import loose_spread
 from calib.statistics import chi2_limit
 
-USUAL_UNEVENNESS = 0.08
-MOST_RESTARTS = 16
 UNSOLVABLE = (CalibrationError, np.linalg.LinAlgError)
-_LOOSE_MODEL_ERROR = 1e-3
-_STARTS, _GENERAL_STARTS = 3, 5
-_CLEARLY_BETTER = 0.1  # ratio of χ²
+USUAL_UNEVENNESS = 0.08  # of a ring's |Γ|, relative: a fit that needs more may be in a false minimum
+_LOOSE_MODEL_ERROR = 1e-3  # of each power, allowed until the residuals have shown the true one
+
+# Bounds on the effort. More would rescue a few more hard cases, and refuse bad data more slowly.
+MOST_RESTARTS = 16  # fits that each leave out a load, or swap two
+_STARTS, _GENERAL_STARTS, _QUICK_STARTS = 3, 5, 2  # the best few of each kind are fitted
 _EASING_STEPS, _LOOSE_STEPS = 20, 60
-_PROMISING = 100.0  # χ² for each power: a misfit of 1 %
+
+# χ² goes with the square of the misfit, so 100 times what `_LOOSE_MODEL_ERROR` allows is a misfit of 1 %.
+_PROMISING = 100.0  # χ² for each power
+_MAY_BE_NOISE = 100  # times the limit on χ², where no repeats show the noise
+_CLEARLY_BETTER = 0.1  # ratio of χ², for a load to be blamed: nearer 1, a sound load could be
 _MOST_ACTIVE = 1.3  # of the median unknown load: passive, but for one seen from beyond a lossy path
-_RIVAL_WITHIN = 16.0  # of χ²
+_RIVAL_WITHIN = 16.0  # of χ²: four standard deviations
 _WELL_CHECKED = 4  # degrees of freedom: with fewer, a wrong junction may fit by chance
-_DISTINCT = 0.05  # relative, of the powers that two junctions predict
+# Two junctions differ if their powers do by this share, at some of seven loads round the chart. A smaller
+# share would take two noisy fits of one junction for rivals.
+_DISTINCT = 0.05
 _PROBES = monomials(np.asarray(0.7 * np.exp(2j * np.pi * np.arange(7) / 7), dtype=complex))
 
 
@@ -69,7 +76,7 @@ def _blunt(loads: Loads) -> Problem:
 def _eased_in(loads: Loads, starts: list[Junction]) -> Iterator[Junction]:
     """Each after a short, blunt fit.
 
-    Those that are then neither close nor the best so far are dropped, to refuse bad data quickly.
+    One is dropped unless it is then close, or halves the least χ² so far. So bad data are refused quickly.
     """
     blunt, least = _blunt(loads), np.inf
     for start in starts:
@@ -92,6 +99,7 @@ def _sliding_starts(loads: Loads, thorough: bool) -> Iterator[Junction]:
 
 
 def healthy(result: Fit) -> bool:
+    """Whether χ² is within what chance exceeds once in 10,000."""
     return bool(result.chi2 <= chi2_limit(result.dof))
 
 
@@ -100,7 +108,7 @@ def _good_enough(result: Fit | None) -> bool:
     if result is None:
         return False
     even = diagnosis.unevenness(result.gamma[result.loads.ring]) < USUAL_UNEVENNESS
-    noisy = not result.loads.noise_known and even and result.chi2 <= 100 * chi2_limit(result.dof)
+    noisy = not result.loads.noise_known and even and result.chi2 <= _MAY_BE_NOISE * chi2_limit(result.dof)
     return healthy(result) or bool(noisy)
 
 
@@ -119,7 +127,7 @@ def _rank(result: Fit) -> float:
     make sliding terminations look even, by shrinking them to a point.
     """
     unusable = ambiguous_share(result.junction.matrix()) > 0 or sliding_layout.fault(result) is not None
-    return result.chi2 + _RIVAL_WITHIN * unusable
+    return result.chi2 + _RIVAL_WITHIN if unusable else result.chi2
 
 
 def _beyond_doubt(result: Fit) -> bool:
@@ -159,7 +167,10 @@ def first_fit(loads: Loads, start: Junction | None = None, *, thorough: bool = T
             best = _best_fit(loads, paper_junctions(loads)[:_STARTS], best)
         except CalibrationError as error:
             refusal = error
-    searches = general_starts(loads, _GENERAL_STARTS) if thorough else islice(general_starts(loads, 2), 1)
+    if thorough:
+        searches = general_starts(loads, _GENERAL_STARTS)
+    else:
+        searches = islice(general_starts(loads, _QUICK_STARTS), 1)  # the likeliest levels only
     while not _ends_search(best, thorough) and (starts := next(searches, None)):
         best = _best_fit(loads, _eased_in(loads, starts), best)
     if best is None:
@@ -197,18 +208,22 @@ def search(loads: Loads, start: Junction | None = None) -> tuple[Fit, int | None
     trials = [(trial, index) for index in suspects if (trial := quick_fit(loads.without(index)))]
     trials.sort(key=lambda pair: pair[0].chi2)
     best = _best_fit(loads, [trial.junction for trial, _ in trials[:_STARTS]], best)
-    if trials and healthy(trials[0][0]):
-        chi2 = [trial.chi2 for trial, _ in trials[1:2]] + [best.chi2 if best else np.inf]
-        if max(trials[0][0].chi2, trials[0][0].dof) < _CLEARLY_BETTER * min(chi2):
-            return trials[0]
-    if best is None:
-        doubt = (
-            ""
-            if suspects or not loads.ring.any()
-            else "; with no ring load to spare, one bad reading can also cause this"
-        )
-        raise CalibrationError(f"{refusal}{doubt}")
-    return best, None
+    if trials and _stands_out([trial for trial, _ in trials], best):
+        return trials[0]
+    if best is not None:
+        return best, None
+    if loads.ring.any() and not suspects:
+        raise CalibrationError(f"{refusal}; with no ring load to spare, one bad reading can also cause this")
+    raise CalibrationError(str(refusal))
+
+
+def _stands_out(trials: list[Fit], whole: Fit | None) -> bool:
+    """Whether the first trial is healthy, and clearly better than the next and than the fit of all loads."""
+    first, *others = trials
+    next_chi2 = others[0].chi2 if others else np.inf
+    whole_chi2 = whole.chi2 if whole else np.inf
+    chi2 = max(first.chi2, first.dof)  # less than its expectation is only luck
+    return healthy(first) and chi2 < _CLEARLY_BETTER * min(next_chi2, whole_chi2)
 
 
 def check_decided(result: Fit) -> None:
@@ -230,6 +245,7 @@ def check_decided(result: Fit) -> None:
 
 
 def _differ(one: Junction, other: Junction) -> bool:
+    """By their powers at the probes, each over its detector's gain and then over its probe's level."""
     first, second = (_PROBES @ junction.matrix().T for junction in (one, other))
     gains = first.mean(axis=0)
     first, second = (

@@ -11,9 +11,9 @@ from calib.arrays import Integers, Reals, groups_of
 from calib.capture import Capture
 from calib.errors import CalibrationError
 
-_FEWEST_RUNS = 8
+_FEWEST_RUNS = 8  # σ comes from the scatter between runs, and fewer hardly show it
 _HARMLESS = 0.002  # spread over a run's rows, this much is below their noise
-_SURE_SIGMAS = 4.5
+_SURE_SIGMAS = 4.5  # a chance of one in 300,000, since a false finding can refuse the capture
 _REMEDY = "make the firmware wait longer after each change"
 
 
@@ -47,6 +47,7 @@ def _share_held(values: Reals, starts: Integers, lengths: Integers, position: in
     if not steps.sum() > 0:
         return 0.0
     share = float(held.sum() / steps.sum())
+    # The standard error of a ratio of sums, from what each run leaves unexplained.
     sigma = float(np.linalg.norm(held - share * steps) / steps.sum())
     # Few runs give σ itself roughly, and this factor follows Student's t for that.
     sure = _SURE_SIGMAS * (1 + _FEWEST_RUNS / len(held))

@@ -27,8 +27,12 @@ def _mismatches(lowest: Fit, here: Fit, positions: list[str], ratio: float) -> t
     if len(names) < 2:
         return np.pi, np.pi
     due, seen = ratio * _steps(lowest, names), _steps(here, names)
-    direct, mirrored = (np.abs(np.angle(np.exp(1j * (steps - due)))).mean() for steps in (seen, -seen))
-    return float(direct), float(mirrored)
+    return _mean_angle(seen - due), _mean_angle(-seen - due)
+
+
+def _mean_angle(angles: Reals) -> float:
+    """Of their sizes, with whole turns taken off."""
+    return float(np.abs(np.angle(np.exp(1j * angles))).mean())
 
 
 def overstepped(fits: Mapping[int, Fit]) -> dict[int, CalibrationError]:

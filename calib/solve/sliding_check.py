@@ -14,19 +14,22 @@ from calib.errors import CalibrationError
 from calib.kit.sliding import FEWEST_SLIDES, anchor_of
 from calib.measure.verification import LEAST_LIMIT
 from calib.solve import sliding_layout
+from calib.solve.diagnosis import EXPLAINED_WITHIN
 from calib.solve.joint import Fit, Problem, fit
 from calib.solve.loads import Loads
 from calib.solve.residuals import ResidualAnalysis, pooled_sizes
 from calib.solve.search import UNSOLVABLE, first_fit, healthy, loose_fit, quick_fit
 
-_BY_CHANCE = 1e-4  # for an accusation
+# How rarely a true standard may read so far off:
+_BY_CHANCE = 1e-4  # for an accusation, which can refuse the frequency
 _DOUBTFUL = 0.02  # for a wider u95, which does little harm when it is needless
-_CIRCLE_PARAMETERS = 3
+_CIRCLE_PARAMETERS = 3  # its centre and radius: only a slide's further positions show its spread
 
 
 def _knowing_only(loads: Loads, kept: list[int]) -> Loads:
     keep = np.isin(np.arange(len(loads.names)), kept)
-    return replace(loads, ideals=np.where(keep, loads.ideals, np.nan), ideal_sigma=loads.ideal_sigma * keep)
+    ideals, sigma = np.where(keep, loads.ideals, np.nan), np.where(keep, loads.ideal_sigma, 0)
+    return replace(loads, ideals=ideals, ideal_sigma=sigma)
 
 
 def _sparing_fit(loads: Loads) -> Fit | None:
@@ -51,8 +54,12 @@ def _tightened(loose: Fit) -> Fit:
     evidence = ResidualAnalysis(loose)
     (model_error,) = pooled_sizes([evidence.model_error_likelihood()])
     (spread,) = pooled_sizes([evidence.ring_spread_likelihood(model_error)])
-    loads = replace(loose.loads, ideal_sigma=np.hypot(loose.loads.ideal_sigma, spread * loose.loads.known))
-    return fit(Problem(loads, model_error, spread), loose.junction, loose.gamma)
+    return fit(Problem(_less_certain(loose.loads, spread), model_error, spread), loose.junction, loose.gamma)
+
+
+def _less_certain(loads: Loads, sigma: float) -> Loads:
+    """With this further error, along each axis, of every standard."""
+    return replace(loads, ideal_sigma=np.hypot(loads.ideal_sigma, np.where(loads.known, sigma, 0)))
 
 
 def _chance(result: Fit, index: int, loads: Loads) -> float:
@@ -78,15 +85,14 @@ def with_checked_standards(loads: Loads) -> tuple[Loads, list[str]]:
     trusted = " and ".join(np.array(loads.names)[result.loads.known])
     measured = f"by the sliding terminations and {trusted}, the standard {loads.names[worst]}"
     if offset <= LEAST_LIMIT or chance > _BY_CHANCE:
-        sigma = np.hypot(loads.ideal_sigma, loads.known * offset / np.sqrt(2))
         notes = [f"{measured} is slightly off; u95 is wider"] if chance <= _BY_CHANCE else []
-        return replace(loads, ideal_sigma=sigma), notes
+        return _less_certain(loads, offset / np.sqrt(2)), notes  # the offset, shared between two axes
     # The wrong sense mirrors the chart in the line through 0 and the standard that it rests on.
     anchor = loads.ideals[anchor_of(loads.ideals)]
     image = (loads.ideals[worst] / anchor).conjugate() * anchor
     cause = (
         "the sliding terminations' sense appears to be wrong"
-        if abs(result.gamma[worst] - image) < offset / 4
+        if abs(result.gamma[worst] - image) < EXPLAINED_WITHIN * offset
         else "one of these is not what the kit says; correct it, or state its u95"
     )
     raise CalibrationError(f"{measured} is off by {offset:.3f}: {cause}")

@@ -70,10 +70,8 @@ def fault(fit: Fit) -> str | None:
 
 def check_senses(fit: Fit) -> None:
     """The fit has taken one circle's sense on trust, and the others must agree."""
-    right, wrong = (
-        [circle.name for circle in fit.loads.circles if circle.turns_as_stated(fit.gamma) == agrees]
-        for agrees in (True, False)
-    )
+    right = [circle.name for circle in fit.loads.circles if circle.turns_as_stated(fit.gamma)]
+    wrong = [circle.name for circle in fit.loads.circles if not circle.turns_as_stated(fit.gamma)]
     if wrong:
         raise CalibrationError(
             f"the senses of {right[0]} and {wrong[0]} contradict each other: one is wrong in the kit. "

@@ -16,7 +16,8 @@ from calib.solve.starts import nearest_junction
 
 _REDUCTIONS = 2  # the best few, of all that the choices of sign give
 _CONJUGATES = np.array([[1, 1, 1, 1, 1], [1, 1, 1, 1, -1]])  # the two signs of (32)
-_STRETCHES = (1.0, 1.5, 2.2)  # a sketch draws the rim in, and the more so the nearer the q-points are
+# Powers tried for |Γ|: a sketch draws the rim in, and the more so the nearer the q-points are.
+_STRETCHES = (1.0, 1.5, 2.2)
 
 
 def _scaled(loads: Loads) -> Reals:
@@ -44,7 +45,8 @@ def kasa_starts(loads: Loads) -> list[Junction]:
         return []
     reductions, violations = refine(starts, ratios)
     found = []
-    for reduction in (reductions[np.argsort(violations)[:_REDUCTIONS], None] * _CONJUGATES).reshape(-1, 5):
+    best = reductions[np.argsort(violations)[:_REDUCTIONS]]
+    for reduction in np.concatenate(best[:, None] * _CONJUGATES):
         w = w_of(reduction, ratios)
         with suppress(np.linalg.LinAlgError):
             for box in kasa.error_boxes(w[outer.rows], w[inner.rows], w[anchor], loads.ideals[anchor]):
@@ -54,7 +56,11 @@ def kasa_starts(loads: Loads) -> list[Junction]:
 
 
 def _rounded(points: Complexes, on_ellipse: Complexes) -> Complexes:
-    """By the affine map that makes this ellipse the unit circle. Where they are on none, by a shift alone."""
+    """By the affine map that makes this ellipse the unit circle. Where they are on none, by shift and scale.
+
+    About the mean of its points, the ellipse is fitted as xᵀ·F·x + gᵀ·x = 1. Its centre is c = −F⁻¹·g/2, so
+    (x − c)ᵀ·F·(x − c) = 1 + cᵀ·F·c. With L·Lᵀ = F/(1 + cᵀ·F·c), the map is Lᵀ·(x − c).
+    """
     x, y = (on_ellipse - on_ellipse.mean()).real, (on_ellipse - on_ellipse.mean()).imag
     a, b, c, d, e = np.linalg.lstsq(np.stack([x * x, 2 * x * y, y * y, x, y], axis=1), np.ones(len(x)))[0]
     form, points = np.array([[a, b], [b, c]]), points - on_ellipse.mean()
@@ -66,7 +72,10 @@ def _rounded(points: Complexes, on_ellipse: Complexes) -> Complexes:
 
 
 def _recentred(points: Complexes, centre: complex) -> Complexes:
-    """By the projective map that keeps the unit circle and takes `centre` to 0, as in Klein's disc."""
+    """By the projective map that keeps the unit circle and takes `centre` to 0, as in Klein's disc.
+
+    Turned so that the centre is at s on the real axis, x + j·y goes to (x − s + j·y·√(1 − s²)) / (1 − s·x).
+    """
     if not 0 < (shift := abs(centre)) < 1:
         return points
     turned = points * shift / centre
@@ -83,6 +92,7 @@ def sketches(loads: Loads) -> Iterator[tuple[Junction, Complexes]]:
     """
     (outer, inner), anchor, scaled = _outer_and_inner(loads), anchor_of(loads.ideals), _scaled(loads)
     shares = scaled / scaled.sum(axis=1, keepdims=True)
+    # The two directions in which the outer termination moves the shares most become Re and Im.
     plane = np.linalg.svd(shares[outer.rows] - shares[outer.rows].mean(axis=0))[2][:2]
     drawn = shares @ plane.T @ [1, 1j]
     drawn = _rounded(drawn, drawn[outer.rows])

@@ -21,7 +21,7 @@ from calib.measure.junction import Junction, monomials
 from calib.measure.verification import Check, verify
 from calib.solve.adc_search import law_behind_adc
 from calib.solve.causes import OF_MISFIT, adc_warnings, misfit_warnings
-from calib.solve.diagnosis import NonlinearError, SystemicError
+from calib.solve.diagnosis import EXPLAINED_WITHIN, NonlinearError, SystemicError
 from calib.solve.each import each
 from calib.solve.grouping import FrequencyData, GroupedCapture, swept_at
 from calib.solve.joint import Fit, Problem, fit
@@ -34,8 +34,11 @@ from calib.solve.sliding_band import overstepped
 from calib.solve.visits import switch_scatter, without_drift
 from calib.thermometer import thermometer_warnings
 
+# Where u95 is sampled: the centre, and every 30° at half the radius and at the rim.
 _CHART = np.concatenate([[0], np.outer([0.5, 1], np.exp(2j * np.pi * np.arange(12) / 12)).ravel()])
-_WORST_TYPICAL_U95 = 0.5
+_WORST_TYPICAL_U95 = 0.5  # half the chart's radius: such a calibration measures nothing
+# Of the frequencies. Where more show one fault of the set-up, the others are refused too. A lower share would
+# let a few mistaken diagnoses cost the whole band.
 _SYSTEMIC_SHARE = 0.25
 
 
@@ -113,24 +116,15 @@ def _solve(
     data = each(grouped.frequencies, grouped.at, errors)
     if linearization and linearization.declared and linearization.covariance.any():
         refined = each(data, lambda f: with_own_law(data[f]), errors, workers)
-        data, starts = (
-            {f: pair[0] for f, pair in refined.items()},
-            {f: pair[1] for f, pair in refined.items()},
-        )
+        data = {f: own for f, (own, _) in refined.items()}
+        starts = {f: junction for f, (_, junction) in refined.items()}
     screened = each(data, lambda f: screen(data[f].loads, data[f].repeats, starts.get(f)), errors, workers)
     if swept_at(capture, linearization) is not None:
         # Each curve has just passed the sweep, so what is wrong with one is wrong with all.
         errors |= {
             f: SystemicError(UNFIT_SWEEP) for f, error in errors.items() if isinstance(error, NonlinearError)
         }
-    systemic = Counter(str(error) for error in errors.values() if isinstance(error, SystemicError))
-    for cause, count in systemic.most_common(1):
-        if count > _SYSTEMIC_SHARE * len(grouped.frequencies):
-            nonlinear = any(isinstance(e, NonlinearError) and str(e) == cause for e in errors.values())
-            others = f". Other likely causes: {OF_MISFIT}" if nonlinear else ""
-            raise CalibrationError(
-                f"{cause}, as {count} of {len(grouped.frequencies)} frequencies show{others}"
-            )
+    _refuse_if_systemic(errors, len(grouped.frequencies))
     errors |= overstepped({f: first.fit for f, first in screened.items()})
     screened = {f: first for f, first in screened.items() if f not in errors}
     model_error = _pooled(each(screened, lambda f: screened[f].evidence.model_error_likelihood(), errors))
@@ -149,6 +143,17 @@ def _solve(
     return points, notes, scatter, [*misfit_warnings([screened[freq_hz] for freq_hz in points])]
 
 
+def _refuse_if_systemic(errors: Mapping[int, CalibrationError], frequencies: int) -> None:
+    systemic = Counter(str(error) for error in errors.values() if isinstance(error, SystemicError))
+    if not systemic:
+        return
+    cause, count = systemic.most_common(1)[0]
+    if count > _SYSTEMIC_SHARE * frequencies:
+        nonlinear = any(isinstance(e, NonlinearError) and str(e) == cause for e in errors.values())
+        others = f". Other likely causes: {OF_MISFIT}" if nonlinear else ""
+        raise CalibrationError(f"{cause}, as {count} of {frequencies} frequencies show{others}")
+
+
 def _pooled(likelihoods: dict[int, Reals]) -> dict[int, float]:
     sizes = pooled_sizes(list(likelihoods.values())) if likelihoods else []
     return dict(zip(likelihoods, sizes, strict=True))
@@ -157,6 +162,7 @@ def _pooled(likelihoods: dict[int, Reals]) -> dict[int, float]:
 def _point(
     data: FrequencyData, first: Screened, model_error: float, ring_spread: float, scatter: float, method: str
 ) -> Point:
+    """The final fit, weighted for the errors that the band has shown."""
     final = fit(
         Problem(first.fit.loads.behind_switch(scatter), model_error, ring_spread),
         first.fit.junction,
@@ -172,14 +178,10 @@ def _point(
         raise CalibrationError(
             "u95 would exceed 0.5: the junction is nearly singular, or the noise is too great for it"
         )
-    figures = {
-        "noise": float(data.noise.relative.max()),
-        "model_error": model_error,
-        **(
-            {"ring_unevenness": float(final.radii.std(ddof=1) / final.radii.mean())}
-            if final.radii.size
-            else {}
-        ),
+    figures = {"noise": float(data.noise.relative.max()), "model_error": model_error}
+    if final.radii.size:
+        figures["ring_unevenness"] = float(final.radii.std(ddof=1) / final.radii.mean())
+    figures |= {
         "u95_typical": float(np.median(u95)),
         "u95_worst": float(np.nanmax(u95)),
         "additive_noise": data.additive_share,
@@ -222,7 +224,7 @@ def _verification_failure(calibration: Calibration, capture: Capture, kit: Kit, 
         "open and short appear to be swapped": -true,
         "the ring's sense appears to be wrong": true.conjugate(),
     }
-    likely = [hint for hint, image in hints.items() if abs(read - image) < check.error / 4]
+    likely = [hint for hint, image in hints.items() if abs(read - image) < EXPLAINED_WITHIN * check.error]
     return f"{cause}: {', or '.join(likely)}" if likely else cause
 
 
@@ -244,9 +246,11 @@ def _warnings(notes: Mapping[int, list[str]]) -> tuple[str, ...]:
     for freq_hz, found in notes.items():
         for note in found:
             places.setdefault(note, []).append(freq_hz)
-    return tuple(
-        f"{note} (at {first} Hz{f' and {len(more)} more' if more else ''})"
-        for note, (first, *more) in places.items()
+    warnings = []
+    for note, (first, *more) in places.items():
         # A stuck switch is stuck everywhere, whereas two sound loads may meet at a few frequencies.
-        if not note.endswith(STUCK) or 2 * (1 + len(more)) > len(notes)
-    )
+        widespread = 1 + len(more) > len(notes) / 2
+        if widespread or not note.endswith(STUCK):
+            elsewhere = f" and {len(more)} more" if more else ""
+            warnings.append(f"{note} (at {first} Hz{elsewhere})")
+    return tuple(warnings)

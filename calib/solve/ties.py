@@ -55,8 +55,10 @@ class Ties:
             is_ring = loads.ring[rows[own]].all()
             block = (np.eye(size) - 1 / size) / ring_spread if is_ring else _slide_weights(size) / spread
             weights[np.ix_(own, own)] = block
-        return cls(rows, weights, members, ~loads.ring[rows] | (not loads.slides))
+        by_spread = ~loads.ring[rows] if loads.slides else np.ones(len(rows), dtype=bool)
+        return cls(rows, weights, members, by_spread)
 
     @property
     def dof(self) -> int:
+        """One for each load on a circle, less each circle's mean."""
         return len(self.rows) - len(self.members.T)

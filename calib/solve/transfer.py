@@ -13,7 +13,8 @@ from calib.kit.transfer import Transfer, TransferStandard
 from calib.measure.calibration import Calibration
 from calib.measure.result import Quality
 
-_LEAST_SEPARATION = 0.2
+_LEAST_SEPARATION = 0.2  # in Γ. The closer two standards are, the more their errors are magnified elsewhere
+# Every flag but two: a load at the rim may read just outside it, and a wide u95 is carried into the standard.
 _FAULTS = ~(Quality.NOT_PASSIVE | Quality.UNCERTAIN).value
 
 
