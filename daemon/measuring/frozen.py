@@ -12,6 +12,10 @@ _CAUTION = 4.0  # on the chance of a repeat: a steady signal in the middle of a 
 _CONVINCING = -math.log(1e-9)
 # A first repeat of something else costs only a flag on that reading, so far less evidence will do.
 _TELLING_ALONE, _TELLING_TOGETHER = 1.0, 5.0
+# One detector that keeps its value from frequency to frequency. A fine converter gets there in three repeats,
+# whose chance on a sound board is about e⁻¹¹ / _CAUTION³, or 3 in 10⁷.
+_TELLING_ACROSS = 11.0
+_MOVED = 0.01  # another detector must change by this share; or a quiet one near its null would be suspected
 
 
 class FrozenWatch:
@@ -31,6 +35,7 @@ class FrozenWatch:
         self.detectors = [k for k in frozen if k < len(self._alone)]
         self.suspects: set[int] = set()
         self._runs = [0] * len(self._alone)
+        self._across = [0] * len(self._alone)  # repeats in a row, each of the value at another frequency
         self._latest: Sequence[float] | None = None
         self._latest_hz = 0
         self._borrowed = False  # the latest values were those of another load or frequency
@@ -58,6 +63,13 @@ class FrozenWatch:
                 run + 1 if now in before else 0
                 for run, now, before in zip(self._runs, volts, earlier, strict=True)
             ]
+            pairs = list(zip(volts, latest, strict=True))
+            moved = any(abs(now - before) > _MOVED * abs(before) for now, before in pairs)
+            telling = moved and freq_hz != self._latest_hz
+            self._across = [
+                run + telling if now == before else 0
+                for run, (now, before) in zip(self._across, pairs, strict=True)
+            ]
             whole = min(self._runs) * together > _CONVINCING
             self.detectors = [
                 k
@@ -70,6 +82,8 @@ class FrozenWatch:
         of_a_neighbour = noisy and volts == latest and freq_hz != self._latest_hz
         self._borrowed = of_a_load or of_a_neighbour or (self._borrowed and volts == latest)
         self.suspects = {*self.detectors, *(k for k in unchanged if alone[k] > _TELLING_ALONE)}
+        across = [run * (lit - coarser) for run, lit in zip(self._across, self._lit, strict=True)]
+        self.suspects |= {k for k, evidence in enumerate(across) if evidence > _TELLING_ACROSS}
         if self._borrowed:
             self.suspects = set(range(len(volts)))
         self._latest = self._by_frequency[freq_hz] = volts

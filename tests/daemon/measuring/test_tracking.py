@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from itertools import cycle, islice
 
 import pytest
 
@@ -169,3 +170,13 @@ def test_apply_widens_u95_by_the_temperature_in_the_file(tmp_path, stored_calibr
     assert cool == unknown
     assert warm[0] > 2 * cool[0]
     assert (warm[1], hot[1]) == (0, Quality.UNCERTAIN)
+
+
+def test_one_detector_that_freezes_in_a_sweep_is_flagged_within_four_readings_and_a_sound_one_never():
+    board, frequencies = Board(), [1_800_000_000, 2_100_000_000, 2_400_000_000]
+    watch = FrozenWatch(calibrated(board, frequencies).references)
+    readings = ((freq_hz, board.measure(freq_hz).volts) for freq_hz in cycle(frequencies))
+    assert not any(watch.add(*reading, 1.0) for reading in islice(readings, 5000))
+    board.frozen = [2]
+    assert [watch.add(*reading, 1.0) for reading in islice(readings, 4)][-1]
+    assert watch.suspects == {2}
