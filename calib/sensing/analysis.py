@@ -36,13 +36,15 @@ class Figure(NamedTuple):
     def own_u95(self, result: Mapping[str, Any]) -> float | None:
         """Without the tolerances, which are the same in every sweep and so hide no change.
 
-        Also without the part for motion, or a device could silence its alarm by moving.
+        Also without the part for motion, or a device could silence its alarm by moving. All were added in
+        quadrature, so this is √(u95² − tolerance² − motion²).
         """
         value, u95 = result[self.field], result[self.u95]
         if value is None or u95 is None:
             return u95  # type: ignore[no-any-return]
-        tolerance = self.scales * value * (result.get("scale_u95") or 0)
-        motion = (result.get("motion_u95") or {}).get(self.field, 0)
+        scale_u95, motion_u95 = result.get("scale_u95"), result.get("motion_u95")
+        tolerance = value * scale_u95 if self.scales and scale_u95 else 0
+        motion = motion_u95.get(self.field, 0) if motion_u95 else 0
         return math.sqrt(max(u95**2 - tolerance**2 - motion**2, 0))
 
 
@@ -104,7 +106,8 @@ class Analysis(Generic[Own]):
             return str(error)
         except np.linalg.LinAlgError:
             return "the sweep does not determine it"
-        omitted = ["the analyser's calibration"] * (sweep.u95 is None) + fields.get("u95_omits", [])
+        omitted = ["the analyser's calibration"] if sweep.u95 is None else []
+        omitted += fields.get("u95_omits", [])
         scale = math.hypot(options.scale_u95, 1e-6 * (frequency_ppm or 0))
         if frequency_ppm is None and any(figure.scales for figure in self.figures):
             omitted.append("the source's frequency")
@@ -135,7 +138,7 @@ class Analysis(Generic[Own]):
         """Why it cannot work on these rising frequencies."""
         chosen_hz = options.chosen(Sweep.of(polled_hz, 0)).freq_hz
         if (count := len(chosen_hz)) < self.fewest_points:
-            where = " within span_hz" * (count < len(polled_hz))
+            where = " within span_hz" if count < len(polled_hz) else ""
             needed = f"[{self.name}] needs at least {self.fewest_points} frequencies"
             yield f"{needed}, and {count} are polled{where}"
         else:

@@ -9,7 +9,8 @@ from calib.arrays import Reals
 from calib.errors import InputError
 from calib.sensing.sweep import NoResult
 
-_PAST_AN_END = 0.05  # of the table's width, at most
+# Of the table's width. Noise may take a result past an end by its u95, but a wide u95 excuses only this much.
+_PAST_AN_END = 0.05
 
 
 class Lookup:
@@ -20,7 +21,8 @@ class Lookup:
         if len(table) < 2 or not np.isfinite(table).all():
             raise InputError("the table needs at least two rows of two numbers")
         self._results, self._values = table.T
-        if (twice := self._results[1:][np.diff(self._results) == 0]).size:
+        twice = self._results[1:][np.diff(self._results) == 0]
+        if twice.size:
             raise InputError(f"the table has {twice[0]:g} twice")
 
     def __call__(self, result: float, u95: float | None) -> tuple[float, float | None]:
@@ -35,7 +37,10 @@ class Lookup:
         return value, None if u95 is None else self.spread(result, u95)
 
     def spread(self, result: float, u95: float) -> float:
-        """How far the quantity moves within the table, while the result moves by its u95."""
+        """How far the quantity moves within the table, while the result moves by its u95.
+
+        Straight lines have their extremes at the ends of that interval, or at the rows within it.
+        """
         at = min(max(result, self._results[0]), self._results[-1])
         passed = self._results[np.abs(self._results - at) < u95]
         value, *around = np.interp([at, at - u95, at + u95, *passed], self._results, self._values)
@@ -53,8 +58,9 @@ class Lookup:
             return None
         at = min(max(result, x[0]), x[-1])
         row = min(int(np.searchsorted(x, at, side="right")) - 1, len(x) - 2)
-        bends = np.abs(np.diff(slopes) / (x[2:] - x[:-2]))[max(row - 1, 0) : row + 1]
-        return float(2 * bends.max() * (at - x[row]) * (x[row + 1] - at))
+        bends = np.abs(np.diff(slopes) / (x[2:] - x[:-2]))  # of each three rows in turn
+        either_side = bends[max(row - 1, 0) : row + 1]
+        return float(2 * either_side.max() * (at - x[row]) * (x[row + 1] - at))
 
     def bounds(self, result: float, u95: float) -> tuple[float, float]:
         """The least and the most that the quantity can be, even where it has no value.

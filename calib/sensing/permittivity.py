@@ -25,15 +25,20 @@ from calib.values import Frequency
 
 REFERENCES = ("short", "air", "water")
 COLDEST_C, WARMEST_C = 0.0, 60.0
-_TEMP_U95_C = 0.5
+_TEMP_U95_C = 0.5  # the manual asks for the water's temperature to this
 _DISTINCT = 0.01  # two references that are nearer than this in Γ were the same thing
-_LEAST_PRECISE = 0.25
+_MODEL_SHARE, _MODEL_OFFSET = 0.02, 0.1  # the probe's model is good to about this share of |ε|, plus this
+# The next three are choices. The first two trade a doubtful value given against a usable one withheld.
+_LEAST_PRECISE = 0.25  # the spot value's u95 may be 1, plus this share of |ε|
 _MOST_UNPHYSICAL = 0.1  # of the frequencies
-_SPOT_REACH = 0.1  # of the spot frequency, either side
+_SPOT_REACH = 0.1  # of the spot frequency, either side: more would average more noise, and more of ε's curve
 
 
 def water(freq_hz: Reals, temp_c: float) -> Complexes:
-    """Pure water, as one Debye relaxation (U. Kaatze, J. Chem. Eng. Data 34, 371, 1989)."""
+    """Pure water, as one Debye relaxation (U. Kaatze, J. Chem. Eng. Data 34, 371, 1989).
+
+    ε = ε_optical + (ε_static − ε_optical) / (1 + 2πj·f·τ), with his fits of all three to the temperature.
+    """
     kelvin = temp_c + 273.15
     static, optical = 10 ** (1.94404 - 1.991e-3 * temp_c), 5.77 - 2.74e-2 * temp_c
     relaxation_s = 3.745e-15 * (1 + 7e-5 * (kelvin - 300.65) ** 2) * math.exp(2295.7 / kelvin)
@@ -64,7 +69,7 @@ class ProbeReferences:
             if np.median(np.abs(gammas[one] - gammas[other])) < _DISTINCT:
                 raise InputError(f"{REFERENCES[one]} and {REFERENCES[other]} read alike")
         # Swapping two of them turns the chart inside out, and a matched load would then have gain.
-        matched = 1 + (water(freq_hz, self.temp_c) - 1) * _cross_ratio(0 * air, short, air, wet)
+        matched = 1 + (water(freq_hz, self.temp_c) - 1) * _cross_ratio(np.zeros_like(air), short, air, wet)
         if np.median(matched.imag) > 0:
             raise InputError("two of the short, air and water are swapped: a lossy sample would show gain")
 
@@ -100,17 +105,23 @@ class Permittivity:
 
 
 def _unphysical(real: Reals | float, loss: Reals | float, u95: Reals | float | None) -> Mask:
-    """The margin beside u95 is for the probe's model, which is good to about 2 % and 0.1."""
-    margin = 2 * (0.0 if u95 is None else u95) + 0.02 * np.hypot(real, loss) + 0.1
+    """Whether ε″ is under 0 or ε′ under 1, by more than twice u95 and the error of the probe's model."""
+    margin = 2 * (0.0 if u95 is None else u95) + _MODEL_SHARE * np.hypot(real, loss) + _MODEL_OFFSET
     return np.asarray((loss < -margin) | (real < 1 - margin))
 
 
 def spot_weights(freq_hz: Reals, spot_hz: float) -> Reals:
+    """The w for which Σ w·ε is the value at `spot_hz` of the least-squares line through the points near it.
+
+    Nothing is extrapolated: without points on both sides, only one at that very frequency will do.
+    """
     offsets = freq_hz / spot_hz - 1
     near, exact = np.abs(offsets) <= _SPOT_REACH, np.abs(offsets) <= SAME_FREQUENCY
     weights: Reals = exact.astype(float)
-    if (offsets[near & ~exact] < 0).any() and (offsets[near & ~exact] > 0).any():
-        weights[near] = np.linalg.pinv(np.vander(offsets[near], 2))[1]
+    beside = offsets[near & ~exact]
+    if (beside < 0).any() and (beside > 0).any():
+        _of_slope, of_intercept = np.linalg.pinv(np.vander(offsets[near], 2))
+        weights[near] = of_intercept
     elif not exact.any():
         raise NoResult(f"there is no good point at {spot_hz / 1e6:g} MHz, nor within 10 % on both sides")
     return weights
@@ -119,7 +130,8 @@ def spot_weights(freq_hz: Reals, spot_hz: float) -> Reals:
 def permittivity(sweep: Sweep, references: ProbeReferences, spot_hz: float | None = None) -> Permittivity:
     """At those frequencies that the references have too. `spot_hz` is by default the middle one.
 
-    The references' errors count as independent of the sample's, since months may lie between them.
+    The references' errors count as independent of the sample's, since months may lie between them. So ε has
+    the variance Σ |∂ε/∂Γ|²·σ² over the four sweeps. What the water's temperature does is added in quadrature.
     """
     sweep = sweep.only(references.covers(sweep.freq_hz))
     if not len(sweep):
@@ -133,7 +145,7 @@ def permittivity(sweep: Sweep, references: ProbeReferences, spot_hz: float | Non
     with np.errstate(all="ignore"):
         ratio, contrast = _cross_ratio(gamma, short, air, wet), water(freq_hz, references.temp_c) - 1
         eps = 1 + contrast * ratio
-        # ∂ε/∂Γ of the sample, the short, air and water.
+        # ∂ε/∂Γ of the sample, the short, air and water, from the formula at the top.
         scale = contrast / ((gamma - short) * (wet - air))
         slopes = (
             scale * (wet - short) * (air - short) / (gamma - short),

@@ -10,8 +10,9 @@ from calib.arrays import Complexes, Integers, Mask, Reals
 from calib.errors import InputError
 from calib.statistics import U95_PER_SIGMA
 
-SAME_FREQUENCY = 1e-6  # files round them
-_CURVATURE = 0.5  # the terms of second order in a shared error, against those of first order
+SAME_FREQUENCY = 1e-6  # relative, since files round them
+_CURVATURE = 0.5  # the terms of second order in a shared error, against those of first order: an assumption
+_LEAST_OWN = 1e-4  # of a point's variance. Its own part is never 0, since a fit weights by the reciprocal
 
 
 class NoResult(ValueError):
@@ -43,7 +44,7 @@ class Sweep:
         except ValueError:
             raise InputError("a sweep needs as many values as frequencies") from None
         order = np.argsort(columns[0])
-        known = np.isfinite(sum(columns))[order]
+        known = np.isfinite(sum(columns))[order]  # a NaN in any column makes the sum NaN
         kept, missing_hz = order[known], columns[0][order[~known]].astype(float)
         freq, values, whole, shared = (column[kept] for column in columns)
         if (np.diff(freq) <= 0).any() or (freq < 0).any() or (whole <= 0).any():
@@ -62,8 +63,14 @@ class Sweep:
         return np.union1d(self.freq_hz, self.missing_hz)
 
     def only(self, kept: Mask | Integers) -> "Sweep":
-        columns = (self.freq_hz, self.gamma, self.u95, self.u95_shared)
-        return Sweep(*(None if column is None else column[kept] for column in columns))  # type: ignore[arg-type]
+        """These points, as if no others had been swept: it has no `missing_hz`."""
+        u95 = None if self.u95 is None else self.u95[kept]
+        u95_shared = None if self.u95_shared is None else self.u95_shared[kept]
+        return Sweep(self.freq_hz[kept], self.gamma[kept], u95, u95_shared)
+
+    def without(self, dropped: Mask) -> "Sweep":
+        """The same sweep less these points. What was missing still is."""
+        return replace(self.only(~dropped), missing_hz=self.missing_hz)
 
     def within(self, low_hz: float, high_hz: float) -> "Sweep":
         def inside(freq_hz: Reals) -> Mask:
@@ -75,19 +82,20 @@ class Sweep:
         """Where it has each of these frequencies, or −1."""
         if not len(self):
             return np.full(len(freq_hz), -1)
-        index = np.searchsorted((self.freq_hz[1:] + self.freq_hz[:-1]) / 2, freq_hz)
-        return np.where(np.abs(self.freq_hz[index] - freq_hz) <= SAME_FREQUENCY * freq_hz, index, -1)
+        midpoints_hz = (self.freq_hz[1:] + self.freq_hz[:-1]) / 2
+        nearest = np.searchsorted(midpoints_hz, freq_hz)
+        return np.where(np.abs(self.freq_hz[nearest] - freq_hz) <= SAME_FREQUENCY * freq_hz, nearest, -1)
 
     def require_points(self, fewest: int, subject: str) -> None:
         if len(self) < fewest:
             raise NoResult(f"{subject} needs {fewest} good points, and there are {len(self)}")
 
     def errors(self) -> "Errors | None":
+        """Variances add, so own = u95² − u95_shared², and each is σ² = (u95 / `U95_PER_SIGMA`)²."""
         if self.u95 is None:
             return None
-        shared = np.square(0 * self.u95 if self.u95_shared is None else self.u95_shared)
-        # Never quite 0, since a fit weights by its reciprocal.
-        own = np.maximum(self.u95**2 - shared, 1e-4 * self.u95**2)
+        shared = np.zeros(len(self)) if self.u95_shared is None else np.square(self.u95_shared)
+        own = np.maximum(self.u95**2 - shared, _LEAST_OWN * self.u95**2)
         return Errors(self.gamma, own / U95_PER_SIGMA**2, shared / U95_PER_SIGMA**2)
 
 
@@ -104,10 +112,13 @@ class Errors:
     shared: Reals
 
     def deviation(self, sensitivity: Complexes) -> Reals:
-        """The standard deviations of results that move by Σ Re(s·ΔΓ), with s as (results, points)."""
-        together = np.sum(
-            np.abs(sensitivity * np.sqrt(self.shared) @ shared_modes(self.gamma).T) ** 2, axis=-1
-        )
+        """The standard deviations of results that move by Σ Re(s·ΔΓ), with s as (results, points).
+
+        Own errors add as variances, Σ |s|²·own. Each mode m of the shared error adds over the points first,
+        and so gives |Σ s·√shared·m|².
+        """
+        by_mode = (sensitivity * np.sqrt(self.shared)) @ shared_modes(self.gamma).T
+        together = np.sum(np.abs(by_mode) ** 2, axis=-1)
         return np.asarray(np.sqrt(np.abs(sensitivity) ** 2 @ self.own + together))
 
 
@@ -126,10 +137,11 @@ def stacked(values: Complexes) -> Reals:
 def fit_sensitivity(jacobian: Complexes, weights: Reals) -> Complexes:
     """The s of `Errors.deviation` for the real parameters that minimize Σ w·|Γ − model|².
 
-    `jacobian` is ∂model/∂parameter, as (points, parameters).
+    `jacobian` is J = ∂model/∂parameter, as (points, parameters). The parameters move by (√w·J)⁺·√w·ΔΓ, with
+    real and imaginary parts stacked. Of that pseudo-inverse's two halves a and b, s = (a − j·b)·√w.
     """
     root = np.sqrt(weights)
     weighted = stacked(jacobian * root[:, None])
-    scale = np.linalg.norm(weighted, axis=0)
+    scale = np.linalg.norm(weighted, axis=0)  # so that no parameter is cut off for its unit
     real, imag = np.split(np.linalg.pinv(weighted / scale) / scale[:, None], 2, axis=1)
     return np.asarray((real - 1j * imag) * root)
