@@ -30,15 +30,21 @@ def _run(sweep: Sweep, options: AntennaSettings) -> Fields:
 
 # An edge that is null lies past the sweep. With no matched band at all, nothing is known of it.
 def _low_edge(result: Fields) -> tuple[float, float]:
-    return 0.0, result["start_hz"] if result["bandwidth_hz"] != 0 else math.inf
+    if result["bandwidth_hz"] == 0:
+        return 0.0, math.inf
+    return 0.0, result["start_hz"]
 
 
 def _high_edge(result: Fields) -> tuple[float, float]:
-    return result["stop_hz"] if result["bandwidth_hz"] != 0 else 0.0, math.inf
+    if result["bandwidth_hz"] == 0:
+        return 0.0, math.inf
+    return result["stop_hz"], math.inf
 
 
 def _bandwidth(result: Fields) -> tuple[float, float]:
-    return (result["high_hz"] or result["stop_hz"]) - (result["low_hz"] or result["start_hz"]), math.inf
+    """It is at least the part that the sweep shows."""
+    low_hz, high_hz = result["low_hz"] or result["start_hz"], result["high_hz"] or result["stop_hz"]
+    return high_hz - low_hz, math.inf
 
 
 ANALYSIS = Analysis(

@@ -5,7 +5,7 @@ difference is its u95.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from calib.errors import InputError
 from calib.sensing.antenna.trace import Trace, holes, strays, trace_of
 from calib.sensing.sweep import SAME_FREQUENCY, NoResult, Sweep
 
-FEWEST_POINTS = 5
+FEWEST_POINTS = 5  # each is compared with the cubic through four others
 USUAL_VSWR = 2.0
 # Both stay finite, since a PLC's comparison with NaN would pass an open feeder.
 HIGHEST_VSWR, HIGHEST_RETURN_LOSS_DB = 999.0, 100.0
@@ -58,6 +58,7 @@ def return_loss_db_of(magnitude: float) -> float:
 
 
 def _with_u95(value: float, *extremes: float) -> tuple[float, float]:
+    """The value, and its distance from the furthest of the extremes."""
     return float(value), float(max(abs(extreme - value) for extreme in extremes))
 
 
@@ -74,10 +75,34 @@ def _matched_band(freq_hz: Reals, magnitude: Reals, best: int, limit: float) -> 
 
     def edge(outwards: slice) -> float:
         f, m = freq_hz[outwards], magnitude[outwards]
+        if not (m > limit).any():
+            return float(f[-1])
         past = int(np.argmax(m > limit))
-        return float(np.interp(limit, m[past - 1 : past + 1], f[past - 1 : past + 1]) if past else f[-1])
+        return float(np.interp(limit, m[past - 1 : past + 1], f[past - 1 : past + 1]))
 
     return edge(np.s_[best::-1]), edge(np.s_[best:])
+
+
+def _best_u95_hz(freq_hz: Reals, best: int, may_be_best_hz: Reals) -> float:
+    """Half a step of the fine grid stands for what lies between its samples."""
+    _, furthest_hz = _with_u95(freq_hz[best], may_be_best_hz[0], may_be_best_hz[-1])
+    return float(furthest_hz + np.gradient(freq_hz)[best] / 2)
+
+
+def _best_return_loss(sweep: Sweep, trace: Trace) -> tuple[float, float]:
+    """With its u95. It is that of a measured point, so that no match is claimed that was not seen."""
+    seen = float(np.abs(sweep.gamma).min())
+    perfect = 10 ** (-PERFECT_DB / 20)
+    deepest, shallowest = max(trace.least.min(), min(seen, perfect)), trace.most.min()
+    return _with_u95(*map(return_loss_db_of, (seen, deepest, shallowest)))
+
+
+def _possible_bands(trace: Trace, best: int, may_be_best_hz: Reals, limit: float) -> list[_Band]:
+    """The trace's own first. The true band may be wider, narrower, or that around another dip."""
+    freq_hz, curves = trace.freq_hz, (trace.magnitude, trace.least, trace.most)
+    rivals = (*freq_hz.searchsorted(may_be_best_hz[[0, -1]]), np.argmin(trace.least))
+    around_the_best = [_matched_band(freq_hz, curve, best, limit) for curve in curves]
+    return around_the_best + [_matched_band(freq_hz, trace.least, int(rival), limit) for rival in rivals]
 
 
 def _worst(trace: Trace, band: _Band) -> tuple[float, float, float]:
@@ -110,26 +135,14 @@ def antenna(sweep: Sweep, vswr: float = USUAL_VSWR, band_hz: _Band | None = None
             f"band_hz reaches past the sweep of {whole[0] / 1e6:.10g} to {whole[1] / 1e6:.10g} MHz"
         )
     stray = strays(sweep)
-    kept = replace(sweep.only(~stray), missing_hz=sweep.missing_hz)
+    kept = sweep.without(stray)
     trace = trace_of(kept)
-    freq_hz, curves = trace.freq_hz, (trace.magnitude, trace.least, trace.most)
+    freq_hz = trace.freq_hz
 
     best = int(np.argmin(trace.magnitude))
-    may_be_best = freq_hz[trace.least <= trace.most.min()]
-    # Half a step of the fine grid stands for what lies between its samples.
-    best_u95_hz = (
-        _with_u95(freq_hz[best], may_be_best[0], may_be_best[-1])[1] + np.gradient(freq_hz)[best] / 2
-    )
-    # The depth is that of a measured point, so that no match is claimed that was not seen.
-    seen = float(np.abs(kept.gamma).min())
-    deepest = max(trace.least.min(), min(seen, 10 ** (-PERFECT_DB / 20)))
-    depth = _with_u95(*map(return_loss_db_of, (seen, deepest, trace.most.min())))
-
-    limit = (vswr - 1) / (vswr + 1)
-    # The true band may also be that around another dip.
-    rivals = (*freq_hz.searchsorted(may_be_best[[0, -1]]), np.argmin(trace.least))
-    around = [*((curve, best) for curve in curves), *((trace.least, int(place)) for place in rivals)]
-    lows, highs = np.array([_matched_band(freq_hz, curve, place, limit) for curve, place in around]).T
+    may_be_best_hz = freq_hz[trace.least <= trace.most.min()]
+    limit = (vswr - 1) / (vswr + 1)  # as |Γ|
+    lows, highs = np.array(_possible_bands(trace, best, may_be_best_hz, limit)).T
     matched = trace.magnitude[best] <= limit
     _require_no_hole(sweep, [band_hz or whole, (lows[0], highs[0])])
     low_seen, high_seen = matched and lows[0] > freq_hz[0], matched and highs[0] < freq_hz[-1]
@@ -139,8 +152,8 @@ def antenna(sweep: Sweep, vswr: float = USUAL_VSWR, band_hz: _Band | None = None
     bandwidth_hz, bandwidth_u95_hz = _with_u95(*(highs - lows)) if whole_band_seen else _UNKNOWN
     return Antenna(
         float(freq_hz[best]),
-        float(best_u95_hz),
-        *depth,
+        _best_u95_hz(freq_hz, best, may_be_best_hz),
+        *_best_return_loss(kept, trace),
         low_hz,
         low_u95_hz,
         high_hz,

@@ -10,20 +10,28 @@ from calib.statistics import U95_PER_SIGMA
 
 _NEIGHBOURS = 4  # which fix a cubic
 _MEDIAN_PER_SIGMA = 0.6745  # of a normal error's size
-_STANDS_OUT = 5.0  # noise alone puts the largest of ten departures at under 3 times their median
-_MOST_STRAYS = 5
+_STANDS_OUT = 5.0  # noise alone puts the largest of ten departures this far over their median once in 200
+_OVER_USUAL = 2  # times the median departure, or u95: up to there a departure is noise or ripple
+_LEAST_USUAL = 1e-4  # a file's rounding is no stray
+_MOST_STRAYS = 5  # that are looked for, since each suspect costs a set of cubics
+_SINGLE_STEP = 1.5  # times the median step; a longer one spans a missing point
 _NARROWEST_SEEN = 0.15  # steps; a narrower resonance is not told from a curve in the trace
-_MOST_BRIDGED = 2  # missing points in a row
-_MOST_BETWEEN, _MOST_SAMPLES = 32, 100_000
+_MOST_BRIDGED = 2  # missing points in a row. A choice: more would refuse fewer sweeps, and could hide more
+_MOST_BETWEEN, _MOST_SAMPLES = 32, 100_000  # of the fine grid, in a step and in all: they bound its cost
 
 
 def _departures(freq_hz: Reals, values: Complexes | Reals) -> Reals:
-    """Each point's distance from the cubic through its four neighbours, scaled to one point's noise."""
+    """Each point's distance from the cubic through its four neighbours, scaled to one point's noise.
+
+    The cubic predicts Σ wᵢ·yᵢ. If each point has the noise σ, then y − Σ wᵢ·yᵢ has σ·√(1 + Σ wᵢ²).
+    """
     own = np.arange(len(freq_hz))[:, None]
-    window = np.clip(own - _NEIGHBOURS // 2, 0, len(own) - _NEIGHBOURS - 1) + np.arange(_NEIGHBOURS + 1)
+    first = np.clip(own - _NEIGHBOURS // 2, 0, len(own) - _NEIGHBOURS - 1)  # at an end, all lie on one side
+    window = first + np.arange(_NEIGHBOURS + 1)
     others = window[window != own].reshape(-1, _NEIGHBOURS)
     x = freq_hz[others] - freq_hz[own]
     # Lagrange's weights at x = 0: the product over j ≠ i of x_j / (x_j − x_i).
+    # The diagonal of `gaps` is x_j, so that the factor for j = i is 1.
     gaps = x[:, None, :] - x[:, :, None] + np.eye(_NEIGHBOURS) * x[:, None, :]
     weights = np.prod(x[:, None, :] / gaps, axis=2)
     predicted = np.sum(weights * values[others], axis=1)
@@ -31,10 +39,14 @@ def _departures(freq_hz: Reals, values: Complexes | Reals) -> Reals:
 
 
 def _unwound(sweep: Sweep) -> Complexes:
-    """A cable's delay turns Γ faster than a cubic follows, so its mean turn per hertz is taken out."""
+    """A cable's delay turns Γ faster than a cubic follows, so its mean turn per hertz is taken out.
+
+    The turn of a step is arg Σ Γₖ₊₁·Γₖ*. That weights each step by |Γ|², so the bottom of a dip, where the
+    phase swings and is mostly noise, counts little. The resonance's two estimates weight all steps alike.
+    """
     steps, gamma = np.diff(sweep.freq_hz), sweep.gamma
-    close = steps <= 1.5 * np.median(steps)
-    turn = np.angle(np.sum((gamma[1:] * gamma[:-1].conj())[close])) / steps[close].mean()
+    single = steps <= _SINGLE_STEP * np.median(steps)
+    turn = np.angle(np.sum((gamma[1:] * gamma[:-1].conj())[single])) / steps[single].mean()
     return np.asarray(gamma * np.exp(-1j * turn * (sweep.freq_hz - sweep.freq_hz[0])))
 
 
@@ -46,9 +58,9 @@ def strays(sweep: Sweep) -> Mask:
     freq_hz, size, stray = sweep.freq_hz, np.abs(sweep.gamma), np.zeros(len(sweep), dtype=bool)
     if len(sweep) <= 2 * _NEIGHBOURS:
         return stray
-    unwound, beside = _unwound(sweep), np.pad(size, 1, mode="reflect")
+    unwound = _unwound(sweep)
     departures = _departures(freq_hz, unwound)
-    usual = max(float(np.median(departures)), 1e-4)  # a file's rounding is no stray
+    usual = max(float(np.median(departures)), _LEAST_USUAL)
     # A stray point also throws out the departures of its neighbours.
     for suspect in np.argsort(-departures)[: _MOST_STRAYS * (_NEIGHBOURS + 1)]:
         near = np.abs(np.arange(len(sweep)) - suspect) <= _NEIGHBOURS + 1
@@ -56,8 +68,11 @@ def strays(sweep: Sweep) -> Mask:
         without = _departures(freq_hz[near], unwound[near]).max()
         # A dip that is narrower than the step is one point too, but its tails show in the neighbours.
         narrow_dip = suspect == np.argmin(size) and without > _STANDS_OUT * usual
-        stray[suspect] = departures[suspect] > _STANDS_OUT * max(without, 2 * usual) and not narrow_dip
-    return np.asarray(stray & (size < (beside[:-2] + beside[2:]) / 2))
+        stands_out = departures[suspect] > _STANDS_OUT * max(without, _OVER_USUAL * usual)
+        stray[suspect] = stands_out and not narrow_dip
+    padded = np.pad(size, 1, mode="reflect")
+    under_its_neighbours = size < (padded[:-2] + padded[2:]) / 2
+    return np.asarray(stray & under_its_neighbours)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +86,7 @@ class Trace:
 
 
 def _u95(sweep: Sweep) -> Reals:
+    """As stated, or else from the median departure of |Γ|, which a few sharp dips do not raise."""
     if sweep.u95 is not None:
         return sweep.u95
     sigma = np.median(_departures(sweep.freq_hz, np.abs(sweep.gamma))) / _MEDIAN_PER_SIGMA
@@ -90,8 +106,9 @@ def _unseen(sweep: Sweep, u95: Reals) -> Reals:
     them off a smooth curve by about w. A trace that is merely curved departs far less, so small departures
     count with their square. Where points are missing in a row, anything may lie there.
     """
+    # Not those that `strays` found: this sweep is without the strays, which threw out their neighbours'.
     departures = _departures(sweep.freq_hz, _unwound(sweep))
-    noise_and_ripple = 2 * np.maximum(u95, np.median(departures))
+    noise_and_ripple = _OVER_USUAL * np.maximum(u95, np.median(departures))
     departures = np.maximum(departures - noise_and_ripple, 0)
     nearer = np.minimum(departures[:-1], departures[1:])
     is_hole = np.isin(np.arange(1, len(sweep)), list(holes(sweep)))
@@ -102,25 +119,26 @@ def trace_of(sweep: Sweep) -> Trace:
     """Interpolates P = |Γ|², which unlike |Γ| is round at the bottom of a dip, and unlike Γ has no delay.
 
     Between two points, P is the straight line plus c·(f − f₀)·(f − f₁). The next point on either side gives a
-    value of c, the second divided difference. The smaller is used, and their difference is the doubt.
+    value of c, the second divided difference. The smaller is used, or 0 if their signs differ, and their
+    difference is the doubt. To that doubt are added u95, and what the steps are too wide to show.
     """
     freq_hz, power = sweep.freq_hz, np.abs(sweep.gamma) ** 2
     slopes = np.diff(power) / np.diff(freq_hz)
     bends = np.pad(np.diff(slopes) / (freq_hz[2:] - freq_hz[:-2]), 1)
     left, right = bends[:-1], bends[1:]
-    bend = np.where(np.abs(left) < np.abs(right), left, right) * (left * right > 0)
+    smaller = np.where(np.abs(left) < np.abs(right), left, right)
+    bend = np.where(left * right > 0, smaller, 0.0)
 
     between = int(np.clip(_MOST_SAMPLES // len(sweep), 1, _MOST_BETWEEN))
-    place = np.arange((len(sweep) - 1) * between + 1) / between
-    fine_hz, step = (
-        np.interp(place, np.arange(len(sweep)), freq_hz),
-        np.minimum(place, len(bend) - 1).astype(int),
-    )
+    place = np.arange((len(sweep) - 1) * between + 1) / between  # of each fine sample, in steps
+    step = np.minimum(place, len(bend) - 1).astype(int)  # in which it lies
+    fine_hz = np.interp(place, np.arange(len(sweep)), freq_hz)
     arc = (fine_hz - freq_hz[step]) * (fine_hz - freq_hz[step + 1])
     curve = np.interp(fine_hz, freq_hz, power) + bend[step] * arc
     doubt = np.abs((left - right)[step] * arc)
     magnitude, least, most = np.sqrt(np.maximum([curve, curve - doubt, curve + doubt], 0))
     u95 = _u95(sweep)
+    # 4·t·(1 − t) is 1 in the middle of a step, and 0 at the measured points.
     unseen = _unseen(sweep, u95)[step] * 4 * (place - step) * (step + 1 - place)
     reach = np.interp(fine_hz, freq_hz, u95) + unseen
     return Trace(fine_hz, magnitude, np.maximum(least - reach, 0), most + reach)
