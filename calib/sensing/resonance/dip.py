@@ -11,7 +11,7 @@ _AT_F0 = 0.1  # bandwidths, since a sloping loss or a mismatch moves a dip by ab
 _OWN_SHARE = 2 / 3  # of the deepest dip; of two that are more alike, either is a fair answer
 _SLACK = 0.03  # of the diameter: a strongly overcoupled circle is large, and has hardly a dip
 _TURNED = 0.1  # of the diameter, which is more than noise or a usual connector turns a circle by
-_NOISE_DIP = 8.0  # σ; noise alone makes dips of up to 6
+_NOISE_DIP = 8.0  # σ; noise alone makes dips of up to 4 in 100 points, and up to 6 in 10,000
 
 
 def _levels_and_depths(sweep: Sweep) -> tuple[Reals, Reals]:
@@ -21,21 +21,30 @@ def _levels_and_depths(sweep: Sweep) -> tuple[Reals, Reals]:
     """
     padded = np.pad(np.abs(sweep.gamma), 1, mode="edge")
     level = np.median([padded[:-2], padded[1:-1], padded[2:]], axis=0)
-    shoulder = np.minimum(np.maximum.accumulate(level), np.maximum.accumulate(level[::-1])[::-1])
-    return level, shoulder - level
+    highest_before = np.maximum.accumulate(level)
+    highest_after = np.maximum.accumulate(level[::-1])[::-1]
+    return level, np.minimum(highest_before, highest_after) - level
 
 
 def has_deep_dip(sweep: Sweep) -> bool:
     level, depth = _levels_and_depths(sweep)
-    return bool(((depth > _DEEP) & (level < _DEEP_RATIO * (level + depth))).any())
+    shoulder = level + depth
+    return bool(((depth > _DEEP) & (level < _DEEP_RATIO * shoulder)).any())
 
 
 def dips_elsewhere(trace: Sweep, fit: Fit, sigma: float) -> bool:
     """Whether f₀ misses the bottom of its own dip, or the trace has a far deeper one, at noise `sigma`."""
-    depth, away_hz = _levels_and_depths(trace)[1], np.abs(trace.freq_hz - fit.f0_hz)
-    at_f0, own = (depth[away_hz <= away_hz.min() + reach * fit.bandwidth_hz].max() for reach in (_AT_F0, 1))
+    _, depth = _levels_and_depths(trace)
+    away_hz = np.abs(trace.freq_hz - fit.f0_hz)
+
+    def deepest_within(bandwidths: float) -> float:
+        return float(depth[away_hz <= away_hz.min() + bandwidths * fit.bandwidth_hz].max())
+
+    at_f0, own = deepest_within(_AT_F0), deepest_within(1)
     slack = _NOISE_DIP * sigma + _SLACK * fit.diameter
-    return bool(own > at_f0 + slack or depth.max() > own / _OWN_SHARE + slack) or _is_turned(fit)
+    misses_its_bottom = own > at_f0 + slack
+    has_a_deeper = depth.max() > own / _OWN_SHARE + slack
+    return bool(misses_its_bottom or has_a_deeper) or _is_turned(fit)
 
 
 def _is_turned(fit: Fit) -> bool:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-FEWEST_POINTS = 7
+FEWEST_POINTS = 7  # two real numbers each, so twice as many as the fit has parameters
 
 
 @dataclass(frozen=True)

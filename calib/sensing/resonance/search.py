@@ -12,7 +12,7 @@ import numpy as np
 
 from calib.arrays import Reals
 from calib.sensing.resonance.dip import dips_elsewhere, has_deep_dip
-from calib.sensing.resonance.fit import PARAMETERS, SIGNIFICANT, Fit
+from calib.sensing.resonance.fit import DELAY, DETUNED, DIAMETER, F0, LOG_WIDTH, PARAMETERS, SIGNIFICANT, Fit
 from calib.sensing.resonance.result import FEWEST_POINTS, Resonance
 from calib.sensing.resonance.ripple import is_ripple
 from calib.sensing.resonance.second_mode import shift_by_a_second_mode
@@ -20,16 +20,23 @@ from calib.sensing.resonance.spread import spread
 from calib.sensing.resonance.strays import without_strays
 from calib.sensing.sweep import Errors, NoResult, Sweep, fit_sensitivity
 
-_SMALLEST_DIAMETER = 0.02
+# The limits of a refusal are choices. Each trades a wrong answer given against a right one withheld, and
+# bench/resonances.py counts both on simulated sweeps.
+_SMALLEST_DIAMETER = 0.02  # of |A|
+_OVER_SHARED = 5  # the least diameter, in σ of the shared error, which is smooth and so can draw a loop
+_LEAST_INWARD = 0.5  # cos 60°, of the angle between the diameter and the way from A to the chart's centre
+_WHOLE_CIRCLE = 2  # bandwidths in the span, which take the trace 70 % of the way round
 _WEAK_RETURN = 0.05  # a matched load returns as much, so a weaker circle must be beyond doubt
 _WORST_WEAK = 0.1  # its misfit over its diameter, since noise hides whether a loop is a circle
-_WIDEST = 1.5  # spans
+_WIDEST = 1.5  # spans, of the bandwidth: the trace then goes only 37 % of the way round
 _LEAST_PRECISE = 0.5  # Q's u95, over Q
 _WORST_SHAPE = 0.05  # the RMS misfit that noise does not explain, over the diameter
 _CLEAN_SHAPE = 0.01  # the same, as true resonators have it; antennas seldom do
 _NEAR = (3.0, 1.5)  # bandwidths either side, to which a sweep that holds more than one circle is cut
 _MOST_SHIFT = 0.2  # by a second mode, in half bandwidths; past it, the circle is neither mode's
 _SHIFT_TO_U95 = 2.0  # there may be a third mode; this covers nearly 9 in 10 of the simulator's antennas
+_NUDGE = 1e-6  # of a parameter, for a derivative. One size serves all, as they are in Γ and in spans
+_DEEPEST = 1e-6  # 120 dB, so that a critical coupling has a finite depth
 _NONE = "there is no resonance in the span"
 _NO_CIRCLE = "the trace is not the circle of one resonance; if it has several, choose one with span_hz"
 _TOO_NARROW = "a dip is narrower than the frequency step, or is one stray point: use a finer step"
@@ -39,50 +46,72 @@ _FIGURES = ("f0_hz", "q_loaded", "q_unloaded", "coupling", "depth_db")
 
 def _explained(fit: Fit, errors: Errors) -> float:
     """The χ² that the circle takes up, and that a line alone with a sloping loss could not."""
-    line, circle, x = fit.jacobian[:, 0], fit.jacobian[:, 2] * complex(*fit.p[2:4]), fit.x
-    basis = np.array([line, line * x]).T / np.sqrt(errors.own)[:, None]
-    return float(np.linalg.lstsq(basis, circle / np.sqrt(errors.own))[1].sum())
+    line = fit.jacobian[:, DETUNED.start]  # ∂Γ/∂A
+    circle = fit.jacobian[:, DIAMETER.start] * complex(*fit.p[DIAMETER])  # B·∂Γ/∂B
+    sigma = np.sqrt(errors.own)
+    basis = np.array([line, line * fit.x]).T / sigma[:, None]
+    _, squares_left, _, _ = np.linalg.lstsq(basis, circle / sigma)
+    return float(squares_left.sum())
+
+
+def _goes_round(fit: Fit) -> bool:
+    return bool(_WHOLE_CIRCLE * fit.bandwidth_hz < fit.span)
+
+
+def _relative_diameter(p: Reals) -> complex:
+    """B / A: the circle as it is without the line, with its detuned point at 1."""
+    return complex(*p[DIAMETER]) / complex(*p[DETUNED])
 
 
 def _require_a_resonator(fit: Fit, errors: Errors, unforeseen: float) -> None:
-    smallest = max(_SMALLEST_DIAMETER * fit.detuned, 5 * math.sqrt(np.mean(errors.shared)))
+    smallest = max(_SMALLEST_DIAMETER * fit.detuned, _OVER_SHARED * math.sqrt(np.mean(errors.shared)))
     if fit.diameter < smallest or _explained(fit, errors) < SIGNIFICANT:
         raise NoResult(_NO_CIRCLE if has_deep_dip(fit.sweep) else _NONE)
-    if abs(fit.p[4]) > 0.5 or fit.bandwidth_hz > _WIDEST * fit.span:
+    outside_the_span = abs(fit.p[F0]) > 0.5
+    if outside_the_span or fit.bandwidth_hz > _WIDEST * fit.span:
         raise NoResult(f"{_NONE}; if one is near it or wider, widen the span")
     if not fit.is_resolved:
         raise NoResult(_TOO_NARROW)
-    if unforeseen > _WORST_SHAPE * fit.diameter or fit.detuned < fit.diameter / 2:
+    too_large = fit.detuned < fit.diameter / 2  # d over 2, which no coupling gives
+    if unforeseen > _WORST_SHAPE * fit.diameter or too_large:
         raise NoResult(_NO_CIRCLE)
     clean = unforeseen < 2 * _CLEAN_SHAPE * fit.diameter and fit.misfit < _WORST_WEAK * fit.diameter
     weak = min(fit.detuned, np.abs(fit.sweep.gamma).max()) < _WEAK_RETURN
-    if weak and not (clean and 2 * fit.bandwidth_hz < fit.span):
+    if weak and not (clean and _goes_round(fit)):
         raise NoResult("so little returns that only a whole, clean circle could be told from a matched load")
     # A resonator takes power, so its circle lies on the inner side of the detuned point.
-    if (complex(*fit.p[2:4]) / complex(*fit.p[:2])).real > -0.5 * fit.diameter / fit.detuned:
+    if _relative_diameter(fit.p).real > -_LEAST_INWARD * fit.diameter / fit.detuned:
         raise NoResult("the trace has a loop, but not one that a resonator would make")
 
 
 def _figures(fit: Fit, p: Reals) -> Reals:
-    f0, relative = fit.centre + p[4] * fit.span, complex(*p[2:4]) / complex(*p[:2])
-    q, d = f0 / (np.exp(p[5]) * fit.span), abs(relative)
+    """In the order of `_FIGURES`. The dip is where the circle comes nearest to 0: |centre| − radius."""
+    f0, relative = fit.centre + p[F0] * fit.span, _relative_diameter(p)
+    q, d = f0 / (np.exp(p[LOG_WIDTH]) * fit.span), abs(relative)
     coupling, nearest = d / (2 - d), abs(abs(1 + relative / 2) - d / 2)
-    return np.array([f0, q, q * (1 + coupling), coupling, -20 * math.log10(max(nearest, 1e-6))])
+    return np.array([f0, q, q * (1 + coupling), coupling, -20 * math.log10(max(nearest, _DEEPEST))])
+
+
+def _gradient(fit: Fit) -> Reals:
+    """∂figure/∂parameter by central differences, since the depth has no short derivative."""
+    nudges = _NUDGE * np.eye(len(fit.p))
+    return np.array([_figures(fit, fit.p + h) - _figures(fit, fit.p - h) for h in nudges]).T / (2 * _NUDGE)
 
 
 def _result(fit: Fit, trace: Sweep) -> Resonance:
-    """`trace` is the whole sweep, of which the fit may have a part."""
+    """`trace` is the whole sweep, of which the fit may have a part.
+
+    Each u95 adds three parts in quadrature: the points' errors, the slope of the loss, and a second mode.
+    """
     errors, coverage, unforeseen = fit.errors()
     _require_a_resonator(fit, errors, unforeseen)
     # A mismatch in front turns a true circle, and so its dip away from f₀. Such a fit explains all the trace,
     # and that means something only if the trace goes round the circle: any short arc lies on one.
     is_clean = unforeseen < _CLEAN_SHAPE * fit.diameter and fit.misfit < 2 * _CLEAN_SHAPE * fit.diameter
-    explains_all = fit.sweep is trace and is_clean and 2 * fit.bandwidth_hz < fit.span
+    explains_all = fit.sweep is trace and is_clean and _goes_round(fit)
     if not explains_all and dips_elsewhere(trace, fit, math.sqrt(np.mean(errors.own))):
         raise NoResult(_NO_CIRCLE)
-    # Central differences, since the depth has no short derivative.
-    steps = 1e-6 * np.eye(len(fit.p))
-    gradient = np.array([_figures(fit, fit.p + h) - _figures(fit, fit.p - h) for h in steps]).T / 2e-6
+    gradient = _gradient(fit)
     sensitivity = fit_sensitivity(fit.jacobian, fit.weights)
     slope, shift, doubt = fit.for_sloping_loss(errors, sensitivity)
     u95 = coverage * np.hypot(errors.deviation(gradient @ sensitivity), gradient @ doubt)
@@ -92,15 +121,17 @@ def _result(fit: Fit, trace: Sweep) -> Resonance:
         raise NoResult(_NO_CIRCLE)
     by_modes = spread(dict(zip(_FIGURES, figures, strict=True)), centre * fit.bandwidth_hz, width, width)
     u95 = np.hypot(u95, [_SHIFT_TO_U95 * by_modes[name] for name in _FIGURES])
-    if not (u95[1:3] < _LEAST_PRECISE * figures[1:3]).all():
+    both_q = slice(1, 3)
+    if not (u95[both_q] < _LEAST_PRECISE * figures[both_q]).all():
         raise NoResult("the sweep does not determine Q: it needs more points within the resonance")
-    pairs = np.array([figures, u95]).T.ravel().tolist()
-    return Resonance(*pairs, delay_s=float(fit.p[6]) / fit.span / 2, misfit=fit.misfit)  # type: ignore[misc]
+    each_with_its_u95 = np.column_stack([figures, u95]).ravel().tolist()
+    one_way_s = float(fit.p[DELAY]) / fit.span / 2
+    return Resonance(*each_with_its_u95, delay_s=one_way_s, misfit=fit.misfit)  # type: ignore[misc]
 
 
 def _is_whole_circle(part: Fit) -> bool:
     """Held closer than a whole sweep is, since any loop of a ripple is nearly a circle."""
-    return bool(2 * part.bandwidth_hz < part.span and part.misfit < _WORST_SHAPE * part.diameter)
+    return bool(_goes_round(part) and part.misfit < _WORST_SHAPE * part.diameter)
 
 
 def _of_whole_or_part(fit: Fit) -> Resonance:
@@ -140,4 +171,5 @@ def most_prominent(sweep: Sweep) -> Resonance:
         with np.errstate(all="ignore"):
             return _of_sound_points(sweep)
     except NoResult as error:
-        raise NoResult(f"{error}{_TO_ANTENNA * has_deep_dip(sweep)}") from None
+        advice = _TO_ANTENNA if has_deep_dip(sweep) else ""
+        raise NoResult(f"{error}{advice}") from None

@@ -8,7 +8,8 @@ from typing import Any
 def spread(found: Mapping[str, Any], f0_hz: float, width: float, diameter: float) -> dict[str, float]:
     """By figure, for these doubts of f₀, and relative ones of the bandwidth and of the diameter d.
 
-    From β = d / (2 − d), Q₀ = Q·(1 + β), and a depth of −20·log₁₀∣1 − d∣.
+    From β = d / (2 − d), Q₀ = Q·(1 + β), and a depth of −20·log₁₀∣1 − d∣. A relative change δ of d moves
+    β by β·(1 + β)·δ, Q₀ by Q₀·β·δ, and the depth by (20 / ln 10)·d·δ / ∣1 − d∣.
     """
     coupling = found["coupling"]
     d = 2 * coupling / (1 + coupling)
@@ -30,8 +31,7 @@ def of_motion(found: Mapping[str, Any], moved: Mapping[str, float]) -> dict[str,
     """
     bandwidth_hz, coupling = found["f0_hz"] / found["q_loaded"], found["coupling"]
     shifted = moved["f0_hz"] / bandwidth_hz
-    reshaped = math.hypot(
-        moved["q_loaded"] / found["q_loaded"], moved["coupling"] / coupling / (1 + coupling)
-    )
+    of_the_diameter = moved["coupling"] / coupling / (1 + coupling)  # the δ of `spread`
+    reshaped = math.hypot(moved["q_loaded"] / found["q_loaded"], of_the_diameter)
     f0_hz = bandwidth_hz * math.hypot(shifted, reshaped / 2)
     return spread(found, f0_hz, math.hypot(shifted, reshaped), math.hypot(shifted / 2, reshaped))

@@ -6,42 +6,72 @@ import numpy as np
 
 from calib.arrays import Complexes, Reals
 
-_STARTS, _MOST_POINTS = 2, 1001
-_TURNS_IN_DOUBT, _MOST_TURNS_IN_DOUBT = 1.5, 100.0
+_STARTS = 2  # delays from which the fit is tried. Each costs a fit
+_SINGLE_STEP = 1.5  # times the median step. Over a longer one, the phase may have wrapped
+_TURNS_IN_DOUBT = 1.5  # over the single steps together; the resonator itself adds up to 1
+_MOST_TURNS_IN_DOUBT = 100.0  # over the span, which bounds the grid where those steps cover little of it
+_DELAYS_PER_TURN = 8  # so the nearest is off by 11° at most, at the ends of the sweep
+_WIDTHS_EVERYWHERE = 5  # from 1 to 1/16 of the span, a width is tried at every centre
+_TOO_WIDE_FOR_MARKS = 2  # and from 1/4 down, also at the two places that the sweep itself marks
+_MOST_POINTS = 1001  # a longer sweep is thinned, since the search's cost grows with it
+_KEPT_AROUND_THE_DIP = 50  # steps either side, so that thinning loses no narrow resonance
 
 
 def _delays(x: Reals, gamma: Complexes) -> Reals:
-    """Those to try, around the phase's slope over the closely spaced points, to which the resonator adds."""
+    """Those to try, in turns a span, around the phase's mean slope: −Σ arg(Γₖ₊₁·Γₖ*) / (2π·Σ Δx).
+
+    A plain sum of angles has an error with a known bound, which the grid can cover: a resonator adds one
+    turn at most. The estimates in `strays` and in the antenna's `trace` are used as they are, with no search.
+    """
     steps, angles = np.diff(x), np.angle(gamma[1:] * gamma[:-1].conj())
-    close = steps <= 1.5 * np.median(steps)
-    reach = min(_TURNS_IN_DOUBT / steps[close].sum(), _MOST_TURNS_IN_DOUBT)
-    slope = -angles[close].sum() / steps[close].sum() / (2 * np.pi)
-    return np.asarray(slope + np.linspace(-reach, reach, 1 + round(16 * reach)))
+    single = steps <= _SINGLE_STEP * np.median(steps)
+    reach = min(_TURNS_IN_DOUBT / steps[single].sum(), _MOST_TURNS_IN_DOUBT)
+    slope = -angles[single].sum() / steps[single].sum() / (2 * np.pi)
+    return np.asarray(slope + np.linspace(-reach, reach, 1 + round(2 * _DELAYS_PER_TURN * reach)))
+
+
+def _poles(x: Reals, gamma: Complexes) -> Reals:
+    """The centres and widths to try, (poles, 2). Widths halve from the span down to a step or two."""
+    speed, midpoints = np.abs(np.diff(gamma)) / np.diff(x), (x[1:] + x[:-1]) / 2
+    marks = (x[np.argmin(np.abs(gamma))], midpoints[np.argmax(speed)])  # Γ is least, and moves fastest
+    widths = 2.0 ** -np.arange(math.ceil(math.log2(len(x))))
+    everywhere = [
+        (centre, width)
+        for width in widths[:_WIDTHS_EVERYWHERE]
+        for centre in np.arange(-0.5, 0.51, width / 2)  # both ends included
+    ]
+    at_marks = [(centre, width) for width in widths[_TOO_WIDE_FOR_MARKS:] for centre in marks]
+    return np.array(everywhere + at_marks)
+
+
+def _thinned(x: Reals, gamma: Complexes) -> tuple[Reals, Complexes]:
+    evenly = np.arange(len(x)) % math.ceil(len(x) / _MOST_POINTS) == 0
+    around_the_dip = np.abs(x - x[np.argmin(np.abs(gamma))]) < _KEPT_AROUND_THE_DIP / len(x)
+    kept = evenly | around_the_dip
+    return x[kept], gamma[kept]
 
 
 def starts_for(x: Reals, gamma: Complexes) -> list[Reals]:
-    """The best of a grid of delays, centres and widths, on each point of which A and B are linear."""
-    speed = np.abs(np.diff(gamma)) / np.diff(x)
-    marks = (x[np.argmin(np.abs(gamma))], np.convolve(x, [0.5, 0.5], "valid")[np.argmax(speed)])
-    turns = _delays(x, gamma)
-    widths = 2.0 ** -np.arange(math.ceil(math.log2(len(x))))
-    poles = [(centre, width) for width in widths[:5] for centre in np.arange(-0.5, 0.51, width / 2)]
-    poles += [(centre, width) for width in widths[2:] for centre in marks]
-    stride = -(-len(x) // _MOST_POINTS)
-    kept = (np.arange(len(x)) % stride == 0) | (np.abs(x - marks[0]) < 50 / len(x))
-    x, gamma = x[kept], gamma[kept]
-    circles = 1 / (1 + 2j * (x - np.array(poles)[:, :1]) / np.array(poles)[:, 1:])
+    """The best of a grid of delays, centres and widths, on each point of which A and B are linear.
+
+    With the delay taken out, the sweep is y = A + B·c, where c = 1 / (1 + 2j·(x − centre) / width). Once a
+    straight line in x is taken out of both y and c, the best B leaves |y|² − |cᴴ·y|² / |c|².
+    """
+    turns, poles = _delays(x, gamma), _poles(x, gamma)
+    x, gamma = _thinned(x, gamma)
+    centres, widths = poles.T
+    circles = 1 / (1 + 2j * (x - centres[:, None]) / widths[:, None])
     turned = gamma * np.exp(2j * np.pi * turns[:, None] * x)
     # The term in x stands for the delay between two of the grid's.
     plain = np.linalg.qr(np.array([np.ones_like(x), x]).T)[0]
     shapes, rest = (values - values @ plain @ plain.T for values in (circles, turned))
     explained = np.abs(rest @ shapes.conj().T) ** 2 / np.sum(np.abs(shapes) ** 2, axis=1)
-    left = np.sum(np.abs(rest) ** 2, axis=1)[:, None] - explained
+    left = np.sum(np.abs(rest) ** 2, axis=1)[:, None] - explained  # (delays, poles)
     starts = []
     for delay in np.argsort(left.min(axis=1))[:_STARTS]:
         pole = np.argmin(left[delay])
         a, b = np.linalg.lstsq(np.array([np.ones_like(x), circles[pole]]).T, turned[delay])[0]
         starts.append(
-            np.array([a.real, a.imag, b.real, b.imag, poles[pole][0], np.log(poles[pole][1]), turns[delay]])
+            np.array([a.real, a.imag, b.real, b.imag, centres[pole], np.log(widths[pole]), turns[delay]])
         )
     return starts

@@ -16,11 +16,13 @@ from calib.sensing.sweep import Sweep
 
 _POINTS_PER_STRAY = 7  # where more are off, it is the circle that is in doubt
 _FALSE_ALARMS = 1e-3  # the share of sweeps in which noise alone makes a stray
-_NEIGHBOURS, _OVER_NEIGHBOURS = 4, 3.0  # a misfit that its neighbours share is the model's, and no stray
 _FALSE_SUSPECTS = 0.05  # the same for a suspect, which costs only a second fit
+_NEIGHBOURS, _OVER_NEIGHBOURS = 4, 3.0  # a misfit that its neighbours share is the model's, and no stray
 _PEERS = 0.3  # of the worst suspect's distance; what is nearer may only have been pulled by that one
 _POOR_FIT = 0.03  # of the diameter; a fit that a stray has captured is no better, or is far too narrow
-_ROUNDS = 4
+_ROUNDS = 4  # of a fit each; suspects may go in and out for ever
+_LEAST_VARIANCE = 1e-12  # of a file's points, so that rounding to six decimals is no stray
+_RIDGE = 1e-9  # keeps 1 − H invertible for a point that alone fixes a parameter
 
 
 def _distances(fit: Fit, sweep: Sweep, out: Mask) -> Reals:
@@ -35,20 +37,24 @@ def _distances(fit: Fit, sweep: Sweep, out: Mask) -> Reals:
     jacobian /= np.linalg.norm(jacobian[~out], axis=0) + 1e-100  # a circle of no size has columns of 0
     rows = np.stack([jacobian.real, jacobian.imag], axis=1)
     covariance = np.linalg.pinv((jacobian[~out].conj().T @ jacobian[~out]).real, hermitian=True)
-    hat = rows @ covariance @ rows.swapaxes(1, 2) * np.where(out, 1, -1)[:, None, None]
+    hat, sign = rows @ covariance @ rows.swapaxes(1, 2), np.where(out, 1, -1)[:, None, None]
     r = np.stack([off.real, off.imag], axis=1)
-    return np.asarray(np.sum(r * np.linalg.solve(hat + (1 + 1e-9) * np.eye(2), r[..., None])[..., 0], axis=1))
+    weighted = np.linalg.solve(sign * hat + (1 + _RIDGE) * np.eye(2), r[..., None])[..., 0]
+    return np.asarray(np.sum(r * weighted, axis=1))
 
 
 def _proven(fit: Fit, sweep: Sweep, out: Mask, distances: Reals) -> Mask:
     """Those of `out` that are far beyond the scatter of the rest, any stated u95, and their neighbours."""
-    variance = max(fit.chi2 / fit.dof, 1e-12 if sweep.u95 is None else 1.0)
+    least = _LEAST_VARIANCE if sweep.u95 is None else 1.0  # stated errors are the distances' unit
+    variance = max(fit.chi2 / fit.dof, least)
     # χ² / 2σ² has Fisher's distribution with 2 and dof, whose tail is (1 + χ² / (σ²·dof))^(−dof / 2).
+    # The limit is where that tail is `_FALSE_ALARMS` over the number of points.
     limit = variance * fit.dof * ((len(sweep) / _FALSE_ALARMS) ** (2 / fit.dof) - 1)
     proven, kept = out & (distances > limit), np.flatnonzero(~out)
     for point in np.flatnonzero(proven):
         first = np.clip(np.searchsorted(kept, point) - _NEIGHBOURS // 2, 0, len(kept) - _NEIGHBOURS)
-        proven[point] = distances[point] > _OVER_NEIGHBOURS**2 * distances[kept[first:][:_NEIGHBOURS]].mean()
+        neighbours = kept[first:][:_NEIGHBOURS]
+        proven[point] = distances[point] > _OVER_NEIGHBOURS**2 * distances[neighbours].mean()
     return np.asarray(proven)
 
 
@@ -58,13 +64,21 @@ def _suspicious(distances: Reals) -> float:
 
 
 def _worst(distances: Reals, most: int) -> Mask:
-    return np.asarray((distances > np.sort(distances)[-most - 1]) & (distances > _PEERS * distances.max()))
+    """Up to `most` points: the furthest, and its peers."""
+    among_the_furthest = distances > np.sort(distances)[-most - 1]
+    return np.asarray(among_the_furthest & (distances > _PEERS * distances.max()))
 
 
 def _detours(sweep: Sweep) -> Reals:
-    """How much longer the trace is for each point, with the line's turning taken out. It needs no fit."""
+    """How much longer the trace is for each point, with the line's turning taken out. It needs no fit.
+
+    That is |Γₖ − Γₖ₋₁| + |Γₖ₊₁ − Γₖ| − |Γₖ₊₁ − Γₖ₋₁|: about twice a stray's distance. An end has one step,
+    so twice its excess over the next stands in. The turn per hertz is the median of the steps', not a sum as
+    in `starts`, since a stray spoils two of them and may add a whole turn.
+    """
     steps_hz, angles = np.diff(sweep.freq_hz), np.angle(sweep.gamma[1:] * sweep.gamma[:-1].conj())
-    g = sweep.gamma * np.exp(-1j * np.median(angles / steps_hz) * (sweep.freq_hz - sweep.freq_hz[0]))
+    turn = np.median(angles / steps_hz)
+    g = sweep.gamma * np.exp(-1j * turn * (sweep.freq_hz - sweep.freq_hz[0]))
     step = np.abs(np.diff(g))
     inner = step[1:] + step[:-1] - np.abs(g[2:] - g[:-2])
     return np.array([2 * (step[0] - step[1]), *inner, 2 * (step[-1] - step[-2])])
@@ -82,15 +96,19 @@ def _settled(sweep: Sweep, out: Mask, most: int) -> Fit | None:
     """Takes back the suspects that fit the rest, and adds what the worse ones hid, until nothing changes."""
     best = None
     for _ in range(_ROUNDS):
-        if not 0 < out.sum() <= most or not (fit := Fit(sweep.only(~out)).with_connector()).converged:
+        if not 0 < out.sum() <= most:
+            break
+        fit = Fit(sweep.only(~out)).with_connector()
+        if not fit.converged:
             break
         distances = _distances(fit, sweep, out)
         proven = _proven(fit, sweep, out, distances)
         if (proven == out).all():
             best = fit
         rest = np.where(out, 0, distances)
-        hidden = rest.max() > _suspicious(distances) and proven.sum() < most
-        following = proven | _worst(rest, most - proven.sum()) if hidden else proven
+        room, following = most - proven.sum(), proven
+        if rest.max() > _suspicious(distances) and room > 0:
+            following = proven | _worst(rest, room)
         if (following == out).all():
             break
         out = following
@@ -100,7 +118,9 @@ def _settled(sweep: Sweep, out: Mask, most: int) -> Fit | None:
 def without_strays(fit: Fit) -> Fit:
     """The fit of the other points, or this one if none strays."""
     most = min(len(fit.sweep) // _POINTS_PER_STRAY, len(fit.sweep) - FEWEST_POINTS)
-    for suspects in _suspects(fit, most) if most else ():
+    if not most:
+        return fit
+    for suspects in _suspects(fit, most):
         if better := _settled(fit.sweep, suspects, most):
             return better
     return fit
