@@ -99,6 +99,7 @@ def cable(
 
 
 def _largest(reflections: list[Reflection] | None, floor: float, prefix: str = "") -> Fields:
+    """Its fields. Where none is listed, the largest is 0 to within the `floor`, and has no distance."""
     if reflections is None:
         return {}
     if not reflections:

@@ -17,18 +17,22 @@ _MOST_GIVEN_UP = 0.05  # of the range, for either of those
 
 
 def apart(one: ArrayLike, other: ArrayLike, period: float) -> Reals:
+    """The shorter way between them, on a circle of this length."""
     return np.asarray(np.abs((np.subtract(one, other) + period / 2) % period - period / 2))
 
 
 class Axis:
-    """A bin is a delay of 1 / span, there and back, and the range has one for each step of frequency."""
+    """A bin is a delay of 1 / span, there and back, and the range has one for each step of frequency.
+
+    At a speed v, a bin is v / (2·span) of cable. `index` numbers the sweep's points on their even grid.
+    """
 
     def __init__(self, sweep: Sweep, velocity_factor: float) -> None:
         self.index, self.span_hz = even_grid(sweep.freq_hz, rounded=sweep.u95 is None)
         self.bins = int(self.index[-1])
         window = np.kaiser(self.bins + 1, _KAISER_BETA)[self.index]
         self.window: Reals = window / window.sum()
-        self.middle_in_spans = float(sweep.freq_hz[0] / self.span_hz + 0.5)
+        self.middle_in_spans = float(sweep.freq_hz[0] / self.span_hz + 0.5)  # the middle frequency
         self.bin_m: float = speed_of_light * velocity_factor / 2 / self.span_hz
         self.resolution_m, self.range_m = RESOLUTION_BINS * self.bin_m, self.bins * self.bin_m
         self.usable_range_m = self.range_m - self._before_the_port(0.0) * self.bin_m

@@ -18,6 +18,8 @@ from itertools import combinations_with_replacement
 from calib.sensing.cable.axis import RESIDUE, Axis
 from calib.sensing.cable.peaks import Peak
 
+# These margins are choices. Each trades an echo that is listed as a fault against a fault that is taken for
+# an echo, and bench/cables.py counts both on simulated cables.
 _SPARE = 1.5  # an echo's size over the predicted one, as sizes are averages over the band
 _CLEARLY = 1.2  # stronger than another, though other echoes fall on both
 _UNSEEN_GAIN = 1.4  # the 1 / L₁ that any cable is granted, 3 dB, unless an end shows its loss
@@ -26,6 +28,8 @@ _LEAKED = 0.2  # of its own size: about the most that gets through one of 0.9, t
 _FAINTEST_END = 0.1  # a fainter one's slope tells little, and its echoes are seldom seen
 _STEEPER = 0.5  # nepers over the span, beyond a fade's error: no loss makes the nearer of two fade faster
 _LATE_BINS = 5.0  # the fit puts pieces of such a fault's echo up to 4.3 bins behind its place
+_OFF_PLACE_BINS = 0.25  # by which any echo may miss its place, beyond its causes' u95
+_IN_PHASE = math.cos(math.pi / 4)  # within 45° of the turn that a resistance or a lossless fault gives
 
 
 class Echoes:
@@ -33,7 +37,8 @@ class Echoes:
 
     def __init__(self, peaks: list[Peak], axis: Axis, gain: Callable[[float], float]) -> None:
         self._axis, self._gain = axis, gain
-        self._port = Peak(0.0, axis.bin_m / 4, RESIDUE / _SPARE, 0.0, 0.0, 0.0)
+        # The port, as a cause that shows no peak. `RESIDUE` is a bound already, and so gets no `_SPARE`.
+        self._port = Peak(0.0, _OFF_PLACE_BINS * axis.bin_m, RESIDUE / _SPARE, 0.0, 0.0, 0.0)
         # An echo casts no shadow and is no end, so the plain ones are set aside first.
         self._shadows: dict[Peak, float] = {}
         self._end_m, self._line = math.inf, 1.0
@@ -48,10 +53,11 @@ class Echoes:
         """
         axis, place = self._axis, second.distance_m + third.distance_m - first.distance_m
         unsure = first.distance_u95_m + second.distance_u95_m + third.distance_u95_m
-        reach = min(axis.bin_m / 4 + unsure, axis.resolution_m)
+        reach = min(_OFF_PLACE_BINS * axis.bin_m + unsure, axis.resolution_m)
         stored = min(first.fade, one.fade) > max(min(second.fade, third.fade), 0) + _STEEPER
         off = math.remainder(one.distance_m - place, axis.range_m)
-        return place + off if -reach < off < (_LATE_BINS * axis.bin_m if stored else reach) else None
+        latest = _LATE_BINS * axis.bin_m if stored else reach
+        return place + off if -reach < off < latest else None
 
     def _shown(self, faults: list[Peak], peaks: list[Peak]) -> dict[Peak, float]:
         """|S₂₁|² of each fault whose echo shows it: the echo with the strongest reflection behind it."""
@@ -96,33 +102,43 @@ class Echoes:
     def _is_total(self, peak: Peak, size: float) -> bool:
         """By the stated loss, or by its own slope: a cable has no loss at 0 Hz.
 
-        A loss that grows as fⁿ is slope·f / n, and n lies between ½ (skin effect) and 1 (dielectric).
+        A loss that grows as fⁿ is slope·f / n, and n lies between ½ (skin effect) and 1 (dielectric). So it
+        is from `nepers` to twice that, and some loss in between must bring the size within `_TOTAL`.
         """
         nepers = max(peak.fade, 0) * self._axis.middle_in_spans
         low, high = (math.log(limit / size) for limit in _TOTAL)
         return size * self._gain(peak.distance_m) >= _TOTAL[0] or low / 2 <= nepers <= high
 
     def _gain_to(self, first: Peak, second: Peak, in_phase: bool) -> float:
-        """The most that the line adds to 1 / L₁. A slope can mislead, so it needs an echo's very phase."""
+        """The most that the line adds to 1 / L₁. A slope can mislead, so it needs an echo's very phase.
+
+        An end at d shows the line's L, of which L^(d₁ / d) lies before the first. With no end, its own slope
+        gives a loss of up to 2·slope·f, but never so much that it or the second would reflect more than 1.
+        """
         at_m = max(first.distance_m, 0)
         if math.isfinite(self._end_m):
             return max(self._gain(at_m), math.pow(self._line, -min(at_m / self._end_m, 1)))
-        passive = -math.log(max(first.size, second.size ** (at_m / max(second.distance_m, self._axis.bin_m))))
+        share_of_the_way = at_m / max(second.distance_m, self._axis.bin_m)
+        passive = -math.log(max(first.size, second.size**share_of_the_way))
         by_slope = min(2 * first.fade * self._axis.middle_in_spans, passive) if in_phase else 0.0
         return max(_UNSEEN_GAIN, self._gain(at_m), math.exp(by_slope))
 
     def _predicted(self, one: Peak, first: Peak, second: Peak, third: Peak) -> float:
-        """The size of this echo, along both its paths if d₂ and d₃ differ."""
-        size = (1 + (second is not third)) * first.size * second.size * third.size
+        """The size of this echo by the formula at the top, along both its paths if d₂ and d₃ differ."""
+        paths = 1 if second is third else 2
+        size = paths * first.size * second.size * third.size
         if first is self._port:
             return size
         turn = _turn(one, first, second, third)
-        in_phase = abs(math.cos(turn)) > math.cos(math.pi / 4)
+        in_phase = abs(math.cos(turn)) > _IN_PHASE
         stated, most = self._gain(first.distance_m), self._gain_to(first, second, in_phase)
         # Another phase may be a real reflection's: it is granted a guessed loss or a resistance, not both.
         shadow = self._shadow(first.distance_m)
-        cases = (most / shadow, math.pi), ((most if in_phase else stated) / shadow, turn)
-        return max(size * gain**2 / _passed(first.size * gain, angle) for gain, angle in cases)
+        if_lossless = (most / shadow, math.pi)
+        by_its_phase = ((most if in_phase else stated) / shadow, turn)
+        return max(
+            size * gain**2 / _passed(first.size * gain, angle) for gain, angle in (if_lossless, by_its_phase)
+        )
 
     def _as_echo(self, one: Peak, causes: list[Peak], needed: set[Peak]) -> Peak | None:
         """At its true distance, if the echoes that fall on it explain its size. Each has a `needed` cause."""
@@ -135,30 +151,38 @@ class Echoes:
                 if place is not None and needed & {first, second, third}:
                     echoes.append((self._predicted(one, first, second, third), place))
         if one.size < _SPARE * sum(size for size, _ in echoes):
-            return one._replace(distance_m=max(echoes)[1])
+            _, place_of_the_largest = max(echoes)
+            return one._replace(distance_m=place_of_the_largest)
         return None
 
     def without(self, found: list[Peak], known: Sequence[Peak] | None = None) -> list[Peak]:
         """Those that are no echo. Of changes, `known` are the reflections: only a change makes new echoes."""
         end_m = self._end_m + self._axis.bin_m
         # An end alone makes no echo but off the port. A changed end changes all that was behind it.
-        causes_m, port = (self._end_m, RESIDUE) if known is None else (end_m, 0.0)
+        causes_m = self._end_m if known is None else end_m
+        port = RESIDUE if known is None else 0.0
         real: list[Peak] = []
         echoes: list[Peak] = []
 
         def rank(peak: Peak) -> float:
             """An echo off an end is nearly as strong as its cause, which is likelier to be nearer."""
-            return -peak.size * _SPARE ** ((peak.distance_m < end_m) + (peak.distance_m < self._axis.bin_m))
+            up_to_the_end, at_the_port = peak.distance_m < end_m, peak.distance_m < self._axis.bin_m
+            head_starts = [up_to_the_end, at_the_port].count(True)
+            return -peak.size * _SPARE**head_starts
 
         for one in sorted(found, key=rank):
             # Wrapped, the two are mirror images. Where either could be the new fault, both are listed.
             in_doubt = known is not None and one.distance_m < end_m
             needed = {cause for cause in real if not in_doubt or cause.size > _CLEARLY * one.size}
             echo = self._as_echo(one, [*(known or ()), *real, *echoes], needed)
-            if not echo and one.distance_m > end_m:
+            if echo is None and one.distance_m > end_m:  # behind an end, an echo needs no known place
                 nearer = [cause for cause in real if cause.distance_m < causes_m]
-                echo = one if one.size < self._largest_echo(nearer, self._end_m, self._line, port) else None
-            (echoes if echo else real).append(echo or one)
+                if one.size < self._largest_echo(nearer, self._end_m, self._line, port):
+                    echo = one
+            if echo is None:
+                real.append(one)
+            else:
+                echoes.append(echo)
         return sorted(real)
 
 

@@ -11,7 +11,8 @@ _OFF_GRID = 0.005  # of a step, from peak to peak: a degree of phase either way,
 _ROUNDING = 1.5  # units of the last digit, from peak to peak: one, and the error of the fitted line
 _MOST_ROUNDED = 0.4  # of a step: with more, a long step cannot be told from a missing point
 _MOST_DIGITS = 7  # those of an analyser that counts in single precision
-_LEAST_FILLED = 0.5
+_LEAST_FILLED = 0.5  # of the grid. With only every other point, a reflection fits as well half a range away
+_SINGLE_STEP = 1.5  # times the shortest step; a longer one spans a missing point
 
 
 class Grid(NamedTuple):
@@ -34,9 +35,11 @@ def even_grid(freq_hz: Reals, *, rounded: bool = False) -> Grid:
     """The even grid of rising frequencies, of which some may be missing.
 
     Only a file's may be `rounded`. A board measures at the very frequency that it states.
+    Each gap is counted in single steps, which numbers the points. A line through frequency against number
+    then gives the step, and all must lie close to that line.
     """
     steps = np.diff(freq_hz)
-    single = steps[steps < 1.5 * steps.min()].mean()
+    single = steps[steps < _SINGLE_STEP * steps.min()].mean()
     index = np.concatenate([[0], np.cumsum(np.rint(steps / single))])
     step = np.polyfit(index, freq_hz - freq_hz[0], 1)[0]
     rounding = min(_ROUNDING * _last_digit_hz(freq_hz), _MOST_ROUNDED * step) if rounded else 0.0

@@ -38,13 +38,15 @@ class Loss:
         return float(np.average(np.exp(-2 * nepers), weights=self._window) ** -0.5)
 
     def reflection(self, peak: Peak) -> Reflection:
-        """Its u95 reaches the size that it has with the most loss, and at the greatest distance."""
+        """Its u95 reaches the size that it has with the most loss, and at the greatest distance.
+
+        Only α·d counts, so a loss that is greater by some share acts as a distance that is.
+        """
         gain = self.gain(peak.distance_m)
         further_m = math.hypot(self._tolerance * peak.distance_m, peak.distance_u95_m)
         of_the_loss = peak.size * (self.gain(peak.distance_m + further_m) - gain)
-        return as_seen(
-            peak._replace(size=gain * peak.size, size_u95=math.hypot(gain * peak.size_u95, of_the_loss))
-        )
+        size_u95 = math.hypot(gain * peak.size_u95, of_the_loss)
+        return as_seen(peak._replace(size=gain * peak.size, size_u95=size_u95))
 
 
 def as_seen(peak: Peak) -> Reflection:

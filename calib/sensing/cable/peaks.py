@@ -30,12 +30,14 @@ def groups(delays: Reals, sizes: Reals, bins: int) -> list[Integers]:
     So a faint term does not join two steps. One that has joined a strong term is in its tail, and takes
     weaker ones from further behind: so an antenna's ringing is one reflection.
     """
-    summit = np.full(len(sizes), -1)
+    summit = np.full(len(sizes), -1)  # for each term, the strongest of its group; −1 until its turn
     for term in np.argsort(-sizes):
-        rings = (summit != np.arange(len(sizes))) & (sizes[summit] > _RINGING)
+        has_joined = summit != np.arange(len(sizes))
+        rings = has_joined & (sizes[summit] > _RINGING)
         in_a_tail = rings & ((delays[term] - delays) % bins < _TAIL_BINS)
         near = in_a_tail | (apart(delays, delays[term], bins) < RESOLUTION_BINS)
         summits = np.unique(summit[near & (summit >= 0)])
         summit[term] = summits[np.argmax(sizes[summits])] if len(summits) else term
-        summit[np.isin(summit, summits[_VALLEY * sizes[summits] < sizes[term]])] = summit[term]
+        with_no_valley = summits[_VALLEY * sizes[summits] < sizes[term]]
+        summit[np.isin(summit, with_no_valley)] = summit[term]
     return [np.flatnonzero(summit == one) for one in np.unique(summit)]

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from calib.arrays import Reals
 
-FEWEST_POINTS = 8
-SMALLEST_REFLECTION = 0.01
+FEWEST_POINTS = 8  # room for two terms, at three points each
+SMALLEST_REFLECTION = 0.01  # a return loss of 40 dB
 LOSS_PERCENT = 10.0  # a data sheet's loss is typical, at 20 °C, and of a new cable
 
 

@@ -12,7 +12,7 @@ from calib.sensing.cable.result import FEWEST_POINTS, Cable
 from calib.sensing.cable.terms import Terms
 from calib.sensing.sweep import Sweep
 
-_MOST_DRAWN = 512
+_MOST_DRAWN = 512  # values of the profile, which goes into every result
 
 
 def along_the_cable(
@@ -34,15 +34,16 @@ def along_the_cable(
     echoes = Echoes(found, axis, loss.gain)
     real = echoes.without(found)
     last_m = real[-1].distance_m if real else 0.0
-    deepest = smallest / loss.gain(last_m)
+    deepest = smallest / loss.gain(last_m)  # what the port sees of `smallest` at the last reflection
 
     def gain(distance_m: float) -> float:
+        """The loss is taken out as far as the last reflection's lobe, and no further."""
         return loss.gain(min(distance_m, last_m)) if distance_m < last_m + axis.resolution_m else 1.0
 
     def large(peaks: list[Peak]) -> list[Peak]:
         return [peak for peak in peaks if peak.size * gain(peak.distance_m) > smallest]
 
-    if deepest < terms.floor <= smallest:
+    if deepest < terms.floor <= smallest:  # it was `smallest` that ended the search, and not the noise
         first, terms = terms, terms.down_to(deepest)
         found = first.peaks_with(terms)
         echoes = Echoes(found, axis, loss.gain)
@@ -50,10 +51,13 @@ def along_the_cable(
     changes, stretch = None, None
     if baseline:
         changed, stretch = changes_since(sweep, baseline, velocity_factor, deepest)
-        deep = changed.floor < smallest
-        differences = changed.down_to(smallest).peaks_with(changed) if deep else changed.peaks()
+        if changed.floor < smallest:  # this was the deeper search, so it may only add to the plain one
+            differences = changed.down_to(smallest).peaks_with(changed)
+        else:
+            differences = changed.peaks()
         changes = [loss.reflection(peak) for peak in echoes.without(large(differences), real)]
     profile = np.abs(terms.transform(sweep.gamma))
+    # A long profile is cut into parts, and each is drawn at its highest, so that no peak is lost.
     edges = np.linspace(0, len(profile), min(len(profile), _MOST_DRAWN), endpoint=False).astype(int)
     gains = [gain(at) for at in (edges + 0.5) * axis.range_m / len(profile)] if stated.db_per_m else 1.0
     return Cable(

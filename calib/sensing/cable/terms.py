@@ -16,17 +16,35 @@ from calib.sensing.cable.peaks import Peak, groups
 from calib.sensing.sweep import Errors, fit_sensitivity, stacked
 from calib.statistics import student95
 
-MOST_TERMS = 32
+MOST_TERMS = 32  # all are fitted anew for each that is added, so this bounds the time
+_POINTS_PER_TERM = 3  # six numbers for its four parameters, so that a third is left to show the noise
 _APART_BINS = 1.25  # a new term starts no closer to another, or the two would fit each other
-_PADDING = 8
-_FALSE_ALARMS = 1e-4  # a sweep
+_PADDING = 8  # samples of the transform in a bin, so a term starts within 1/16 bin of its peak
+_FALSE_ALARMS = 1e-4  # the share of sweeps in which noise alone makes a reflection
+_SHARED_SIGMAS = 3  # a shared error does not average out in the transform, so this much of it is in the floor
 _LOOK_AHEAD = 2  # reflections that have yet to be taken out can pass for noise
-_STEEPEST = 6.0  # α, in nepers over the span
+_WORTH_A_FIT = 0.5  # of `smallest`: a peak's height is only a first guess at its term's size
+_STEEPEST = 6.0  # α, in nepers over the span: 52 dB from one end to the other
+_FURTHEST_BINS = 1.0  # that one fit may move a term, so that it stays with its own peak
+_LEAST_GAIN, _MOST_STEPS = 1e-4, 20  # a fit ends early, since the next term's fit carries it on
 _LEAKAGE = 0.25  # what a reflection's imperfect shape leaves nearby, over what it leaves in its own lobe
+_LEAST_VARIANCE = 1e-14  # so that a computed sweep with no noise still has a u95
+
+# A term's parameters are Re a, Im a, α over the span, and τ in bins.
+_PARAMETERS = 4
+_RE, _IM, _FADE, _DELAY = range(_PARAMETERS)
+
+
+def _amplitudes(terms: Reals) -> Complexes:
+    return np.asarray(terms[:, _RE] + 1j * terms[:, _IM])
+
+
+def _sizes(terms: Reals) -> Reals:
+    return np.asarray(np.hypot(terms[:, _RE], terms[:, _IM]))
 
 
 class Terms:
-    """The reflections of one sweep. A term's parameters are Re a, Im a, α over the span, and τ in bins."""
+    """The reflections of one sweep. `terms` has a row for each, and x is the frequency in spans from f_c."""
 
     def __init__(self, axis: Axis, gamma: Complexes, errors: Errors | None, smallest: float) -> None:
         self.axis, self.bins, index = axis, axis.bins, axis.index
@@ -34,21 +52,23 @@ class Terms:
         self._x = index / self.bins - 0.5
         self._window = axis.window
         self._grid = np.arange(_PADDING * self.bins) / _PADDING
-        tried: Reals = np.empty((0, 4))
+        tried: Reals = np.empty((0, _PARAMETERS))
         self.terms = tried
         self.floor = self._floor(tried, smallest)
         self.unfitted = 0.0  # the highest peak that there was no room for
         while len(tried) <= len(self.terms) + _LOOK_AHEAD:
             rest = self.transform(gamma - self.model(tried))
-            peak = np.argmax(np.abs(rest) * ~self._near(tried))
-            if abs(rest[peak]) < smallest / 2:
+            peak = np.argmax(np.where(self._near(tried), 0, np.abs(rest)))
+            if abs(rest[peak]) < _WORTH_A_FIT * smallest:
                 break
-            if len(tried) >= min(MOST_TERMS, len(index) // 3):
+            if len(tried) >= min(MOST_TERMS, len(index) // _POINTS_PER_TERM):
                 self.unfitted = float(abs(rest[peak]))
                 break
-            tried = self._refined(np.array([*tried, [rest[peak].real, rest[peak].imag, 0, self._grid[peak]]]))
+            new = [rest[peak].real, rest[peak].imag, 0, self._grid[peak]]
+            tried = self._refined(np.array([*tried, new]))
             floor = self._floor(tried, smallest)
-            if (sound := np.hypot(tried[:, 0], tried[:, 1]) > floor).sum() > len(self.terms):
+            sound = _sizes(tried) > floor
+            if sound.sum() > len(self.terms):
                 self.terms, self.floor = tried[sound], floor
         self.floor = max(self.floor, self.unfitted)
 
@@ -57,31 +77,37 @@ class Terms:
         return Terms(self.axis, self._gamma, self._stated, smallest)
 
     def transform(self, values: Complexes) -> Complexes:
-        """Σ w·Γ·exp(2πj·τ·x), for each τ of the grid."""
+        """Σ w·Γ·exp(2πj·τ·x), for each τ of the grid.
+
+        The FFT counts x from the first point. The factor exp(−πj·τ) moves that to the middle of the sweep.
+        """
         spread = np.zeros(len(self._grid), dtype=complex)
         spread[self._index] = self._window * values
         return np.asarray(np.fft.ifft(spread, norm="forward") * np.exp(-1j * np.pi * self._grid))
 
     def _waves(self, terms: Reals) -> Complexes:
-        return np.exp(-self._x[:, None] * (terms[:, 2] + 2j * np.pi * terms[:, 3]))
+        return np.exp(-self._x[:, None] * (terms[:, _FADE] + 2j * np.pi * terms[:, _DELAY]))
 
     def model(self, terms: Reals) -> Complexes:
-        return self._waves(terms) @ (terms[:, 0] + 1j * terms[:, 1])
+        return self._waves(terms) @ _amplitudes(terms)
 
     def _jacobian(self, terms: Reals) -> Complexes:
+        """Of a·e, with e = exp(−(α + 2πj·τ)·x), the derivatives are e, j·e, −x·a·e and −2πj·x·a·e."""
         waves = self._waves(terms)
-        tilted = -self._x[:, None] * waves * (terms[:, 0] + 1j * terms[:, 1])
+        tilted = -self._x[:, None] * waves * _amplitudes(terms)
         return np.stack([waves, 1j * waves, tilted, 2j * np.pi * tilted], axis=-1).reshape(len(waves), -1)
 
     def _refined(self, terms: Reals) -> Reals:
-        root, reach = np.sqrt(self._window), np.array([np.inf, np.inf, _STEEPEST, 1.0])
-        centre = terms * [0, 0, 0, 1]
+        """Least squares, weighted by the window. α is bounded about 0, and τ about where it is now."""
+        root, reach = np.sqrt(self._window), np.array([np.inf, np.inf, _STEEPEST, _FURTHEST_BINS])
+        centre = np.zeros_like(terms)
+        centre[:, _DELAY] = terms[:, _DELAY]
 
         def misfit(p: Reals) -> Reals:
-            return stacked(root * (self.model(p.reshape(-1, 4)) - self._gamma))
+            return stacked(root * (self.model(p.reshape(terms.shape)) - self._gamma))
 
         def slopes(p: Reals) -> Reals:
-            return stacked(root[:, None] * self._jacobian(p.reshape(-1, 4)))
+            return stacked(root[:, None] * self._jacobian(p.reshape(terms.shape)))
 
         return least_squares(
             misfit,
@@ -89,29 +115,38 @@ class Terms:
             slopes,
             bounds=((centre - reach).ravel(), (centre + reach).ravel()),
             x_scale="jac",
-            ftol=1e-4,
-            max_nfev=20,
-        ).x.reshape(-1, 4)
+            ftol=_LEAST_GAIN,
+            max_nfev=_MOST_STEPS,
+        ).x.reshape(terms.shape)
 
     def _near(self, terms: Reals) -> Mask:
-        return np.asarray((apart(self._grid[:, None], terms[:, 3], self.bins) < _APART_BINS).any(axis=1))
+        """The places of the grid that are too close to a term to start another."""
+        away = apart(self._grid[:, None], terms[:, _DELAY], self.bins)
+        return np.asarray((away < _APART_BINS).any(axis=1))
 
     def _errors(self, terms: Reals) -> tuple[Errors, float]:
-        """The stated errors, or the scatter about the fit if that is greater, and the degrees of freedom."""
+        """The stated errors, or the scatter about the fit if that is greater, and the degrees of freedom.
+
+        Noise r gives a transform T whose |T|² is exponential, with a median of ln 2·Σ w²·E|r|².
+        """
         count, rest = len(self._index), self._gamma - self.model(terms)
         dof = 2 * count - terms.size
         # The median, since a reflection that is still in it takes few bins.
         typical = np.median(np.abs(self.transform(rest)) ** 2) / math.log(2) / np.sum(self._window**2)
-        seen = min(typical * count, np.sum(np.abs(rest) ** 2)) / dof + 1e-14
+        seen = min(typical * count, np.sum(np.abs(rest) ** 2)) / dof + _LEAST_VARIANCE
         if self._stated is None:
             return Errors(self._gamma, np.full(count, seen), np.zeros(count)), dof
-        own = self._stated.own
-        return Errors(
-            self._gamma, own * max(1.0, seen / np.mean(own + self._stated.shared)), self._stated.shared
-        ), math.inf
+        own, shared = self._stated.own, self._stated.shared
+        understated = max(1.0, seen / np.mean(own + shared))
+        return Errors(self._gamma, own * understated, shared), math.inf
 
     def _floor(self, terms: Reals, smallest: float) -> float:
-        """Above the highest peak that noise, the shared error or a neighbour's misfit would make."""
+        """Above the highest peak that noise, the shared error or a neighbour's misfit would make.
+
+        Noise takes |T|² past k times its mean, 2·Σ w²·σ², with a chance of e⁻ᵏ. Counting two chances in each
+        bin, k = ln(2·bins / `_FALSE_ALARMS`). If σ is itself estimated, Fisher's tail (1 + 2·k/ν)^(−ν/2)
+        replaces e⁻ᵏ. Here ν is half the degrees of freedom, as a windowed median makes poor use of them.
+        """
         errors, dof = self._errors(terms)
         rarity = math.log(2 * self.bins / _FALSE_ALARMS)
         if math.isfinite(dof):  # the noise's own size is in doubt
@@ -119,38 +154,45 @@ class Terms:
         noise = math.sqrt(2 * rarity * (self._window**2 @ errors.own))
         rest = np.abs(self.transform(self._gamma - self.model(terms)))
         leaked = _LEAKAGE * rest[self._near(terms)].max(initial=0)
-        return float(max(smallest, noise + 3 * math.sqrt(self._window @ errors.shared), leaked))
+        shared = _SHARED_SIGMAS * math.sqrt(self._window @ errors.shared)
+        return float(max(smallest, noise + shared, leaked))
 
     def _head(self, group: Integers) -> int:
         """The strongest term, weighted by the group's transform at its place, as large terms may cancel."""
         terms = self.terms[group]
-        plain = np.exp(2j * np.pi * terms[:, 3, None] * self._x)
+        plain = np.exp(2j * np.pi * terms[:, _DELAY, None] * self._x)
         height = np.abs(plain @ (self._window * self.model(terms)))
-        return int(group[np.argmax(height * np.hypot(terms[:, 0], terms[:, 1]))])
+        return int(group[np.argmax(height * _sizes(terms))])
 
     def _peak(self, group: Integers, errors: Errors, dof: float, sensitivity: Complexes) -> Peak:
-        """Its place is that of its head, and its size the windowed RMS of them all."""
+        """Its place is that of its head, and its size the windowed RMS of them all.
+
+        With W the sum of the terms, size = √Σ w·|W|², which a parameter p moves by Σ w·Re(W*·∂W/∂p) / size.
+        The distance's u95 also holds the terms' RMS distance from the head.
+        """
         terms = self.terms[group]
-        wave, sizes = self.model(terms), np.hypot(terms[:, 0], terms[:, 1])
+        wave, sizes = self.model(terms), _sizes(terms)
         size, head = math.sqrt(self._window @ np.abs(wave) ** 2), self._head(group)
-        own = (4 * group[:, None] + np.arange(4)).ravel()
-        by_size = (self._window * wave.conj() @ self._jacobian(terms)).real / size @ sensitivity[own]
-        delay_u95, size_u95 = student95(dof) * errors.deviation(
-            np.array([sensitivity[4 * head + 3], by_size])
-        )
-        delay = self.terms[head, 3]
-        extent = math.sqrt(np.average(apart(terms[:, 3], delay, self.bins) ** 2, weights=sizes))
+        own_parameters = (_PARAMETERS * group[:, None] + np.arange(_PARAMETERS)).ravel()
+        size_gradient = ((self._window * wave.conj()) @ self._jacobian(terms)).real / size
+        of_size = size_gradient @ sensitivity[own_parameters]
+        of_delay = sensitivity[_PARAMETERS * head + _DELAY]
+        delay_u95, size_u95 = student95(dof) * errors.deviation(np.array([of_delay, of_size]))
+        delay = self.terms[head, _DELAY]
+        extent = math.sqrt(np.average(apart(terms[:, _DELAY], delay, self.bins) ** 2, weights=sizes))
         # The slope of a line through ln |wave|. Its error is that of the level, over the spread of x.
         (x_variance, covariance), _ = np.cov(self._x, np.log(np.abs(wave)), aweights=self._window, ddof=0)
+        fade, fade_u95 = -covariance / x_variance, size_u95 / size / math.sqrt(x_variance)
         # Only at a frequency of the grid is the phase the same on every lap of the range.
-        turned = np.exp(-2j * np.pi * terms[:, 3] * (self.bins // 2 / self.bins - 0.5))
+        middle_x = (self.bins // 2) / self.bins - 0.5
+        turned = np.exp(-2j * np.pi * terms[:, _DELAY] * middle_x)
         return Peak(
             distance_m=self.axis.unwrapped(delay, sizes.max()) * self.axis.bin_m,
             distance_u95_m=math.hypot(delay_u95, extent) * self.axis.bin_m,
             size=size,
             size_u95=float(size_u95),
-            fade=float(-covariance / x_variance - size_u95 / size / math.sqrt(x_variance)),
-            phase=float(np.angle(turned @ (terms[:, 0] + 1j * terms[:, 1]))),
+            fade=float(fade - fade_u95),
+            phase=float(np.angle(turned @ _amplitudes(terms))),
         )
 
     def peaks(self) -> list[Peak]:
@@ -168,7 +210,7 @@ class Terms:
         That search spends its further terms on the shape of what is already known, such as a DC block's tail.
         They grow large and cancel, and would move a peak or split it.
         """
-        taken, bin_m = self.terms[:, 3], self.axis.bin_m
+        taken, bin_m = self.terms[:, _DELAY], self.axis.bin_m
         further = (
             peak
             for peak in deeper.peaks()
@@ -177,12 +219,12 @@ class Terms:
         return sorted([*self.peaks(), *further])
 
     def _groups(self) -> list[Integers]:
-        return groups(self.terms[:, 3], np.hypot(self.terms[:, 0], self.terms[:, 1]), self.bins)
+        return groups(self.terms[:, _DELAY], _sizes(self.terms), self.bins)
 
     @property
     def delays(self) -> Reals:
         """Each term's, on the same lap of the range as the peak that it belongs to."""
-        delays, sizes = self.terms[:, 3].copy(), np.hypot(self.terms[:, 0], self.terms[:, 1])
+        delays, sizes = self.terms[:, _DELAY].copy(), _sizes(self.terms)
         for group in self._groups():
             head = self._head(group)
             place = self.axis.unwrapped(delays[head], sizes[group].max())
