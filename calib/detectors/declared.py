@@ -12,29 +12,32 @@ from calib.arrays import Reals
 from calib.detectors.linearization import TERMS, Linearization
 from calib.errors import InputError
 
-TOLERANCE = 0.02
-_ALIKE = 0.5  # the correlation between the errors of two detectors of one type
+TOLERANCE = 0.02  # assumed, where the user states none
+_ALIKE = 0.5  # the assumed correlation between the errors of two detectors of one type
 _SQUARE_ERRORS = (4, 0, 0, 0)  # c₁·V/(V + V₀) changes the slope at V₀ by c₁/4
 _TABLE_ERRORS = (1, 0.1, 0, 0)  # of slope, and of curvature
-_TABLE_POINTS = 400
-_LOG_RANGE_DBM = np.array([-200.0, 100.0])
+_TABLE_POINTS = 400  # so that straight lines between them follow a diode: 0.15 dB apart over 60 dB
+_LOG_RANGE_DBM = np.array([-200.0, 100.0])  # the ends of a straight law's table, beyond any real reading
 
 
 def _covariance(tolerance: float, sizes: tuple[float, ...], count: int) -> Reals:
-    return np.kron(_ALIKE + (1 - _ALIKE) * np.eye(count), np.diag(np.square(sizes)) * tolerance**2)
+    """Of all detectors' coefficients: each has independent errors of these sizes, and shares `_ALIKE`."""
+    between_detectors = _ALIKE + (1 - _ALIKE) * np.eye(count)
+    of_one_detector = np.diag(np.square(sizes)) * tolerance**2
+    return np.kron(between_detectors, of_one_detector)
 
 
 def square_law(tolerance: float = TOLERANCE) -> Linearization:
     """Power is proportional to the voltage, of either polarity, less the offset that dark rows show."""
     zeros, unlimited = np.zeros(4), np.full(4, np.finfo(float).max / 2)
     return Linearization(
-        zeros,
-        zeros,
-        zeros,
-        np.ones(4),
-        np.zeros((4, TERMS)),
-        _covariance(tolerance, _SQUARE_ERRORS, 4),
-        unlimited,
+        offsets=zeros,
+        dark_noise=zeros,
+        polarity=zeros,
+        knee=np.ones(4),
+        coefficients=np.zeros((4, TERMS)),
+        covariance=_covariance(tolerance, _SQUARE_ERRORS, 4),
+        highest=unlimited,
     )
 
 

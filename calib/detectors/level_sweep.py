@@ -14,21 +14,26 @@ from calib.arrays import Mask, Reals, group_means, groups_of
 from calib.capture import DARK, Capture
 from calib.detectors.linearization import TERMS, Linearization, basis_of, by_detector
 from calib.detectors.quantization import quantization_noise
-from calib.detectors.sweep_model import KNEES, SweepFit, exponent_of, unknowns_of
+from calib.detectors.sweep_model import KNEES, MIDDLE_KNEE, RCOND, SweepFit, exponent_of, unknowns_of
 from calib.errors import CalibrationError
 
 FEWEST_LEVELS = 4
-_BINS = 24
+_BINS = 24  # of voltage, in which the misfit is kept for the report
 _WEAKEST = 20  # times the additive noise; below that, the logarithm's own bias would show
 _MOST_WEAK = 0.1  # with a greater share of the values below that, the regression lacks the square-law end
 _DEAD = 5  # times the additive noise
 _FURTHEST_FROM_SQUARE_LAW = 0.2  # of d ln P / d ln V from 1, at the weak end
 _EXTRAPOLATION_DOUBT = 0.25  # of that distance
 _LEAST_RESPONSE = 0.15  # of the others' swing; a diode in its linear region has half that of a square-law one
-_LEAST_STEP = 0.05  # nepers
-_LEAST_SCATTER, _WORST_SCATTER = 0.003, 0.05
+_LEAST_STEP = 0.05  # nepers, which is 0.2 dB
+_LEAST_SCATTER = 0.003  # nepers off a smooth curve, under which no detector is blamed
+_WORST_SCATTER = 0.05  # nepers, over which the sweep is refused even if no detector stands out
 _RIPPLE, _RIPPLE_ORDERS = 4e-4, np.arange(3, 9)  # nepers each: the curves are good to about 0.2 % at worst
 _OUTLIER = 3.0  # a detector's scatter over the median of all
+_FEW_AT_THE_TOP, _SHARE_AT_THE_TOP = 4, 0.02  # of the rows: more at the highest voltage suggest clipping
+_WEAK_END = 0.02  # the quantile of a detector's clear signals that stands for its weakest
+_FIRST_VARIANCE = 1e-6  # of ln P, for a detector's own noise and for the jitter, until a fit shows them
+_NOISE_PASSES = 2  # the weights need the noise, which only a fit shows
 
 NOT_SQUARE_LAW = "the level sweep does not reach the detectors' square law: add weaker levels"
 
@@ -105,39 +110,48 @@ def _check_responses(load: NDArray[Any], level: NDArray[Any], signal: Reals, add
     clear = (signal > _DEAD * additive).sum(axis=0) >= 2 * TERMS
     if not clear.any():
         raise CalibrationError("no detector stands clear of its noise at any level: is the source on?")
-    for index in np.flatnonzero(~clear):
-        raise CalibrationError(f"detector {index + 1} is dead: it reads as in the dark at every level")
+    if not clear.all():
+        number = np.flatnonzero(~clear)[0] + 1
+        raise CalibrationError(f"detector {number} is dead: it reads as in the dark at every level")
     floor = np.maximum(additive, 1e-9 * signal.max(axis=0))
     swings = np.max(
         [np.ptp(np.log(np.maximum(signal[load == name], floor)), axis=0) for name in set(load)], axis=0
     )
-    for index in np.flatnonzero(swings < _LEAST_RESPONSE * np.median(swings)):
-        raise CalibrationError(f"detector {index + 1} is dead or clipped: it does not follow the level")
+    still = swings < _LEAST_RESPONSE * np.median(swings)
+    if still.any():
+        number = np.flatnonzero(still)[0] + 1
+        raise CalibrationError(f"detector {number} is dead or clipped: it does not follow the level")
     # A good reference reads its highest on every load, but at one level only.
-    for number, at_the_top in enumerate((signal >= signal.max(axis=0) - additive).T, 1):
-        if at_the_top.sum() > max(4, 0.02 * len(signal)) and len(set(level[at_the_top])) > 1:
-            raise CalibrationError(f"detector {number} is clipped: many states read its highest voltage")
+    most_at_the_top = max(_FEW_AT_THE_TOP, _SHARE_AT_THE_TOP * len(signal))
+    for index, at_the_top in enumerate((signal >= signal.max(axis=0) - additive).T):
+        if at_the_top.sum() > most_at_the_top and len(set(level[at_the_top])) > 1:
+            raise CalibrationError(f"detector {index + 1} is clipped: many states read its highest voltage")
 
 
 class _Regression:
-    """Linear least squares on the logarithms of the values that stand clear of the noise."""
+    """Linear least squares on the logarithms of the values that stand clear of the noise.
+
+    The model is ln V = level + step + constant − Σ c_k·(V / (V + V0))^k. Only V0 is not linear, so a few
+    values of it are tried.
+    """
 
     def __init__(self, signal: Reals, unknowns: Reals, additive: Reals) -> None:
         self._usable: Mask = signal > _WEAKEST * additive
         self._signal = np.where(self._usable, signal, np.abs(signal).max() or 1.0)
         self._unknowns, self._highest = unknowns, signal.max(axis=0)
         self._additive = (additive / self._signal) ** 2
-        self._own, self._jitter, self._exponent = 1e-6, 1e-6, np.ones_like(signal)
+        self._own = self._jitter = _FIRST_VARIANCE
+        self._exponent = np.ones_like(signal)
 
     def best(self) -> SweepFit:
-        for _ in range(2):
-            self._learn_noise(self._fit(KNEES[2] * self._highest))
+        for _ in range(_NOISE_PASSES):
+            self._learn_noise(self._fit(MIDDLE_KNEE * self._highest))
         return min((self._fit(share * self._highest) for share in KNEES), key=lambda fit: fit.cost)
 
     def response_to(self, changes: Reals, knee: Reals | None) -> Response:
         """Least squares with the changes' columns on the right too: what the fit absorbs, and the rest."""
-        knee = KNEES[2] * self._highest if knee is None else knee
-        for _ in range(2):
+        knee = MIDDLE_KNEE * self._highest if knee is None else knee
+        for _ in range(_NOISE_PASSES):
             self._learn_noise(self._fit(knee))
         curves, logs = by_detector(basis_of(self._signal, knee)), np.log(self._signal)[..., None]
         # Chebyshev polynomials of √V stand for what four terms miss of a sound diode, which is no fault.
@@ -149,15 +163,19 @@ class _Regression:
         prior = np.eye(ripples.shape[2], white.shape[1])
         triangle = np.linalg.qr(np.concatenate([white, prior]), mode="r")
         fitted, rest = np.split(triangle, [-changes.shape[2] - 1], axis=1)
-        absorbed, _, rank, _ = np.linalg.lstsq(fitted, rest, rcond=1e-11)
+        absorbed, _, rank, _ = np.linalg.lstsq(fitted, rest, rcond=RCOND)
         dof = int(self._usable.sum() + len(prior) - rank)
         return Response(rest - fitted @ absorbed, dof, absorbed[len(prior) :][: curves.shape[2], :-1])
 
     def _whitened(self, system: Reals) -> tuple[Reals, Reals, Reals]:
-        """(n·detectors, columns); and each value's weight, and its variance from additive noise."""
-        # The source's jitter is common to a row's detectors, so only part of a row's mean counts.
+        """(n·detectors, columns); and each value's weight, and its variance from additive noise.
+
+        The source's jitter is common to a row's detectors, so only part of a row's mean counts. A row y has
+        the covariance diag(1/w) + jitter·1·1ᵀ. With ȳ its weighted mean, √w·(y − θ·ȳ) is then white, for
+        θ = 1 − 1 / √(1 + jitter·Σ w).
+        """
         additive = self._additive * self._exponent**2
-        weights = self._usable / (self._own + additive)
+        weights = np.where(self._usable, 1 / (self._own + additive), 0.0)
         total = np.maximum(weights.sum(axis=1), 1e-30)
         mean = np.einsum("nd,ndc->nc", weights, system) / total[:, None]
         discounted = (1 - 1 / np.sqrt(1 + self._jitter * total))[:, None] * mean
@@ -169,7 +187,7 @@ class _Regression:
         system = np.concatenate([-curves, self._unknowns, np.log(self._signal)[..., None]], axis=-1)
         white, weights, additive = self._whitened(system)
         triangle, count = np.asarray(np.linalg.qr(white, mode="r")), curves.shape[2]
-        inverse = np.linalg.pinv(triangle[:, :-1], rcond=1e-11)
+        inverse = np.linalg.pinv(triangle[:, :-1], rcond=RCOND)
         solution = inverse @ triangle[:, -1]
         freedom = max(1, self._usable.sum() - len(solution))
         cost = float(np.sum((triangle[:, -1] - triangle[:, :-1] @ solution) ** 2) / freedom)
@@ -187,6 +205,7 @@ class _Regression:
         )
 
     def _learn_noise(self, fit: SweepFit) -> None:
+        """The residuals of a row differ by each detector's own noise. Their mean has jitter + own / d."""
         strong = fit.residuals[fit.strong]
         self._own = max(1e-12, float(strong.var(axis=1, ddof=1).mean()))
         self._jitter = max(0.0, float(np.mean(strong.mean(axis=1) ** 2)) - self._own / len(fit.knee))
@@ -230,7 +249,7 @@ def _extrapolation_covariance(fit: SweepFit, additive: Reals) -> Reals:
     The doubt is along the coefficients that best give δ ln P = ln P over the strong rows.
     """
     clear = (fit.weights > 0) & (fit.signal > _DEAD * additive)
-    weakest = np.nanquantile(np.where(clear, fit.signal, np.nan), 0.02, axis=0)
+    weakest = np.nanquantile(np.where(clear, fit.signal, np.nan), _WEAK_END, axis=0)
     gap = float(np.abs(exponent_of(weakest, fit.knee, fit.coefficients) - 1).min())
     if gap > _FURTHEST_FROM_SQUARE_LAW:
         raise CalibrationError(NOT_SQUARE_LAW)

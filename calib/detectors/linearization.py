@@ -22,6 +22,7 @@ class Linearized(NamedTuple):
 
 
 def basis_of(signal: Reals, knee: Reals) -> Reals:
+    """(V / (V + V0))^k along a new last axis."""
     fraction = signal / (signal + knee)
     return np.asarray(np.cumprod(np.repeat(fraction[..., None], TERMS, axis=-1), axis=-1))
 
@@ -91,7 +92,9 @@ class Linearization:
     def moved(self, change: Reals, covariance: Reals) -> Self:
         """`change` is of all that the covariance is of."""
         of_curves, of_adc = np.split(change, [self.coefficients.size])
-        adc = self.adc and AdcErrors.of(self.adc.sizes + of_adc, self.detectors, self.adc.top)
+        adc = None
+        if self.adc is not None:
+            adc = AdcErrors.of(self.adc.sizes + of_adc, self.detectors, self.adc.top)
         coefficients = self.coefficients + of_curves.reshape(self.coefficients.shape)
         return replace(self, coefficients=coefficients, covariance=covariance, adc=adc)
 
@@ -149,6 +152,7 @@ class Linearization:
             signal = np.where(self.polarity == 0, np.abs(signal), signal * self.polarity)
             basis = basis_of(np.maximum(signal, 0), self.knee)
             terms = basis * self.coefficients
+            # d ln P / d ln V, as in `sweep_model.exponent_of`.
             exponent = 1 + (terms @ _ORDERS) * self.knee / (np.abs(signal) + self.knee)
             powers, slope = signal * np.exp(terms.sum(axis=-1)), np.abs(exponent / signal)
         outside = _any_but(unused, signal > _MARGIN * self.highest)

@@ -8,12 +8,16 @@ from calib.arrays import Integers, Reals, group_means
 from calib.detectors.powers import Powers
 from calib.statistics import chi2_limit
 
-LEAST_NOISE = 1e-7
+LEAST_NOISE = 1e-7  # relative, so that readings with no noise have finite weights
 _NULL_DEPTH = 1e-3  # a power of zero is not known infinitely well
 _POOLING_DOF = 12  # a detector needs about this many repeats to show a noise of its own
 _ITERATIONS = 40
-_WILD = 50  # times the median scatter
-_ADDITIVE_EVIDENCE = 12  # twice the log likelihood ratio
+_FIRST_NOISE = 1e-3  # of the power, and of the detector's output: where the iteration starts
+_WILD = 50  # times the median scatter. Such a group is left out of the estimate
+_ADDITIVE_EVIDENCE = 12  # twice the log likelihood ratio; one needless parameter gains that once in 2,000
+_NOISIER_SIGMAS = 5  # for one group among thousands: chance gives that χ² once in 3 million
+_OVERALL_SIGMAS = 3.3  # for all together, either way: chance gives that once in 1,000
+_LEAST_FACTOR = 0.25  # so no groups are taken to have under half the pooled noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,22 +73,21 @@ class Repeats:
         """Σ dᵀ·W·d over the rows of each group."""
         variance = noise.variance(self.mean, self.slope)
         rows = (self._weighted(variance)[0] ** 2 * variance[self._group]).sum(axis=1)
-        return np.asarray(np.bincount(self._group, rows) * self._lit)
+        return np.asarray(np.bincount(self._group, rows) * self._lit)  # 0 for an unlit group, but NaN stays
 
     def estimate(self, dark_noise: Reals) -> Noise | None:
         """None if the repeats show nothing. An additive part that dark rows do not show must prove itself."""
         scatter = self.chi2(self.floor) / np.maximum(self.dof, 1)
         if not (varied := scatter > 1).any():
             return None
-        dof = (self.count - 1) * (self._lit & (scatter < _WILD * np.median(scatter[varied])))
+        usable = self._lit & (scatter < _WILD * np.median(scatter[varied]))
+        dof = np.where(usable, self.count - 1, 0)
         if dark_noise.all():
             noise = self._fit(dof, dark_noise)
             return Noise(noise.relative, np.maximum(noise.additive, dark_noise), self._balance)
         output = self._typical / np.median(self.slope, axis=0)
-        plain, mixed = (
-            self._fit(dof, np.zeros(self._detectors)),
-            self._fit(dof, 1e-3 * np.nan_to_num(output, posinf=0)),
-        )
+        plain = self._fit(dof, np.zeros(self._detectors))
+        mixed = self._fit(dof, _FIRST_NOISE * np.nan_to_num(output, posinf=0))
         gain = self._deviance(plain, dof) - self._deviance(mixed, dof)
         return mixed if gain > _ADDITIVE_EVIDENCE else plain
 
@@ -94,7 +97,7 @@ class Repeats:
         Each detector's estimate is drawn towards that of all.
         """
         shapes = np.stack([self.floor.scale(self.mean), (additive * self.slope) ** 2])
-        parts = np.array([[1e-6], [1.0]]).repeat(self._detectors, axis=1)
+        parts = np.array([[_FIRST_NOISE**2], [1.0]]).repeat(self._detectors, axis=1)
         used = (shapes * (dof > 0)[:, None])[:, self._group]
         for _ in range(_ITERATIONS):
             weighted, precision = self._weighted((parts[:, None] * shapes).sum(axis=0))
@@ -117,7 +120,8 @@ def departures(chi2: Reals, dof: Integers) -> tuple[float, Reals]:
     each = chi2 / np.maximum(dof, 1)
     if not dof.any():
         return 1.0, np.ones(len(dof))
-    steady = chi2 <= chi2_limit(dof, 5) * max(1.0, float(np.median(each[dof > 0])))
+    steady = chi2 <= chi2_limit(dof, _NOISIER_SIGMAS) * max(1.0, float(np.median(each[dof > 0])))
     total, count = chi2[steady].sum(), dof[steady].sum()
-    overall = 1.0 if chi2_limit(count, -3.3) <= total <= chi2_limit(count, 3.3) else max(total / count, 0.25)
+    as_pooled = chi2_limit(count, -_OVERALL_SIGMAS) <= total <= chi2_limit(count, _OVERALL_SIGMAS)
+    overall = 1.0 if as_pooled else max(total / count, _LEAST_FACTOR)
     return overall, np.where(steady, overall, np.maximum(each, overall))

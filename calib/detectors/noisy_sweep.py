@@ -10,14 +10,17 @@ from scipy.optimize import least_squares
 
 from calib.arrays import Integers, Reals, group_means
 from calib.detectors.linearization import TERMS, basis_of, by_detector
-from calib.detectors.sweep_model import KNEES, SweepFit, exponent_of
+from calib.detectors.sweep_model import KNEES, MIDDLE_KNEE, RCOND, SweepFit, exponent_of
 
 _GRID = np.geomspace(1e-8, 4, 600)  # shares of the highest voltage, on which a curve is inverted
-_LEAST_EXPONENT = 0.05
-_USUAL_NOISE = 1e-3
+_MOST_POLISH = 0.01  # nepers, of the Newton step that follows; more would mean a value off the grid's curve
+_LEAST_EXPONENT = 0.05  # keeps dV / d ln P finite, where a trial curve is flat or turns back
+_USUAL_NOISE = 1e-3  # relative, until a fit shows it
 _WIDEST_COEFFICIENT = 30.0  # a prior that only keeps an undetermined curve finite
-_MOST_EVALUATIONS = 60
-_NOISE_PASSES = 8
+_MOST_EVALUATIONS = 60  # bounds the time of each fit
+_NOISE_FITS, _NOISE_PASSES = 2, 8  # the fits from which the noise is learned, and the updates after each
+_LEAST_KEPT = 0.1  # of the noise, that a fit is taken to leave however many parameters it has
+_LEAST_NOISE = 1e-7  # of the highest voltage, so that a sweep with no noise has finite weights
 
 
 class _Problem:
@@ -33,7 +36,7 @@ class _Problem:
         self._additive, self._least_additive = additive**2, additive**2 / 2
         self._own = self._jitter = _USUAL_NOISE**2
         self._highest = signal.max(axis=0)
-        self.knee = KNEES[2] * self._highest
+        self.knee = MIDDLE_KNEE * self._highest
         self._weigh(np.maximum(signal, additive))
 
     def start(self, volts: Reals, logs: Reals) -> Reals:
@@ -44,9 +47,8 @@ class _Problem:
             np.linalg.lstsq(basis[:, k], logs[:, k] - np.log(volts[:, k]), rcond=1e-6)[0]
             for k in range(self._count)
         ]
-        sums = np.linalg.lstsq(self._unknowns.reshape(len(weight), -1) * weight, logs.ravel() * weight[:, 0])[
-            0
-        ]
+        design = self._unknowns.reshape(len(weight), -1) * weight
+        sums = np.linalg.lstsq(design, logs.ravel() * weight[:, 0])[0]
         return np.concatenate([*curves, np.zeros(self._count), sums])
 
     def _split(self, x: Reals) -> tuple[Reals, Reals, Reals]:
@@ -54,7 +56,10 @@ class _Problem:
         return coefficients.reshape(-1, TERMS), offsets, sums
 
     def predicted(self, x: Reals) -> tuple[Reals, Reals, Reals]:
-        """Each ln P, its signal, and dV / d ln P."""
+        """Each ln P, its signal, and dV / d ln P.
+
+        The curve has no closed inverse. So V is read off a grid, and then takes one step of Newton's method.
+        """
         coefficients, _, sums = self._split(x)
         logs, grid = self._unknowns @ sums, _GRID[:, None] * self._highest
         curves = np.maximum.accumulate(np.log(grid) + (basis_of(grid, self.knee) * coefficients).sum(axis=2))
@@ -63,10 +68,13 @@ class _Problem:
         ).T
         slope = volts / np.maximum(exponent_of(volts, self.knee, coefficients), _LEAST_EXPONENT)
         missing = logs - np.log(volts) - (basis_of(volts, self.knee) * coefficients).sum(axis=2)
-        return logs, volts + slope * np.clip(missing, -0.01, 0.01), slope
+        return logs, volts + slope * np.clip(missing, -_MOST_POLISH, _MOST_POLISH), slope
 
     def _weigh(self, slope: Reals) -> None:
-        """Whitens each state's errors: relative, additive, and the source's jitter along the slopes."""
+        """Whitens each state's errors: relative, additive, and the source's jitter along the slopes.
+
+        With s = dV / d ln P, their covariance is diag(additive + own·s²) + jitter·s·sᵀ = L·Lᵀ. L⁻¹ whitens.
+        """
         variance = self._additive + self._own * slope**2
         covariance = (
             variance[..., None] * np.eye(self._count) + self._jitter * slope[..., None] * slope[:, None]
@@ -103,7 +111,7 @@ class _Problem:
     def learn_noise(self, x: Reals) -> None:
         """Each part θ of the covariance Σ θ·S, by θ ← θ·(rᵀ·W·S·W·r) / tr(W·S), less the fit's share."""
         slope, misfit = self.predicted(x)[2], self._misfit(x)
-        kept = max(0.1, 1 - len(x) / misfit.size)
+        kept = max(_LEAST_KEPT, 1 - len(x) / misfit.size)
         for _ in range(_NOISE_PASSES):
             precision = self._whiten.swapaxes(1, 2) @ self._whiten
             pull, diagonal = (precision @ misfit[..., None])[..., 0], kept * np.einsum("nkk->nk", precision)
@@ -121,11 +129,10 @@ class _Problem:
     def fit(self, x: Reals) -> SweepFit:
         (coefficients, offsets, sums), (_, volts, slope) = self._split(x), self.predicted(x)
         residuals, jacobian = self._residuals(x), self._jacobian(x)
-        cost, scale = (
-            residuals @ residuals / max(1, len(residuals) - len(x)),
-            np.linalg.norm(jacobian, axis=0),
-        )
-        inverse = (np.linalg.pinv(jacobian / scale, rcond=1e-11) / scale[:, None])[: self._curves]
+        cost = residuals @ residuals / max(1, len(residuals) - len(x))
+        scale = np.linalg.norm(jacobian, axis=0)
+        inverse = (np.linalg.pinv(jacobian / scale, rcond=RCOND) / scale[:, None])[: self._curves]
+        above_the_noise = volts**2 > self._additive
         return SweepFit(
             knee=self.knee,
             coefficients=coefficients,
@@ -134,7 +141,7 @@ class _Problem:
             step=sums[0],
             signal=volts,
             residuals=self._misfit(x) / slope,
-            weights=(volts**2 > self._additive) / (self._own + self._additive / slope**2),
+            weights=np.where(above_the_noise, 1 / (self._own + self._additive / slope**2), 0.0),
             additive=2 * self._least_additive / slope**2,
             cost=float(cost),
         )
@@ -144,14 +151,14 @@ def fit_in_volts(
     signal: Reals, state: Integers, unknowns: Reals, dark_noise: Reals, quantization: Reals, dark_rows: int
 ) -> SweepFit:
     """The rows of one `state` are averaged first, since they share their error of quantization."""
-    least = 1e-7 * signal.max(axis=0)
+    least = _LEAST_NOISE * signal.max(axis=0)
     additive = np.sqrt(dark_noise**2 / np.bincount(state).mean() + quantization**2 + least**2)
     offset_sigma = np.sqrt(dark_noise**2 / dark_rows + 2 * quantization**2 + least**2)
     signal = group_means(signal, state)
     problem = _Problem(signal, group_means(unknowns, state), additive, offset_sigma)
     volts = np.maximum(signal, additive)
     x = problem.start(volts, np.log(volts))
-    for _ in range(2):
+    for _ in range(_NOISE_FITS):
         x = problem.solve(x)
         problem.learn_noise(x)
     logs, volts, _ = problem.predicted(x)

@@ -19,6 +19,7 @@ class Refinement(NamedTuple):
     root: Reals  # (K, K): of the covariance that is left
 
     def factor(self, powers: Reals, errors: Reals) -> Reals:
+        """exp(ΔP / P), where ΔP = errors·shift: the law's errors are linear in ln P."""
         change = (errors @ self.shift[..., None])[..., 0]
         return np.asarray(np.exp(change / np.where(powers == 0, 1, powers)))
 

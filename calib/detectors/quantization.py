@@ -9,19 +9,22 @@ import numpy as np
 from calib.arrays import Integers, Reals, groups_of
 from calib.capture import Capture
 
-_AVERAGES = np.unique([*(2 ** np.arange(11)), 3, 5, 10, 20, 25, 50, 100, 200])
+_AVERAGES = np.unique([*(2 ** np.arange(11)), 3, 5, 10, 20, 25, 50, 100, 200])  # the n that are tried
 _NEIGHBOURS = np.array([1, 0.81, 0.87, 0.93, 0.97, 1.03, 1.07, 1.13, 1.19])  # the period itself comes first
 _FINEST = 2e-6  # of the values' range: a finer lattice is their printing, and does no harm
 _FEWEST_VALUES = 5
-_OFF_LATTICE = 0.1
-_BY_CHANCE = 1e-5
-_MOST_DIVISIONS = 64
+_OFF_LATTICE = 0.1  # steps, by which a gap may miss a whole number of them
+_MOST_DIVISIONS = 64  # of the smallest gap, that are tried as the step
+_BY_CHANCE = 1e-5  # for each of those, so values on no lattice show one less than once in 1,000
 _STANDS_OUT = 8.0  # times the C² of neighbouring periods, which the loads' own crowding raises too
-_MOST_VALUES = 300
+_MOST_VALUES = 300  # for C, whose cost grows with them
 
 
 def lattice(values: Reals) -> float:
-    """The step of which all differences are multiples, or 0."""
+    """The step of which all differences are multiples, or 0.
+
+    A random gap comes within ε of a whole number of steps with a chance of 2·ε. One gap is spent on the step.
+    """
     gaps = np.diff(np.unique(values))
     gaps = gaps[gaps > 1e-9 * gaps.sum()]  # sums in another order differ in their last bits
     if len(gaps) + 1 < _FEWEST_VALUES:
@@ -48,9 +51,11 @@ def quantization_noise(values: Reals, state: Integers) -> Reals:
     sample = values[np.unique(state, return_index=True)[1]]
     sample = sample[:: len(sample) // _MOST_VALUES + 1]
     periods = _AVERAGES[:, None, None] * _NEIGHBOURS[:, None] * steps
-    squares = (np.abs(np.exp(2j * np.pi * sample[:, None, None] / periods).mean(axis=0)) ** 2).mean(axis=2)
-    background = np.maximum(squares[:, 1:].mean(axis=1), 1 / len(sample))
-    crowding = squares[:, 0] * (squares[:, 0] > _STANDS_OUT * background)
+    coherence = np.abs(np.exp(2j * np.pi * sample[:, None, None] / periods).mean(axis=0))
+    squares = (coherence**2).mean(axis=2)  # (averages, neighbours), over all detectors
+    background = np.maximum(squares[:, 1:].mean(axis=1), 1 / len(sample))  # random values give 1 / count
+    crowding = np.where(squares[:, 0] > _STANDS_OUT * background, squares[:, 0], 0.0)
+    # The converter's own step is n times the lattice's. With no crowding, the lattice's rounding is left.
     return np.asarray(steps * np.sqrt(max(1.0, (crowding * _AVERAGES**2).max()) / 12))
 
 

@@ -12,6 +12,8 @@ from calib.detectors.linearization import TERMS, basis_of
 from calib.errors import CalibrationError
 
 KNEES = (0.03, 0.1, 0.3, 1.0, 3.0)  # tried for V0, as shares of the highest voltage
+MIDDLE_KNEE = KNEES[2]  # with which the noise is learned first
+RCOND = 1e-11  # a direction of the parameters that is this much weaker than the strongest is undetermined
 
 
 def _indicators(labels: NDArray[Any]) -> Reals:
@@ -28,7 +30,10 @@ def unknowns_of(load: NDArray[Any], level: NDArray[Any], step: NDArray[Any], det
 
 
 def exponent_of(signal: Reals, knee: Reals, coefficients: Reals) -> Reals:
-    """d ln P / d ln V: 1 in the square law, and 2 for a peak detector."""
+    """d ln P / d ln V: 1 in the square law, and 2 for a peak detector.
+
+    From the curve's formula, it is 1 + Σ k·c_k·(V / (V + V0))^k · V0 / (V + V0).
+    """
     terms = basis_of(signal, knee) * coefficients
     return np.asarray(1 + (terms @ np.arange(1, TERMS + 1)) * knee / (signal + knee))
 
