@@ -22,11 +22,13 @@ from calib.measure.verification import COVERAGE, LEAST_LIMIT
 
 _MOST_FREQUENCIES = 8  # a changed load shows across the band, so a few spread over it will do
 _SHARP = 0.05  # a comparison with a wider limit could miss a change of plane, and so confirms nothing
-_FEWEST_WITNESSES = 5  # two more than the terms that are fitted to them
-_MOST_LEFT_OUT = 1 / 3
-_SCATTER_SIGMAS = 4.0
+_TERMS = 3  # of the change that the witnesses have in common
+_FEWEST_WITNESSES = _TERMS + 2  # so that their scatter shows
+_MOST_LEFT_OUT = 1 / 3  # of the witnesses, so that what is fitted is still what most of them show
+_SCATTER_SIGMAS = 4.0  # added to a limit, since that scatter is known from only a few
+_MOST_LEVERAGE = 0.99  # keeps 1 − h above 0
 _CHECK_EACH_OTHER = 5  # standards: with so many, one that has changed shows as a misfit
-_WIDEST = 3.0  # times the old u95
+_WIDEST = 3.0  # times the old u95. A choice: a lower one would refuse more recalibrations
 _WEAKEST = 0.4  # of the old level. A level sweep ends about that far above the level at which it was made
 
 
@@ -80,9 +82,11 @@ def compare(
     confirmed = not reading and bool(median([one.limit for one in differences]) <= _SHARP)
 
     # An old calibration that has lost the board is wrong itself, and has no say if others can vouch.
-    vouched = not any(shift.blurred for shift in shifts) if shifts else len(standards) >= _CHECK_EACH_OTHER
-    overruled = not verdict.accepted and vouched and (bool(shifts) or verdict.lost)
-    objection = (None if overruled else reading) or _objection(shifts)
+    if shifts:
+        overruled = not verdict.accepted and not any(shift.blurred for shift in shifts)
+    else:
+        overruled = not verdict.accepted and len(standards) >= _CHECK_EACH_OTHER and verdict.lost
+    objection = reading if reading and not overruled else _objection(shifts)
     return Agreement(objection, confirmed and not objection, lineage)
 
 
@@ -121,11 +125,9 @@ def decline(old: Calibration, new: Calibration, capture: Capture) -> str | None:
         ]
     known = np.ravel(ratios)[np.isfinite(np.ravel(ratios))]
     level = float(median(known))
-    return (
-        f"the signals are {-10 * math.log10(level):.0f} dB weaker than before"
-        if 0 < level < _WEAKEST
-        else None
-    )
+    if 0 < level < _WEAKEST:
+        return f"the signals are {-10 * math.log10(level):.0f} dB weaker than before"
+    return None
 
 
 def _shared(old: Calibration, new: Calibration) -> list[int]:
@@ -216,14 +218,14 @@ def _smooth_part(gamma: Complexes, moved: Complexes, used: Integers) -> tuple[Co
     That is the form of a small change in a bilinear map, such as a changed standard or plane makes. A
     witness that has itself changed does not follow it, so those that fit worst are left out.
     """
-    design = np.vander(gamma, 3)
+    design = np.vander(gamma, _TERMS)
     fewest = max(_FEWEST_WITNESSES, math.ceil(len(used) * (1 - _MOST_LEFT_OUT)))
     while True:
         hat = design @ np.linalg.pinv(design[used])
         misfit = np.abs(moved - hat @ moved[used])[used]
         if len(used) <= fewest or misfit.max() < LEAST_LIMIT / 2:
-            scatter = math.sqrt(np.sum(misfit**2) / (len(used) - 3))
+            scatter = math.sqrt(np.sum(misfit**2) / (len(used) - _TERMS))
             return hat @ moved[used], scatter * np.linalg.norm(hat, axis=1)
         # r / √(1 − h), since a lone witness at the rim pulls the fit to itself.
-        leverage = np.minimum(hat[used].diagonal().real, 0.99)
+        leverage = np.minimum(hat[used].diagonal().real, _MOST_LEVERAGE)
         used = np.delete(used, np.argmax(misfit / np.sqrt(1 - leverage)))

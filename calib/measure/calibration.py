@@ -22,10 +22,10 @@ from calib.measure.references import References
 from calib.measure.result import U95_LIMIT, Measurement, Quality
 
 _BLOCK = 1024  # readings at a time: the work stays in the processor's cache
-_INCONSISTENT_ABOVE = 5.0
-_USUAL_RESIDUAL = 3.0
+_INCONSISTENT_ABOVE = 5.0  # σ of the residual: noise alone gives that in 1 reading of 1.7 million
+_USUAL_RESIDUAL = 3.0  # σ, within which noise alone stays in 99.7 % of readings
 _WEAKEST = 30.0  # a typical power at the reading's level, over its additive noise
-_USELESS_U95 = 1.0
+_USELESS_U95 = 1.0  # the radius of the Smith chart
 _ACTIVE_BEYOND = 2.0  # times u95; at 1, a good short would be flagged now and then
 
 
@@ -217,11 +217,11 @@ class Calibration:
         board = _column("flags", 0 if flags is None else flags, count).astype(np.int64)
         index = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
         calibrated = known[index] == wanted
+        of_detectors_in_use = CLIPPED_BITS >> (4 - self.detectors)
+        if without is not None:
+            of_detectors_in_use &= ~(1 << without)
         quality = _bits(
-            (
-                Quality.CLIPPED,
-                board & (CLIPPED_BITS >> 4 - self.detectors) & ~(0 if without is None else 1 << without),
-            ),
+            (Quality.CLIPPED, board & of_detectors_in_use),
             (Quality.UNLOCKED, board & UNLOCKED_BIT),
             (Quality.UNCALIBRATED, ~calibrated),
             (Quality.DEGRADED, without is not None),
@@ -251,7 +251,9 @@ class Calibration:
         cleans: bool,
     ) -> None:
         stack = self._stack
-        freq_hz, index = stack.frequencies[index], index[:1] if (index == index[0]).all() else index
+        freq_hz = stack.frequencies[index]
+        if (index == index[0]).all():
+            index = index[:1]  # one frequency's arrays then serve all the readings, with no copy for each
         leak = self.unknown_leak(rows, without)
         if without is not None:
             rows[:, without] = np.nan_to_num(rows[:, without], nan=0, posinf=0, neginf=0)
@@ -262,7 +264,7 @@ class Calibration:
             powers, inverse = self.powers(freq_hz, rows, without), stack.inverse(without).at(index)
         noise = Noise(*stack.noise[index].swapaxes(0, 1))
         if without is not None:
-            powers = powers.times(np.arange(4)[None] != without)
+            powers = powers.times(np.where(np.arange(4) == without, 0.0, 1.0)[None])
         # Γ does not depend on the level, and at a level of 1 no unit can overflow.
         level = noise.level(powers.value)
         scaled = powers.times(1 / level)
@@ -280,7 +282,8 @@ class Calibration:
         foreseen, suspected = Spread.circular(self.switch_scatter**2), Spread.circular(0)
         if drift:
             sound = lit & ~faint & ~powers.outside & (result.quality[block] == 0)
-            sound &= ~wave.taken_out if wave else True
+            if wave:
+                sound &= ~wave.taken_out
             foreseen, suspected = drift.spread(block, solution, level, spread, sound)
         gamma, residual = solution.gamma, solution.residual(spread + foreseen)
         whole = spread + foreseen + suspected
@@ -303,11 +306,9 @@ class Calibration:
             (Quality.NOT_PASSIVE, found & (np.abs(gamma) > 1 + _ACTIVE_BEYOND * u95)),
         )
         block = block[found]
-        result.gamma[block], result.u95[block], result.residual[block] = (
-            gamma[found],
-            u95[found],
-            residual[found],
-        )
+        result.gamma[block] = gamma[found]
+        result.u95[block] = u95[found]
+        result.residual[block] = residual[found]
 
 
 def references_of(
@@ -336,4 +337,5 @@ def _column(name: str, given: ArrayLike, count: int) -> Reals:
 
 
 def _bits(*conditions: tuple[Quality, Any]) -> Integers:
+    """For each reading, the flags whose condition is true or not 0 there."""
     return np.asarray(sum((condition != 0) * flag.value for flag, condition in conditions), dtype=np.int64)

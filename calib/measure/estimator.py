@@ -15,12 +15,12 @@ from calib.arrays import Complexes, Integers, Mask, Reals
 from calib.statistics import radius95
 
 _CONE = np.array([[0, -0.5, 0, 0], [-0.5, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
-_PROJECTIONS = 3
+_PROJECTIONS = 3  # each lands on the cone; the later ones only mend the direction
 _FREE = 1e12  # the variance of a missing power, over that of the others
 _LEAST_SINGULAR = 1e-5  # a perfect correlator is taken to be this far from perfect, so that it has an inverse
 _PASSIVE_MARGIN, _PASSIVE_U95S = 0.02, 3.0  # how far past the rim a passive load may read
 _RESCUED_WITHIN = 200.0  # the excess χ² up to which a passive solution is preferred to an active one
-_RULED_OUT = 14.0  # the excess χ² at which a second solution is no longer credible
+_RULED_OUT = 14.0  # the excess χ² that rules a second solution out: it is then 1,100 times less likely
 
 
 def _dot(left: Any, right: Any) -> Any:
@@ -63,11 +63,9 @@ class Inverse(NamedTuple):
         return cls(np.moveaxis(inverse, 0, -1).copy(), np.moveaxis(cone(inverse), 0, -1).copy(), missing)
 
     def at(self, index: Integers) -> "Inverse":
-        return (
-            self
-            if self.form.shape[2] == 1
-            else Inverse(self.matrix[..., index], self.form[..., index], self.missing)
-        )
+        if self.form.shape[2] == 1:
+            return self
+        return Inverse(self.matrix[..., index], self.form[..., index], self.missing)
 
 
 def _project(

@@ -7,7 +7,7 @@ from calib.measure.calibration import Calibration
 from calib.measure.junction import monomials
 from calib.measure.result import Quality
 
-_GROSS = 10.0  # a factor between the power read and the power due
+_GROSS = 10.0  # a factor between the power read and the power due, well beyond any drift
 _DRIFT_AT_MOST = 3.0  # the same factor, with room for a wide change of temperature that nothing has tracked
 _NEAR_NULL = 0.05  # of its typical power: there a dead detector and a live one read alike
 _DOUBTS = ~(Quality.DEGRADED | Quality.UNCERTAIN).value
@@ -24,7 +24,7 @@ def power_ratios(
         read = calibration.powers(freq_hz, volts).value / noise.balance
         due = np.einsum("nkm,nm->nk", matrices, monomials(others.gamma)) / noise.balance
         level = np.delete(read, detector, axis=1).sum(axis=1) / np.delete(due, detector, axis=1).sum(axis=1)
-        telling = (others.quality & doubts == 0) & (due[:, detector] > _NEAR_NULL * due.mean(axis=1))
+        telling = ((others.quality & doubts) == 0) & (due[:, detector] > _NEAR_NULL * due.mean(axis=1))
         return np.where(telling, read[:, detector] / (level * due[:, detector]), np.nan)
 
 

@@ -14,6 +14,7 @@ from calib.kit.standards import Tabulated, renormalized
 from calib.measure.result import Measurement, Quality
 
 _LEAST_ROUND_TRIP = 1e-6  # 60 dB each way: nothing behind that can be seen
+_ACTIVE_BEYOND = 2.0  # times u95, as at the near end
 
 
 class Terms(NamedTuple):
@@ -74,15 +75,19 @@ class Fixture:
         return None
 
     def deembed(self, freq_hz: NDArray[Any], near: Measurement) -> Measurement:
-        """Γ at the far end. A frequency that the fixture does not cover has no result."""
+        """Γ at the far end. A frequency that the fixture does not cover has no result.
+
+        The near end sees N = S11 + S21·S12·Γ / (1 − S22·Γ). So Γ = (N − S11) / D, with
+        D = S21·S12 + S22·(N − S11), and u95 scales by |∂Γ/∂N| = |S21·S12 / D²|.
+        """
         distinct, index = np.unique(freq_hz, return_inverse=True)
         s11, round_trip, s22 = np.array([self._terms_or_nan(freq) for freq in distinct.tolist()])[index].T
         with np.errstate(all="ignore"):
             divisor = round_trip + s22 * (near.gamma - s11)
             gamma = (near.gamma - s11) / divisor
             u95 = near.u95 * np.abs(round_trip / divisor**2)
-        quality = near.quality | Quality.UNCALIBRATED.value * np.isnan(round_trip)
-        quality |= Quality.NOT_PASSIVE.value * (np.abs(gamma) - 1 > 2 * u95)
+        quality = near.quality | np.where(np.isnan(round_trip), Quality.UNCALIBRATED.value, 0)
+        quality |= np.where(np.abs(gamma) - 1 > _ACTIVE_BEYOND * u95, Quality.NOT_PASSIVE.value, 0)
         # Our own wave has lost the line's loss by the far end, and a foreign one has not yet.
         foreign = None if near.foreign is None else near.foreign / np.abs(round_trip) ** 2
         return replace(near, gamma=gamma, u95=u95, quality=quality, foreign=foreign)

@@ -33,6 +33,8 @@ _LEAST_RESPONSE = 0.3
 _BEAT_DOUBT, _OWN_DOUBT = 0.5, 0.03
 _LEAST_MATCH_SIGMA = 0.003  # the source's pulling by the load does not show as scatter
 _UNKNOWN_MATCH_SIGMA = 0.12  # 95 % of matches are better than 10 dB
+_MATCH_STEPS = 4  # of Gauss-Newton, from s = 0: the model is nearly linear while |s| is small
+_LEVELLED_SIGMAS = 3  # a match this near the reference's 1 / q may be only that
 
 
 class Match(NamedTuple):
@@ -48,7 +50,7 @@ def match_of(gamma: Complexes, levels: Reals) -> tuple[complex, float]:
     Gauss-Newton on ln a = const − 2·ln|1 − s·Γ|, whose change with s is 2·Re(δs·Γ / (1 − s·Γ)).
     """
     match = 0j
-    for _ in range(4):
+    for _ in range(_MATCH_STEPS):
         slope = 2 * gamma / (1 - match * gamma)
         design = np.column_stack([np.ones(len(gamma)), slope.real, -slope.imag])
         observed, solver = np.log(levels * np.abs(1 - match * gamma) ** 2), np.linalg.pinv(design)
@@ -98,6 +100,7 @@ def _cleaned(
     height, cross = (powers * normal).sum(axis=1), (added * normal).sum(axis=1)
     curve = (added * (form @ added[..., None])[..., 0]).sum(axis=1)
     size = height / (cross + np.copysign(np.sqrt(cross**2 - curve * height), cross))
+    # The height pᵀ·Q·p moves by 2·(Q·p)ᵀ·δp.
     significance = np.abs(height) / np.sqrt(4 * (variance * normal**2).sum(axis=1))
     taken_out = (size > 0) & (significance > _TAKEN_OUT_ABOVE) & (response.max(axis=1) > _LEAST_RESPONSE)
     size = np.where(taken_out, size, 0)[:, None]
@@ -105,6 +108,7 @@ def _cleaned(
     solution = Solution(inverse, (powers - size * added).T.copy(), variance.T.copy())
     # Even where none is taken out, since one may hide in the noise.
     solution.blind_to(added.T, variance.T)
+    # What may be wrong in f, for each unit of c: the beat's part, each detector's own, and the parts of s.
     errors = np.concatenate(
         [
             _BEAT_DOUBT * (incident - added)[..., None],
@@ -145,10 +149,10 @@ class ForeignWaves:
         match = Match(*map(np.array, zip(*found, strict=True)))
         # A source that is levelled from the reference holds |1 − Γ/q|² still instead, and so hides s.
         reference = 1 / q_points(calibration.at(np.array(calibration.frequencies))[0][:, -1])
-        hidden = np.abs(match.value - np.nan_to_num(reference)) < 3 * match.sigma
-        return (
-            Match(match.value, np.full(len(hidden), _UNKNOWN_MATCH_SIGMA)) if hidden.mean() > 0.5 else match
-        )
+        hidden = np.abs(match.value - np.nan_to_num(reference)) < _LEVELLED_SIGMAS * match.sigma
+        if hidden.mean() > 0.5:
+            return Match(match.value, np.full(len(hidden), _UNKNOWN_MATCH_SIGMA))
+        return match
 
     def cleaned(
         self, freq_hz: Reals, volts: Reals, inverse: Inverse, matrices: Reals, powers: Reals, variance: Reals

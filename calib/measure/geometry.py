@@ -8,14 +8,20 @@ import numpy as np
 
 from calib.arrays import Complexes, Reals
 
-_FLAT = 0.03
-_NEARLY_FLAT = 0.15
+# Two chosen limits of `triangle_height`, which is 0.87 at best.
+_FLAT = 0.03  # up to here, a load and its mirror image are taken to read alike
+_NEARLY_FLAT = 0.15  # under this, the linear solution is taken to magnify noise too much
 _REFERENCE_BEYOND = 4.0  # |q|, for a detector that sees little of Γ
-_DISC = (np.sqrt(np.arange(0.5, 100) / 100) * np.exp(2.39996j * np.arange(100))).ravel()  # evenly spread
+# 100 points spread evenly over the chart: equal areas apart, each turned from the last by the golden angle.
+_GOLDEN_ANGLE = 2.39996
+_DISC = np.sqrt(np.arange(0.5, 100) / 100) * np.exp(1j * _GOLDEN_ANGLE * np.arange(100))
 
 
 def q_points(matrices: Reals) -> Complexes:
-    """For each row, the Γ at which that detector reads nothing."""
+    """For each row, the Γ at which that detector reads nothing.
+
+    A row m is |α·Γ + β|², so m₁ = |α|², m₂ + j·m₃ = 2·α*·β, and q = −β/α = −(m₂ + j·m₃) / (2·m₁).
+    """
     with np.errstate(all="ignore"):
         return np.asarray(-(matrices[..., 2] + 1j * matrices[..., 3]) / (2 * matrices[..., 1]))
 
@@ -53,9 +59,9 @@ def ambiguous_share(matrix: Reals) -> float:
 def kind_of(matrix: Reals) -> str:
     if len(matrix) < 4:
         return "five-port"
-    far = np.flatnonzero(matrix[:, 0] > _REFERENCE_BEYOND**2 * matrix[:, 1])
+    far = np.flatnonzero(matrix[:, 0] > _REFERENCE_BEYOND**2 * matrix[:, 1])  # |q|² = m₀ / m₁
     if len(far) == 1:
         return f"six-port with detector {far[0] + 1} as its reference"
-    return (
-        "correlator: four q-points on one circle" if is_degenerate(matrix) else "six-port with no reference"
-    )
+    if is_degenerate(matrix):
+        return "correlator: four q-points on one circle"
+    return "six-port with no reference"

@@ -8,7 +8,7 @@ from calib.arrays import Complexes, Reals
 from calib.measure.estimator import Inverse, Solution
 from calib.measure.geometry import is_degenerate
 
-_ROUGH_NOISE = 0.03
+_ROUGH_NOISE = 0.03  # relative; a guess, where the noise is not yet known
 
 
 def own_errors(detectors: int) -> int:

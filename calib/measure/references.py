@@ -38,20 +38,16 @@ class References:
         lit_repeats = _chance_of_repeating(capture.values[usual], visit)
         labels = names.tolist()
         own = [index for index, name in enumerate(labels) if INTERNAL + name not in labels]
+        by_frequency = means.reshape(-1, len(names), capture.detectors)[:, own]
+        dark_repeats = lit_repeats
+        if dark.any():
+            dark_repeats = _chance_of_repeating(capture.values[dark], np.zeros(dark.sum(), dtype=np.int64))
         return cls(
-            tuple(labels[index].removeprefix(INTERNAL) for index in own),
-            dict(
-                zip(
-                    frequencies.tolist(),
-                    means.reshape(-1, len(names), capture.detectors)[:, own],
-                    strict=True,
-                )
-            ),
-            len(group) / len(cells),
-            lit_repeats,
-            _chance_of_repeating(capture.values[dark], np.zeros(dark.sum(), dtype=np.int64))
-            if dark.any()
-            else lit_repeats,
+            loads=tuple(labels[index].removeprefix(INTERNAL) for index in own),
+            powers=dict(zip(frequencies.tolist(), by_frequency, strict=True)),
+            readings=len(group) / len(cells),
+            lit_repeats=lit_repeats,
+            dark_repeats=dark_repeats,
         )
 
     def to_dict(self) -> dict[str, Any]:

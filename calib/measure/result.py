@@ -53,4 +53,4 @@ class Measurement:
     def limited_to(self, u95_limit: float) -> "Measurement":
         """With UNCERTAIN set just where u95 exceeds the limit."""
         bit = Quality.UNCERTAIN.value
-        return replace(self, quality=self.quality & ~bit | bit * (self.u95 > u95_limit))
+        return replace(self, quality=np.where(self.u95 > u95_limit, self.quality | bit, self.quality & ~bit))

@@ -52,7 +52,7 @@ def verify(
         )
     else:
         result = calibration.measure(frequencies, values, linear=capture.linear, flags=flags)
-    usable = np.isfinite(result.gamma) & (result.quality & _UNUSABLE == 0)
+    usable = np.isfinite(result.gamma) & ((result.quality & _UNUSABLE) == 0)
     groups: dict[tuple[int, str], list[int]] = {}
     for index, row in enumerate(rows):
         group = groups.setdefault((int(capture.freq_hz[row]), str(capture.load[row])), [])
