@@ -13,6 +13,7 @@ class Limits:
         self._plant, self._oracle = plant, oracle
         self.baseline = ({}, None)  # its values, and what they refer to
         self._verdicts = {}  # by alarm, with the time since which it has been true
+        self._device = plant.device
         self._plain = {}  # by alarm and frequency: the spell in which published values were past the limit
 
     def restarted(self):
@@ -59,6 +60,9 @@ class Limits:
         oracle, now = self._oracle, self._plant.clock.now
         sweeps_s = 3 * oracle.health["measure"]["interval_s"]
         patience_s = ALARM["blind_after_s"] + ALARM["hold_s"] + sweeps_s + SILENCE_S + _SPARE_S
+        if self._device != self._plant.device:
+            # A mismatch may jump to a frequency that is read later, so the alarm clears for part of a sweep.
+            self._device, self._verdicts = self._plant.device, {}
         for name, verdict in self._truly_exceeded().items():
             before, since_s = self._verdicts.get(name, (None, now))
             if verdict != before or oracle.grace.holds:
