@@ -37,130 +37,158 @@ class Condition(Enum):
     #               flag, alarm, status, use,
     #               what raises it, what clears it, and the remedy
     STARTING =      (_NO_FLAG, None, "check", Use.ABSENT,
-                    "the daemon has not read the device yet", "the first reading", "wait")
+                    "the daemon has not read the device yet", "the first reading",
+                    "wait for the first reading")
     BOARD_DOWN =    (_NO_FLAG, "board", "failure", Use.ABSENT,
-                    "the board is absent, silent or held by another program", "its answer",
-                    "check the board, its cable and its port")
+                    "the board is unplugged or does not answer, or another program holds its port",
+                    "an answer from the board", "check the board, its cable and its serial port")
     REFUSED =       (_NO_FLAG, "board", "failure", Use.ALL,
-                    "the board refuses a frequency", "a reading at that frequency",
-                    "poll only what the board covers")
+                    "the board refuses to measure at one of the frequencies", "a reading at that frequency",
+                    "poll only frequencies that the board covers")
     FROZEN =        (Quality.FROZEN, "board", "failure", Use.NOTHING,
-                    "the converter's values keep repeating exactly", "values that change",
+                    "the ADC keeps giving exactly the same values", "values that change again",
                     "check the ADC and its bus")
     ONE_FROZEN =    (_NO_FLAG, "board", "maintenance", Use.ALL,
-                    "one detector's value keeps repeating, and it is left out", "values that change",
-                    "check that channel of the ADC")
+                    "one detector keeps giving exactly the same value, so it is left out",
+                    "values that change again", "check that detector's channel of the ADC")
 
     UNCALIBRATED =  (_NO_FLAG, "calibration", "failure", Use.ABSENT,
-                    "there is no calibration of this board", "a calibration of it", "recalibrate")
+                    "there is no calibration of this board", "a calibration of this board",
+                    "run sixport ctl recalibrate")
     OTHER_PLANE =   (Quality.OTHER_PLANE, "calibration", "failure", Use.NOTHING,
-                    "the calibration is not at the plane that was asked for", "a calibration at that plane",
-                    "calibrate at that plane, or roll back to a calibration there")
+                    "the active calibration is not at the reference plane that was asked for",
+                    "a calibration at that plane",
+                    "calibrate at that plane, or roll back to a calibration that was made there")
     FALLBACK =      (_NO_FLAG, "calibration", "maintenance", Use.ALL,
-                    "the calibration's file is damaged, so an earlier one is used", "another calibration",
-                    "recalibrate")
+                    "the active calibration's file is damaged, so an earlier calibration is used",
+                    "activating another calibration", "run sixport ctl recalibrate")
     UNCOVERED =     (Quality.UNCALIBRATED, "calibration", "failure", Use.NOTHING,
-                    "the calibration or the fixture's file lacks a frequency", "one that has it",
-                    "recalibrate, or mend the fixture's file")
+                    "a polled frequency is missing from the calibration or from the fixture's file",
+                    "a calibration and a fixture that cover it",
+                    "run sixport ctl recalibrate, or give the fixture a file that covers the frequency")
     CALIBRATING =   (_NO_FLAG, None, "check", Use.ALL,
-                    "a recalibration is under way, and no value is good until it ends", "its end", "wait")
+                    "a recalibration is running, and there is no usable calibration until it ends",
+                    "the end of the recalibration", "wait for the recalibration to end")
     DEVICE_AWAY =   (_NO_FLAG, "device_away", "check", Use.ABSENT,
-                    "a standard may be on the connector", "a person's word that the device is back",
-                    "connect the device, and send continue with the load dut")
+                    "a standard may be on the connector in place of the device",
+                    "a person's confirmation that the device is back",
+                    "connect the device, then run sixport ctl continue --load dut")
 
     LOST =          (Quality.DRIFT, "drift", "out_of_spec", Use.NOTHING,
-                    "no drift explains how the internal loads read",
-                    "an accepted round or a new calibration; with tracking off, a verify that passes",
-                    "recalibrate with linearize")
+                    "the internal loads read so differently that tracking cannot correct for it",
+                    "a round that tracking accepts, or a new calibration; with tracking off, a verify that "
+                    "passes",
+                    "run sixport ctl recalibrate --linearize")
     DRIFT =         (Quality.DRIFT, "drift", "out_of_spec", Use.NOTHING,
-                    "the detectors keep disagreeing", "a run of readings that agree, or a new calibration",
-                    "recalibrate with linearize")
+                    "the detectors keep disagreeing with each other",
+                    "a series of readings in which they agree, or a new calibration",
+                    "run sixport ctl recalibrate --linearize")
     UNEXPLAINED =   (Quality.DRIFT, None, "out_of_spec", Use.NOTHING,
-                    "they disagree as with a foreign wave, and no round has told which it is yet", "a round",
-                    "wait")
+                    "the detectors disagree, and no round has yet shown whether drift or a foreign wave is "
+                    "the cause",
+                    "the next round", "wait for the next round of the internal loads")
     INTERFERENCE =  (Quality.INTERFERENCE, "interference", "out_of_spec", Use.NOTHING,
-                    "a foreign wave comes in and is not taken out, or is too strong for that",
-                    "a run of readings that agree", "set [interference], or filter the wave out")
+                    "a foreign wave comes in from the device, and is not corrected for or is too strong to "
+                    "correct",
+                    "a series of readings in which the detectors agree",
+                    "add the table [interference] to the configuration, or fit a filter against the other "
+                    "signal")
     RECENT_WAVE =   (_NO_FLAG, "interference", "maintenance", Use.ALL,
-                    "such a wave has stopped, within the last minute", "a minute of readings that agree",
-                    "set [interference], or filter the wave out")
+                    "a foreign wave disturbed the readings within the last minute, and has stopped",
+                    "a minute of readings in which the detectors agree",
+                    "add the table [interference] to the configuration, or fit a filter against the other "
+                    "signal")
     FAILED_VERIFY = (Quality.DRIFT, "verify", "out_of_spec", Use.NOTHING,
-                    "known loads read wrong", "a verify that passes, or a new calibration",
-                    "mend the cause and verify again, or recalibrate with linearize")
+                    "verify measured the known loads, and they read wrong",
+                    "a verify that passes, or a new calibration",
+                    "mend the cause and run sixport ctl verify again, or run sixport ctl recalibrate "
+                    "--linearize")
     DEAD_DETECTOR = (Quality.DEGRADED, "detector", "out_of_spec", Use.TRIP,
-                    "one detector has failed, and Γ is from the other three",
-                    "some twenty sound readings, or a round in which it reads well", "mend the detector")
+                    "one detector has failed, so Γ comes from the other three",
+                    "about twenty sound readings from that detector, or a round in which it reads well",
+                    "repair the detector")
     CHANGED_LOAD =  (_NO_FLAG, "tracking", "maintenance", Use.ALL,
-                    "an internal load has misfitted three rounds", "rounds in which it fits",
-                    "mend the load or the switch")
+                    "one internal load has disagreed with the others in three rounds",
+                    "rounds in which it agrees again", "repair that load or the switch")
     UNREAD_ROUND =  (_NO_FLAG, "tracking", "maintenance", Use.ALL,
-                    "the internal loads could not be read", "a round that can be read",
-                    "check the source and the switch")
+                    "the internal loads could not be read", "a round in which they can be read",
+                    "check the board's source and its switch")
 
     CLIPPED =       (Quality.CLIPPED, "quality", "failure", Use.NOTHING,
-                    "the board reports a clipped detector", "readings without it",
-                    "lower the level or the gain")
+                    "the board reports that a detector's voltage is at the limit of the ADC",
+                    "readings without the flag", "lower the source's level or the amplifier's gain")
     UNLOCKED =      (Quality.UNLOCKED, "quality", "failure", Use.NOTHING,
-                    "the board reports that its source is not locked", "readings without it",
-                    "check the source")
+                    "the board reports that its source is not locked to the frequency",
+                    "readings without the flag", "check the board's source")
     WEAK =          (Quality.WEAK, "quality", "failure", Use.NOTHING,
-                    "the signal is lost in the noise", "readings without it",
-                    "check the source and its cable")
+                    "the signal is lost in the noise", "readings without the flag",
+                    "check the board's source and its cable")
     REPEATED =      (Quality.FROZEN, "quality", "failure", Use.NOTHING,
-                    "values are exactly those of another load or frequency", "values that change",
-                    "check the ADC and its bus")
+                    "the ADC gave exactly the values of another load or frequency",
+                    "values that change again", "check the ADC and its bus")
     OUT_OF_RANGE =  (Quality.OUT_OF_RANGE, "quality", "out_of_spec", Use.NOTHING,
-                    "a detector is outside the linearized range", "readings without it",
-                    "recalibrate with linearize")
+                    "a detector's voltage is outside the range that the linearization covers",
+                    "readings without the flag", "run sixport ctl recalibrate --linearize")
     INCONSISTENT =  (Quality.INCONSISTENT, "quality", "out_of_spec", Use.NOTHING,
-                    "the detectors disagree in one reading", "readings without it",
-                    "recalibrate with linearize")
+                    "the detectors disagree with each other in a single reading", "readings without the flag",
+                    "run sixport ctl recalibrate --linearize")
     NOT_PASSIVE =   (Quality.NOT_PASSIVE, "quality", "out_of_spec", Use.TRIP,
-                    "more comes back than was sent", "readings without it",
-                    "check the fixture's loss and the kit")
+                    "the device seems to reflect more than was sent to it", "readings without the flag",
+                    "check the loss given in [fixture], and the standards' values in the kit")
     UNCHECKED =     (Quality.UNCHECKED, "quality", "out_of_spec", Use.TRIP,
-                    "no recent round vouches for the reading", "an accepted round",
-                    "check the source and the switch")
+                    "no recent round of the internal loads has shown that the board is sound",
+                    "a round that tracking accepts", "check the board's source and its switch")
     UNCERTAIN =     (Quality.UNCERTAIN, "quality", "out_of_spec", Use.BOUNDS,
-                    "u95 exceeds quality.u95_limit", "readings without it",
-                    "recalibrate, average more, or raise quality.u95_limit")
+                    "the uncertainty u95 exceeds quality.u95_limit", "readings without the flag",
+                    "recalibrate, raise measure.average, or raise quality.u95_limit")
     CLOCK =         (Quality.CLOCK_UNSYNCED, "quality", "maintenance", Use.ALL,
-                    "the clock is not set, and clock.require_sync asks for that", "its being set",
-                    "check the time server")
+                    "the clock is not synchronized, and clock.require_sync is set",
+                    "the clock's synchronization", "check the time server")
 
     NO_RESULT =     (Quality.NO_RESULT, "analysis", "failure", Use.NOTHING,
                     "three sweeps in a row gave no result, or the analysis hangs", "a good result",
-                    "see the cause")
+                    "check the device and the sweep; the alarm's cause says why there is no result")
     POOR_RESULT =   (_NO_FLAG, "analysis", "out_of_spec", Use.ALL,
-                    "three results in a row were flagged or past their table", "a good result",
-                    "see the cause")
+                    "three results in a row were flagged, or lay outside a quantity's table", "a good result",
+                    "mend what the alarm's cause names, or extend the quantity's table")
     STALE =         (Quality.STALE, None, "failure", Use.NOTHING,
-                    "the latest value is too old to use", "a new value", "see the other conditions")
+                    "the latest value is too old to use", "a new value",
+                    "look for another condition that has stopped the readings")
 
     BLIND =         (_NO_FLAG, "blind", "maintenance", Use.ALL,
-                    "one of your alarms has been unable to judge for a while", "values that it can judge",
-                    "see to the other alarms")
+                    "one of your threshold alarms has had no usable value for a while",
+                    "values that the alarm can judge",
+                    "deal with the other alarms, which say why values are flagged or missing")
     POLICY =        (_NO_FLAG, "policy", "maintenance", Use.ALL,
-                    "the policy's recalibration failed or was refused",
-                    "a new calibration, or no more need of one", "mend the cause, and recalibrate")
+                    "a recalibration that the policy started has failed or was refused",
+                    "a new calibration, or the end of the policy's reason to act",
+                    "mend the cause, then run sixport ctl recalibrate")
     CONFIGURATION = (_NO_FLAG, "configuration", "maintenance", Use.ALL,
-                    "a setting cannot do what it says", "a change of it", "run sixport check")
+                    "a setting is allowed, but cannot have the effect that it is meant to have",
+                    "correcting the setting",
+                    "do as the alarm's cause says; sixport check also lists such settings")
     STORAGE =       (_NO_FLAG, "storage", "maintenance", Use.ALL,
-                    "state.json is damaged, or the state cannot be written", "a good write",
-                    "check the disk; then a recalibration or any other stored change clears this")
+                    "state.json is damaged, or the daemon cannot write its state", "a write that succeeds",
+                    "check the disk; a recalibration or any other stored change then clears this alarm")
     SPOOL =         (_NO_FLAG, "spool", "maintenance", Use.ALL,
-                    "the spool cannot be written, or was corrupt and is salvaged", "a good write",
-                    "mend the disk, and delete spool.damaged")
+                    "the spool of undelivered messages cannot be written, or was damaged and is salvaged",
+                    "a write that succeeds; after damage, deleting the damaged file",
+                    "free or repair the disk, and delete spool.damaged from the state folder if it is there")
     HISTORY =       (_NO_FLAG, "history", "maintenance", Use.ALL,
-                    "the record cannot be written, or was damaged and is salvaged", "a good write",
-                    "mend the disk, and delete events.damaged or history.damaged")
+                    "the record of events and trends cannot be written, or was damaged and is salvaged",
+                    "a write that succeeds; after damage, deleting the damaged file",
+                    "free or repair the disk, and delete events.damaged or history.damaged from the state "
+                    "folder if it is there")
     DELIVERY =      (_NO_FLAG, "delivery", "maintenance", Use.ALL,
-                    "the broker discards or refuses messages, Sparkplug's link is down, "
-                    "or the Modbus or web port cannot be bound", "their delivery, or the port's being bound",
-                    "for the broker, see its limits and its ACL; for a port, do as the cause says")
+                    "the broker discards or refuses messages, Sparkplug's connection is down, or the "
+                    "Modbus or web port cannot be opened",
+                    "messages that arrive again, or a port that opens",
+                    "for the broker, check its limits and its access list (ACL); for a port, do as the "
+                    "alarm's cause says")
     CLIENT_ID =     (_NO_FLAG, "client_id", "maintenance", Use.ALL,
-                    "three connections in a row were dropped within 30 s each", "a connection that lasts",
-                    "give each daemon its own id")
+                    "the broker dropped three connections in a row within 30 s each, as it does when two "
+                    "clients share an id",
+                    "a connection that lasts", "give each daemon its own id")
     # fmt: on
 
     def __init__(
