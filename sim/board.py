@@ -17,6 +17,7 @@ from sim.detector import Detector
 from sim.foreign import mean_volts
 from sim.junction import FMAX_HZ, FMIN_HZ, Junction
 from sim.multiplexer import leaked
+from sim.states import States
 from sim.switch import Switch
 from sim.touchstone import write_s1p
 
@@ -45,7 +46,8 @@ class Board:
     def __init__(self, config: BoardConfig | None = None) -> None:
         self.config = config = config or BoardConfig()
         self.serial = config.serial
-        self._device = devices.device(config.dut)
+        self.states = States(config, lambda: self.seconds())
+        self._device = self.states.gamma if config.states else devices.device(config.dut)
         self._of_probe = devices.probe_references(config.dut.probe) if config.dut.probe else {}
         self.dut: complex | loads.Load = self._device
         self.temp_c = config.temp_c
@@ -100,7 +102,11 @@ class Board:
         )
 
     def connect(self, name: str) -> None:
-        """By hand: a twin of that internal load, `dark` for no source, a probe's reference, or the device."""
+        """By hand: a twin of that internal load, `dark` for no source, a probe's reference, or the device.
+
+        The name of one of the device's states also brings that about, and `dut` brings back the usual one.
+        """
+        self.states.enter(name)
         self.source_on, self.dut = name != "dark", (self._bank | self._of_probe).get(name, self._device)
         if name != "dark":
             self._has_standard = name in self._bank

@@ -1,12 +1,14 @@
 """The settings of a simulated board."""
 
+import re
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
 REST_C = 25.0  # where every drift is zero
+_INTERNAL_LOADS = "open|short|match|mismatch|ring[1-8]|offset[1-3]"
 
 
 class _Section(BaseModel):
@@ -130,7 +132,7 @@ class ProfileConfig(_Section):
 
 
 class AgeingConfig(_Section):
-    load: str = Field(pattern=r"^(open|short|match|mismatch|ring[1-8]|offset[1-3])$")
+    load: str = Field(pattern=f"^({_INTERNAL_LOADS})$")
     per_hour: float = Field(ge=-100, le=100)  # added to the load's Γ
 
 
@@ -174,6 +176,15 @@ class ForeignConfig(_Section):
     kind: Literal["carrier", "noise"] = "carrier"
     duty: float = Field(1, ge=0, le=1)
     reaches_standards: bool = False  # as through a leaky cable; otherwise one on the connector shuts it out
+
+
+def _laid_over(usual: dict[str, Any], state: Any) -> Any:
+    if not isinstance(state, dict):
+        return state
+    return {
+        kind: usual[kind] | keys if isinstance(keys, dict) and isinstance(usual.get(kind), dict) else keys
+        for kind, keys in state.items()
+    }
 
 
 class BoardConfig(_Section):
@@ -220,6 +231,29 @@ class BoardConfig(_Section):
     foreign: ForeignConfig | None = None
     window: int = Field(1, ge=1, le=1000)
     delay_s: float = Field(0, ge=0, le=60)
+    states: dict[str, DutConfig] = Field({}, max_length=64)  # what may become of the device, by name
+    change_s: float = Field(0, ge=0)  # the time that it takes from one state to another
+
+    @field_validator("states", mode="before")
+    @classmethod
+    def _completed(cls, states: Any, info: ValidationInfo) -> Any:
+        """A state gives only what differs from `dut`."""
+        if "dut" not in info.data:
+            return {}  # its own fault is the one to report
+        if not isinstance(states, dict):
+            return states
+        usual = info.data["dut"].model_dump(exclude_none=True)
+        return {name: _laid_over(usual, state) for name, state in states.items()}
+
+    @field_validator("states")
+    @classmethod
+    def _named_freely(cls, states: dict[str, DutConfig]) -> dict[str, DutConfig]:
+        for name in states:
+            if re.fullmatch(f"dut|dark|air|water|{_INTERNAL_LOADS}", name):
+                raise ValueError(f"{name} is the name of a load: choose another")
+            if not re.fullmatch("[a-z0-9]+", name):
+                raise ValueError("a state's name has only small letters and digits")
+        return states
 
     @model_validator(mode="after")
     def _all_detectors_converted(self) -> Self:

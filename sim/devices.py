@@ -15,11 +15,12 @@ _PROBE_MISMATCH = 0.04
 _IN_THE_PROBE_F, _IN_THE_SAMPLE_F = 8e-15, 30e-15  # the fringing field's capacitances, the second in air
 
 
-def device(config: DutConfig) -> complex | Load:
+def device(config: DutConfig, began: float | None = None) -> complex | Load:
+    """`began` is the monotonic time from which a resonator drifts; by default, now."""
     if config.gamma is not None:
         return complex(*config.gamma)
     if config.resonator is not None:
-        return _resonator(config.resonator)
+        return _resonator(config.resonator, time.monotonic() if began is None else began)
     if config.cable is not None:
         return _cable(config.cable)
     if config.antenna is not None:
@@ -30,8 +31,8 @@ def device(config: DutConfig) -> complex | Load:
     return read_s1p(config.touchstone)
 
 
-def _resonator(config: ResonatorConfig) -> Load:
-    start, line = time.monotonic(), Reflection(10 ** (-config.loss_db / 10), 2 * config.delay_ps)
+def _resonator(config: ResonatorConfig, start: float) -> Load:
+    line = Reflection(10 ** (-config.loss_db / 10), 2 * config.delay_ps)
 
     def gamma(freq_hz: float) -> complex:
         swing = math.sin(2 * math.pi * (time.monotonic() - start) / config.period_s)
@@ -92,10 +93,15 @@ def _at_the_probes_connector(freq_hz: float, gamma: complex) -> complex:
     return behind_step(_PROBE_MISMATCH, _PROBE_LINE(freq_hz) * gamma)
 
 
+def debye(static: float, optical: float, relaxation_ps: float, freq_hz: float) -> complex:
+    """The permittivity ε′ − jε″ of a liquid with one relaxation."""
+    return optical + (static - optical) / (1 + 2e-12j * math.pi * freq_hz * relaxation_ps)
+
+
 def _probe_in(static: float, optical: float, relaxation_ps: float) -> Load:
     def gamma(freq_hz: float) -> complex:
         omega = 2 * math.pi * freq_hz
-        permittivity = optical + (static - optical) / (1 + 1e-12j * omega * relaxation_ps)
+        permittivity = debye(static, optical, relaxation_ps, freq_hz)
         admittance = 50j * omega * (_IN_THE_PROBE_F + _IN_THE_SAMPLE_F * permittivity)
         return _at_the_probes_connector(freq_hz, (1 - admittance) / (1 + admittance))
 
