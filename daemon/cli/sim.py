@@ -10,6 +10,11 @@ from daemon.cli.exits import BadInput
 
 if TYPE_CHECKING:
     from sim import Board
+    from sim.config import DutConfig
+
+
+def _anchored(dut: "DutConfig", folder: Path) -> "DutConfig":
+    return dut.model_copy(update={"touchstone": folder / dut.touchstone}) if dut.touchstone else dut
 
 
 def _build_board(file: Path | None, overrides: dict[str, int | None]) -> "Board":
@@ -23,9 +28,9 @@ def _build_board(file: Path | None, overrides: dict[str, int | None]) -> "Board"
         config = BoardConfig.model_validate((read_toml(file) if file else {}) | given)
     except ValidationError as error:
         raise BadInput(explain(error, str(file))) from None
-    if file and config.dut.touchstone:
-        dut = config.dut.model_copy(update={"touchstone": file.parent / config.dut.touchstone})
-        config = config.model_copy(update={"dut": dut})
+    if file:
+        states = {name: _anchored(state, file.parent) for name, state in config.states.items()}
+        config = config.model_copy(update={"dut": _anchored(config.dut, file.parent), "states": states})
     try:
         return Board(config)
     except (ValueError, OSError) as error:
@@ -59,7 +64,7 @@ def _named_in(connector: Path) -> str:
 @click.option(
     "--connector",
     type=click.Path(dir_okay=False, path_type=Path),
-    help="A file that names the load on the connector.",
+    help="A file that names the load on the connector, or a state of the device.",
 )
 def command(
     config: Path | None,

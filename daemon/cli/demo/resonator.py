@@ -1,35 +1,21 @@
-"""`sixport demo`: a broker, a simulated board and the daemon, in one process."""
+"""The plain demo: a drifting resonator on a board that warms, beside the truth."""
 
 import cmath
-import importlib.util
-import logging
 import math
-import os
-import signal
 import sys
-import tempfile
-import threading
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from datetime import datetime
 from pathlib import Path
 
 import click
 
+from daemon.cli.demo.stage import PATIENCE_S, PROBE, address_options, daemon, seconds_of, where_the_page_is
 from daemon.cli.display import gamma_text, quality_text
-from daemon.cli.exits import BadInput, Failed
 from daemon.cli.remote import call
 from daemon.mqtt.client import Client, Payload
-from daemon.mqtt.embedded_broker import HOST, embedded_broker, free_port
-from daemon.runtime.clock import Clock
-from daemon.runtime.notify import Notifier
-from daemon.service import Service
+from daemon.mqtt.embedded_broker import HOST, free_port
 from daemon.settings import Settings
 from sim import Board, BoardConfig, Server
 
-PROBE = "demo"
-_PATIENCE_S = 60.0
 _SHOWN_HZ = 2_400_000_000
 _HEADER = (
     f"{'time (UTC)':<10} {'°C':>5}  {'resonance, MHz':>14} {'truth':>8}  "
@@ -56,40 +42,10 @@ def _sensor(freq_hz: float, seconds: float) -> complex:
     return (impedance - 1) / (impedance + 1) * cmath.rect(0.95, -2 * math.pi * freq_hz * 400e-12)
 
 
-@contextmanager
-def _daemon(settings: Settings) -> Iterator[None]:
-    service = Service(settings, Clock())
-    thread = threading.Thread(target=service.run, args=(Notifier(),), name="daemon")
-    thread.start()
-    try:
-        yield
-    finally:
-        service.stop()
-        thread.join()
-
-
-def _where_the_page_is(settings: Settings, port: int) -> str:
-    """The daemon runs on without its port, and the address would then be another program's."""
-    deadline = time.monotonic() + _PATIENCE_S
-    with Client(settings.mqtt, [f"{PROBE}/alarm/delivery"]) as client:
-        for topic, alarm in client.messages():
-            if topic and alarm["active"]:
-                return f"The live page is not served for now ({alarm['cause']})"
-            if topic:
-                return f"The live page is at http://{HOST}:{port}/"
-            if time.monotonic() > deadline:
-                break
-    raise Failed("the demo's daemon did not start")
-
-
-def _seconds(payload: Payload) -> float:
-    return datetime.fromisoformat(payload["time"]).timestamp()
-
-
 def _line(reading: Payload, result: Payload) -> str:
-    truth = _sensor(reading["freq_hz"], _seconds(reading))
+    truth = _sensor(reading["freq_hz"], seconds_of(reading))
     f0, u95, true_f0 = (
-        hz / 1e6 for hz in (result["f0_hz"], result["f0_u95_hz"], _resonance_hz(_seconds(result)))
+        hz / 1e6 for hz in (result["f0_hz"], result["f0_u95_hz"], _resonance_hz(seconds_of(result)))
     )
     gamma = complex(reading["re"], reading["im"])
     return (
@@ -112,29 +68,11 @@ def _show_readings(settings: Settings, seconds: float) -> None:
                 return
 
 
-@click.command()
-@click.option(
-    "--seconds", type=click.FloatRange(0), help="Show readings for this long.  [default: until Ctrl-C]"
-)
-@click.option("--port", type=click.IntRange(1, 65535), help="The broker's port.  [default: a free one]")
-def command(seconds: float | None, port: int | None) -> None:
-    """Calibrate a simulated board over MQTT, and follow a drifting resonator as the board warms."""
-    if importlib.util.find_spec("amqtt") is None:
-        raise BadInput("the demo's broker is an extra: install sixport-daemon[demo]")
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, signal.default_int_handler)
-    # Overrides meant for a real daemon must not point the demo at a real board, broker or state folder.
-    for name in [name for name in os.environ if name.upper().startswith("SIXPORT_")]:
-        del os.environ[name]
-    logging.getLogger("daemon").setLevel(logging.ERROR)
-    port = port or free_port()
+def show(folder: Path, port: int, seconds: float) -> None:
     web_port = free_port()
     board = Board(_WARMING)
     board.dut = lambda freq_hz: _sensor(freq_hz, time.time())
-    with suppress(KeyboardInterrupt), ExitStack() as running:
-        folder = Path(running.enter_context(tempfile.TemporaryDirectory(prefix="sixport-demo-")))
-        running.enter_context(embedded_broker(port))
-        server = running.enter_context(Server(board))
+    with Server(board) as server:
         settings = Settings.model_validate(
             {
                 "id": PROBE,
@@ -149,16 +87,16 @@ def command(seconds: float | None, port: int | None) -> None:
                 "web": {"port": web_port},
             }
         )
-        running.enter_context(_daemon(settings))
-        where = f"--host {HOST} --port {port} --id {PROBE}"
-        click.echo(
-            f"{_where_the_page_is(settings, web_port)}\n"
-            f"A simulated board is on {server.port}. From another terminal:\n"
-            f"  {sys.argv[0]} watch {where}\n"
-            f"  {sys.argv[0]} ctl recalibrate {where}\n"
-            f"  mosquitto_sub -h {HOST} -p {port} -v -t 'sixport/#'\n"
-            "Calibrating over MQTT. Ctrl-C stops everything.",
-            err=True,
-        )
-        call(settings.mqtt, PROBE, "recalibrate", {}, _PATIENCE_S)
-        _show_readings(settings, math.inf if seconds is None else seconds)
+        with daemon(settings):
+            where = address_options(settings)
+            click.echo(
+                f"{where_the_page_is(settings)}\n"
+                f"A simulated board is on {server.port}. From another terminal:\n"
+                f"  {sys.argv[0]} watch {where}\n"
+                f"  {sys.argv[0]} ctl recalibrate {where}\n"
+                f"  mosquitto_sub -h {HOST} -p {port} -v -t 'sixport/#'\n"
+                "Calibrating over MQTT. Ctrl-C stops everything.",
+                err=True,
+            )
+            call(settings.mqtt, PROBE, "recalibrate", {}, PATIENCE_S)
+            _show_readings(settings, seconds)

@@ -19,9 +19,10 @@ from tests.support.plc import Plc
 
 # The page's port is taken after the demo has chosen it. The demo ends once it has said where things are.
 TAKEN = """
-from daemon.cli import demo, main
-demo.free_port = lambda: {port}
-demo.call = demo._show_readings = lambda *_: None
+from daemon.cli import main
+from daemon.cli.demo import resonator
+resonator.free_port = lambda: {port}
+resonator.call = resonator._show_readings = lambda *_: None
 main()
 """
 
