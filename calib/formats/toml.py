@@ -5,9 +5,10 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from calib.errors import InputError
+from calib.formats.nearest import suggestion
 from calib.formats.text import read_text
 
 MAX_BYTES = 1024**2
@@ -60,8 +61,11 @@ def read_toml(path: Path | str) -> dict[str, Any]:
         raise InputError(f"{path}: not valid TOML: {error}{pasted}") from None
 
 
-def explain(error: ValidationError, source: str) -> str:
-    """Never quotes a value, which could be a password. A misspelt key comes first, as it causes the rest."""
+def explain(error: ValidationError, source: str, model: type[BaseModel] | None = None) -> str:
+    """Never quotes a value, which could be a password. A misspelt key comes first, as it causes the rest.
+
+    With the `model` that refused the file, an unknown key gets the nearest name.
+    """
     problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
     # A list is not too short merely because its items were refused.
     parents = {problem["loc"][:-1] for problem in problems}
@@ -79,5 +83,9 @@ def explain(error: ValidationError, source: str) -> str:
             cause = words.format_map(problem.get("ctx", {}))
         elif kind:
             cause = f"must be {kind}"
+        if model and problem["type"] == "extra_forbidden":
+            cause = "unknown table" if isinstance(problem["input"], dict) else cause
+            if meant := suggestion(model, [str(part) for part in problem["loc"]]):
+                cause += f" (did you mean {meant}?)"
         described.append(f"{key}: {cause}" if key else cause)
     return f"{source}: {'; '.join(described)}"

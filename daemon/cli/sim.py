@@ -27,7 +27,7 @@ def _build_board(file: Path | None, overrides: dict[str, int | None]) -> "Board"
     try:
         config = BoardConfig.model_validate((read_toml(file) if file else {}) | given)
     except ValidationError as error:
-        raise BadInput(explain(error, str(file))) from None
+        raise BadInput(explain(error, str(file), BoardConfig)) from None
     if file:
         states = {name: _anchored(state, file.parent) for name, state in config.states.items()}
         config = config.model_copy(update={"dut": _anchored(config.dut, file.parent), "states": states})

@@ -1,5 +1,8 @@
 """The configuration file, and the environment variables that override it."""
 
+import logging
+import os
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 
@@ -9,6 +12,7 @@ from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, Settings
 from calib.errors import InputError
 from calib.formats.detectors import DetectorSettings
 from calib.formats.fixture import FixtureSettings
+from calib.formats.nearest import ANY_NAME, closest, is_at, keys_of
 from calib.formats.toml import explain, read_toml
 from calib.sensing.analysis import Options
 from calib.sensing.cable import CableSettings
@@ -82,6 +86,8 @@ __all__ = [
     "load_settings",
 ]
 
+_PREFIX = "SIXPORT_"
+_OF_CTL = {"SIXPORT_USERNAME", "SIXPORT_PASSWORD_FILE"}  # options of ctl and watch, and no settings
 
 if TYPE_CHECKING:
     _WithAnalyses = BaseSettings
@@ -95,7 +101,7 @@ else:
 
 class Settings(_WithAnalyses):
     model_config = SettingsConfigDict(
-        env_prefix="SIXPORT_", env_nested_delimiter="__", extra="forbid", hide_input_in_errors=True
+        env_prefix=_PREFIX, env_nested_delimiter="__", extra="forbid", hide_input_in_errors=True
     )
 
     version: Literal[1] = 1
@@ -230,13 +236,45 @@ def load_settings(path: Path) -> Settings:
     return _validated(read_toml(path), path)
 
 
+def _key_of(variable: str) -> tuple[str, ...]:
+    return tuple(variable[len(_PREFIX) :].lower().split("__"))
+
+
+def _misspelt(variable: str) -> str | None:
+    """The complaint, if the variable names no setting but is near one that does."""
+    written, known = _key_of(variable), list(keys_of(Settings))
+    if variable in _OF_CTL or any(is_at(key, written) for key in known):
+        return None
+    own_name = written[1] if len(written) > 1 else ANY_NAME
+    names = {"__".join(key).replace(ANY_NAME, own_name): key[-1] for key in known}
+    meant = closest("__".join(written), names) or closest(
+        "__".join(written), (name for name, last in names.items() if last == written[-1]), cutoff=0
+    )
+    return meant and f"the variable {variable} names no setting (did you mean {_PREFIX}{meant.upper()}?)"
+
+
+@cache  # once is enough
+def _warn_if_misspelt(variable: str) -> None:
+    """One that names no table has always been ignored, and may be another program's: so it is no error."""
+    if _key_of(variable)[0] not in Settings.model_fields and (complaint := _misspelt(variable)):
+        logging.getLogger(__name__).warning("%s; it is ignored", complaint)
+
+
 def _validated(document: dict[str, Any], path: Path) -> Settings:
     # BaseSettings would take these as options of its own, not as unknown keys.
     if reserved := [key for key in document if key.startswith("_")]:
         raise InputError(f"{path}: unknown key {reserved[0]}")
+    variables = sorted(name for name in os.environ if name.upper().startswith(_PREFIX))
     try:
-        return _anchored(Settings(**document), path.resolve().parent)
+        settings = Settings(**document)
     except ValidationError as error:
-        raise InputError(explain(error, str(path))) from None
+        unknown = {problem["loc"] for problem in error.errors() if problem["type"] == "extra_forbidden"}
+        for name in variables:
+            if any(_key_of(name)[: len(key)] == key for key in unknown):
+                raise InputError(_misspelt(name) or f"the variable {name} names no setting") from None
+        raise InputError(explain(error, str(path), Settings)) from None
     except SettingsError as error:
         raise InputError(f"a SIXPORT_ environment variable cannot be read: {error}") from None
+    for name in variables:
+        _warn_if_misspelt(name)
+    return _anchored(settings, path.resolve().parent)

@@ -110,3 +110,51 @@ def test_check_names_the_key_and_the_likely_meaning(config, addition, said):
     result = CliRunner().invoke(cli, ["check", "--config", str(config)])
     assert result.exit_code == 2
     assert re.search(said, result.stderr), result.stderr
+
+
+@pytest.mark.parametrize(
+    ("addition", "said"),
+    [
+        ("bauds = 3", "serial.bauds: unknown key (did you mean baud?)"),
+        ("[mesure]", "mesure: unknown table (did you mean [measure]?)"),
+        ("[alarm.wet]", "alarm: unknown table (did you mean [alarms.NAME]?)"),
+        ("[measure]\nfrequency = 2e9", "(did you mean frequencies_hz?)"),
+        ("[cable]\nvelocity = 0.8", "cable.velocity: unknown key (did you mean velocity_factor?)"),
+        ("[alarms.wet]\nabov = 1", "alarms.wet.abov: unknown key (did you mean above?)"),
+        ("average = 4", "serial.average: unknown key (did you mean average in [measure]?)"),
+        ("averag = 4", "(did you mean average in [measure]?)"),
+        ("interval_s = 4", "(did you mean interval_s in [measure] or interval_s in [tracking]?)"),
+        ("[web]\nstate_dir = 's'", "(did you mean state_dir above the first table?)"),
+        ("[measure.resonance]", "measure.resonance: unknown table (did you mean [resonance]?)"),
+        ("zzz = 1", "serial.zzz: unknown key"),
+    ],
+)
+def test_an_unknown_name_gets_the_nearest(config, addition, said):
+    config.write_text(f"{MINIMAL}{addition}\n")
+    with pytest.raises(InputError) as raised:
+        load_settings(config)
+    assert str(raised.value).partition(";")[0].endswith(said)
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("MQTT__HOTS", "MQTT__HOST"),
+        ("SERIAL__AVERAGE", "MEASURE__AVERAGE"),
+        ("ALARMS__A__ABOV", "ALARMS__A__ABOVE"),
+    ],
+)
+def test_a_variable_with_an_unknown_key_is_blamed_and_not_the_file(config, monkeypatch, written, meant):
+    monkeypatch.setenv(f"SIXPORT_{written}", "1")
+    with pytest.raises(InputError, match=rf"^the variable SIXPORT_{written} .*mean SIXPORT_{meant}\?"):
+        load_settings(config)
+
+
+def test_a_variable_that_names_no_table_stops_nothing_and_gets_the_nearest(config, monkeypatch, caplog):
+    for name in ("MQTT_HOST", "MQT__PORT", "USERNAME", "PASSWORD_FILE", "EMULATION", "MEASURE__AVERAGE"):
+        monkeypatch.setenv(f"SIXPORT_{name}", "7")
+    assert load_settings(config).mqtt.host == "localhost"
+    assert re.findall(r"variable SIXPORT_(\w+) .*mean SIXPORT_(\w+)", caplog.text) == [
+        ("MQTT_HOST", "MQTT__HOST"),
+        ("MQT__PORT", "MQTT__PORT"),
+    ]
