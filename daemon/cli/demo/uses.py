@@ -34,8 +34,8 @@ class Use:
 def _of_the_feeder(results: Results, truth: DutConfig, settings: Settings) -> str:
     antenna, cable, gamma = results["antenna"], results["cable"], device(truth)
     assert truth.cable and callable(gamma)
-    band = settings.analyses["antenna"].model_dump()["band_hz"]
-    worst = max(abs(gamma(freq_hz)) for freq_hz in np.linspace(*band, 161))
+    low_hz, high_hz = settings.analyses["antenna"].model_dump()["band_hz"]
+    worst = max(abs(gamma(freq_hz)) for freq_hz in np.linspace(low_hz, high_hz, 161))
     vswr = figure_text(antenna["worst_vswr"], antenna["worst_vswr_u95"], "").strip()
     found, true = "no change", "none"
     if cable["change_distance_m"] is not None:
@@ -47,7 +47,8 @@ def _of_the_feeder(results: Results, truth: DutConfig, settings: Settings) -> st
 
 def _beside_the_truth(result: Payload, quantity: QuantitySettings, true_figure: float) -> str:
     """The example's table is taken as exact."""
-    true = np.interp(true_figure, *zip(*sorted(quantity.table), strict=True))
+    figures, values = np.transpose(sorted(quantity.table))
+    true = np.interp(true_figure, figures, values)
     return f"{figure_text(result['value'], result['u95'], quantity.unit)} (truth {true:.2f} {quantity.unit})"
 
 
@@ -82,7 +83,7 @@ USES = {
         _of_the_grain,
     ),
     "liquid": Use(
-        "A probe gives a PLC the water content of an alcohol. Water leaks in.",
+        "A probe tells a PLC the water in an alcohol. Water leaks in.",
         "Water leaks into the pipe.",
         "The leak is stopped, and fresh alcohol flushes the pipe.",
         _of_the_liquid,
