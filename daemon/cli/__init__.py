@@ -9,25 +9,14 @@ import click
 from daemon.cli.exits import BadInput, Failed
 from daemon.version import VERSION
 
-COMMANDS = (
-    "demo",
-    "run",
-    "check",
-    "ctl",
-    "watch",
-    "history",
-    "backup",
-    "restore",
-    "sim",
-    "probe",
-    "record",
-    "calibrate",
-    "apply",
-    "analyze",
-    "report",
-    "schema",
-    "registers",
-)
+_BY_TASK = {
+    "Try it": ("demo", "sim"),
+    "Bring up a board": ("probe", "check"),
+    "Run it": ("run", "ctl", "watch", "history", "backup", "restore"),
+    "Work with files, without the daemon": ("record", "calibrate", "report", "apply", "analyze"),
+    "Connect other programs": ("schema", "registers"),
+}
+COMMANDS = tuple(name for names in _BY_TASK.values() for name in names)
 
 
 class LazyGroup(click.Group):
@@ -42,6 +31,18 @@ class LazyGroup(click.Group):
         command: click.Command = importlib.import_module(f"daemon.cli.{cmd_name}").command
         return command
 
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """By task, and with each summary whole: click would cut it off at the line's end."""
+        width = max(map(len, COMMANDS))
+        for task, names in _BY_TASK.items():
+            with formatter.section(task):
+                formatter.write_dl([(name.ljust(width), self._summary(ctx, name)) for name in names])
+
+    def _summary(self, ctx: click.Context, name: str) -> str:
+        command = self.get_command(ctx, name)
+        assert command
+        return (command.help or "").partition("\n")[0]
+
     def invoke(self, ctx: click.Context) -> Any:
         from calib.errors import CalibrationError, InputError
 
@@ -55,7 +56,11 @@ class LazyGroup(click.Group):
             raise Failed(str(error)) from error
 
 
-@click.group(cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.group(
+    cls=LazyGroup,
+    epilog="`sixport COMMAND --help` describes one command.",
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
+)
 @click.version_option(VERSION)
 def sixport() -> None:
     """Calibrate a six-port reflectometer and publish its reflection coefficient."""

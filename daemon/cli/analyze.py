@@ -116,7 +116,10 @@ def _inputs(sweep: Sweep, given: dict[str, Any]) -> dict[str, Any]:
 def command(
     kind: str, file: Path, config: Path | None, frequency_ppm: float | None = None, **flags: Any
 ) -> None:
-    """Analyse the sweep in a Touchstone FILE, and print the result as JSON."""
+    """Analyse the sweep in a Touchstone file.
+
+    The result is printed as JSON.
+    """
     analysis, settings = ANALYSES[kind], load_offline_settings(config) if config else None
     table = settings.analyses.get(kind) if settings else None
     given = (table.model_dump(exclude_none=True) if table else {}) | {

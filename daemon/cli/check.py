@@ -22,7 +22,10 @@ from daemon.storage.state import StateFile
 @click.command()
 @click.option("--config", required=True, type=FILE, help="The TOML configuration.")
 def command(config: Path) -> None:
-    """Check a configuration. It touches no board or broker, and a running daemon does not mind."""
+    """Check a configuration, and the files that it names.
+
+    It touches no board or broker, and a running daemon does not mind.
+    """
     settings = load_settings(config)
     require_free_names(settings.alarms)
     require_extras(settings)

@@ -12,6 +12,7 @@ import click
 from calib.formats import calibration as calibration_file
 from calib.formats.atomic import write_atomically
 from daemon.cli import status
+from daemon.cli.ctl_help import HelpByCommand
 from daemon.cli.display import printable
 from daemon.cli.exits import PARTIAL, BadInput
 from daemon.cli.files import FILE, require_format
@@ -70,34 +71,32 @@ def _of_a_baseline(data: Payload, *, whole: bool) -> Payload:
     return data if whole else {"frequencies": len(data["baseline"])} | summary
 
 
-@click.command()
-@click.argument("name", type=click.Choice(["status", *REQUESTS]))
+@click.command(cls=HelpByCommand)
+@click.argument("name", type=click.Choice(["status", *REQUESTS]), metavar="COMMAND")
 @click.argument("file", type=FILE, required=False, metavar="[FILE|TABLE]")
 @broker_options
-@click.option("--linearize", is_flag=True, help="recalibrate: sweep the detectors afresh.")
-@click.option("--partial", is_flag=True, help="recalibrate, import: accept the loss of frequencies.")
-@click.option("--manual", is_flag=True, help="recalibrate: connect the kit's known loads by hand.")
-@click.option("--unattended", is_flag=True, help="recalibrate: fail rather than ask for a load.")
-@click.option(
-    "--plane", type=click.Choice(["connector", "switch"]), help="recalibrate: move the plane there."
-)
-@click.option("--temp-c", type=float, help="references: the water's temperature.")
-@click.option("--load", help="continue: what is connected now; dut is the device.")
+@click.option("--linearize", is_flag=True, help="Measure the detectors' curves afresh.")
+@click.option("--partial", is_flag=True, help="Use the new calibration even if it lacks some frequencies.")
+@click.option("--manual", is_flag=True, help="Connect the kit's known loads by hand.")
+@click.option("--unattended", is_flag=True, help="Fail rather than ask for a load.")
+@click.option("--plane", type=click.Choice(["connector", "switch"]), help="Move the reference plane there.")
+@click.option("--temp-c", type=float, help="The water's temperature, in °C. Required.")
+@click.option("--load", help="What is connected now; dut is the device.")
 @click.option(
     "--force",
     is_flag=True,
-    help="continue: take the load despite the problem. recalibrate: use it even if Γ moves.",
+    help="Go on despite the objection: a load that reads badly, or Γ that would move.",
 )
-@click.option("--skip", is_flag=True, help="continue: leave out an optional load.")
-@click.option("--redo", metavar="LOAD", help="continue: measure this earlier load again.")
-@click.option("--cal", help="rollback, export: the calibration's id.")
+@click.option("--skip", is_flag=True, help="Leave out an optional load.")
+@click.option("--redo", metavar="LOAD", help="Measure this earlier load again.")
+@click.option("--cal", metavar="ID", help="The calibration's id, from `ctl calibrations`.")
 @click.option(
-    "--frequency", "frequencies_hz", multiple=True, help="configure, history: 2.4e9 or 2.4GHz; repeatable."
+    "--frequency", "frequencies_hz", metavar="HZ", multiple=True, help="Such as 2.4e9 or 2.4GHz; repeatable."
 )
-@click.option("--interval", "interval_s", type=float, help="configure: seconds between sweeps.")
-@click.option("--reset", is_flag=True, help="configure: go back to the configuration file's values.")
-@click.option("--undo", is_flag=True, help="baseline: go back to the one before.")
-@history_options("history: ")
+@click.option("--interval", "interval_s", type=float, help="Seconds between sweeps.")
+@click.option("--reset", is_flag=True, help="Go back to the configuration file's values.")
+@click.option("--undo", is_flag=True, help="Go back to the baseline before.")
+@history_options()
 @click.option(
     "--timeout", type=click.FloatRange(1), default=15.0, help="Seconds of silence before giving up."
 )
@@ -118,10 +117,10 @@ def command(
     output: Path | None,
     **options: Any,
 ) -> None:
-    """Send a command to a running daemon and print its answer as JSON.
+    """Send a command to a running daemon, or ask for its status.
 
-    `status` prints its health instead, and `import` takes a calibration FILE. `history` takes a TABLE
-    (events, trend or volts), and prints CSV.
+    Name the daemon with --config or --id. The answer is printed as JSON, unless the list says otherwise.
+    `sixport ctl COMMAND --help` shows a command's own options.
     """
     mqtt, probe = locate(config, host, port, probe, username, password_file)
     if probe is None:

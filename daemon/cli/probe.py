@@ -4,7 +4,7 @@ import json
 import math
 import re
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -12,12 +12,15 @@ from typing import Any
 
 import click
 import numpy as np
+from pydantic import TypeAdapter, ValidationError
 
 from calib.capture import DARK, Capture
 from calib.detectors.level_sweep import FEWEST_LEVELS
 from calib.detectors.quantization import lattice
+from calib.formats.toml import explain
 from calib.kit import IDEAL_KIT
 from calib.kit.ring import SMALLEST_RING
+from calib.values import Frequency
 from daemon.cli.exits import FAILED, BadInput, Failed
 from hw import BoardError, Driver, Identity, LinkError
 from hw.lines import DETECTORS, LinesDriver, check_columns
@@ -72,6 +75,17 @@ def _connect(link: Link, options: _Options) -> NativeDriver | LinesDriver:
         except LinkError as error:
             causes.append(f"as a lines board: {error}")
     raise LinkError("\n  ".join(["no usable board answers", *causes]))
+
+
+def _in_hertz(text: str) -> int:
+    """Read as in the configuration. A number need not be whole."""
+    value: str | float = text
+    with suppress(ValueError, OverflowError):
+        value = round(number) if (number := float(text)) >= 1000 else number
+    try:
+        return TypeAdapter(Frequency).validate_python(value)
+    except ValidationError as error:
+        raise ValueError(explain(error, text)) from None
 
 
 def _frequency(board: Identity, wanted: float | None) -> int:
@@ -207,9 +221,19 @@ def _check(options: _Options) -> None:
 
 @click.command()
 @click.argument("port")
-@click.option("--baud", type=click.IntRange(1), default=115200)
-@click.option("--protocol", type=click.Choice(["auto", "native", "lines"]), default="auto")
-@click.option("--freq", type=click.FloatRange(1e3), help="In Hz.  [default: 2.4e9, or else mid-band]")
+@click.option("--baud", type=click.IntRange(1), default=115200, help="The serial port's speed.")
+@click.option(
+    "--protocol",
+    type=click.Choice(["auto", "native", "lines"]),
+    default="auto",
+    help="What the board speaks.",
+)
+@click.option(
+    "--freq",
+    type=_in_hertz,
+    metavar="HZ",
+    help="Such as 2.4e9 or 2.4GHz.  [default: 2.4GHz, or else mid-band]",
+)
 @click.option(
     "--average", type=click.IntRange(1, 4096), default=16, help="Conversions or lines in a reading."
 )

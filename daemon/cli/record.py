@@ -32,7 +32,10 @@ from hw import BoardError
 )
 @click.option("-o", "--output", required=True, type=FILE, help="The capture file to write.")
 def command(config: Path, manual: bool, output: Path) -> None:
-    """Measure the kit's loads, asking for those that the board cannot switch to."""
+    """Measure the kit's loads into a capture file.
+
+    It asks you to connect those that the board cannot switch to.
+    """
     require_format(output, ".csv")
     settings, woken = load_settings(config), threading.Event()
     kit, measure = configured_kit(settings), settings.measure

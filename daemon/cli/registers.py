@@ -13,7 +13,10 @@ from daemon.settings import load_offline_settings
 @click.command()
 @click.option("--config", required=True, type=FILE, help="The TOML configuration.")
 def command(config: Path) -> None:
-    """Print the Modbus register map as CSV. Addresses count from 0."""
+    """Print the Modbus register map as CSV.
+
+    Addresses count from 0.
+    """
     registers = RegisterMap(load_offline_settings(config))
     rows = (
         (

@@ -13,7 +13,7 @@ from daemon.runtime.memory import keep_heap_small, load_less
 @click.command()
 @click.option("--config", required=True, type=click.Path(path_type=Path), help="The TOML configuration.")
 def command(config: Path) -> None:
-    """Poll the board and publish Γ until stopped."""
+    """Run the daemon: poll the board and publish Γ until stopped."""
     load_less()
     from daemon.runtime.clock import Clock
     from daemon.runtime.notify import Notifier

@@ -67,7 +67,10 @@ def command(
     form: str = "table",
     results: bool = False,
 ) -> None:
-    """Show live readings: of one daemon, or with no id of all on the broker."""
+    """Show live readings or results, and alarms.
+
+    With no id, it shows those of every daemon on the broker.
+    """
     mqtt, probe = locate(config, host, port, probe, username, password_file)
     topics = [
         f"{probe or '+'}/{topic}" for topic in ("status", "alarm/+", "result/+" if results else "gamma/+")
