@@ -139,7 +139,8 @@ def _follow(use: Use, settings: Settings, board: Board, seconds: float) -> None:
                 sweeps_left -= 1
             elif kind == "alarm" and payload["active"] and name not in raised:
                 raised.add(name)
-                _say("ALARM", f"{name} rises: {payload['cause']}")
+                news = "rises" if seconds_of(payload) >= began else "still stands from the preparation"
+                _say("ALARM", f"{name} {news}: {payload['cause']}")
             elif kind == "alarm" and not payload["active"] and name in raised:
                 raised.remove(name)
                 _say("ALARM", f"{name} clears")

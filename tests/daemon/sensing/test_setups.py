@@ -7,6 +7,7 @@ import sys
 import tomllib
 from contextlib import closing, contextmanager
 from pathlib import Path
+from statistics import median
 from types import SimpleNamespace
 
 import click
@@ -46,8 +47,8 @@ def test_the_files_are_copied_but_never_over_a_users_own(tmp_path):
 
 
 class Demo:
-    def __init__(self, process, port):
-        self.process, self.port, self.said = process, port, ""
+    def __init__(self, process, port, use):
+        self.process, self.port, self.harm, self.said = process, port, USES[use].harm, ""
 
     def until(self, pattern):
         for line in self.process.stdout:
@@ -60,7 +61,11 @@ class Demo:
         return [tuple(map(float, row)) for row in re.findall(pattern, self.said)]
 
     def alarms(self):
-        return re.findall(r"ALARM +(\w+ \w+)", self.said)
+        """Since the device was first harmed. By then, all that the preparation raised must have cleared."""
+        before, _, after = self.said.partition(self.harm)
+        last_news = dict(re.findall(r"ALARM +(\w+) (\w+)", before))
+        assert set(last_news.values()) <= {"clears"}, before
+        return re.findall(r"ALARM +(\w+ \w+)", after)
 
     def listen(self):
         return closing(plant.Listener(self.port))
@@ -76,7 +81,7 @@ def run(tmp_path, monkeypatch):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
         with subprocess.Popen(command, env=plant.environment(TMPDIR=str(tmp_path)), **pipes) as process:
             try:
-                yield Demo(process, port)
+                yield Demo(process, port, use)
                 process.terminate()
                 rest = process.communicate(timeout=60)[0]
             finally:
@@ -109,7 +114,8 @@ def test_the_resonant_sensor(run):
     assert demo.alarms() == ["wet rises", "wet clears"]
     figures = demo.figures(r"moisture (\S+) ± \S+ % \(truth (\S+) %\)")
     assert figures[0] == pytest.approx((10.4, 10.4), abs=0.1)
-    assert next(found for found, true in figures if true == 17.6) == pytest.approx(17.6, abs=0.2)
+    # The first and the last of these sweeps may be of grain that is still changing.
+    assert median(found for found, true in figures if true == 17.6) == pytest.approx(17.6, abs=0.2)
 
 
 def test_the_liquid_probe(run):
