@@ -4,7 +4,7 @@ import heapq
 import logging
 import sqlite3
 import threading
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from itertools import count, groupby, islice
@@ -160,6 +160,18 @@ class Record:
 
     def first(self, stream: str, after: int = 0) -> tuple[Row, bytes] | None:
         return next(filter(None, self.read(stream, Span(), after)), None)
+
+    def newest(self, stream: str, most: int) -> list[tuple[Row, bytes]]:
+        """In order, and without reading all that lie before them."""
+        highest = max((row.number for row in self._in_memory(stream)), default=0)
+        with suppress(sqlite3.Error, OSError):
+            highest = max(highest, file.highest_number() if (file := self._file_of(stream)) else 0)
+        reach = most
+        while True:  # numbers have holes, so it may have to reach further back
+            found = deque(filter(None, self.read(stream, Span(), max(highest - reach, 0))), most)
+            if len(found) == most or reach >= highest:
+                return list(found)
+            reach *= 4
 
     def read(self, stream: str, span: Span, after: int = 0) -> Iterator[tuple[Row, bytes] | None]:
         """Each row with its unpacked content, in order. None stands for what could not be read."""

@@ -144,10 +144,16 @@ class Stored:
         self.magnitude: list[Any] = head["magnitude"]
         self.figures: dict[str, list[Any]] = head["figures"]
 
-    def at(self, freq_hz: Sequence[int]) -> NDArray[np.float32]:
-        """A row for each of `MEASURES` and a column for each frequency, with NaN where it was not polled."""
+    @property
+    def measures(self) -> NDArray[np.float32]:
+        """A row for each of `MEASURES` and a column for each frequency that was polled."""
         count = len(self._columns) // (8 + 4 * len(MEASURES))
+        return np.frombuffer(self._columns, "<f4", offset=8 * count).reshape(len(MEASURES), count)
+
+    def at(self, freq_hz: Sequence[int] | Integers) -> NDArray[np.float32]:
+        """The `measures` at these frequencies, with NaN where one was not polled."""
+        columns = self.measures
+        count = columns.shape[1]
         polled_hz = np.frombuffer(self._columns, "<i8", count).cumsum()
-        columns = np.frombuffer(self._columns, "<f4", offset=8 * count).reshape(len(MEASURES), count)
         places = np.minimum(polled_hz.searchsorted(freq_hz), count - 1)
         return np.where(polled_hz[places] == freq_hz, columns[:, places], np.float32("nan"))

@@ -11,6 +11,7 @@ from daemon.mqtt.broker import Broker
 from daemon.outputs.base import Output
 from daemon.runtime.clock import Clock
 from daemon.settings import Settings
+from daemon.storage.state import Baseline
 
 _EXTRAS = {"sparkplug": ("google", "google.protobuf"), "modbus": ("pymodbus",)}
 
@@ -31,6 +32,8 @@ def configured_outputs(
     wake: Callable[[], None],
     history: Record | None = None,
     broker: Broker | None = None,
+    events: Record | None = None,
+    baseline: Callable[[], Baseline] = dict,
 ) -> list[Output]:
     require_extras(settings)
     outputs: list[Output] = []
@@ -47,11 +50,11 @@ def configured_outputs(
     if settings.web or settings.modbus:
         from daemon.outputs.latest import Latest
 
-        outputs.append(latest := Latest(clock))
+        outputs.append(latest := Latest(clock, baseline))
     if settings.web:
         from daemon.outputs.web.server import LivePage
 
-        outputs.append(LivePage(settings.web, settings.id, settings, latest, clock, history))
+        outputs.append(LivePage(settings.web, settings.id, settings, latest, clock, history, events))
     if settings.modbus:
         from daemon.outputs.modbus.server import ModbusServer
 

@@ -6,7 +6,7 @@ asking. The servers' threads take no lock: each entry is replaced whole, and nev
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from statistics import median_low
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from daemon.payloads import Reading
 from daemon.runtime.clock import Clock
 from daemon.sensing.results import Found
 from daemon.sensing.worker import LONGEST_WAIT_S
+from daemon.storage.state import Baseline
 
 _STALLED_AFTER_S = 3.0
 SLOW_READING_S = 0.1  # assumed where no sweep has been timed
@@ -40,11 +41,15 @@ class Entry(NamedTuple):
 
 
 class Latest(Output):
-    def __init__(self, clock: Clock) -> None:
+    """`baseline` gives that of the present plane. It is asked only in the main loop."""
+
+    def __init__(self, clock: Clock, baseline: Callable[[], Baseline] = dict) -> None:
+        self.baseline: Baseline = {}
         self.states: dict[str, Mapping[str, Any]] = {}
         self.frequencies: tuple[int, ...] = ()
         self.started_s = self.ticked_s = clock.monotonic()
         self._clock = clock
+        self._present_baseline = baseline
         self._entries: dict[Key, tuple[Mapping[str, Any], float]] = {}
         self._interval_s = 0.0
         self._measuring = False
@@ -111,4 +116,4 @@ class Latest(Output):
     def tick(self, now: float) -> None:
         if not self._measuring:
             self._valid_after = now
-        self.ticked_s = now
+        self.baseline, self.ticked_s = self._present_baseline(), now

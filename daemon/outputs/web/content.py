@@ -9,9 +9,11 @@ import numpy as np
 
 from calib import Measurement, Quality
 from calib.formats.touchstone import TouchstoneWriter
-from daemon.conditions import DOUBTFUL
+from daemon.conditions import DOUBTFUL, Condition
 from daemon.outputs.latest import Key, Latest
+from daemon.outputs.web.curve import of_lead
 from daemon.outputs.web.history import History
+from daemon.outputs.web.leads import leads_of, standing
 from daemon.payloads import Reading, encode
 from daemon.settings import Settings
 
@@ -23,6 +25,8 @@ class Content:
     def __init__(self, probe: str, settings: Settings | None, latest: Latest, history: History) -> None:
         self._latest, self._history = latest, history
         self._figures = settings.named_figures if settings else {}
+        self._leads = leads_of(settings)
+        self._keeps_history = bool(settings and settings.history)
         self._trail: deque[Reading] = deque(maxlen=_TRAIL)
         self._fixed = {
             "id": probe,
@@ -38,6 +42,9 @@ class Content:
                     "quantity": alarm.quantity,
                     "limit": alarm.limit,
                     "frequencies_hz": alarm.frequencies_hz,
+                    "side": "above" if alarm.above is not None else "below",
+                    "hysteresis": alarm.hysteresis,
+                    "hold_s": alarm.hold_s,
                 }
                 for name, alarm in (settings.alarms if settings else {}).items()
             ],
@@ -61,11 +68,29 @@ class Content:
                 "stalled": latest.stalled,
                 "status": latest.status,
                 **latest.states,
+                "status_cause": self._status_cause(),
+                "leads": [standing(lead, latest) | {"alarms": on} for lead, on in self._leads.items()],
+                "baseline": [(freq_hz, *gamma) for freq_hz, gamma in sorted(latest.baseline.items())],
+                "keeps_history": self._keeps_history,
             }
         )
 
-    def series(self, name: str, span: str) -> bytes:
-        return self._history.series(name, span, self._latest.period_s)
+    def _status_cause(self) -> str | None:
+        """Not every condition has an alarm to explain it."""
+        latest = self._latest
+        if latest.stalled:
+            return "the daemon has stalled"
+        names = latest.states.get("health", {}).get("conditions", [Condition.STARTING.name])
+        conditions = (Condition[name.upper()] for name in names)
+        return next((one.raised_by for one in conditions if one.status == latest.status), None)
+
+    def series(self, name: str, span: str) -> Iterator[bytes]:
+        """`lead/0` is the first of the values that the page leads with."""
+        lead = {f"lead/{place}": lead for place, lead in enumerate(self._leads)}.get(name)
+        return self._history.series_in_parts(name, span, self._latest.period_s, lead and of_lead(lead))
+
+    def events(self) -> bytes:
+        return self._history.events()
 
     def history_csv(self, span: str) -> Iterator[bytes]:
         return self._history.csv(span, ["temp_c", *self._figures], sorted(self._latest.frequencies))

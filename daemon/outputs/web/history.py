@@ -1,69 +1,112 @@
 """The record's trend, as the page and its download take it."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeVar
 
 import numpy as np
 
+from daemon.history.events import EVENT
 from daemon.history.record import Record
 from daemon.history.tables import tallies
 from daemon.history.tally import Stored
 from daemon.history.trend import STEPS_S
+from daemon.outputs.web.curve import Curve, Pick, of_figure, of_frequency
+from daemon.outputs.web.events import Marks, newest_events
 from daemon.payloads import encode
 from daemon.runtime.clock import Clock, rfc3339
-from daemon.runtime.pacing import gently
 from daemon.storage.record import Row, Span
 
 _DAY_S = 86400
+# Each with its length and its step, from short to long.
 _SPANS = {
     "recent": (900, "recent"),
     "day": (_DAY_S, "minute"),
     "week": (7 * _DAY_S, "hour"),
+    "month": (31 * _DAY_S, "hour"),
     "year": (366 * _DAY_S, "hour"),
+    "all": (math.inf, "hour"),
 }
-_GAP = 3  # intervals between sweeps
+_EARLIEST_S = (
+    1_577_836_800  # 2020: a clock that said less was never set, and would squeeze the rest to a line
+)
+_SPELL_S = 0.005  # of work, before other requests get their turn
+
+_Item = TypeVar("_Item")
 
 
-def _time_of(row: Row) -> float:
-    """A row holds means, which are those of its middle."""
-    return sum(row.times) / 2
+def _in_spells(items: Iterable[_Item]) -> Iterator[_Item | None]:
+    """With a None after each spell of work."""
+    began_s = time.thread_time()
+    for item in items:
+        yield item
+        if time.thread_time() - began_s > _SPELL_S:
+            yield None
+            began_s = time.thread_time()
 
 
 class History:
     """An unknown span raises `KeyError`."""
 
-    def __init__(self, record: Record, clock: Clock) -> None:
-        self._record, self._clock = record, clock
+    def __init__(self, record: Record, clock: Clock, events: Record | None = None) -> None:
+        self._record, self._clock, self._events = record, clock, events or Record({})
 
-    def _rows(self, span: str) -> Iterator[tuple[Row, Stored]]:
-        (seconds, step), now = _SPANS[span], self._clock.wall()
-        found = tallies(self._record, Span(now - seconds, now), step)
-        return ((row, Stored(content)) for row, content in filter(None, found))
+    def _span(self, name: str) -> Span:
+        now = self._clock.wall()
+        if name == "all":  # with what lies ahead of a clock that has gone back
+            return Span(_EARLIEST_S if now > _EARLIEST_S else 0)
+        return Span(now - _SPANS[name][0], now)
+
+    def _rows(self, span: Span, step: str) -> Iterator[tuple[Row, Stored]]:
+        return ((row, Stored(content)) for row, content in filter(None, tallies(self._record, span, step)))
+
+    def _start_of(self, span: Span, now: float) -> float:
+        """The span's own, or the record's if that is younger."""
+        reach = Span(self._span("all").since, span.until)
+        oldest = next(filter(None, self._record.read("hour", reach)), None)
+        return min(now, max(span.since, oldest[0].times[0] if oldest else now))
+
+    def events(self) -> bytes:
+        return encode(newest_events(self._events))
 
     def series(self, name: str, span: str, period_s: float) -> bytes:
         """Of a figure, or of |Γ| and the mean Γ at a frequency in Hz. `period_s` is that of the sweeps."""
-        keys = ("time_s", "after_gap", "min", "value", "max", *("re", "im") * name.isdecimal())
-        series: dict[str, list[Any]] = {key: [] for key in keys}
-        last_s, plane = -math.inf, None
-        for row, stored in gently(self._rows(span), self._clock.sleep):
-            if name.isdecimal():
-                values = stored.at([min(int(name), 1 << 62)])[:5, 0].tolist()
-            else:
-                values = stored.figures.get(name, [None])[:3]
-            if values[0] is None or math.isnan(values[0]):
-                continue
-            # Where the clock has gone back, the line breaks and begins again further left.
-            follows = 0 <= row.times[0] - last_s <= max(_GAP * period_s, 1.5 * STEPS_S[row.stream])
-            broken = stored.plane != plane or not follows
-            for column, value in zip(series.values(), (_time_of(row), broken, *values), strict=True):
-                column.append(value)
-            last_s, plane = row.times[1], stored.plane
-        return encode(series)
+        return b"".join(self.series_in_parts(name, span, period_s))
+
+    def series_in_parts(
+        self, name: str, span: str, period_s: float, pick: Pick | None = None
+    ) -> Iterator[bytes]:
+        """A year takes seconds to read, so each spell of that gives a space, which JSON allows in front.
+
+        The server can then rest, answer others, and notice that the client has gone.
+        """
+        within, now = self._span(span), self._clock.wall()
+        chosen = pick or (of_frequency(min(int(name), 1 << 62)) if name.isdecimal() else of_figure(name))
+
+        def parts() -> Iterator[bytes]:
+            from_s = self._start_of(within, now)
+            # A young record is drawn finely in any span.
+            step = next(step for length_s, step in _SPANS.values() if now - from_s <= length_s + 1)
+            curve, marks = Curve(chosen, from_s, now, period_s), Marks(now - from_s)
+            for tally in _in_spells(self._rows(within, step)):
+                if tally:
+                    curve.add(*tally)
+                else:
+                    yield b" "
+            for event in _in_spells(filter(None, self._events.read(EVENT, Span(from_s, within.until)))):
+                if event:
+                    marks.add(*event)
+                else:
+                    yield b" "
+            frame = {"events": marks.all(), "from_s": from_s, "now_s": now, "step_s": STEPS_S[step]}
+            yield encode(curve.columns(with_gamma=name.isdecimal()) | frame)
+
+        return parts()
 
     def csv(self, span: str, figures: Sequence[str], frequencies: Sequence[int]) -> Iterator[bytes]:
-        """The means, a row at a time, since it can be 10 MB."""
-        rows = self._rows(span)
+        """The means, each at its middle time. A row at a time, since it can be 10 MB."""
+        rows = self._rows(self._span(span), _SPANS[span][1])
         per_frequency = (
             f"{field}_{freq_hz}" for freq_hz in frequencies for field in ("return_loss_db", "phase_deg")
         )
@@ -78,6 +121,6 @@ class History:
                     *("" if mean is None else f"{mean:.10g}" for mean in means),
                     *(f"{value:.3f}" for value in polar.ravel().tolist()),
                 ]
-                yield f"{rfc3339(_time_of(row))},{','.join(cells).replace('nan', '')}\n".encode()
+                yield f"{rfc3339(sum(row.times) / 2)},{','.join(cells).replace('nan', '')}\n".encode()
 
         return text()

@@ -24,7 +24,7 @@ from daemon.settings import Settings, WebSettings
 MOST_CLIENTS = 16
 _REST = 9  # times as long as an answer took to make, before the next is begun
 _LONGEST_REST_S = 1.0  # or a large scrape on a slow machine would make the page seem lost
-_SCRIPTS = ("app", "format", "history", "plot", "results", "smith", "svg")
+_SCRIPTS = ("app", "detail", "events", "feeder", "format", "leads", "plot", "smith", "status", "svg", "trend")
 _ASSETS = {
     "/": ("index.html", "text/html"),
     "/style.css": ("style.css", "text/css"),
@@ -130,6 +130,8 @@ class _Server(Listener):
                 return content.state(trail="brief" not in query), "application/json"
             case "/history.json":
                 return content.series(query["of"], span), "application/json"
+            case "/events.json":
+                return content.events(), "application/json"
             case "/history.csv":
                 return content.history_csv(span), "text/csv"
             case "/sweep.s1p":
@@ -153,11 +155,12 @@ class LivePage(Served):
         latest: Latest | None = None,
         clock: Clock | None = None,
         history: Record | None = None,
+        events: Record | None = None,
     ) -> None:
         clock = clock or Clock()
         self._latest = latest or Latest(clock)
         self._feeds = Output() if latest else self._latest
-        self._content = Content(probe, whole, self._latest, History(history or Record({}), clock))
+        self._content = Content(probe, whole, self._latest, History(history or Record({}), clock, events))
         super().__init__(
             "web",
             settings.host,

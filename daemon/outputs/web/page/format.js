@@ -1,4 +1,4 @@
-// Numbers as an RF engineer writes them.
+// Numbers, times and flags in words.
 
 const PREFIXES = [[1e9, "GHz"], [1e6, "MHz"], [1e3, "kHz"], [1, "Hz"]];
 
@@ -15,16 +15,29 @@ export function hertz(hz) {
   return `${plain(hz / size)} ${unit}`;
 }
 
-// A value to the digits that its uncertainty leaves, and that uncertainty.
+// A value to the digits that its uncertainty leaves, its unit, and that uncertainty.
 export function withUncertainty(value, u95, unit) {
-  if (value == null) return ["–", ""];
+  if (value == null) return ["–", "", ""];
   const decimals = (step) => Math.min(9, Math.max(0, -Math.floor(Math.log10(step))));
   const [[size, named], [u95Size, u95Named]] = [value, u95].map((one) => (unit === "Hz" ? prefixFor(one) : [1, unit]));
   const step = (u95 || Math.abs(value) / 1000 || 1) / 3;
   return [
-    fixed(value / size, decimals(step / size), ` ${named}`).trim(),
+    fixed(value / size, decimals(step / size)),
+    named,
     u95 == null ? "" : `± ${fixed(u95 / u95Size, decimals(step / u95Size), ` ${u95Named}`).trim()}`,
   ];
+}
+
+export const amount = (value, unit) => (unit === "Hz" ? hertz(value) : `${plain(value)} ${unit}`.trim());
+export const roughly = (hz) => hertz(Number(hz.toPrecision(4)));
+export const sentence = (text) => text.replace(/^[a-z]/, (letter) => letter.toUpperCase());
+
+// In the browser's time zone, and with the year only if that is another.
+export function moment(time) {
+  const date = new Date(time);
+  const year = date.getFullYear() === new Date().getFullYear() ? undefined : "numeric";
+  const day = date.toLocaleDateString([], { year, month: "short", day: "numeric" });
+  return `${day}, ${date.toLocaleTimeString([], { hourCycle: "h23" })}`;
 }
 
 export function duration(seconds) {

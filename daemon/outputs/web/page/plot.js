@@ -4,9 +4,11 @@ import { plain, prefixFor } from "./format.js";
 import { pickable, shape, trace } from "./svg.js";
 
 const CHARACTER = 6.6;
+const MOST_RULED_MARKS = 25; // more lines than these would hide the curve
 const DAY = 86400;
+const MONTH = 30 * DAY;
 const TIME_STEPS = [2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200,
-  ...[1, 2, 7, 14, 30, 61, 122].map((days) => days * DAY)];
+  ...[1, 2, 7, 14, 30].map((days) => days * DAY)];
 
 function multiples(step, low, high, offset = 0) {
   const first = Math.ceil((low + offset) / step);
@@ -27,11 +29,26 @@ export const numbers = (unit = "") => (low, high, room) => {
 export const degrees = (low, high, room) =>
   high - low > 180 ? multiples(90, low, high).map((at) => [at, plain(at)]) : numbers()(low, high, room);
 
+function months(low, high, every) {
+  const [first, ticks] = [new Date(1000 * low), []];
+  for (let month = first.getMonth() + 1; ; month += every) {
+    const date = new Date(first.getFullYear(), month);
+    if (date / 1000 > high) return ticks;
+    ticks.push([date / 1000, date.toLocaleString([], { year: "numeric", month: "short" })]);
+  }
+}
+
 export function times(low, high, room) {
   const step = TIME_STEPS.find((seconds) => seconds >= (high - low) / room) ?? TIME_STEPS.at(-1);
-  const style = step >= DAY ? { month: "short", day: "numeric" } : { timeStyle: step < 60 ? "medium" : "short", hourCycle: "h23" };
-  return multiples(step, low, high, -60 * new Date().getTimezoneOffset())
-    .map((at) => [at, new Date(1000 * at).toLocaleString([], style)]);
+  if (step >= MONTH) return months(low, high, Math.ceil((high - low) / room / MONTH));
+  return multiples(step, low, high, -60 * new Date(1000 * high).getTimezoneOffset()).map((at) => {
+    const date = new Date(1000 * at);
+    if (step < DAY && date.getHours() + date.getMinutes() + date.getSeconds()) {
+      return [at, date.toLocaleString([], { timeStyle: step < 60 ? "medium" : "short", hourCycle: "h23" })];
+    }
+    // Summer time may have moved a midnight by an hour.
+    return [at, new Date(1000 * (at + 7200)).toLocaleString([], { month: "short", day: "numeric" })];
+  });
 }
 
 function range(values, margin) {
@@ -40,55 +57,94 @@ function range(values, margin) {
   return [low - pad, high + pad];
 }
 
-// A limit far from the data would flatten it, and is then only named at the edge.
+// A limit far from the data would flatten it, and is then only named at the edge, unless it must `show`.
 function rangeWithLimits(values, limits) {
   const [low, high] = range(values, 0);
-  const near = limits.map(({ y }) => y).filter((y) => y > 3 * low - 2 * high && y < 3 * high - 2 * low);
-  return range([...values, ...near], 0.08);
+  const near = limits.filter(({ y, show }) => show || (y > 3 * low - 2 * high && y < 3 * high - 2 * low));
+  return range([...values, ...near.map(({ y }) => y)], 0.1);
 }
 
-// `series` hold points of {x, y, flagged, afterGap}; `limits` are {y, label, from, to}; `notes` are {x, y, label}.
-export function plot(svg, series, { xAxis, yAxis = numbers(), limits = [], notes = [], marker, pick, others = "second" }) {
+export const say = (svg, text) => svg.replaceChildren(shape("text", { class: "note", x: 0, y: 20 }, text));
+
+// The outline of each run of points that a line joins, from their `low` to their `high`.
+function spread(points, x, y) {
+  const runs = [];
+  points.forEach((p, n) => (!n || p.afterGap || p.flagged || points[n - 1].flagged ? runs.push([p]) : runs.at(-1).push(p)));
+  const edge = (run, end) => run.map((p) => `${x(p.x).toFixed(1)} ${y(p[end]).toFixed(1)}`);
+  return shape("path", { class: "spread", d: runs.map((run) => `M${[...edge(run, "high"), ...edge(run, "low").reverse()].join("L")}Z`).join("") });
+}
+
+// `series` hold points of {x, y, flagged, afterGap}; those of the first may have a `low` and a `high`.
+// `limits` are {y, label, side, from, to, show}, `notes` {x, y, label, look}, `marks` {x, look, sign, label},
+// and `gaps` [from, to]. `reach` are values that the x axis must take in, and `least` is the lowest that y can be.
+export function plot(svg, series, options) {
+  const { xAxis, yAxis = numbers(), limits = [], notes = [], marks, gaps = [], reach = [], least = -Infinity } = options;
+  const { marker, pick, others = "second", mostDots } = options;
   const all = series.flat();
-  if (!all.length) return svg.replaceChildren(shape("text", { x: 0, y: 20 }, "Nothing to show yet"));
   const { width, height } = svg.getBoundingClientRect();
-  const [x0, x1] = range(all.map((p) => p.x), 0);
-  const [y0, y1] = rangeWithLimits([...all, ...notes].map((p) => p.y), limits);
-  const yTicks = yAxis(y0, y1, 6);
+  if (!width) return;
+  if (!all.length && !gaps.length) return say(svg, "Nothing to show yet");
+  const [x0, x1] = range([...all.map((p) => p.x), ...reach], 0);
+  const heights = [...all, ...notes].flatMap((p) => [p.low ?? p.y, p.high ?? p.y]);
+  const [lowest, y1] = rangeWithLimits(heights.length ? heights : [limits[0]?.y ?? 0], limits);
+  const y0 = Math.max(lowest, least);
+  const yTicks = all.length ? yAxis(y0, y1, 6) : [];
   const left = Math.max(36, 8 + CHARACTER * Math.max(...yTicks.map(([, label]) => label.length)));
-  const [right, top, bottom] = [width - 8, 6, height - 22];
-  const x = (value) => left + ((right - left) * (value - x0)) / (x1 - x0);
-  const y = (value) => bottom - ((bottom - top) * (value - y0)) / (y1 - y0);
+  const [right, top, bottom] = [width - 8, marks ? 18 : 6, height - 22];
   const within = (at, low, high) => Math.min(Math.max(at, low), high);
+  const x = (value) => left + ((right - left) * (within(value, x0, x1) - x0)) / (x1 - x0);
+  const y = (value) => bottom - ((bottom - top) * (value - y0)) / (y1 - y0);
   const centred = (at, label) => within(at, (CHARACTER * label.length) / 2, width - (CHARACTER * label.length) / 2);
+  const box = (look, [xa, xb], [ya, yb]) =>
+    shape("rect", { class: look, x: xa, y: Math.min(ya, yb), width: Math.max(xb - xa, 1), height: Math.abs(yb - ya) });
   const placed = series.map((points) => points.map((p) => ({ ...p, x: x(p.x), y: y(p.y) })));
   const marked = placed[0][marker];
 
-  function limit({ y: value, label, from = x0, to = x1 }) {
-    const arrow = value > y1 ? "↑ " : value < y0 ? "↓ " : "";
-    const [start, end] = [x(within(from, x0, x1)) - 4, x(within(to, x0, x1)) + 4];
-    const at = within(y(value) - 4, top + 12, bottom - 4);
+  function limit({ y: value, side, from = x0, to = x1 }) {
+    if (value > y1 || value < y0) return [];
+    const ends = [Math.max(left, x(from) - 4), Math.min(right, x(to) + 4)];
     return [
-      ...(arrow ? [] : [shape("path", { class: "limit", d: `M${start} ${y(value)}H${end}` })]),
-      shape("text", { class: "limit", x: right - 2, y: at, "text-anchor": "end" }, arrow + label),
+      ...(side ? [box("beyond", ends, [y(value), side === "above" ? top : bottom])] : []),
+      shape("path", { class: "limit", d: `M${ends[0]} ${y(value)}H${ends[1]}` }),
     ];
   }
 
+  function limitLabel({ y: value, label, side, from, to }) {
+    const text = (value > y1 ? "↑ " : value < y0 ? "↓ " : "") + label;
+    const place = from == null ? { x: left + 4 } : { x: centred((x(from) + x(to)) / 2, text), "text-anchor": "middle" };
+    return shape("text", { class: "note bad", ...place, y: within(y(value) + (side === "below" ? 13 : -4), top + 12, bottom - 4) }, text);
+  }
+
+  function mark({ x: at, look, sign, label }) {
+    const group = shape("g", { class: `mark ${look}` });
+    group.append(
+      shape("title", {}, label),
+      shape("path", { d: `M${x(at)} ${top}V${marks.length > MOST_RULED_MARKS ? top + 5 : bottom}` }),
+      shape("text", { x: x(at), y: top - 4, "text-anchor": "middle" }, sign),
+    );
+    return group;
+  }
+
   svg.replaceChildren(
-    shape("rect", { class: "grid", x: left, y: top, width: right - left, height: bottom - top }),
+    ...limits.flatMap(limit),
+    ...gaps.map((gap) => box("gap", gap.map(x), [top, bottom])),
+    box("grid", [left, right], [top, bottom]),
     ...yTicks.flatMap(([at, label]) => [
       shape("path", { class: "grid", d: `M${left} ${y(at)}H${right}` }),
       shape("text", { x: left - 5, y: y(at) + 4, "text-anchor": "end" }, label),
     ]),
-    ...xAxis(x0, x1, Math.max(3, (right - left) / 70)).flatMap(([at, label]) => [
+    ...xAxis(x0, x1, Math.max(3, (right - left) / 75)).flatMap(([at, label]) => [
       shape("path", { class: "grid", d: `M${x(at)} ${top}V${bottom}` }),
       shape("text", { x: centred(x(at), label), y: height - 6, "text-anchor": "middle" }, label),
     ]),
-    ...limits.flatMap(limit),
-    ...placed.flatMap((points, n) => trace(points, n ? others : "first")),
-    ...notes.flatMap(({ x: at, y: value, label }) => [
-      shape("circle", { class: "dot second", cx: x(at), cy: y(value), r: 3.5 }),
-      shape("text", { class: "note", x: centred(x(at), label), y: within(y(value) - 7, 10, bottom), "text-anchor": "middle" }, label),
+    ...(marks ?? []).map(mark),
+    ...(series[0][0]?.low == null ? [] : [spread(series[0], x, y)]),
+    ...placed.slice(1).flatMap((points) => trace(points, others, mostDots)),
+    ...trace(placed[0], "first", mostDots),
+    ...limits.map(limitLabel),
+    ...notes.flatMap(({ x: at, y: value, label, look = "second" }) => [
+      shape("circle", { class: `dot ${look}`, cx: x(at), cy: y(value), r: 4 }),
+      shape("text", { class: `note ${look}`, x: centred(x(at), label), y: within(y(value) - 8, 10, bottom), "text-anchor": "middle" }, label),
     ]),
     ...(marked ? [
       shape("path", { class: "marker", d: `M${marked.x} ${top}V${bottom}`, opacity: 0.4 }),

@@ -1,9 +1,34 @@
-// Makes elements. Text is only ever set with textContent, so nothing from the board or the settings is markup.
+// Makes elements, and asks the daemon. Text is only ever set as text, so nothing from the board or the settings is markup.
 
 export const $ = (id) => document.getElementById(id);
 
-export function element(tag, text = "", className = "") {
-  return Object.assign(document.createElement(tag), { textContent: text, className });
+export async function get(path, signal = AbortSignal.timeout(4000)) {
+  return (await fetch(path, { signal })).json();
+}
+
+export function element(tag, text = "", className = "", ...children) {
+  const node = Object.assign(document.createElement(tag), { textContent: text, className });
+  node.append(...children.filter(Boolean));
+  return node;
+}
+
+// What is unchanged stays, so that text can be selected and a click is not lost.
+export function fill(parent, children) {
+  const same = children.length === parent.children.length && children.every((child, n) => child.isEqualNode(parent.children[n]));
+  if (!same) parent.replaceChildren(...children);
+}
+
+// A key to a plot, from [class, sign, meaning].
+export function key(parent, entries) {
+  fill(parent, entries.filter(Boolean).map(([look, sign, meaning]) => element("span", "", "", element("i", sign, look), meaning)));
+}
+
+// Returns whether the options were new. The choice stays, if it still can.
+export function offer(select, options) {
+  const chosen = select.value;
+  if ([...select.options].map(({ value, text }) => [value, text]).join() === options.join()) return false;
+  select.replaceChildren(...options.map(([value, label]) => new Option(label, value, false, `${value}` === chosen)));
+  return true;
 }
 
 export function shape(tag, attributes, text = "") {
@@ -16,10 +41,10 @@ export function shape(tag, attributes, text = "") {
 const MOST_DOTS = 60;
 
 // Points are {x, y, flagged, afterGap} in pixels. The line joins good neighbours only.
-export function trace(points, colour = "first") {
+export function trace(points, colour = "first", mostDots = MOST_DOTS) {
   const joins = (n) => n > 0 && n < points.length && !points[n].afterGap && !points[n].flagged && !points[n - 1].flagged;
   const d = points.map((p, n) => `${joins(n) ? "L" : "M"}${p.x.toFixed(1)} ${p.y.toFixed(1)}`).join("");
-  const dots = points.filter((_, n) => points.length <= MOST_DOTS || !(joins(n) || joins(n + 1)));
+  const dots = points.filter((_, n) => points.length <= mostDots || !(joins(n) || joins(n + 1)));
   return [
     shape("path", { class: `trace ${colour}`, d }),
     ...dots.map((p) => shape("circle", { class: `dot ${colour}${p.flagged ? " flagged" : ""}`, cx: p.x, cy: p.y, r: 2.2 })),

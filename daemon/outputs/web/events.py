@@ -1,0 +1,54 @@
+"""The record's events, as the page lists them and marks them on the trend."""
+
+import json
+from typing import Any
+
+from daemon.history.events import EVENT
+from daemon.history.record import Record
+from daemon.storage.record import Row
+
+MOST_LISTED = 30
+_MARK_SLOTS = 100  # across the trend; events of one kind within a slot share a mark
+# The page has no login, and the event itself quotes hosts, users and paths.
+_OF_SETTINGS = "changed; `sixport history events` says how"
+
+
+def _event(row: Row, content: bytes) -> dict[str, Any] | None:
+    """None for a command that did not fail: what it changed has an event of its own."""
+    stored = json.loads(content)
+    name, text = stored["name"], stored["text"]
+    last = text.partition(" s; the last: ")[2] if text[:1].isdigit() else ""  # of several that share a row
+    said, kind = last or text, "other"
+    if name.startswith("command/") and not said.startswith("failed"):
+        return None
+    if name.startswith("alarm/"):
+        kind = "raised" if said.startswith("raised") else "cleared"
+    return {
+        "time_s": row.times[1],
+        "name": name,
+        "text": _OF_SETTINGS if name == "settings" else text,
+        "kind": kind,
+        "time_synced": bool(row.synced),
+    }
+
+
+def newest_events(record: Record) -> list[dict[str, Any]]:
+    """The newest first, by the record's order and not by the clock."""
+    events = (_event(*found) for found in reversed(record.newest(EVENT, 4 * MOST_LISTED)))
+    return list(filter(None, events))[:MOST_LISTED]
+
+
+class Marks:
+    """A bounded number for any span. Each tells of the last of the `count` events that it stands for."""
+
+    def __init__(self, length_s: float) -> None:
+        self._slot_s = max(length_s, 1.0) / _MARK_SLOTS
+        self._marks: dict[tuple[float, str], dict[str, Any]] = {}
+
+    def add(self, row: Row, content: bytes) -> None:
+        if event := _event(row, content):
+            key = event["time_s"] // self._slot_s, event["kind"]
+            self._marks[key] = event | {"count": self._marks.get(key, {}).get("count", 0) + 1}
+
+    def all(self) -> list[dict[str, Any]]:
+        return list(self._marks.values())

@@ -1,0 +1,147 @@
+"""The values that the page leads with: which they are, and how each stands now."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from calib import Quality
+from calib.sensing.antenna.match import return_loss_db_of, vswr_of
+from daemon.conditions import DOUBTFUL
+from daemon.figures import OF_READINGS, Figure
+from daemon.outputs.latest import Latest
+from daemon.settings import Settings
+
+_GAMMA = Figure("mag", "u95", "Reflection |Γ|", values=(0, 1))
+# The figures of a reading that follow from |Γ| alone.
+OF_MAGNITUDE = {"mag": float, "vswr": vswr_of, "return_loss_db": return_loss_db_of}
+
+
+class Lead(NamedTuple):
+    """A figure of the result `result`, or with none, of the readings.
+
+    That of the readings is the `highest` or else the lowest at `frequencies_hz`, or at all that are polled.
+    """
+
+    quantity: str
+    figure: Figure
+    result: str | None = None
+    frequencies_hz: tuple[int, ...] = ()
+    highest: bool = True
+
+
+def leads_of(settings: Settings | None) -> dict[Lead, list[str]]:
+    """The user's quantities and what the alarms watch; failing those, each analysis's first figure, or |Γ|.
+
+    Each comes with the names of the alarms on it.
+    """
+    if settings is None:
+        return {Lead("mag", _GAMMA): []}
+    of_results = {
+        name: Lead(name, figure, result) for name, (result, figure) in settings.named_figures.items()
+    }
+    leads: dict[Lead, list[str]] = {of_results[name]: [] for name in settings.quantities}
+    for name, alarm in settings.alarms.items():
+        lead = of_results.get(alarm.quantity) or Lead(
+            alarm.quantity,
+            OF_READINGS[alarm.quantity],
+            frequencies_hz=tuple(alarm.frequencies_hz or ()),
+            highest=alarm.above is not None,
+        )
+        leads.setdefault(lead, []).append(name)
+    main = [of_results[f"{kind}.{settings.figures[kind][0].field}"] for kind in settings.analyses]
+    return leads or {lead: [] for lead in main or [Lead("mag", _GAMMA)]}
+
+
+def standing(lead: Lead, latest: Latest) -> dict[str, Any]:
+    """`good` is false if the value is stale or flagged, or if a frequency that it covers is."""
+    found = _of_result(lead.result, lead.figure, latest) if lead.result else _of_readings(lead, latest)
+    quality = found["quality"]
+    if quality & Quality.STALE:
+        found |= {"value": None, "u95": None, "freq_hz": None, "distance_m": None}
+    return {"quantity": lead.quantity, "unit": lead.figure.unit, **found, "good": not quality & DOUBTFUL}
+
+
+def _of_result(name: str, figure: Figure, latest: Latest) -> dict[str, Any]:
+    result, _, quality = latest.get(name)
+    cause = result.get("cause")
+    if figure.needs and result and not quality & DOUBTFUL and result[figure.needs] is None:
+        quality, cause = quality | Quality.NO_RESULT.value, "there is no baseline to compare with"
+    return {
+        "label": figure.label,
+        "value": result.get(figure.field),
+        "u95": result.get(figure.u95),
+        "freq_hz": result.get("spot_hz"),
+        "distance_m": result.get(figure.distance),
+        "quality": quality,
+        "cause": cause,
+        "u95_omits": result.get("u95_omits") or [],
+    }
+
+
+def _of_readings(lead: Lead, latest: Latest) -> dict[str, Any]:
+    watched = lead.frequencies_hz or latest.frequencies
+    values = list(_values(lead, watched, latest))
+    good = [one for one in values if not one.quality & DOUBTFUL]
+    known = good or [one for one in values if not one.quality & Quality.NO_RESULT]
+    worst = (max if lead.highest else min)(known, key=lambda one: one.value, default=None)
+    quality = 0 if values else Quality.NO_RESULT.value
+    for one in values:
+        quality |= one.quality
+    cause = None
+    if lead.quantity == "baseline_distance" and not latest.baseline:
+        cause = "there is no baseline to compare with"
+    elif good and len(good) < len(values):
+        # The worst of the others is still worth showing, though the true worst may be among these.
+        quality &= ~Quality.STALE.value
+        quality |= Quality.NO_RESULT.value
+        cause = f"{len(values) - len(good)} of {len(values)} frequencies have no good reading"
+    extreme = ("highest" if lead.highest else "lowest") * (len(watched) > 1)
+    return {
+        "label": ", ".join(filter(None, (lead.figure.label, extreme))),
+        "value": worst and worst.value,
+        "u95": worst and _u95(lead.quantity, latest.get(worst.freq_hz).payload),
+        "freq_hz": worst and worst.freq_hz,
+        "distance_m": None,
+        "quality": quality,
+        "cause": cause,
+        "u95_omits": [],
+    }
+
+
+class _Value(NamedTuple):
+    freq_hz: int
+    value: float
+    quality: int
+
+
+def _values(lead: Lead, watched: tuple[int, ...], latest: Latest) -> Iterator[_Value]:
+    for freq_hz in watched:
+        reading, _, quality = latest.get(freq_hz)
+        if reading.get("re") is None:
+            value = None
+        elif lead.quantity in OF_MAGNITUDE:
+            value = OF_MAGNITUDE[lead.quantity](reading["mag"])
+        elif lead.quantity == "foreign_db":
+            value = reading.get("foreign_db")
+            if value is None and "foreign_db" in reading:
+                value = -math.inf  # it was looked for, and none shows
+        else:
+            # A reading of the calibration before may be of another plane than the baseline.
+            is_present = reading["cal"] == latest.states.get("calibration", {}).get("id")
+            before = latest.baseline.get(freq_hz) if is_present else None
+            value = math.dist((reading["re"], reading["im"]), before) if before else None
+        if value is None:
+            yield _Value(freq_hz, math.nan, quality | Quality.NO_RESULT.value)
+        else:
+            yield _Value(freq_hz, value, quality)
+
+
+def _u95(quantity: str, reading: Mapping[str, Any]) -> float | None:
+    """How far the figure moves, to the further side, as Γ moves by its own u95."""
+    size, u95 = reading["mag"], reading["u95"]
+    if u95 is None or quantity == "foreign_db":
+        return None
+    if quantity == "baseline_distance":
+        return float(math.sqrt(2) * u95)  # the baseline is as uncertain
+    figure = OF_MAGNITUDE[quantity]
+    return max(abs(figure(end) - figure(size)) for end in (max(size - u95, 0), size + u95))

@@ -1,0 +1,55 @@
+// The values that matter most, each with its uncertainty and its limits.
+
+import { amount, fixed, flagNames, roughly, sentence, withUncertainty } from "./format.js";
+import { $, element, fill } from "./svg.js";
+
+// The alarms on a lead. One that has not spoken yet, or whose value is not good, is `unknown`.
+export function limitsOf(lead, state) {
+  return state.limits.filter(({ name }) => lead.alarms.includes(name)).map((limit) => {
+    const alarm = state[`alarm/${limit.name}`];
+    const past = lead.value != null && (limit.side === "above" ? lead.value > limit.limit : lead.value < limit.limit);
+    return { ...limit, past, active: Boolean(alarm?.active), unknown: Boolean(alarm?.unknown) || !lead.good || !(alarm || past) };
+  });
+}
+
+function doubtOf(lead, { flags, doubtful }) {
+  if (lead.good) return "";
+  if (lead.quality & flags.STALE) return "No fresh value";
+  return `${lead.value == null ? "No value" : "Do not rely on it"}: ${lead.cause ?? `flagged as ${flagNames(lead.quality & doubtful, flags)}`}`;
+}
+
+function limitLine({ name, side, limit, active, unknown, past }, unit) {
+  const [look, words] = active ? ["bad", "⚠ in alarm"] : unknown ? ["doubt", "? cannot judge"] : past ? ["doubt", "! past the limit"] : ["well", "✓ within"];
+  return element("li", "", "", element("span", `${name}: alarm ${side} ${amount(limit, unit)}`), element("b", words, look));
+}
+
+function tile(lead, place, state, lost) {
+  const [value, unit, uncertainty] = withUncertainty(lead.value, lead.u95, lead.unit);
+  const limits = limitsOf(lead, state);
+  const doubt = lost ? sentence(lost) : doubtOf(lead, state);
+  const where = lead.distance_m != null ? fixed(lead.distance_m, 1, " m") : lead.freq_hz && roughly(lead.freq_hz);
+  const look = doubt ? "unsure" : limits.some(({ active }) => active) ? "alarmed" : "";
+  const node = element("section", "", `lead ${look}`,
+    element("h2", lead.label),
+    element("p", "", "value", element("b", lead.good && lead.value == null ? "none" : value), element("span", unit)),
+    element("p", [uncertainty, where && `at ${where}`].filter(Boolean).join("  "), "uncertainty"),
+    doubt && element("p", doubt, "why"),
+    element("ul", "", "", ...limits.map((limit) => limitLine(limit, lead.unit))),
+    !lead.alarms.length && element("p", "No limit is set."),
+    lead.u95 != null && lead.u95_omits.length && element("p", `The ± leaves out: ${lead.u95_omits.join("; ")}.`, "small"));
+  node.dataset.series = `lead/${place}`;
+  return node;
+}
+
+// With a reason why they are `lost`, no value is shown.
+export function drawLeads(state, lost) {
+  const none = { good: false, value: null, u95: null, freq_hz: null, distance_m: null };
+  fill($("leads"), state.leads.map((lead, place) => tile(lost ? { ...lead, ...none } : lead, place, state, lost)));
+}
+
+$("leads").onclick = ({ target }) => {
+  const series = target.closest(".lead")?.dataset.series;
+  if (!series) return;
+  $("series").value = series;
+  $("series").dispatchEvent(new Event("change"));
+};
