@@ -169,7 +169,15 @@ class Service:
         )
         self._autopilot = Autopilot(settings, self._handlers, clock)
         self._outputs = configured_outputs(
-            settings, clock, self._gate, publisher.retain_at, wake, recorder.history, self._broker
+            settings,
+            clock,
+            self._gate,
+            publisher.retain_at,
+            wake,
+            recorder.history,
+            self._broker,
+            events=recorder.events_record,
+            baseline=lambda: state.value.baseline_at(instrument.plane),
         )
         self._parts = Parts(
             alarms=alarms,
