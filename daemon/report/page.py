@@ -13,11 +13,11 @@ from calib.measure.geometry import is_degenerate, q_points
 from calib.measure.junction import monomials
 from calib.paper.ellipse import extrema, extrema_estimates
 from daemon.report.charts import Series, plot, smith
+from daemon.report.reservations import TRUSTED_U95, reservations
 from daemon.report.tables import by_frequency, facts, megahertz
 
-TRUSTED_U95 = 0.02
-_MOST_FAILURES_SHOWN = 5
-_POOR_RANGE = 0.001
+__all__ = ["TRUSTED_U95", "render"]
+
 _OFF_SCALE_PERCENT = 50
 _RING_NOTE = (
     "The ring's loads on the fitted junction's ellipses, at the least certain frequency and at a typical "
@@ -26,45 +26,26 @@ _RING_NOTE = (
 )
 
 
-def _reservations(calibration: Calibration) -> list[str]:
-    points = calibration.points
-    found = [f"{megahertz(freq_hz)} failed: {cause}" for freq_hz, cause in calibration.failures.items()]
-    if len(found) > _MOST_FAILURES_SHOWN:
-        found[_MOST_FAILURES_SHOWN:] = [f"{len(found) - _MOST_FAILURES_SHOWN} more failed: see the table"]
-    found += calibration.warnings
-    if rough := [freq_hz for freq_hz, point in points.items() if point.figures["u95_worst"] > TRUSTED_U95]:
-        found.append(
-            f"u95 exceeds {TRUSTED_U95} somewhere on the chart at {len(rough)} of {len(points)} frequencies, "
-            f"the first {megahertz(rough[0])}"
-        )
-    if (additive := max(point.figures.get("additive_noise", 0) for point in points.values())) > _POOR_RANGE:
-        found.append(
-            f"The ADC's range is poorly used: its steps and noise are {additive:.2%} of a typical power. "
-            "Amplify the signals, or average more"
-        )
-    if (law := calibration.linearization) and law.adc and law.allows_for_unseen_bend:
-        found.append(
-            f"With no level sweep, nothing shows that the converter is linear up to {law.adc.top:.3g} V, "
-            "so u95 allows for a bend. Lower the gain, or declare a table of the detectors as measured "
-            "through this converter"
-        )
-    if not all("verification_error" in point.figures for point in points.values()):
-        found.append(
-            "No verification load checks it throughout, so a wrongly defined standard would not show"
-        )
-    return found
-
-
 def _verdict(calibration: Calibration) -> str:
-    reservations = _reservations(calibration)
-    title = "Use with reservations" if reservations else "Good"
-    worst = calibration.summary()["u95_worst"]
-    items = "".join(f"<li>{escape(text)}</li>" for text in reservations)
+    found = list(reservations(calibration))
+    title = "Use with reservations" if found else "Good"
+    worst, count = calibration.summary()["u95_worst"], len(calibration.points)
+    frequencies = "one frequency" if count == 1 else f"{count} frequencies"
+    items = "".join(
+        f"<li>{escape(text)}.<br><b>To lift this:</b> {escape(remedy)}</li>" for text, remedy in found
+    )
     return (
-        f'<section id="verdict" class="{"doubtful" if reservations else "good"}"><h2>{title}</h2>'
-        f"<p>Calibrated at {len(calibration.points)} frequencies, with u95 at most {worst:g} "
+        f'<section id="verdict" class="{"doubtful" if found else "good"}"><h2>{title}</h2>'
+        f"<p>Calibrated at {frequencies}, with u95 at most {worst:g} "
         f"on the Smith chart.</p><ul>{items}</ul></section>"
     )
+
+
+def _title(calibration: Calibration, probe: str | None) -> str:
+    board = calibration.board_serial and f"board {calibration.board_serial}"
+    subject = f"probe {probe}" if probe else board or "an unnamed board"
+    plane = "an unstated plane" if calibration.plane.name == "unstated" else f"the {calibration.plane.name}"
+    return f"Calibration of {subject}, at {plane}"
 
 
 def _section(title: str, note: str, figures: Iterable[str]) -> str:
@@ -126,7 +107,8 @@ def _frequency_figures(calibration: Calibration) -> list[str]:
     return [*figures, smith("q-points, hollow if further out:", q_points(matrices))]
 
 
-def render(calibration: Calibration) -> str:
+def render(calibration: Calibration, probe: str | None = None) -> str:
+    """A calibration knows its board, but not the `id` of the probe that the board serves."""
     ringed = {
         freq: point.figures["u95_worst"] for freq, point in calibration.points.items() if _has_ellipses(point)
     }
@@ -136,7 +118,7 @@ def render(calibration: Calibration) -> str:
     with np.errstate(all="ignore"):
         sections = [
             _verdict(calibration),
-            facts(calibration),
+            facts(calibration, probe),
             _section("Across the band", "q-points should lie well apart.", _frequency_figures(calibration)),
             _section(
                 "The ring",
@@ -150,7 +132,7 @@ def render(calibration: Calibration) -> str:
             note = "The fitted curves, and the sweep's misfit, which should show no trend."
             sections.append(_section("Detectors", note, _detector_figures(linearization)))
     sections.append(by_frequency(calibration))
-    title = f"Calibration {escape(calibration.id)}"
+    title = escape(_title(calibration, probe))
     style = files(__package__).joinpath("report.css").read_text()
     return (
         '<!doctype html><html lang="en"><meta charset="utf-8">'

@@ -28,10 +28,12 @@ def megahertz(freq_hz: int) -> str:
     return f"{freq_hz / 1e6:.10g} MHz"
 
 
-def facts(calibration: Calibration) -> str:
+def facts(calibration: Calibration, probe: str | None = None) -> str:
     kinds = Counter(kind_of(point.matrix) for point in calibration.points.values())
     lowest, highest = calibration.frequencies[0], calibration.frequencies[-1]
     known = {
+        "Probe": probe or "not named: give sixport report --config or --id",
+        "Calibration": calibration.id,
         "Made": calibration.created.replace("T", " ")[:16] + " UTC",
         "Board": calibration.board_serial,
         "Plane": _PLANES[calibration.plane.name],

@@ -1,0 +1,91 @@
+"""What speaks against trusting a calibration, each with what would lift it."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from calib import Calibration
+from daemon.report.tables import megahertz
+
+TRUSTED_U95 = 0.02
+_MOST_CAUSES = 5
+_POOR_RANGE = 0.001
+
+# A stored calibration has its warnings and failures only in words, so they are known by a phrase of theirs.
+# The first that fits counts. Many name their own remedy, and need no row here.
+_REMEDIES = {
+    "stuck": "Check that the switch moves to each load, and that no load was connected twice",
+    "swapped": "Check which standard is on which port, and their names in the kit",
+    "sense appears": "Correct the ring's sense in the kit",
+    "verification load": "Check that load and the standards against their definitions in the kit",
+    "was set aside": "Check that load and its connection, or take it out of the kit",
+    "cannot be spared": "Check that load, its connection and its definition in the kit",
+    "is slightly off": "Check that standard against its definition in the kit",
+    "counts as unknown loads": "Choose that termination's positions anew, as this says",
+    "was unsteady": "Tighten that load's connection, and keep it still while it is read",
+    "linearized range": "Repeat the level sweep (recalibrate with linearize), so that it covers those loads",
+    "fit worse than their noise": "Let the board warm up, and look for the cause with `sixport probe`",
+    "no transfer standards": "Mend the board's internal loads",
+    "clipped": "Lower the source's level or the detectors' gain",
+    "not linear in power": "Linearize the detectors with a level sweep, or correct their declared law",
+    "is dead": "Mend that detector",
+    "nearly singular": "Average more, or poll only the band in which the junction works",
+    "was not read": "Connect that load, or take it out of the kit",
+}
+_OTHERWISE = "Mend the cause that is named here; `sixport probe` checks the board"
+
+
+class Reservation(NamedTuple):
+    text: str
+    remedy: str
+
+
+def _remedy(cause: str) -> str:
+    remedy = next((remedy for phrase, remedy in _REMEDIES.items() if phrase in cause), _OTHERWISE)
+    return f"{remedy}. Then calibrate again."
+
+
+def _failures(calibration: Calibration) -> Iterator[Reservation]:
+    by_cause = defaultdict(list)
+    for freq_hz, cause in sorted(calibration.failures.items()):
+        by_cause[cause].append(freq_hz)
+    causes = list(by_cause.items())
+    for cause, (first, *more) in causes[:_MOST_CAUSES]:
+        where = megahertz(first) + f" and {len(more)} more" * bool(more)
+        yield Reservation(f"{where} failed: {cause}", f"{_remedy(cause)} Or leave out what failed.")
+    if rest := sum(len(frequencies) for _, frequencies in causes[_MOST_CAUSES:]):
+        yield Reservation(
+            f"{rest} more failed", "Mend each cause in the table below, or leave those frequencies out."
+        )
+
+
+def reservations(calibration: Calibration) -> Iterator[Reservation]:
+    points = calibration.points
+    yield from _failures(calibration)
+    yield from (Reservation(warning, _remedy(warning)) for warning in calibration.warnings)
+    if rough := [freq_hz for freq_hz, point in points.items() if point.figures["u95_worst"] > TRUSTED_U95]:
+        yield Reservation(
+            f"u95 exceeds {TRUSTED_U95} somewhere on the chart at {len(rough)} of {len(points)} frequencies, "
+            f"the first {megahertz(rough[0])}",
+            "See the table below. If noise is the larger there, average more; if the misfit is, run "
+            "`sixport probe`. Standards that are known better also lower u95. Then calibrate again. "
+            "Where the q-points crowd together, only another band or junction helps.",
+        )
+    if (additive := max(point.figures.get("additive_noise", 0) for point in points.values())) > _POOR_RANGE:
+        yield Reservation(
+            f"The ADC's range is poorly used: its steps and noise are {additive:.2%} of a typical power",
+            "Amplify the signals, or average more. Then calibrate again.",
+        )
+    if (law := calibration.linearization) and law.adc and law.allows_for_unseen_bend:
+        yield Reservation(
+            f"With no level sweep, nothing shows that the converter is linear up to {law.adc.top:.3g} V, "
+            "so u95 allows for a bend",
+            "Lower the gain, or declare a table of the detectors as measured through this converter. "
+            "Then calibrate again.",
+        )
+    if not all("verification_error" in point.figures for point in points.values()):
+        yield Reservation(
+            "No verification load checks it throughout, so a wrongly defined standard would not show",
+            "Add a known load that is not one of the standards to the kit, as [verify.NAME], and calibrate "
+            "again with it at every frequency.",
+        )
