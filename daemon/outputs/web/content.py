@@ -27,6 +27,8 @@ class Content:
         self._figures = settings.named_figures if settings else {}
         self._leads = leads_of(settings)
         self._keeps_history = bool(settings and settings.history)
+        antenna = settings.analyses.get("antenna") if settings else None
+        self._band_hz = getattr(antenna, "band_hz", None)
         self._trail: deque[Reading] = deque(maxlen=_TRAIL)
         self._fixed = {
             "id": probe,
@@ -72,6 +74,7 @@ class Content:
                 "leads": [standing(lead, latest) | {"alarms": on} for lead, on in self._leads.items()],
                 "baseline": [(freq_hz, *gamma) for freq_hz, gamma in sorted(latest.baseline.items())],
                 "keeps_history": self._keeps_history,
+                "band_hz": self._band_hz,
             }
         )
 

@@ -7,7 +7,8 @@ import { $, element, fill, offer } from "./svg.js";
 
 const TRAIL = 30;
 const MOST_TRAILED = 3; // frequencies: in a sweep, the trail would only hide the trace
-const MAGNITUDES = { vswr: (vswr) => (vswr - 1) / (vswr + 1), return_loss_db: (loss) => 10 ** (-loss / 20) };
+const ofVswr = (vswr) => (vswr - 1) / (vswr + 1);
+const MAGNITUDES = { "vswr": ofVswr, "antenna.worst_vswr": ofVswr, "return_loss_db": (loss) => 10 ** (-loss / 20) };
 let trail = [];
 
 export const markerHz = () => Number($("frequency").value);
@@ -18,14 +19,19 @@ function list(id, rows) {
 }
 
 // `side` is that of |Γ|, which rises as return loss falls.
-export function limitsOnGamma({ limits }) {
-  return limits.filter(({ quantity }) => quantity in MAGNITUDES).map(({ name, quantity, limit, side, frequencies_hz: only }) => ({
-    label: name,
-    magnitude: MAGNITUDES[quantity](limit),
-    side: (side === "above") === (quantity === "vswr") ? "above" : "below",
-    only,
-    ...(only && { from: Math.min(...only), to: Math.max(...only) }),
-  })).filter(({ magnitude }) => magnitude > 0 && magnitude < 1);
+export function limitsOnGamma({ limits, band_hz: band }) {
+  return limits.filter(({ quantity }) => Object.hasOwn(MAGNITUDES, quantity)).map(({ name, quantity, limit, side, frequencies_hz: only }) => {
+    const where = quantity === "antenna.worst_vswr" ? band : only;
+    const [from, to] = where ? [Math.min(...where), Math.max(...where)] : [];
+    return {
+      label: name,
+      magnitude: MAGNITUDES[quantity](limit),
+      side: (side === "below") === (quantity === "return_loss_db") ? "above" : "below",
+      covers: (hz) => only?.includes(hz) ?? !(hz < from || hz > to),
+      from,
+      to,
+    };
+  }).filter(({ magnitude }) => magnitude > 0 && magnitude < 1);
 }
 
 // The readings that have a Γ, by rising frequency.

@@ -16,7 +16,7 @@ let asked = {};
 
 export function wordsOf({ name, text, kind }) {
   if (kind === "other") return [TITLES[name] ?? name.replace("command/", "Command "), text];
-  return [`Alarm ${name.slice("alarm/".length)} ${kind}`, text.replace(/^(raised:|cleared;) /, "")];
+  return [`Alarm “${name.slice("alarm/".length)}” ${kind}`, text.replace(/^raised: /, "").replace(/^cleared; it was: (.*)/s, "(it was: $1)")];
 }
 
 function draw() {

@@ -48,14 +48,16 @@ function findingOf({ changes, quality, cause }, doubtful) {
   if (quality & doubtful) return ["doubt", `Do not rely on this plot: ${cause ?? "the sweep is flagged or stale"}.`];
   if (!changes) return ["doubt", "Without a baseline, no change can be told."];
   if (!changes.length) return ["", "Nothing has changed since the baseline."];
-  const each = changes.map((one) => `by ${fixed(one.magnitude, 3)} at ${fixed(one.distance_m, 1, " m")}`);
-  return ["bad", `Changed since the baseline: ${each.join(", ")}.`];
+  const each = [...changes].sort((a, b) => a.distance_m - b.distance_m).map((one) => `by ${fixed(one.magnitude, 3)} at ${fixed(one.distance_m, 1, " m")}`);
+  const advice = changes.length > 1 ? " Look at the nearest first: a fault also alters how all behind it looks." : "";
+  return ["bad", `Changed since the baseline: ${each.join(", ")}.${advice}`];
 }
 
 function drawCable(result, { limits, doubtful }) {
   const { profile, range_m: range, resolution_m: resolution, floor, far_floor: farFloor, reflections, changes } = result;
   const points = profile.map((y, n) => ({ x: (range * n) / profile.length, y }));
-  const note = (prefix, look) => (one) => ({ x: one.distance_m, y: one.magnitude, look, label: prefix + fixed(one.distance_m, 1, " m") });
+  const heightAt = (metres) => Math.max(0, ...points.filter(({ x }) => Math.abs(x - metres) < resolution / 2).map(({ y }) => y));
+  const note = (prefix, look) => (one) => ({ x: one.distance_m, y: heightAt(one.distance_m), look, label: prefix + fixed(one.distance_m, 1, " m") });
   const isNew = (one) => changes?.some((change) => Math.abs(change.distance_m - one.distance_m) < resolution / 2);
   plot($("cable").querySelector("svg"), [points], {
     xAxis: numbers("m"),

@@ -27,7 +27,7 @@ function tile(lead, place, state, lost) {
   const [value, unit, uncertainty] = withUncertainty(lead.value, lead.u95, lead.unit);
   const limits = limitsOf(lead, state);
   const doubt = lost ? sentence(lost) : doubtOf(lead, state);
-  const where = lead.distance_m != null ? fixed(lead.distance_m, 1, " m") : lead.freq_hz && roughly(lead.freq_hz);
+  const where = lead.distance_m != null ? fixed(lead.distance_m, 1, " m") : lead.value != null && lead.freq_hz && roughly(lead.freq_hz);
   const look = doubt ? "unsure" : limits.some(({ active }) => active) ? "alarmed" : "";
   const node = element("section", "", `lead ${look}`,
     element("h2", lead.label),

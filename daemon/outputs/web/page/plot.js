@@ -112,7 +112,7 @@ export function plot(svg, series, options) {
   function limitLabel({ y: value, label, side, from, to }) {
     const text = (value > y1 ? "↑ " : value < y0 ? "↓ " : "") + label;
     const place = from == null ? { x: left + 4 } : { x: centred((x(from) + x(to)) / 2, text), "text-anchor": "middle" };
-    return shape("text", { class: "note bad", ...place, y: within(y(value) + (side === "below" ? 13 : -4), top + 12, bottom - 4) }, text);
+    return shape("text", { class: "note bad", ...place, y: within(y(value) + (side === "below" ? 14 : -6), top + 12, bottom - 4) }, text);
   }
 
   function mark({ x: at, look, sign, label }) {
@@ -126,7 +126,6 @@ export function plot(svg, series, options) {
   }
 
   svg.replaceChildren(
-    ...limits.flatMap(limit),
     ...gaps.map((gap) => box("gap", gap.map(x), [top, bottom])),
     box("grid", [left, right], [top, bottom]),
     ...yTicks.flatMap(([at, label]) => [
@@ -137,6 +136,7 @@ export function plot(svg, series, options) {
       shape("path", { class: "grid", d: `M${x(at)} ${top}V${bottom}` }),
       shape("text", { x: centred(x(at), label), y: height - 6, "text-anchor": "middle" }, label),
     ]),
+    ...limits.flatMap(limit),
     ...(marks ?? []).map(mark),
     ...(series[0][0]?.low == null ? [] : [spread(series[0], x, y)]),
     ...placed.slice(1).flatMap((points) => trace(points, others, mostDots)),

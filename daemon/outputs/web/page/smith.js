@@ -34,6 +34,7 @@ function grid(radius, z0) {
 export function smith(svg, readings, { z0, marker, trail, limits, pick }) {
   const half = svg.getBoundingClientRect().width / 2;
   const radius = half - MARGIN;
+  if (radius <= 0) return;
   const place = ({ re, im }) => ({ x: radius * re, y: -radius * im });
   const points = readings.map((reading) => ({ ...reading, ...place(reading) }));
   const marked = points[marker];

@@ -12,6 +12,10 @@ const TIMEOUT_MS = 600000;
 const KINDS = { raised: "alarm raised", cleared: "alarm cleared", other: "other event" };
 let asked = {};
 let shown;
+let isChosen = false; // until a person chooses a quantity, the trend is of the one that needs attention
+
+const firstInAlarm = ({ leads, health }) => Math.max(0, leads.findIndex(({ alarms }) => alarms.some((name) => health.alarms.includes(name))));
+$("series").addEventListener("change", () => (isChosen = true));
 
 const drawn = (limits, unit) =>
   limits.map(({ name, limit, side }) => ({ y: limit, side, show: true, label: `${name}: ${side} ${amount(limit, unit)}` }));
@@ -28,7 +32,7 @@ function quantities(state) {
     ...others,
     ["return_loss_db", {
       label: "Return loss at the marker", unit: "dB", of: hz, as: (size) => -decibels(size),
-      limits: limitsOnGamma(state).filter(({ only }) => only?.includes(hz) ?? true).map(({ label, magnitude }) => ({ label, y: -decibels(magnitude) })),
+      limits: limitsOnGamma(state).filter(({ covers }) => covers(hz)).map(({ label, magnitude }) => ({ label, y: -decibels(magnitude) })),
     }],
     ["phase_deg", { label: "Phase at the marker", unit: "°", of: hz, isPhase: true }],
     ["temp_c", { label: "Board temperature", unit: "°C" }],
@@ -75,6 +79,7 @@ export function redrawTrend() {
 export async function followTrend(state) {
   const all = quantities(state);
   offer($("series"), [...all].map(([name, { label }]) => [name, label]));
+  if (!isChosen) $("series").value = `lead/${firstInAlarm(state)}`;
   const [name, span] = [$("series").value, $("span").value];
   const quantity = all.get(name);
   const path = `history.json?of=${encodeURIComponent(quantity.of ?? name)}&span=${span}`;
