@@ -12,21 +12,34 @@ import urllib.request
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from socketserver import StreamRequestHandler, ThreadingTCPServer
+from typing import get_args
 
 import pytest
+from click.testing import CliRunner
 
 from calib.formats import calibration as calibration_file
 from calib.formats.touchstone import read_sweep
+from calib.solve.screen import STUCK
+from daemon.cli.report import command as report_command
+from daemon.conditions import DeviceStatus
 from daemon.mqtt.embedded_broker import HOST, free_port
 from daemon.outputs.web.server import MOST_CLIENTS, LivePage
+from daemon.report.reservations import reservations
 from daemon.settings import WebSettings
 from tests.support.browser import fits_its_window, page_at
-from tests.support.plant import sixport
-from tests.support.rig import SWEEP
+from tests.support.plant import sixport, wait_for
+from tests.support.rig import RESONATOR, SWEEP
 
 MARKUP = "<img/src=x/onerror=boom()>"
 MARKERS_ON_FIRST_DOTS = """[...document.querySelectorAll("circle.marker")].map(
     (marker) => marker.getAttribute("cx") === marker.parentNode.querySelector(".dot").getAttribute("cx"))"""
+
+# Draws a state at once, so that no poll comes between.
+VERDICT_ON = """async (state) => {
+    (await import("./status.js")).drawStatus(state);
+    const $ = (id) => document.getElementById(id);
+    return [$("banner").className, $("verdict").textContent.slice(2), $("symbol").innerHTML];
+}"""
 
 
 @contextmanager
@@ -58,19 +71,26 @@ def test_the_live_page_on_a_phone_behind_a_proxy(rig):
         page.wait_for_selector("#smith .u95", state="attached")
         assert abs(float(page.get_attribute("#smith .u95", "cy")) - 0.4) < 0.01
         assert "good" in page.inner_text("#reading")
-        assert (page.inner_text("#status"), "switch" in page.inner_text("#health")) == ("ok", True)
+        assert (page.inner_text("#status"), "switch" in page.inner_text("#health")) == ("Good", True)
+        assert "All is well" in page.inner_text("#verdict")
+        assert float(page.inner_text(".lead .value b")) == pytest.approx(0.5, abs=0.01)
         assert page.locator("#over-frequency .dot").count() == 2
         assert fits_its_window(page)
-        page.wait_for_selector("#over-time .dot", state="attached")
+        page.wait_for_selector("#over-time .trace", state="attached")
+        page.wait_for_selector("#events li:has-text('Daemon started')")
         links = page.evaluate("[...document.links].map((link) => link.href)")
         assert [page.request.head(link).status for link in links] == [200, 200]
         rig.board.serial = MARKUP
         rig.server.unplug()
         rig.server.plug()
         page.wait_for_selector(f"#alarms li:has-text('{MARKUP}')")
+        page.wait_for_selector(f"#events li:has-text('{MARKUP}')")
         assert page.locator("img").count() == 0
+        assert re.search(r"since .*\d\d:\d\d.*What to do: Recalibrate", page.inner_text("#alarms"), re.DOTALL)
+        assert (page.inner_text("#status"), page.inner_text(".lead .value b")) == ("Failure", "–")
+        assert fits_its_window(page)
         rig.daemon.stop()
-        page.wait_for_selector(".stale #mode:has-text('no connection')")
+        page.wait_for_selector("#banner.bad:has-text('No connection')")
 
 
 def test_the_live_page_is_read_only_and_stalled_clients_do_not_stop_readings(rig):
@@ -123,9 +143,14 @@ def test_the_report_puts_the_verdict_first_and_keeps_text_as_text(stored_calibra
     doubtful = replace(good, board_serial=MARKUP, failures={2_000_000_000: MARKUP})
     for calibration, verdict in ((good, "Good"), (doubtful, "Use with reservations")):
         calibration_file.save(calibration, tmp_path / "cal.json")
-        assert sixport("report", tmp_path / "cal.json", "-o", tmp_path / "r.html").returncode == 0
+        assert (
+            sixport("report", tmp_path / "cal.json", "-o", tmp_path / "r.html", "--id", MARKUP).returncode
+            == 0
+        )
         with page_at((tmp_path / "r.html").as_uri(), width=360) as page:
             assert page.locator("h2").first.inner_text() == verdict
+            assert page.inner_text("h1") == f"Calibration of probe {MARKUP}, at the switch"
+            assert page.locator("#verdict li:has-text('To lift this')").count() == (calibration is doubtful)
             assert "the switch, where" in page.inner_text("dl")
             assert page.locator("figure").count() == 3 + 2 * 4 + 2
             assert page.locator("tbody tr").count() == 2 + (calibration is doubtful)
@@ -136,11 +161,78 @@ def test_the_report_puts_the_verdict_first_and_keeps_text_as_text(stored_calibra
             assert fits_its_window(page)
 
 
+def test_the_report_takes_a_name_only_from_a_daemon_that_holds_the_calibration(stored_calibration, tmp_path):
+    def report(*options):
+        arguments = [stored_calibration, "-o", tmp_path / "r.html", *options]
+        result = CliRunner().invoke(report_command, list(map(str, arguments)))
+        return result.output if result.exit_code else (tmp_path / "r.html").read_text()
+
+    config, calibration = tmp_path / "sixport.toml", calibration_file.load(stored_calibration)
+    config.write_text('id = "silo7"\nstate_dir = "."\n[serial]\nport = "none"\n')
+    assert f"<h1>Calibration of board {calibration.board_serial}, at the switch" in report()
+    assert "silo7 does not hold the calibration" in report("--config", config)
+    (tmp_path / "calibrations" / f"1-{calibration.id}").mkdir(parents=True)
+    assert "<h1>Calibration of probe silo7, at the switch" in report("--config", config)
+
+
+def test_each_reservation_says_what_would_lift_it(stored_calibration):
+    good = calibration_file.load(stored_calibration)
+    rough = {"u95_worst": 0.1, "additive_noise": 0.01}
+    poor = replace(
+        good,
+        points={freq_hz: replace(point, figures=rough) for freq_hz, point in good.points.items()},
+        failures=dict.fromkeys(range(10**9, 10**9 + 9), "detector 2 is clipped"),
+        warnings=(f"ring1 and ring2 read alike: {STUCK}", "of a later release"),
+    )
+    expected = [
+        ("1000 MHz and 8 more failed", "Lower the source's level"),
+        ("read alike", "Check that the switch moves"),
+        ("of a later release", "Mend the cause"),
+        ("u95 exceeds", "average more"),
+        ("range is poorly used", "Amplify"),
+        ("No verification load", "[verify.NAME]"),
+    ]
+    for found, (text, remedy) in zip(reservations(poor), expected, strict=True):
+        assert (text in found.text, remedy in found.remedy) == (True, True), found
+
+
+def test_a_process_alarm_is_unmissable_and_nothing_doubtful_looks_good(swept_rig):
+    def verdict(lead=(), health=(), alarm=(), **changes):
+        changes |= {"leads": [state["leads"][0] | dict(lead)], "health": state["health"] | dict(health)}
+        return page.evaluate(VERDICT_ON, state | changes | {"alarm/wet": state["alarm/wet"] | dict(alarm)})
+
+    port, wet = free_port(), {"quantity": "moisture", "above": 25, "hysteresis": 1}
+    moisture = {"of": "resonance.f0_hz", "unit": "%", "table": [[2.4e9, 0], [2.2e9, 40]]}
+    swept_rig.start(web={"port": port}, resonance={}, quantities={"moisture": moisture}, alarms={"wet": wet})
+    with page_at(url := f"http://{HOST}:{port}/", width=360) as page:
+        page.wait_for_selector("#banner.well")
+        assert float(page.inner_text(".lead .value b")) == pytest.approx(18, abs=0.4)
+        assert re.search(r"%\s+± [\d.]+ %\s+wet: alarm above 25 %\s+✓ within", page.inner_text(".lead"))
+        assert page.locator(".lead .value").bounding_box()["y"] < 300
+        state = page.request.get(f"{url}state.json").json()
+        assert verdict()[:2] == ["well", "All is well"]
+        assert verdict(lead={"good": False})[:2] == ["doubt", "Do not rely on the value"]
+        assert verdict(lead={"value": 26})[:2] == ["doubt", "Past the limit: wet"]
+        assert verdict(alarm={"unknown": True})[:2] == ["doubt", "Cannot judge: wet"]
+        assert verdict(health={"broker": {"link": "down"}})[0] == "doubt"
+        looks, _, symbols = zip(*(verdict(status=one) for one in get_args(DeviceStatus)), strict=True)
+        assert (looks, len(set(symbols))) == (("well", "doubt", "doubt", "doubt", "bad"), 5)
+
+        swept_rig.put_on(resonator=RESONATOR | {"freq_hz": 2.25e9})
+        page.wait_for_selector("#banner.bad:has-text('Alarm: wet'):has-text('Good')")
+        assert re.search(r"since .*above 25 %.*below 24 %", page.inner_text("#alarms"), re.DOTALL)
+        assert page.title().startswith("⚠ Alarm: wet")
+        page.wait_for_selector("#over-time .mark.bad", state="attached")
+        assert page.locator("#over-time path.limit").count() == 1
+        swept_rig.daemon.stop()
+        page.wait_for_selector(".lost .lead.unsure .value:has-text('–')")
+
+
 def test_the_page_draws_a_sweep_around_one_marker(swept_rig):
     port, alarms = free_port(), {"match": {"quantity": "vswr", "above": 3}}
     moisture = {"of": "resonance.f0_hz", "unit": MARKUP, "table": [[2.4e9, 0], [2.2e9, 40]]}
     cable = swept_rig.cable()
-    swept_rig.start(
+    mqtt = swept_rig.start(
         web={"port": port},
         resonance={},
         cable={"velocity_factor": 0.66},
@@ -148,9 +240,16 @@ def test_the_page_draws_a_sweep_around_one_marker(swept_rig):
         alarms=alarms,
     )
     with page_at(f"http://{HOST}:{port}/") as page:
+        page.wait_for_selector("#match:has-text('There is no baseline') path.limit", state="attached")
+        assert not page.is_visible("#smith")
+        mqtt.next("result/cable")
+        mqtt.ok("baseline")
+        page.wait_for_selector("#cable:has-text('Nothing has changed')")
+        assert page.get_attribute("#match .trace.baseline", "d").count("L") == 40
+        page.click("summary")
         page.wait_for_selector("#results b:has-text('GHz')")
         assert float(page.inner_text("#results b").split()[0]) == pytest.approx(2.31, abs=0.002)
-        assert (MARKUP in page.inner_text("#results"), page.locator("img").count()) == (True, 0)
+        assert (MARKUP in page.inner_text("#leads"), page.locator("img").count()) == (True, 0)
         assert [page.locator(f"#{plot} .dot").count() for plot in ("smith", "over-frequency", "phase")] == [
             41
         ] * 3
@@ -159,16 +258,34 @@ def test_the_page_draws_a_sweep_around_one_marker(swept_rig):
             page.locator("#smith .limit").count(),
             page.locator("#over-frequency path.limit").count(),
         ) == (1, 1)
-        assert re.search(r"match: VSWR [\d.]+, above 3, at [\d.–, ]+ GHz", page.inner_text("#alarms"))
+        assert re.search(
+            r"match\s+since .*\s+VSWR [\d.]+, above 3, at [\d.–, ]+ GHz", page.inner_text("#alarms")
+        )
         page.click("#phase", position={"x": 1, "y": 50})
         assert page.input_value("#frequency") == "1800000000"
         assert page.evaluate(MARKERS_ON_FIRST_DOTS) == [True] * 3
-        page.wait_for_selector("#over-time .dot", state="attached")
+        page.wait_for_selector("#over-time .trace", state="attached")
         assert "Resolution 0.20 m, range 4.0 m" in page.inner_text("#cable")
         cable.cut()
         page.wait_for_selector("#alarms li:has-text('The broker is away')")
         page.set_viewport_size({"width": 340, "height": 700})
         assert fits_its_window(page)
+
+
+def test_a_baseline_of_another_plane_is_not_drawn(rig):
+    port = free_port()
+    mqtt = rig.start(web={"port": port})
+    mqtt.fresh(6)
+    taken = mqtt.ok("baseline")["baseline"]
+
+    def baseline():
+        with urllib.request.urlopen(f"http://{HOST}:{port}/state.json") as answer:
+            return {str(freq_hz): gamma for freq_hz, *gamma in json.load(answer)["baseline"]}
+
+    wait_for(lambda: baseline() == taken)
+    rig.daemon.stop()
+    rig.start(fixture={"delay_ps": 100}).fresh(6)
+    assert baseline() == {}
 
 
 def test_the_sweep_and_the_history_are_offered_as_files(swept_rig, tmp_path):
