@@ -151,7 +151,15 @@ class Wiring:
         )
         self.autopilot = Autopilot(settings, self.handlers, clock)
         self.outputs = configured_outputs(
-            settings, clock, self.gate, publisher.retain_at, wake, recorder.history, self.broker
+            settings,
+            clock,
+            self.gate,
+            publisher.retain_at,
+            wake,
+            recorder.history,
+            self.broker,
+            events=recorder.events_record,
+            baseline=lambda: state.value.baseline_at(instrument.plane),
         )
         self.parts = Parts(
             alarms=alarms,

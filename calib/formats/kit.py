@@ -128,7 +128,7 @@ def _parsed(path: Path | str) -> _KitFile:
     try:
         return _KitFile.model_validate(read_toml(path))
     except ValidationError as error:
-        raise InputError(explain(error, str(path))) from None
+        raise InputError(explain(error, str(path), _KitFile)) from None
 
 
 def touchstone_names(path: Path | str) -> dict[tuple[str, str], str]:
