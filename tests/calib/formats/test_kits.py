@@ -100,7 +100,7 @@ def _henries(f):
     ("third", "cause"),
     [
         ("", "standards: .* at least 3"),
-        ("[standards.open]\ndelay = 30", "standards.open.delay: unknown key"),
+        ("[standards.open]\ndelay = 30", r"standards.open.delay: unknown key \(did you mean delay_ps"),
         ("[standards.open]\nc0 = 49e-15", "c0 is in units of 1e-15"),
         ("[standards.open]\nl0 = 2", "has no l0"),
         ("[standards.odd]\ndelay_ps = 2", "odd needs type"),
