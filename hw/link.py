@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import select
 import termios
 import time
@@ -17,6 +18,9 @@ _CHUNK = 4096
 _POLL_S = 0.02  # how far a port with no file descriptor can overrun a deadline
 _PORT_ERRORS = (OSError, termios.error)  # SerialException is an OSError; termios.error is not
 
+# Greedy, since a password may have any character. An event may have cut a long URL short within its login.
+_LOGIN = re.compile(r"(?<=://)(?:.*@|\S*(?=…))", re.DOTALL)
+
 _HELD = "is held by another program: stop that one (a second sixport, a terminal, ModemManager)"
 _ABSENT = "is not there: plug the board in, or look for its name in /dev/serial/by-id"
 _OPEN_FAILURES = {
@@ -30,20 +34,26 @@ _OPEN_FAILURES = {
 }
 
 
+def without_login(text: str) -> str:
+    """A port's URL is quoted in alarms, which anyone may read."""
+    return _LOGIN.sub("", text)
+
+
 def _open(name: str, baud: int) -> serial.Serial:
     try:
         return serial.serial_for_url(name, baud, timeout=_POLL_S, exclusive=True)
     except (*_PORT_ERRORS, ValueError, OverflowError) as error:
         cause = _OPEN_FAILURES.get(getattr(error, "errno", 0))
-        cause = cause or f"cannot be opened as a serial port: check its name and baud rate ({error})"
-        raise LinkError(f"{name} {cause}") from error
+        detail = without_login(str(error))
+        cause = cause or f"cannot be opened as a serial port: check its name and baud rate ({detail})"
+        raise LinkError(f"{without_login(name)} {cause}") from error
 
 
 class Link:
     """An exclusively opened port. Deadlines are on `time.monotonic`."""
 
     def __init__(self, name: str, baud: int) -> None:
-        self.name = name
+        self.name = without_login(name)
         self.baud = baud
         self._port = _open(name, baud)
         if type(self._port) is serial.Serial:

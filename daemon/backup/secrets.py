@@ -1,11 +1,10 @@
 """What a backup must not hold."""
 
 import os
-import re
 from typing import Any
 
-# Greedy, since a password may have any character. An event may have cut a long URL short within its login.
-_LOGIN = re.compile(r"(?<=://)(?:.*@|\S*(?=…))", re.DOTALL)
+from hw.link import without_login
+
 _FILES = ("password_file", "key_file", "cert_file", "ca_file")  # a certificate's file may hold its key too
 
 
@@ -15,7 +14,7 @@ def without_logins(value: Any) -> Any:
         return {key: without_logins(item) for key, item in value.items()}
     if isinstance(value, list):
         return list(map(without_logins, value))
-    return _LOGIN.sub("", value) if isinstance(value, str) else value
+    return without_login(value) if isinstance(value, str) else value
 
 
 def remove_secrets(document: dict[str, Any]) -> list[str]:

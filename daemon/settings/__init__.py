@@ -247,10 +247,11 @@ def _misspelt(variable: str) -> str | None:
         return None
     own_name = written[1] if len(written) > 1 else ANY_NAME
     names = {"__".join(key).replace(ANY_NAME, own_name): key[-1] for key in known}
-    meant = closest("__".join(written), names) or closest(
-        "__".join(written), (name for name, last in names.items() if last == written[-1]), cutoff=0
-    )
-    return meant and f"the variable {variable} names no setting (did you mean {_PREFIX}{meant.upper()}?)"
+    meant = [name for name, last in names.items() if last == written[-1]]  # in every table that has it
+    if nearest := closest("__".join(written), names if len(written) > 1 or not meant else ()):
+        meant = [nearest]
+    choice = " or ".join(f"{_PREFIX}{name.upper()}" for name in meant)
+    return f"the variable {variable} names no setting (did you mean {choice}?)" if meant else None
 
 
 @cache  # once is enough

@@ -119,6 +119,17 @@ def test_a_forbidden_port_names_the_group(monkeypatch):
         open_native("board", 115200)
 
 
+def test_no_error_quotes_the_login_in_a_url():
+    with Server(Board(EXACT), tcp_port=0) as server:
+        url = server.port.replace("//", "//admin:hunter2@")
+        server.faults.silent = True
+        with pytest.raises(LinkError, match=f"^{server.port} gave no reply"):
+            open_native(url, 115200, timeout_s=0.01, boot_s=0)
+    with pytest.raises(LinkError, match=f"^{server.port} cannot be opened") as refused:
+        open_native(url, 115200)
+    assert "hunter2" not in str(refused.value)
+
+
 def test_what_is_no_serial_port_is_refused(tmp_path):
     (tmp_path / "file").touch()
     for name in (str(tmp_path / "file"), "nonsense://x"):
