@@ -1,9 +1,9 @@
 """Hands each sweep's usable readings to the worker, and makes results of what comes back."""
 
-import math
-from collections import Counter
+import re
+from collections import defaultdict, deque
 from collections.abc import Iterator
-from functools import reduce
+from functools import partial, reduce
 from operator import or_
 from typing import NamedTuple
 
@@ -35,6 +35,10 @@ class _Problem(NamedTuple):
     condition: Condition
     cause: str
     stated_at: float
+
+
+def _wording(cause: str | None) -> str:
+    return re.sub(r"[-+.\d]+", "", cause or "")
 
 
 def _too_many(message: SweepMessage) -> list[int]:
@@ -74,7 +78,8 @@ class Analyst:
         self._state = state
         self._quantities = Quantities(settings)
         self._motions = {kind: Motion(one) for kind, one in ANALYSES.items() if one.motion}
-        self._failures: Counter[str] = Counter()
+        # By result, the wording of the latest failures in a row.
+        self._failures: dict[str, deque[str]] = defaultdict(partial(deque, maxlen=_FAILURES_TO_ALARM))
         self._problems: dict[str, _Problem] = {}
         self._hangs = False
 
@@ -128,13 +133,19 @@ class Analyst:
     def _watch(self, found: Found) -> None:
         name, quality = found.name, found.payload["quality"]
         if not quality & DOUBTFUL:
-            del self._failures[name]
+            self._failures.pop(name, None)
             self._problems.pop(name, None)
             return
-        self._failures[name] += 1
+        cause, failures = found.payload["cause"], self._failures[name]
+        failures.append(_wording(cause))
         absent = quality & Quality.NO_RESULT and found.bounds is None
         condition = Condition.NO_RESULT if absent else Condition.POOR_RESULT
         before = self._problems.get(name)
-        stated_at = before.stated_at if before and before.condition == condition else -math.inf
-        if self._failures[name] >= _FAILURES_TO_ALARM and found.swept_s - stated_at > _RESTATE_EVERY_S:
-            self._problems[name] = _Problem(condition, found.payload["cause"], found.swept_s)
+        is_outdated = (
+            before is None
+            or before.condition != condition
+            or found.swept_s - before.stated_at > _RESTATE_EVERY_S
+            or (len(set(failures)) == 1 and _wording(before.cause) != failures[0])
+        )
+        if len(failures) == _FAILURES_TO_ALARM and is_outdated:
+            self._problems[name] = _Problem(condition, cause, found.swept_s)
