@@ -1,4 +1,4 @@
-"""The cause of the `analysis` alarm follows what is wrong, and stays still while only a number in it moves."""
+"""The cause of the `analysis` alarm follows what is wrong, but not a number that moves within it."""
 
 from calib import Quality
 from daemon.conditions import Use
