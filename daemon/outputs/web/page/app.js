@@ -10,20 +10,21 @@ import { followTrend, redrawTrend } from "./trend.js";
 
 const POLL_MS = 1000;
 const OLD_MS = 10000;
-let state;
+let state; // none while it is lost
+let lastDrawn;
 let answeredAt;
 
-function draw() {
-  drawStatus(state);
-  drawLeads(state);
-  drawFeeder(state);
-  drawDetail(state);
+function draw(shown) {
+  drawStatus(shown);
+  drawLeads(shown);
+  drawFeeder(shown);
+  drawDetail(shown);
 }
 
 function lose(why) {
-  drawLost(why, answeredAt);
-  if (state) drawLeads(state, "nothing is known of the present value");
   state = undefined;
+  drawLost(why, answeredAt);
+  drawLeads(lastDrawn ?? { leads: [] }, "nothing is known of the present value");
 }
 
 async function refresh() {
@@ -31,30 +32,31 @@ async function refresh() {
   if (!answer?.health || !answer.calibration) return lose(answer ? "The daemon is starting" : "No connection");
   // A long cable's Smith chart is a tangle.
   if (!answeredAt) $("detail").open = !isFeeder(answer);
-  [state, answeredAt] = [answer, Date.now()];
-  try {
-    draw();
-    followTrend(state);
-    followEvents(state);
-  } catch (error) {
-    lose("This page has failed: reload it");
-    reportError(error);
-  }
+  draw(answer);
+  [state, lastDrawn, answeredAt] = [answer, answer, Date.now()];
+  followTrend(state);
+  followEvents(state);
 }
 
 async function poll() {
-  await refresh();
-  setTimeout(poll, POLL_MS);
+  try {
+    await refresh();
+  } catch (error) {
+    reportError(error);
+    lose("This page has failed: reload it");
+  } finally {
+    setTimeout(poll, POLL_MS);
+  }
 }
 
 function redraw() {
-  if (state) draw();
+  if (state) draw(state);
   redrawTrend();
 }
 
 $("frequency").onchange = $("series").onchange = $("span").onchange = () => {
   if (!state) return;
-  draw();
+  draw(state);
   followTrend(state);
 };
 $("detail").ontoggle = window.onresize = redraw;
