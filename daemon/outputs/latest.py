@@ -51,6 +51,7 @@ class Latest(Output):
         self._clock = clock
         self._present_baseline = baseline
         self._entries: dict[Key, tuple[Mapping[str, Any], float]] = {}
+        self.found: dict[str, Found] = {}  # the results, with what an alarm knows of them besides
         self._interval_s = 0.0
         self._measuring = False
         self._valid_after = -math.inf
@@ -91,6 +92,7 @@ class Latest(Output):
 
     def result(self, found: Found, now: float) -> None:
         self._time(found.name, found.name, found.swept_s)
+        self.found[found.name] = found
         self._entries[found.name] = (found.payload, found.swept_s)
 
     def _time(self, series: Key, key: Key, now: float) -> None:

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 from calib import Quality
 from calib.sensing.antenna.match import return_loss_db_of, vswr_of
-from daemon.conditions import DOUBTFUL
+from daemon.alarms import estimates
+from daemon.conditions import DOUBTFUL, Use
 from daemon.figures import OF_READINGS, Figure
 from daemon.outputs.latest import Latest
+from daemon.sensing.results import Found
 from daemon.settings import Settings
 
 _GAMMA = Figure("mag", "u95", "Reflection |Γ|", values=(0, 1))
@@ -57,18 +59,30 @@ def standing(lead: Lead, latest: Latest) -> dict[str, Any]:
     found = _of_result(lead.result, lead.figure, latest) if lead.result else _of_readings(lead, latest)
     quality = found["quality"]
     if quality & Quality.STALE:
-        found |= {"value": None, "u95": None, "freq_hz": None, "distance_m": None}
+        found |= {"value": None, "bounds": None, "u95": None, "freq_hz": None, "distance_m": None}
     return {"quantity": lead.quantity, "unit": lead.figure.unit, **found, "good": not quality & DOUBTFUL}
+
+
+def _bounds(found: Found, figure: Figure) -> tuple[float, float] | None:
+    """Those by which an alarm judges a figure that has no value. An end that says nothing is infinite."""
+    estimate = estimates.of_result(found, figure, absent=math.nan)
+    if estimate is None or estimate.value is not None or estimate.use < Use.BOUNDS:
+        return None
+    least = 0.0 if figure.values == "swept" else figure.values[0]
+    return estimate.low if estimate.low > least else -math.inf, estimate.high
 
 
 def _of_result(name: str, figure: Figure, latest: Latest) -> dict[str, Any]:
     result, _, quality = latest.get(name)
+    if found := latest.found.get(name):  # a newer one may have come meanwhile, and the two must not be mixed
+        result, quality = found.payload, found.payload["quality"] | quality & Quality.STALE.value
     cause = result.get("cause")
     if figure.needs and result and not quality & DOUBTFUL and result[figure.needs] is None:
         quality, cause = quality | Quality.NO_RESULT.value, "there is no baseline to compare with"
     return {
         "label": figure.label,
         "value": result.get(figure.field),
+        "bounds": _bounds(found, figure) if found else None,
         "u95": result.get(figure.u95),
         "freq_hz": result.get("spot_hz"),
         "distance_m": result.get(figure.distance),
@@ -99,6 +113,7 @@ def _of_readings(lead: Lead, latest: Latest) -> dict[str, Any]:
     return {
         "label": ", ".join(filter(None, (lead.figure.label, extreme))),
         "value": worst and worst.value,
+        "bounds": None,
         "u95": worst and _u95(lead.quantity, latest.get(worst.freq_hz).payload),
         "freq_hz": worst and worst.freq_hz,
         "distance_m": None,

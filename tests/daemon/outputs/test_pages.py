@@ -40,6 +40,11 @@ VERDICT_ON = """async (state) => {
     const $ = (id) => document.getElementById(id);
     return [$("banner").className, $("verdict").textContent.slice(2), $("symbol").innerHTML];
 }"""
+TEXT_ON = """async (state) => {
+    (await import("./status.js")).drawStatus(state);
+    (await import("./leads.js")).drawLeads(state);
+    return ["verdict", "alarms", "leads"].map((id) => document.getElementById(id).innerText).join();
+}"""
 
 
 @contextmanager
@@ -86,7 +91,9 @@ def test_the_live_page_on_a_phone_behind_a_proxy(rig):
         page.wait_for_selector(f"#alarms li:has-text('{MARKUP}')")
         page.wait_for_selector(f"#events li:has-text('{MARKUP}')")
         assert page.locator("img").count() == 0
-        assert re.search(r"since .*\d\d:\d\d.*What to do: Recalibrate", page.inner_text("#alarms"), re.DOTALL)
+        assert re.search(
+            r"since .*\d\d:\d\d.*What to do: .*recalibrate", page.inner_text("#alarms"), re.DOTALL
+        )
         assert (page.inner_text("#status"), page.inner_text(".lead .value b")) == ("Failure", "–")
         assert fits_its_window(page)
         rig.daemon.stop()
@@ -197,9 +204,9 @@ def test_each_reservation_says_what_would_lift_it(stored_calibration):
 
 
 def test_a_process_alarm_is_unmissable_and_nothing_doubtful_looks_good(swept_rig):
-    def verdict(lead=(), health=(), alarm=(), **changes):
+    def verdict(lead=(), health=(), alarm=(), script=VERDICT_ON, **changes):
         changes |= {"leads": [state["leads"][0] | dict(lead)], "health": state["health"] | dict(health)}
-        return page.evaluate(VERDICT_ON, state | changes | {"alarm/wet": state["alarm/wet"] | dict(alarm)})
+        return page.evaluate(script, state | changes | {"alarm/wet": state["alarm/wet"] | dict(alarm)})
 
     port, wet = free_port(), {"quantity": "moisture", "above": 25, "hysteresis": 1}
     moisture = {"of": "resonance.f0_hz", "unit": "%", "table": [[2.4e9, 0], [2.2e9, 40]]}
@@ -217,6 +224,23 @@ def test_a_process_alarm_is_unmissable_and_nothing_doubtful_looks_good(swept_rig
         assert verdict(health={"broker": {"link": "down"}})[0] == "doubt"
         looks, _, symbols = zip(*(verdict(status=one) for one in get_args(DeviceStatus)), strict=True)
         assert (looks, len(set(symbols))) == (("well", "doubt", "doubt", "doubt", "bad"), 5)
+        for bounds, words in (
+            ([None, None], "Cannot judge.*not known.*cannot judge"),
+            ([20.126, None], "Cannot judge.*more than 20.12 %.*cannot judge"),
+            ([None, 20], "All is well.*less than 20 %.*within"),
+            ([40, None], "Past the limit.*more than 40 %.*past the limit"),
+        ):
+            assert re.search(words, verdict({"value": None, "bounds": bounds}, script=TEXT_ON), re.DOTALL)
+        outside = {"value": None, "bounds": [40, None], "good": False}
+        assert [
+            "last that it knew" in verdict(outside | lead, alarm={"active": True} | alarm, script=TEXT_ON)
+            for lead, alarm in (({}, {}), ({}, {"unknown": True}), ({"quality": state["flags"]["STALE"]}, {}))
+        ] == [False, True, True]
+
+        page.evaluate("window.reportError = () => {}")
+        page.route("**/state.json?brief", lambda route: route.fulfill(json=state | {"leads": None}), times=1)
+        page.wait_for_selector(".lost:has-text('This page has failed') .lead .value:has-text('–')")
+        page.wait_for_selector("#banner.well")
 
         swept_rig.put_on(resonator=RESONATOR | {"freq_hz": 2.25e9})
         page.wait_for_selector("#banner.bad:has-text('Alarm: wet'):has-text('Good')")
@@ -258,6 +282,7 @@ def test_the_page_draws_a_sweep_around_one_marker(swept_rig):
             page.locator("#smith .limit").count(),
             page.locator("#over-frequency path.limit").count(),
         ) == (1, 1)
+        page.wait_for_selector("#alarms li:has-text('VSWR')")
         assert re.search(
             r"match\s+since .*\s+VSWR [\d.]+, above 3, at [\d.–, ]+ GHz", page.inner_text("#alarms")
         )

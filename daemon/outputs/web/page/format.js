@@ -29,6 +29,17 @@ export function withUncertainty(value, u95, unit) {
 }
 
 export const amount = (value, unit) => (unit === "Hz" ? hertz(value) : `${plain(value)} ${unit}`.trim());
+
+// Either end may be null. Each is rounded outwards, so that it stays true.
+export function between([low, high], unit) {
+  const said = (end, outwards) => {
+    const step = 10 ** (Math.floor(Math.log10(Math.abs(end) || 1)) - 3);
+    return amount(outwards * Math.ceil((outwards * end) / step - 1e-6) * step, unit);
+  };
+  if (low == null) return high == null ? "not known" : `less than ${said(high, 1)}`;
+  return high == null ? `more than ${said(low, -1)}` : `${said(low, -1)} to ${said(high, 1)}`;
+}
+
 export const roughly = (hz) => hertz(Number(hz.toPrecision(4)));
 export const sentence = (text) => text.replace(/^[a-z]/, (letter) => letter.toUpperCase());
 

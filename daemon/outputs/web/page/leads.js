@@ -1,21 +1,26 @@
 // The values that matter most, each with its uncertainty and its limits.
 
-import { amount, fixed, flagNames, roughly, sentence, withUncertainty } from "./format.js";
+import { amount, between, fixed, flagNames, roughly, sentence, withUncertainty } from "./format.js";
 import { $, element, fill } from "./svg.js";
 
-// The alarms on a lead. One that has not spoken yet, or whose value is not good, is `unknown`.
+// The alarms on a lead. One is `unknown` if it has not spoken yet, if its value is not good, or if there are only
+// bounds and they straddle the limit.
 export function limitsOf(lead, state) {
+  const ends = lead.bounds ? [lead.bounds[0] ?? -Infinity, lead.bounds[1] ?? Infinity] : [lead.value];
   return state.limits.filter(({ name }) => lead.alarms.includes(name)).map((limit) => {
     const alarm = state[`alarm/${limit.name}`];
-    const past = lead.value != null && (limit.side === "above" ? lead.value > limit.limit : lead.value < limit.limit);
-    return { ...limit, past, active: Boolean(alarm?.active), unknown: Boolean(alarm?.unknown) || !lead.good || !(alarm || past) };
+    const isPast = (end) => end != null && (limit.side === "above" ? end > limit.limit : end < limit.limit);
+    const past = ends.every(isPast);
+    const unsure = lead.bounds ? past !== ends.some(isPast) : !lead.good;
+    return { ...limit, past, active: Boolean(alarm?.active), unknown: Boolean(alarm?.unknown) || unsure || !(alarm || past) };
   });
 }
 
 function doubtOf(lead, { flags, doubtful }) {
   if (lead.good) return "";
   if (lead.quality & flags.STALE) return "No fresh value";
-  return `${lead.value == null ? "No value" : "Do not rely on it"}: ${lead.cause ?? `flagged as ${flagNames(lead.quality & doubtful, flags)}`}`;
+  const what = lead.bounds ? "No exact value" : lead.value == null ? "No value" : "Do not rely on it";
+  return `${what}: ${lead.cause ?? `flagged as ${flagNames(lead.quality & doubtful, flags)}`}`;
 }
 
 function limitLine({ name, side, limit, active, unknown, past }, unit) {
@@ -29,9 +34,10 @@ function tile(lead, place, state, lost) {
   const doubt = lost ? sentence(lost) : doubtOf(lead, state);
   const where = lead.distance_m != null ? fixed(lead.distance_m, 1, " m") : lead.value != null && lead.freq_hz && roughly(lead.freq_hz);
   const look = doubt ? "unsure" : limits.some(({ active }) => active) ? "alarmed" : "";
+  const words = lead.bounds ? between(lead.bounds, lead.unit) : lead.good && lead.value == null ? "none" : value;
   const node = element("section", "", `lead ${look}`,
     element("h2", lead.label),
-    element("p", "", "value", element("b", lead.good && lead.value == null ? "none" : value), element("span", unit)),
+    element("p", "", lead.bounds ? "value bounded" : "value", element("b", words), element("span", unit)),
     element("p", [uncertainty, where && `at ${where}`].filter(Boolean).join("  "), "uncertainty"),
     doubt && element("p", doubt, "why"),
     element("ul", "", "", ...limits.map((limit) => limitLine(limit, lead.unit))),
@@ -43,7 +49,7 @@ function tile(lead, place, state, lost) {
 
 // With a reason why they are `lost`, no value is shown.
 export function drawLeads(state, lost) {
-  const none = { good: false, value: null, u95: null, freq_hz: null, distance_m: null };
+  const none = { good: false, value: null, bounds: null, u95: null, freq_hz: null, distance_m: null };
   fill($("leads"), state.leads.map((lead, place) => tile(lost ? { ...lead, ...none } : lead, place, state, lost)));
 }
 

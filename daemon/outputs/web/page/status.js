@@ -74,7 +74,7 @@ function cards(state) {
   return [
     ...own.filter(([limit]) => limit.active).map(([limit, lead, alarm]) => card(
       "bad", `⚠ ${limit.name}`, since(alarm),
-      `${alarm.cause}.${limit.unknown ? " It cannot judge at present, so this is the last that it knew." : ""}`, remedyOf(limit, lead))),
+      `${alarm.cause}.${alarm.unknown || lead.quality & state.flags.STALE ? " It cannot judge at present, so this is the last that it knew." : ""}`, remedyOf(limit, lead))),
     ...builtIn.filter(([, alarm]) => alarm?.active).map(([name, alarm]) => card(
       "doubt", `Instrument: ${name}`, since(alarm), `${alarm.cause}.`, `${sentence(alarm.remedy ?? "see the cause")}.`)),
     ...(broker.link === "up" ? [] : [card(
