@@ -7,7 +7,7 @@ import threading
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from itertools import count, groupby, islice
+from itertools import chain, count, groupby, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -184,6 +184,13 @@ class Record:
             self._seems_damaged |= content is None
             yield None if content is None else (row, content)
         yield from losses
+
+    def times(self, stream: str, span: Span) -> Iterator[tuple[float, float]]:
+        """Those of each row, in no order, without the work of unpacking it."""
+        held = [
+            row for row in self._in_memory(stream) if span.meets(row)
+        ]  # first, since they move to the card
+        return (row.times for row in chain(self._on_the_card(stream, span, 0, []), held))
 
     def _on_the_card(self, stream: str, span: Span, after: int, losses: list[None]) -> Iterator[Row]:
         try:

@@ -90,7 +90,8 @@ class Content:
     def series(self, name: str, span: str) -> Iterator[bytes]:
         """`lead/0` is the first of the values that the page leads with."""
         lead = {f"lead/{place}": lead for place, lead in enumerate(self._leads)}.get(name)
-        return self._history.series_in_parts(name, span, self._latest.period_s, lead and of_lead(lead))
+        name, pick = (lead.quantity, of_lead(lead)) if lead else (name, None)
+        return self._history.series_in_parts(name, span, self._latest.period_s, pick)
 
     def events(self) -> bytes:
         return self._history.events()

@@ -1,7 +1,9 @@
 """Turns the record's rows into a curve that can be drawn: of bounded length, and broken where data lack."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +16,14 @@ from daemon.storage.record import Row
 
 MOST_POINTS = 1500  # and one more for each break; about one for each pixel of a wide screen
 _WHOLE = 0.9  # the share of a row's time that good values must cover, for a line to go through it
+_PACE_STEPS = 3  # so many like steps from sweep to sweep are a pace, and not outages
 
 
 class Values(NamedTuple):
-    """Of one row. `good` is the share of them that were, and `gamma` is the mean Γ at one frequency."""
+    """Of one row. `good` is the share of them that were, and `gamma` is the mean Γ at one frequency.
+
+    The first three are NaN where what was good had no number, such as the level of no foreign wave.
+    """
 
     least: float
     value: float
@@ -31,8 +37,10 @@ Pick = Callable[[Stored], Values | None]
 
 def of_figure(name: str) -> Pick:
     def pick(stored: Stored) -> Values | None:
-        spread = stored.figures.get(name, [None])
-        return None if spread[0] is None else Values(*spread[:4])
+        spread = stored.figures.get(name)
+        if not (spread and spread[3]):
+            return None
+        return Values(math.nan, math.nan, math.nan, spread[3]) if spread[0] is None else Values(*spread[:4])
 
     return pick
 
@@ -83,6 +91,15 @@ class _Point(NamedTuple):
     values: Values
     after_gap: bool
     partial: bool
+    longest_pause_s: float  # that may come before it
+
+    @property
+    def look(self) -> tuple[bool, bool]:
+        return self.partial, self.is_numberless
+
+    @property
+    def is_numberless(self) -> bool:
+        return math.isnan(self.values.value)
 
     def joined(self, later: "_Point") -> "_Point":
         one, other, sweeps = self.values, later.values, self.sweeps + later.sweeps
@@ -96,68 +113,122 @@ class _Point(NamedTuple):
         return self._replace(last_s=later.last_s, sweeps=sweeps, values=values)
 
 
-def _spacing_s(row: Row, stored: Stored) -> float | None:
-    """From one sweep to the next, where the row has enough of them to tell."""
-    return (row.last_s - row.first_s) / (stored.sweeps - 1) if stored.sweeps > 2 else None
+class _Taken(NamedTuple):
+    """What the curve needs of a row."""
+
+    first_s: float
+    last_s: float
+    offset_s: float
+    sweeps: int
+    plane: dict[str, Any]
+    values: Values | None
 
 
-def _longest_pause_s(spacing_s: float) -> float:
-    return SWEEPS_MISSED * spacing_s + GRACE_S
+def _steps_s(rows: Sequence[_Taken]) -> Iterator[float]:
+    """From sweep to sweep, within and between neighbouring rows, which may be given backwards."""
+    for place, row in enumerate(rows):
+        if place:
+            other = rows[place - 1]
+            yield abs(max(row.first_s, other.first_s) - min(row.last_s, other.last_s))
+        if row.sweeps > 1:
+            yield (row.last_s - row.first_s) / (row.sweeps - 1)
+
+
+def _pace_s(rows: Sequence[_Taken], beyond_s: float, skip: int = 0) -> float:
+    """The least of the nearest steps, since an outage only lengthens one. `beyond_s` is for any that lack."""
+    steps = list(islice(_steps_s(rows), skip, skip + _PACE_STEPS))
+    return min(steps if len(steps) == _PACE_STEPS else [*steps, beyond_s])
+
+
+def longest_pause_s(pace_s: float) -> float:
+    return SWEEPS_MISSED * pace_s + GRACE_S
 
 
 class Curve:
-    """Takes the rows from `from_s` to `now_s` in the record's order. `period_s` is today's, of the sweeps."""
+    """Takes the rows from `from_s` to `until_s` in the record's order. The line breaks at each of `breaks_s`.
 
-    def __init__(self, pick: Pick, from_s: float, now_s: float, period_s: float) -> None:
-        self._pick, self._from_s, self._now_s, self._period_s = pick, from_s, now_s, period_s
-        self._widest_s = (now_s - from_s) / MOST_POINTS
+    The interval may have been another then, so a time is judged by the pace of the rows before it or of those
+    after it, whichever is slower. `period_s`, which is today's, stands only for the rows yet to come.
+    """
+
+    def __init__(
+        self, pick: Pick, from_s: float, until_s: float, period_s: float, breaks_s: Sequence[float] = ()
+    ) -> None:
+        self._pick, self._from_s, self._until_s, self._period_s = pick, from_s, until_s, period_s
+        self._breaks_s = breaks_s
+        self._widest_s = (until_s - from_s) / MOST_POINTS
         self._points: list[_Point] = []
-        self._before: tuple[Row, Stored] | None = None
+        self._behind: deque[_Taken] = deque(maxlen=_PACE_STEPS + 1)  # the nearest first
+        self._ahead: list[_Taken] = []
+        self._before: _Taken | None = None  # the row just before, if it gave a point
 
     def add(self, row: Row, stored: Stored) -> None:
-        if (values := self._pick(stored)) is None:
-            self._before = None
+        self._ahead.append(_Taken(*row.times, row.offset_s, stored.sweeps, stored.plane, self._pick(stored)))
+        if len(self._ahead) > _PACE_STEPS:
+            self._place_next()
+
+    def _place_next(self) -> None:
+        point = self._next_point()
+        row = self._ahead.pop(0)
+        self._behind.appendleft(row)
+        self._before = row if point else None
+        if point is None:
             return
-        partial = values.good * self._share_swept(row, stored) < _WHOLE
-        point = _Point(*row.times, stored.sweeps, values, not self._follows(row, stored), partial)
-        self._before = row, stored
         last = None if point.after_gap else self._points[-1]
-        if last and last.partial == partial and point.last_s - last.first_s < self._widest_s:
+        if last and last.look == point.look and point.last_s - last.first_s < self._widest_s:
             self._points[-1] = last.joined(point)
         else:
             self._points.append(point)
 
-    def _follows(self, row: Row, stored: Stored) -> bool:
-        """Not over a pause, a step of the clock or a change of plane."""
-        if self._before is None:
-            return False
-        earlier, held = self._before
-        # The rows' own pace counts, since the interval may have been another then.
-        spacings = _spacing_s(earlier, held), _spacing_s(row, stored)
-        spacing_s = min(filter(None, spacings), default=self._period_s)
+    def _next_point(self) -> _Point | None:
+        row = self._ahead[0]
+        if row.values is None:
+            return None
+        partial = row.values.good * self._share_swept(row) < _WHOLE
+        if partial and math.isnan(row.values.value):
+            return None  # it has no dot to show that by
+        pause_s = longest_pause_s(max(_pace_s(list(self._behind), 0), _pace_s(self._ahead, self._period_s)))
+        after_gap = not self._follows(row, pause_s)
+        return _Point(row.first_s, row.last_s, row.sweeps, row.values, after_gap, partial, pause_s)
+
+    def _follows(self, row: _Taken, pause_s: float) -> bool:
+        """Not over a pause, a step of the clock, a change of plane or a break."""
+        earlier = self._before
         return (
-            held.plane == stored.plane
+            earlier is not None
+            and earlier.plane == row.plane
             and abs(row.offset_s - earlier.offset_s) < STEP_S
-            and 0 <= row.times[0] - earlier.times[1] <= _longest_pause_s(spacing_s)
+            and 0 <= row.first_s - earlier.last_s <= pause_s
+            and not any(earlier.last_s < at_s <= row.first_s for at_s in self._breaks_s)
         )
 
-    def _share_swept(self, row: Row, stored: Stored) -> float:
-        """An outage within a row shows only in its having fewer sweeps than the pace before it would give."""
-        spacing_s = (self._before and _spacing_s(*self._before)) or self._period_s
-        length_s, swept_s = row.last_s - row.first_s, (stored.sweeps - 1) * spacing_s
-        return swept_s / length_s if length_s - swept_s > _longest_pause_s(spacing_s) else 1.0
+    def _share_swept(self, row: _Taken) -> float:
+        """An outage within a row shows only in its having fewer sweeps than the pace around it would give."""
+        if row.sweeps == 1:
+            return 1.0
+        pace_s = max(_pace_s([row, *self._behind], 0, skip=1), _pace_s(self._ahead, self._period_s, skip=1))
+        length_s, swept_s = row.last_s - row.first_s, (row.sweeps - 1) * pace_s
+        return swept_s / length_s if length_s - swept_s > longest_pause_s(pace_s) else 1.0
 
     def _gaps(self) -> list[tuple[float, float]]:
         """The times with no good value. Where the clock went back, a time may have had its values earlier."""
-        gaps, reached_s, pause_s = [], self._from_s, _longest_pause_s(self._period_s)
-        for point in sorted(self._points, key=lambda point: point.first_s):
-            if point.after_gap and point.first_s - reached_s > (0 if reached_s > self._from_s else pause_s):
+        gaps, reached_s = [], self._from_s
+        for place, point in enumerate(sorted(self._points, key=lambda point: point.first_s)):
+            if point.after_gap and point.first_s - reached_s > (0 if place else point.longest_pause_s):
                 gaps.append((reached_s, point.first_s))
             reached_s = max(reached_s, point.last_s)
-        return gaps + [(reached_s, self._now_s)] * (self._now_s - reached_s > pause_s)
+        is_overdue = self._until_s - reached_s > longest_pause_s(self._period_s)
+        return gaps + [(reached_s, self._until_s)] * is_overdue
 
-    def columns(self, *, with_gamma: bool) -> dict[str, Sequence[Any]]:
-        points = self._points
+    def columns(self, *, with_gamma: bool) -> dict[str, Any]:
+        """Once all rows are added. One with no number breaks the line, but is no gap."""
+        while self._ahead:
+            self._place_next()
+        points = [
+            point._replace(after_gap=True) if place and self._points[place - 1].is_numberless else point
+            for place, point in enumerate(self._points)
+            if not point.is_numberless
+        ]
         gammas = [point.values.gamma for point in points]
         return {
             "time_s": [(point.first_s + point.last_s) / 2 for point in points],  # where the means belong
@@ -168,4 +239,5 @@ class Curve:
             **({"re": [g.real for g in gammas], "im": [g.imag for g in gammas]} if with_gamma else {}),
             "partial": [point.partial for point in points],
             "gaps": self._gaps(),
+            "numberless": len(points) < len(self._points),
         }

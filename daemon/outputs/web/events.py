@@ -1,11 +1,13 @@
 """The record's events, as the page lists them and marks them on the trend."""
 
 import json
+import re
 from typing import Any
 
 from daemon.history.events import EVENT
 from daemon.history.record import Record
 from daemon.storage.record import Row
+from hw.link import without_login
 
 MOST_LISTED = 30
 _MARK_SLOTS = 100  # across the trend; events of one kind within a slot share a mark
@@ -26,7 +28,7 @@ def _event(row: Row, content: bytes) -> dict[str, Any] | None:
     return {
         "time_s": row.times[1],
         "name": name,
-        "text": _OF_SETTINGS if name == "settings" else text,
+        "text": _OF_SETTINGS if name == "settings" else without_login(text),  # older releases stored it
         "kind": kind,
         "time_synced": bool(row.synced),
     }
@@ -39,16 +41,28 @@ def newest_events(record: Record) -> list[dict[str, Any]]:
 
 
 class Marks:
-    """A bounded number for any span. Each tells of the last of the `count` events that it stands for."""
+    """A bounded number for any span. Each tells of the last of the `count` events that it stands for.
 
-    def __init__(self, length_s: float) -> None:
+    `redefined_s` are the times at which the user's `quantity` got another meaning. Their marks stand apart.
+    """
+
+    def __init__(self, length_s: float, quantity: str) -> None:
+        self.redefined_s: list[float] = []
+        self._redefinition = re.compile(rf"(^| )quantities\.{re.escape(quantity)}\.(of|table|unit): ")
         self._slot_s = max(length_s, 1.0) / _MARK_SLOTS
-        self._marks: dict[tuple[float, str], dict[str, Any]] = {}
+        self._marks: dict[tuple[float, str, bool], dict[str, Any]] = {}
 
     def add(self, row: Row, content: bytes) -> None:
-        if event := _event(row, content):
-            key = event["time_s"] // self._slot_s, event["kind"]
-            self._marks[key] = event | {"count": self._marks.get(key, {}).get("count", 0) + 1}
+        if (event := _event(row, content)) is None:
+            return
+        redefined = event["name"] == "settings" and bool(
+            self._redefinition.search(json.loads(content)["text"])
+        )
+        if redefined:
+            self.redefined_s.append(event["time_s"])
+            event |= {"text": "this quantity was redefined", "redefined": True}
+        key = event["time_s"] // self._slot_s, event["kind"], redefined
+        self._marks[key] = event | {"count": self._marks.get(key, {}).get("count", 0) + 1}
 
     def all(self) -> list[dict[str, Any]]:
         return list(self._marks.values())

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -12,7 +12,7 @@ from daemon.history.record import Record
 from daemon.history.tables import tallies
 from daemon.history.tally import Stored
 from daemon.history.trend import STEPS_S
-from daemon.outputs.web.curve import Curve, Pick, of_figure, of_frequency
+from daemon.outputs.web.curve import Curve, Pick, longest_pause_s, of_figure, of_frequency
 from daemon.outputs.web.events import Marks, newest_events
 from daemon.payloads import encode
 from daemon.runtime.clock import Clock, rfc3339
@@ -61,11 +61,17 @@ class History:
     def _rows(self, span: Span, step: str) -> Iterator[tuple[Row, Stored]]:
         return ((row, Stored(content)) for row, content in filter(None, tallies(self._record, span, step)))
 
-    def _start_of(self, span: Span, now: float) -> float:
-        """The span's own, or the record's if that is younger."""
-        reach = Span(self._span("all").since, span.until)
-        oldest = next(filter(None, self._record.read("hour", reach)), None)
-        return min(now, max(span.since, oldest[0].times[0] if oldest else now))
+    def _reach(self, span: Span, now: float) -> Generator[bytes, None, tuple[float, float]]:
+        """The span's own, or the record's if that is less. A clock may go back, so any row may be an end."""
+        earliest = latest = now
+        for times in _in_spells(self._record.times("hour", Span(self._span("all").since, span.until))):
+            if times is None:
+                yield b" "
+                continue
+            earliest, latest = min(earliest, times[0]), max(latest, times[1])
+            if earliest <= span.since and latest >= span.until:
+                break
+        return max(earliest, span.since), min(latest, span.until)
 
     def events(self) -> bytes:
         return encode(newest_events(self._events))
@@ -85,21 +91,25 @@ class History:
         chosen = pick or (of_frequency(min(int(name), 1 << 62)) if name.isdecimal() else of_figure(name))
 
         def parts() -> Iterator[bytes]:
-            from_s = self._start_of(within, now)
+            from_s, until_s = yield from self._reach(within, now)
             # A young record is drawn finely in any span.
-            step = next(step for length_s, step in _SPANS.values() if now - from_s <= length_s + 1)
-            curve, marks = Curve(chosen, from_s, now, period_s), Marks(now - from_s)
+            step = next(step for length_s, step in _SPANS.values() if until_s - from_s <= length_s + 1)
+            # What began the earliest row, such as a step of the clock, came just before it.
+            of_events = Span(max(within.since, from_s - longest_pause_s(period_s)), within.until)
+            marks = Marks(until_s - from_s, name)
+            for event in _in_spells(filter(None, self._events.read(EVENT, of_events))):
+                if event:
+                    marks.add(*event)
+                else:
+                    yield b" "
+            curve = Curve(chosen, from_s, until_s, period_s, marks.redefined_s)
             for tally in _in_spells(self._rows(within, step)):
                 if tally:
                     curve.add(*tally)
                 else:
                     yield b" "
-            for event in _in_spells(filter(None, self._events.read(EVENT, Span(from_s, within.until)))):
-                if event:
-                    marks.add(*event)
-                else:
-                    yield b" "
-            frame = {"events": marks.all(), "from_s": from_s, "now_s": now, "step_s": STEPS_S[step]}
+            frame = {"events": marks.all(), "from_s": from_s, "now_s": now, "until_s": until_s}
+            frame["step_s"] = STEPS_S[step]
             yield encode(curve.columns(with_gamma=name.isdecimal()) | frame)
 
         return parts()

@@ -1,6 +1,7 @@
 """What the page is given: its leading values, its trend and its events, on a clock that the test turns."""
 
 import json
+import math
 from dataclasses import replace
 
 import pytest
@@ -12,6 +13,7 @@ from daemon.outputs.web import curve, history
 from daemon.outputs.web.events import MOST_LISTED
 from daemon.outputs.web.history import History
 from daemon.outputs.web.leads import leads_of, standing
+from daemon.sensing.results import Found, Quantities, completed
 from daemon.settings import Settings
 
 MOISTURE = {"moisture": {"of": "resonance.f0_hz", "table": [[2.4e9, 0], [2.2e9, 40]]}}
@@ -146,3 +148,94 @@ def test_the_newest_events_outlive_a_restart_and_a_flapping_alarm_and_quote_no_s
     ]
     assert (len(events), "private" in str(events)) == (MOST_LISTED, False)
     assert sum(mark["count"] for mark in series(feeder)["events"] if mark["kind"] != "other") == 41
+
+
+def test_a_figure_with_no_value_has_the_bounds_that_its_alarm_judges_by():
+    def bounds(**fields):
+        result = completed("antenna", {"start_hz": 2.42e9, "stop_hz": 2.46e9, "u95_omits": []} | fields)
+        for one in (found := Found("antenna", result, clock.now), *Quantities(settings).following(found)):
+            latest.result(one, clock.now)
+        return [standing(lead, latest)["bounds"] for lead in leads_of(settings)]
+
+    settings = Settings(
+        id="a",
+        serial={"port": "none"},
+        antenna={},
+        quantities={"ice": {"of": "antenna.best_hz", "table": [[2.45e9, 0], [2.44e9, 20]]}},
+        alarms={
+            name: {"quantity": f"antenna.{name}", "above": 2.43e9} for name in ("low_hz", "bandwidth_hz")
+        },
+    )
+    latest = Latest(clock := HandClock())
+    latest.state("health", {"publishing": True, "measure": {"interval_s": 1, "frequencies_hz": (10**9,)}})
+    assert bounds(best_hz=2.43e9) == [(20, math.inf), (-math.inf, 2.42e9), (40e6, math.inf)]
+    assert bounds(best_hz=2.445e9, bandwidth_hz=0) == [None, (-math.inf, math.inf), None]
+    clock.now += 60
+    assert bounds(best_hz=2.43e9) == [None] * 3
+
+
+@pytest.mark.parametrize(("then_s", "today_s"), [(60, 1), (30, 2), (45, 1), (2, 300)])
+def test_another_interval_neither_makes_an_outage_nor_hides_one(tmp_path, then_s, today_s):
+    feeder = Recording(tmp_path, points=3)
+    feeder.run(540, then_s)
+    feeder.wait(360)
+    feeder.run(540, then_s)
+    feeder.run(70 * today_s, today_s)
+    found = series(feeder, period_s=today_s)
+    assert (gaps(found), any(found["partial"])) == ([(540 - then_s, 900)], False)
+
+
+def test_a_lone_sweep_between_two_outages_is_no_pace(tmp_path):
+    feeder = Recording(tmp_path, points=3)
+    for seconds in (300, 10, 300):
+        feeder.run(seconds)
+        feeder.wait(900 - seconds)
+    assert gaps(series(feeder)) == [(290, 900), (900, 1800), (2090, 2700)]
+
+
+def test_a_good_row_with_no_number_breaks_the_line_and_is_no_outage(tmp_path):
+    feeder = Recording(tmp_path, points=3)
+    for value, quality in ((None, 0), (0.2, 0), (None, 0), (0.3, 0), (None, Quality.DRIFT), (None, 0)):
+        for _ in range(6):
+            feeder.swept()
+            feeder.analysed(feeder.count - 1, value, quality)
+            feeder.wait(10)
+    found = series(feeder)
+    assert (found["value"], found["after_gap"], found["numberless"]) == ([0.2, 0.3], [True, True], True)
+    assert gaps(found) == [(230, 300)]
+
+
+def test_the_trend_reaches_from_the_earliest_to_the_latest_time_after_the_clock_goes_back(tmp_path):
+    feeder = Recording(tmp_path, points=3)
+    feeder.run(600)
+    feeder.clock.offset_s -= 7200
+    feeder.wait(5)
+    feeder.run(600)
+    for span, until_s, events in (("day", -5995, ["clock"]), ("all", 590, ["start", "clock"])):
+        found = series(feeder, span)
+        assert (found["from_s"] - NEW_YEAR_S, found["until_s"] - NEW_YEAR_S) == (-6595, until_s)
+        assert [event["name"] for event in found["events"]] == events
+
+
+def test_a_redefined_quantity_is_marked_and_its_line_is_broken(tmp_path):
+    for start_s, top in ((0, 20), (120, 40)):
+        quantities = {"ice": {"of": "cable.magnitude", "table": [[0, 0], [1, top]]}}
+        feeder = Recording(tmp_path, points=3, clock=HandClock(start_s), quantities=quantities)
+        for _ in range(12):
+            feeder.swept()
+            feeder.recorder.result(Found("ice", {"seq": feeder.count - 1, "quality": 0, "value": top}, 0))
+            feeder.wait(10)
+        feeder.stop()
+    for name, changes in (("ice", 1), ("temp_c", 0)):
+        found = series(feeder, name=name)
+        assert (
+            sum("redefined" in event for event in found["events"]) == sum(found["after_gap"][1:]) == changes
+        )
+
+
+def test_a_login_in_an_old_event_is_not_shown(tmp_path):
+    feeder = Recording(tmp_path, points=3)
+    feeder.run(60)
+    feeder.alarm("board", "socket://admin:secret@host:1 is away")
+    for shown in (json.loads(history_of(feeder).events())[0], series(feeder)["events"][-1]):
+        assert shown["text"] == "raised: socket://host:1 is away"

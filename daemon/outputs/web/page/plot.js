@@ -83,7 +83,7 @@ export function plot(svg, series, options) {
   const all = series.flat();
   const { width, height } = svg.getBoundingClientRect();
   if (!width) return;
-  if (!all.length && !gaps.length) return say(svg, "Nothing to show yet");
+  if (!all.length && !gaps.length && !options.evenIfEmpty) return say(svg, "Nothing to show yet");
   const [x0, x1] = range([...all.map((p) => p.x), ...reach], 0);
   const heights = [...all, ...notes].flatMap((p) => [p.low ?? p.y, p.high ?? p.y]);
   const [lowest, y1] = rangeWithLimits(heights.length ? heights : [limits[0]?.y ?? 0], limits);

@@ -61,15 +61,18 @@ export function redrawTrend() {
     xAxis: times,
     yAxis: numbers(quantity.unit),
     limits: quantity.limits,
-    reach: [series.from_s, series.now_s],
+    reach: [series.from_s, series.until_s],
     least: quantity.unit === "" && points.every(({ low }) => low >= 0) ? 0 : undefined,
     gaps: series.gaps,
+    evenIfEmpty: series.numberless,
     marks,
     mostDots: 0,
   });
   key($("trend-key"), [
     points.some(({ low, high }) => low !== high) && ["faint", "█", "lowest to highest"],
     series.gaps.length && ["gap", "█", "no good value"],
+    series.numberless && ["plain", "No line:", "measured, but there is no number to give"],
+    series.events.some((event) => event.redefined) && ["bad", "⚠", "this quantity was redefined: earlier values are by its old table and unit"],
     series.partial.includes(true) && ["bad", "○", "values partly missing or flagged"],
     ...Object.entries(KINDS).map(([kind, meaning]) => series.events.some((event) => event.kind === kind) && [...SIGNS[kind], meaning]),
   ]);
