@@ -120,7 +120,7 @@ function drawFigures({ figures, results, flags, doubtful, leads }) {
     ...shown.map((figure) => card(figure, results[figure.result], doubtful)),
     ...sources.filter(([, result]) => result?.quality & doubtful)
       .map(([name, result]) => element("div", `${name}: ${result.cause ?? flagNames(result.quality, flags)}`, "figure wide")),
-    ...(omitted.size ? [element("p", `The ± leaves out: ${[...omitted].join("; ")}.`, "wide small")] : []),
+    ...(omitted.size ? [element("p", `The ± does not include errors in ${[...omitted].join(", or in ")}.`, "wide small")] : []),
   ]);
 }
 

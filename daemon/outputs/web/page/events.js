@@ -16,7 +16,8 @@ let asked = {};
 
 export function wordsOf({ name, text, kind }) {
   if (kind === "other") return [TITLES[name] ?? name.replace("command/", "Command "), text];
-  return [`Alarm “${name.slice("alarm/".length)}” ${kind}`, text.replace(/^raised: /, "").replace(/^cleared; it was: (.*)/s, "(it was: $1)")];
+  // The cause stands where the alarm was raised.
+  return [`Alarm “${name.slice("alarm/".length)}” ${kind}`, text.replace(/^raised: |^cleared; it was: .*/s, "")];
 }
 
 function draw() {

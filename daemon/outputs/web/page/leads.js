@@ -42,7 +42,7 @@ function tile(lead, place, state, lost) {
     doubt && element("p", doubt, "why"),
     element("ul", "", "", ...limits.map((limit) => limitLine(limit, lead.unit))),
     !lead.alarms.length && element("p", "No limit is set."),
-    lead.u95 != null && lead.u95_omits.length && element("p", `The ± leaves out: ${lead.u95_omits.join("; ")}.`, "small"));
+    lead.u95 != null && lead.u95_omits.length && element("p", `The ± does not include errors in ${lead.u95_omits.join(", or in ")}.`, "small"));
   node.dataset.series = `lead/${place}`;
   return node;
 }

@@ -96,5 +96,6 @@ export function drawStatus(state) {
 export function drawLost(why, answeredAt) {
   document.body.classList.add("stale", "lost");
   showVerdict("bad", why);
-  showStatus("failure", answeredAt ? `all below is as it was on ${moment(answeredAt)}` : "the daemon has given no state");
+  const known = answeredAt ? `all below is as it was on ${moment(answeredAt)}` : "the daemon has given no state";
+  showStatus("failure", `${known}. Check that the daemon runs, and the network`);
 }
