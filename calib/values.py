@@ -21,11 +21,12 @@ def hertz(value: Any) -> Any:
     return round(size) if _LOWEST_HZ <= size < math.inf else size
 
 
-def _in_hertz(value: Any) -> Any:
+def in_hertz(value: Any, name: str = "this") -> Any:
+    """As `hertz`, but refuses a number that has plainly lost its unit."""
     value = hertz(value)
     if type(value) in (int, float) and 0 < value < _LOWEST_HZ:
         raise ValueError(
-            f'this is in Hz: write "{value:g} {"GHz" if value < 200 else "MHz"}" if that is meant'
+            f'{name} is in Hz: write "{value:g} {"GHz" if value < 200 else "MHz"}" if that is meant'
         )
     return value
 
@@ -42,7 +43,7 @@ def _rising(band: tuple[int, int]) -> tuple[int, int]:
     return band
 
 
-Frequency = Annotated[int, Field(ge=_LOWEST_HZ, le=10**12), BeforeValidator(_in_hertz)]
+Frequency = Annotated[int, Field(ge=_LOWEST_HZ, le=10**12), BeforeValidator(in_hertz)]
 Band = Annotated[tuple[Frequency, Frequency], BeforeValidator(_two_ends), AfterValidator(_rising)]
 
 
