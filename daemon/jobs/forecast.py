@@ -2,7 +2,8 @@
 
 import time
 
-_HANDWORK_S = 30.0  # for each load, until one has been timed
+_HANDWORK_S = 30.0  # assumed for each load
+_ASSUMED_WAITS = 3  # how many timed waits the assumption counts as, so that one quick answer cannot swamp it
 
 
 class Forecast:
@@ -33,6 +34,6 @@ class Forecast:
             return round(left_s) if left_s > 0 else None
         if not self._readings:
             return None
-        handwork_s = sum(self._waits) / len(self._waits) if self._waits else _HANDWORK_S
+        handwork_s = (_ASSUMED_WAITS * _HANDWORK_S + sum(self._waits)) / (_ASSUMED_WAITS + len(self._waits))
         measuring_s = self.readings_left * self._reading_s / self._readings
         return round(self.loads_by_hand_left * handwork_s + measuring_s + self.solving_s)

@@ -146,7 +146,12 @@ class Guide:
             and glance.size * _DARK_SHARE < self._seen[DARK].size
             and glance.like(self._seen[DARK])
         ):
-            return "the source still seems to be off"
+            if self._seen[DARK].size < _DARK_SHARE * self._device.size:
+                return "the source still seems to be off"
+            return (
+                "this reads the same as dark, for which the source seemed to be on: "
+                'if it was on, answer "redo dark"; if it is off now, switch it on'
+            )
         twin = next((name for name, seen in self._seen.items() if name != load and glance.like(seen)), None)
         if twin and load in self._plan.positions:
             # A slide may pass through a standard's Γ, or come round to its own start.

@@ -39,6 +39,22 @@ def test_a_lines_board_calibrated_by_hand_reads_within_002(tmp_path, law):
             assert abs(gamma(reading) - truth) < 0.02
 
 
+def test_a_dark_that_was_taken_with_the_source_on_is_named_and_can_be_redone(tmp_path):
+    with lines_rig(tmp_path) as rig:
+        rig.start()
+        operator = Operator(rig)
+        assert operator.next()["load"] == "dark"
+        assert "still seems to be on" in operator.go_on()["problem"]
+        operator.go_on()
+        operator.follow(until="dut")
+        connect(rig.board, "dut")
+        assert 'if it was on, answer "redo dark"' in operator.go_on()["problem"]
+        connect(rig.board, operator.go_on(redo="dark")["load"])
+        assert operator.go_on()["load"] == "dut"
+        assert operator.go_on()["problem"] == "the source still seems to be off"
+        assert operator.follow()["status"] == "ok"
+
+
 def test_it_notices_an_unchanged_or_unsteady_load_and_lets_a_step_be_redone(rig):
     mqtt = rig.start(calibration={"kit": None})
     operator = Operator(rig, manual=True)

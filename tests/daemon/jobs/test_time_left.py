@@ -8,9 +8,11 @@ def test_the_forecast_follows_the_board_and_the_person():
     assert forecast.left_s is None
     forecast.measured(4, 0.04)
     assert forecast.left_s == 3 * 30 + 10 + 5
-    forecast.waited(10)
-    forecast.waited(14)
-    assert forecast.left_s == 3 * 12 + 10 + 5
+    forecast.waited(2)  # one quick answer
+    assert forecast.left_s == 3 * 23 + 10 + 5
+    for _ in range(16):
+        forecast.waited(8)
+    assert forecast.left_s == 3 * 11 + 10 + 5
     forecast.solving_s = 0
     forecast.solving()
     assert forecast.left_s is None
@@ -34,4 +36,4 @@ def test_so_does_one_by_hand(rig):
     operator = Operator(rig, manual=True)
     first = operator.next()
     connect(rig.board, first["load"])
-    assert first["left_s"] > 100 > operator.go_on()["left_s"] > 0
+    assert first["left_s"] > operator.go_on()["left_s"] > first["left_s"] / 2 > 50
