@@ -20,9 +20,13 @@ __all__ = ["TRUSTED_U95", "render"]
 
 _OFF_SCALE_PERCENT = 50
 _RING_NOTE = (
-    "The ring's loads on the fitted junction's ellipses, at the least certain frequency and at a typical "
-    "one. Then how far the eight estimates of each minimum and maximum lie from their median, in % "
-    f"of the swing, clipped at {_OFF_SCALE_PERCENT}. A flat ellipse or one stray estimate does no harm."
+    "At the least certain frequency, and at a typical one. P1, P2 and P3 are the powers at detectors 1, 2 "
+    "and 3, each divided by that at detector 4. In the first three plots, the dots are the ring's loads, and "
+    "should lie on the fitted ellipse. A flat ellipse does no harm.</p><p>"
+    "The fourth plot shows whether the ring's readings agree with each other. The lowest and the highest "
+    "value of each P round the ring are worked out in eight ways, numbered from left to right. A dot's "
+    "height is how far one way is from the middle result, in % of that P's range, up to "
+    f"±{_OFF_SCALE_PERCENT}. In a good plot nearly all dots lie close to 0; a few strays do no harm."
 )
 
 
@@ -74,7 +78,7 @@ def _ring_figures(freq_hz: int, point: Point) -> list[str]:
     spread = np.clip(spread, -_OFF_SCALE_PERCENT, _OFF_SCALE_PERCENT)
     combination = np.repeat(np.arange(1, 9), 2)
     series = [Series(combination, spread[n].ravel(), n, True, f"P{n + 1}") for n in range(3)]
-    return [*figures, plot(f"{name}: the eight estimates", series)]
+    return [*figures, plot(f"{name}: disagreement in %, for each way", series)]
 
 
 def _detector_figures(linearization: Linearization) -> list[str]:

@@ -3,7 +3,7 @@
 from collections import Counter
 from html import escape
 
-from calib import Calibration
+from calib import IDEAL_KIT, Calibration
 from calib.measure.geometry import kind_of
 
 # The heading of each figure of merit, and its format.
@@ -31,6 +31,7 @@ def megahertz(freq_hz: int) -> str:
 def facts(calibration: Calibration, probe: str | None = None) -> str:
     kinds = Counter(kind_of(point.matrix) for point in calibration.points.values())
     lowest, highest = calibration.frequencies[0], calibration.frequencies[-1]
+    is_ideal = calibration.kit_digest == IDEAL_KIT.digest
     known = {
         "Probe": probe or "not named: give sixport report --config or --id",
         "Calibration": calibration.id,
@@ -42,7 +43,8 @@ def facts(calibration: Calibration, probe: str | None = None) -> str:
         "Method": _METHODS.get(calibration.method, calibration.method),
         "Temperature": None if calibration.temp_c is None else f"{calibration.temp_c:.1f} °C",
         "Reference impedance": f"{calibration.z0:g} Ω",
-        "Kit's checksum": calibration.kit_digest[:16],
+        "Kit": "none: an ideal open, short and match were assumed" if is_ideal else None,
+        "Kit's checksum": None if is_ideal else calibration.kit_digest[:16],
         "Scatter of the switch": f"{calibration.switch_scatter:.4f}" if calibration.switch_scatter else None,
     }
     rows = (f"<dt>{name}</dt><dd>{escape(text)}</dd>" for name, text in known.items() if text)
@@ -55,30 +57,35 @@ def _text(name: str, value: float | None) -> str:
 
 def by_frequency(calibration: Calibration) -> str:
     points = calibration.points
-    ranges = {
-        name: [_text(name, end(values)) for end in (min, max)]
+    columns = {
+        name: column
         for name in _FIGURES
-        if (values := [point.figures[name] for point in points.values() if name in point.figures])
+        if (column := {freq: point.figures[name] for freq, point in points.items() if name in point.figures})
+    }
+    worst_at = {
+        name: max(sorted(column), key=column.__getitem__)
+        for name, column in columns.items()
+        if _text(name, min(column.values())) != _text(name, max(column.values()))
     }
 
-    def cell(name: str, value: float | None) -> str:
-        text, (best, worst) = _text(name, value), ranges[name]
-        return f"<td><b>{text}</b></td>" if text == worst != best else f"<td>{text}</td>"
+    def cell(name: str, freq_hz: int) -> str:
+        text = _text(name, columns[name].get(freq_hz))
+        return f"<td><b>{text}</b></td>" if worst_at.get(name) == freq_hz else f"<td>{text}</td>"
 
     def cells(freq_hz: int) -> str:
         if freq_hz not in points:
-            return f'<td class="failed" colspan="{len(ranges)}">{escape(calibration.failures[freq_hz])}</td>'
-        return "".join(cell(name, points[freq_hz].figures.get(name)) for name in ranges)
+            return f'<td class="failed" colspan="{len(columns)}">{escape(calibration.failures[freq_hz])}</td>'
+        return "".join(cell(name, freq_hz) for name in columns)
 
     headings = "".join(
-        f"<th>{heading}</th>" for heading in ("Frequency", *(_FIGURES[name][0] for name in ranges))
+        f"<th>{heading}</th>" for heading in ("Frequency", *(_FIGURES[name][0] for name in columns))
     )
     rows = (
         f"<tr><th>{megahertz(freq)}</th>{cells(freq)}</tr>"
         for freq in sorted({*points, *calibration.failures})
     )
     return (
-        "<section><h2>By frequency</h2><p>The worst of each column is bold.</p>"
+        "<section><h2>By frequency</h2><p>Where a column varies, its one worst value is bold.</p>"
         f'<div class="scrolls"><table><thead><tr>{headings}</tr></thead><tbody>'
         f"{''.join(rows)}</tbody></table></div></section>"
     )
