@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from calib.formats import calibration as calibration_file
+from calib.measure.plane import Plane
 from daemon.alarms.monitor import require_free_names
 from daemon.cli.exits import BAD_INPUT
 from daemon.cli.files import FILE
@@ -15,7 +16,8 @@ from daemon.mqtt.tls import tls_context
 from daemon.outputs import require_extras
 from daemon.settings import load_settings
 from daemon.storage.calibrations import CalibrationStore
-from daemon.storage.names import CALIBRATIONS, STATE_FILE
+from daemon.storage.names import CALIBRATIONS, PROBE, STATE_FILE
+from daemon.storage.probe import ProbeStore
 from daemon.storage.state import StateFile
 
 
@@ -44,6 +46,12 @@ def command(config: Path) -> None:
     problems = ConfigurationCheck(settings, stored, state.value, kit.z0).problems(plan, state.value)
     for problem in problems:
         click.echo(f"{config}: {problem}", err=True)
+    # Told, but no failure: only a running daemon can take them, and a script may check before it starts one.
+    if "permittivity" in settings.analyses:
+        probe = ProbeStore(settings.state_dir / PROBE)
+        if probe.references is None:
+            absence = probe.problem(Plane("unstated", ""), plan.frequencies_hz)
+            click.echo(f"{config}: permittivity has no result yet, since {absence}", err=True)
     if problems:
         raise click.exceptions.Exit(BAD_INPUT)
     click.echo(f"{config} is sound.")

@@ -17,7 +17,7 @@ from daemon.cli.display import printable
 from daemon.cli.exits import PARTIAL, BadInput
 from daemon.cli.files import FILE, require_format
 from daemon.cli.history import history_options, write_table
-from daemon.cli.remote import Ask, broker_options, call_each, locate, retained, session
+from daemon.cli.remote import Ask, broker_options, call_each, locate, retained, session, usual_config
 from daemon.commands.requests import MAX_BYTES, REQUESTS, validate
 from daemon.history.tables import Line
 from daemon.mqtt.client import Payload, login_hint
@@ -25,6 +25,10 @@ from daemon.settings import MqttSettings
 
 _PART_BYTES = 16384
 _ENVELOPE_BYTES, _ESCAPED = 512, 1.25  # around a part's text; and how much escaping its quotes adds at most
+
+
+def _tell(text: str) -> None:
+    click.echo(printable(text), err=True)
 
 
 def _in_parts(file: Path, arguments: dict[str, Any]) -> list[dict[str, Any]]:
@@ -60,15 +64,29 @@ def _history(
         write_table(arguments["table"], chain([first], answers), output)
 
 
-def _of_a_baseline(data: Payload, *, whole: bool) -> Payload:
+def _of_a_baseline(data: Payload, *, whole: bool, undo: bool) -> Payload:
     """A summary, unless it goes to a file. A daemon of an earlier release gives only the points."""
+    if undo:
+        taken = f"of {data['time'][:19]}Z" if data.get("time") else "before"
+        _tell(f"The baseline {taken} is back. An alarm stays or rises if the device differs from it.")
     for alarm in data.get("clears", ()):
-        warning = f"This clears the alarm {alarm['name']} ({alarm['cause']})."
-        click.echo(
-            printable(f"{warning} If that fault still stands, run `sixport ctl baseline --undo`."), err=True
+        named = f"the alarm {alarm['name']} ({alarm['cause']}) after the alarm's hold time"
+        _tell(
+            f"This may clear {named}."
+            if undo
+            else f"This clears {named}. If that fault still stands, run `sixport ctl baseline --undo`."
         )
     summary = {key: value for key, value in data.items() if key != "baseline"}
     return data if whole else {"frequencies": len(data["baseline"])} | summary
+
+
+def _verdict(calibration: Payload) -> str:
+    """A daemon of an earlier release names no plane."""
+    solved, warnings = len(calibration["frequencies_hz"]), calibration["warnings"]
+    return (
+        f"Calibrated {solved} of {solved + len(calibration['failures'])} frequencies. "
+        f"Plane: {calibration.get('plane', 'unstated')}. Warnings: {'; '.join(warnings) or 'none'}."
+    )
 
 
 @click.command(cls=HelpByCommand)
@@ -119,9 +137,13 @@ def command(
 ) -> None:
     """Send a command to a running daemon, or ask for its status.
 
-    Name the daemon with --config or --id. The answer is printed as JSON, unless the list says otherwise.
+    Name the daemon with --config or --id. With neither, and no --host, it is that of ./sixport.toml, or
+    else of /etc/sixport/sixport.toml. The answer is printed as JSON, unless the list says otherwise.
     `sixport ctl COMMAND --help` shows a command's own options.
     """
+    # The file's id and password are for its own broker, so they go to no other host unasked.
+    if config is None and probe is None and host is None and (config := usual_config()):
+        _tell(f"Using {config}, since neither --config nor --id is given.")
     mqtt, probe = locate(config, host, port, probe, username, password_file)
     if probe is None:
         raise BadInput("name the daemon with --id or --config")
@@ -145,11 +167,13 @@ def command(
     validate(name, {"id": "", **series[0]})
     data = call_each(mqtt, probe, name, series, timeout)
     if name == "baseline":
-        data = _of_a_baseline(data, whole=output is not None)
+        data = _of_a_baseline(data, whole=output is not None, undo=options["undo"])
     text = json.dumps(data, indent=2, ensure_ascii=False) + "\n"
     if output:
         write_atomically(output, text.encode())
     else:
         click.echo(text, nl=False)
-    if name == "recalibrate" and data["failures"]:
-        raise click.exceptions.Exit(PARTIAL)
+    if name == "recalibrate":
+        _tell(_verdict(data))
+        if data["failures"]:
+            raise click.exceptions.Exit(PARTIAL)

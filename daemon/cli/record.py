@@ -1,6 +1,7 @@
 """`sixport record`: takes a capture from the board, with no broker."""
 
 import threading
+from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
 
@@ -42,7 +43,11 @@ def command(config: Path, manual: bool, output: Path) -> None:
     if not output.parent.is_dir():  # better refused now than after the handwork
         raise click.BadParameter(f"there is no folder {output.parent}", param_hint="--output")
     # The daemon's own lock and marker: it must not start meanwhile, nor later with a standard left on.
-    with exclusive(settings.state_dir):
+    with ExitStack() as held:
+        try:
+            held.enter_context(exclusive(settings.state_dir))
+        except OSError as error:
+            raise Failed(f"{error}: stop it first, since record needs the board to itself") from None
         connector = Connector(settings.state_dir / AWAY)
         try:
             driver = settings.serial.open()

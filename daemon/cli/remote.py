@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -23,6 +24,7 @@ from daemon.settings import MqttSettings, load_settings
 _STATE = ("status", "health", "calibration")
 _BETWEEN_COMMANDS_S = 0.11  # the daemon takes ten a second
 _RETRY_S = 1.0
+_USUAL_CONFIGS = (Path("sixport.toml"), Path("/etc/sixport/sixport.toml"))
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
@@ -47,6 +49,11 @@ def broker_options(function: Command) -> Command:
     ):
         function = option(function)
     return function
+
+
+def usual_config() -> Path | None:
+    readable = (path for path in _USUAL_CONFIGS if os.access(path, os.R_OK) and path.is_file())
+    return next((path.absolute() for path in readable), None)
 
 
 def locate(

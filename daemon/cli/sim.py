@@ -1,11 +1,14 @@
 """`sixport sim`: a simulated board on a pseudo-terminal or a loopback TCP port."""
 
 import signal
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
+from daemon.cli.display import printable
 from daemon.cli.exits import BadInput
 
 if TYPE_CHECKING:
@@ -48,6 +51,33 @@ def _named_in(connector: Path) -> str:
         return "dut"
 
 
+def _follower(board: "Board", connector: Path) -> Callable[[object], None]:
+    """Connects what the file names, and tells of each change."""
+    device, told = board.dut, "dut"
+
+    def news(name: str) -> str:
+        if name == "dark":
+            return "Switched the source off."
+        if board.dut is not device:
+            return f"Connected {name}."
+        if name == "dut":
+            return "Connected the device."
+        if name in board.config.states:
+            return f"Connected the device, in its state {name}."
+        states = f" Its states are {', '.join(board.config.states)}." if board.config.states else ""
+        return f'No load or state is named "{name}": connected the device.{states}'
+
+    def follow(_request: object) -> None:
+        nonlocal told
+        board.connect(name := _named_in(connector))
+        if name != told:
+            told = name
+            with suppress(OSError):  # the board outlives its terminal
+                click.echo(printable(news(name)), err=True)
+
+    return follow
+
+
 @click.command()
 @click.option(
     "--config", type=click.Path(dir_okay=False, path_type=Path), help="The board's settings (TOML)."
@@ -88,7 +118,7 @@ def command(
     signal.pthread_sigmask(signal.SIG_BLOCK, stops)
     with Server(board, link=link, tcp_port=tcp) as server:
         if connector:
-            server.on_request = lambda _: board.connect(_named_in(connector))
+            server.on_request = _follower(board, connector)
         click.echo(server.port)
         click.echo(f"Simulating board {board.serial}. Ctrl-C stops it.", err=True)
         signal.sigwait(stops)

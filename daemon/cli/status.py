@@ -6,6 +6,13 @@ from typing import Any
 from daemon.cli.exits import FAILED, PARTIAL
 
 State = Mapping[str, Mapping[str, Any]]
+_TRACKING = {
+    "tracking": "correcting for drift",
+    "off": "off, so drift is not corrected",
+    "unavailable": "unavailable: too few internal loads",
+    "lost": "lost: the board has changed by more than drift",
+    "unchecked": "unchecked: no recent check against the internal loads",
+}
 
 
 def exit_code(state: State) -> int:
@@ -21,19 +28,32 @@ def exit_code(state: State) -> int:
     return PARTIAL if health["alarms"] else 0
 
 
+def _board(board: Mapping[str, Any]) -> str:
+    """With the link down the temperature is an old one, and the serial may be merely unknown."""
+    serial, link = board["serial"], f"link {board['link']}"
+    if board["link"] != "up":
+        return f"{serial}, {link}" if serial else link
+    warmth = "" if board["temp_c"] is None else f", {board['temp_c']:.1f} °C"
+    return f"{serial or 'no serial number'}, {link}{warmth}"
+
+
+def _tracking(tracking: Mapping[str, Any]) -> str:
+    state, miss = _TRACKING.get(tracking["state"], tracking["state"]), tracking["miss"]
+    return f"{state}; Γ was off by {miss:g} before the last correction" if miss else state
+
+
 def lines(state: State) -> Iterator[tuple[str, str]]:
     online, health = state.get("status", {}).get("state", "unknown to this broker"), state.get("health")
     if online != "online" or not health:
         yield "daemon", f"{online}; last heard at {health['time']}" if health else online
         return
-    board, calibration, spool = health["board"], state.get("calibration", {}), health["spool"]
+    calibration, spool = state.get("calibration", {}), health["spool"]
     yield "daemon", f"{health['mode'].replace('_', ' ')}, up for {health['uptime_s'] / 3600:.1f} h"
     if version := health.get("version"):
         yield "version", version
     if status := health.get("status"):  # a daemon of an earlier release has none
         yield "status", f"{status} ({', '.join(health['conditions'])})".removesuffix(" ()").replace("_", " ")
-    warmth = "" if board["temp_c"] is None else f", {board['temp_c']:.1f} °C"
-    yield "board", f"{board['serial'] or 'unnamed'}, link {board['link']}{warmth}"
+    yield "board", _board(health["board"])
     yield (
         "calibration",
         f"{calibration['id']}, {calibration['age_s'] / 86400:.1f} days old"
@@ -46,7 +66,7 @@ def lines(state: State) -> Iterator[tuple[str, str]]:
         yield "baseline", f"taken at {taken[:19]}Z"
     yield "fixture", health.get("fixture") or "none"
     if tracking := health.get("tracking"):
-        yield "tracking", tracking["state"] + (f", last miss {tracking['miss']}" if tracking["miss"] else "")
+        yield "tracking", _tracking(tracking)
     yield (
         "readings",
         f"{health['counters']['readings']} taken, {spool['stored']} waiting, {spool['dropped']} dropped",

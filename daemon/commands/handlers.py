@@ -166,7 +166,9 @@ class Handlers:
         plane = self.instrument.plane
         if plane and chosen.baseline_plane and (changed := chosen.baseline_plane.mismatch(plane)):
             raise JobError(f"the earlier baseline is from before a change of {changed}, so it is of no use")
-        clears = self.monitor.standing_against_baseline()
+        # An older baseline may be the very one that raised the alarms, so going back promises nothing.
+        goes_back = request.undo and (chosen.baseline_time or "") < (present.baseline_time or "")
+        clears = [] if goes_back else self.monitor.standing_against_baseline()
         before = state.baseline_at(chosen.baseline_plane)
         changes = (math.dist(gamma, before[hz]) for hz, gamma in chosen.baseline.items() if hz in before)
         self.state.update(**dict(chosen), earlier_baseline=present)

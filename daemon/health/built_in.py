@@ -7,7 +7,7 @@ from daemon.alarms import BUILT_IN
 from daemon.conditions import Causes, Condition, explained_by, withheld
 from daemon.health.parts import Parts
 
-_DEVICE_AWAY = 'a standard may be connected: no Γ is published until continue confirms "load": "dut"'
+_DEVICE_AWAY = "a standard may be connected: no Γ is published until you confirm that the device is back"
 _MOST_NAMED = 3
 
 

@@ -12,6 +12,7 @@ from daemon.settings import Settings, ThresholdSettings
 _LOWEST_HZ = 1e5
 _SHORTEST_PS = 1e-3
 _TLS_PORT = 8883
+_TAKE_BASELINE = "while the device is sound, run `sixport ctl baseline`"
 
 
 def fixture_doubts(fixture: FixtureSettings) -> Iterator[str]:
@@ -62,9 +63,10 @@ def _threshold_doubts(
     elif not is_against_baseline(figure):
         return
     elif changed:
-        yield f"quantity: there is no baseline since a change of {changed}; send the command baseline"
+        yield f"quantity: there is no baseline since a change of {changed}: {_TAKE_BASELINE}"
     elif absent := sorted(set(alarm.frequencies_hz or polled) - set(baseline)):
-        yield f"quantity: there is no baseline at {absent[0]} Hz; send the command baseline"
+        where = f" at {absent[0]} Hz" if baseline else ""
+        yield f"quantity: there is no baseline{where}: {_TAKE_BASELINE}"
 
 
 def doubts(

@@ -176,7 +176,7 @@ class ReadingChecks:
 
     def _switch(self) -> Finding:
         if len(self._internal) < 2:
-            return Finding("skip", "loads", "no bank of loads: connect the standards by hand to calibrate")
+            return Finding("skip", "loads", "no internal loads: connect the standards by hand to calibrate")
         alike = [pair for pair in combinations(self._internal, 2) if not self._distinct(*pair)]
         if alike:
             pairs = "; ".join(f"{first} and {second}" for first, second in alike[:5])
@@ -195,7 +195,7 @@ class ReadingChecks:
         if len(self._all) == 3:
             return Finding("ok", "junction", "a five-port: with three detectors, no reading checks itself")
         if len(self._internal) < 3:
-            return Finding("skip", "junction", "no bank of loads: calibrate, and see the report")
+            return Finding("skip", "junction", "no internal loads: calibrate, and see the report")
         dark = self._dark.means if self._dark else [0.0] * 4
         signals = [[abs(self._loads[load].means[i] - dark[i]) for load in self._internal] for i in self._all]
         swings = [(max(signal) - min(signal)) / (max(signal) or 1) for signal in signals]

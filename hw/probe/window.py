@@ -49,7 +49,7 @@ def _changes(board: Identity, freq_hz: int, average: int) -> dict[str, tuple[Mea
 def check_window(driver: NativeDriver, freq_hz: int, average: int) -> Finding:
     board = driver.identity
     if board.window == 1:
-        return Finding("ok", "window", "its ID states none, so it gets one request at a time")
+        return Finding("ok", "window", "it cannot queue requests, so it gets one at a time")
     size, failed, in_turn = min(board.window, MOST_WINDOW), 0, []
     for change, settings in _changes(board, freq_hz, average).items():
         (one, one_noise), (other, other_noise) = (_alone(driver, setting) for setting in settings)

@@ -11,7 +11,9 @@ from tests.support.plant import environment, sixport
 def test_ctl_recalibrates_exports_and_reports_failure(rig):
     mqtt = rig.start()
     config = ("--config", rig.daemon.config_path)
-    assert sixport("ctl", "recalibrate", *config).returncode == 0
+    done = sixport("ctl", "recalibrate", *config)
+    assert done.returncode == 0
+    assert done.stderr == "Calibrated 2 of 2 frequencies. Plane: switch. Warnings: none.\n"
     assert sixport("ctl", "export", "-o", rig.folder / "out.json", *config).returncode == 0
     assert calibration_file.load(rig.folder / "out.json").id == mqtt.fresh(1)[0]["cal"]
     assert sixport("ctl", "configure", "--interval", 0, *config).stdout.count('"interval_s": 0.0') == 1
