@@ -8,6 +8,7 @@ import sys
 import threading
 from collections import deque
 from contextlib import ExitStack
+from copy import copy
 from functools import partial
 from typing import NamedTuple, get_args
 from unittest.mock import patch
@@ -59,7 +60,7 @@ class Plant(ExitStack):
             "thermometer": rng.random() < 0.8,
             "video_ohm": rng.choice([None, 47e3]),
             "switch_scatter": rng.choice([0, 0.0005]),
-            "window": rng.choice([1, 4, 16]),
+            "window": copy(rng).choice([1, 4, 16]),  # a copy, so that the told stories keep their boards
         } | kind
         self.replace_board()
         self.config = self._first_config()
