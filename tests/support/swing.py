@@ -1,6 +1,6 @@
 """The real daemon through 25 → 50 → 15 °C, with a load that moves over the chart.
 
-The board's time is the number of readings that it has given, so a busy machine changes nothing.
+The board's time is the number of readings that it has given, so a busy machine does not hurry the day.
 """
 
 import numpy as np

@@ -129,6 +129,7 @@ def _finding(use: Use, results: Results, settings: Settings, board: Board) -> st
 def _follow(use: Use, settings: Settings, board: Board, seconds: float) -> None:
     changes = cycle([("wet", use.harm), ("dut", use.repair)])
     began, deadline, sweeps_left = time.time(), time.monotonic() + seconds, _FIRST_CHANGE
+    changed = began
     raised: set[str] = set()
     with Client(settings.mqtt, [f"{settings.id}/result/+", f"{settings.id}/alarm/+"]) as client:
         for topic, payload in _sweeps(client, settings):
@@ -136,7 +137,8 @@ def _follow(use: Use, settings: Settings, board: Board, seconds: float) -> None:
             # A sweep from before the last step of the preparation may still be on its way.
             if kind == "results" and min(map(seconds_of, payload.values())) >= began:
                 _say("daemon", _finding(use, payload, settings, board))
-                sweeps_left -= 1
+                if min(map(seconds_of, payload.values())) >= changed:  # on a slow machine, results lag
+                    sweeps_left -= 1
             elif kind == "alarm" and payload["active"] and name not in raised:
                 raised.add(name)
                 news = "rises" if seconds_of(payload) >= began else "still stands from the preparation"
@@ -148,6 +150,7 @@ def _follow(use: Use, settings: Settings, board: Board, seconds: float) -> None:
                 (state, meaning), sweeps_left = next(changes), _NEXT_CHANGE
                 _say("demo", meaning)
                 board.connect(state)
+                changed = time.time()
             if time.monotonic() > deadline:
                 return
 

@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
@@ -116,7 +117,7 @@ def test_back_up_and_replace_the_card_and_then_the_board(plant):
         step = operator.go_on()
     mqtt.fresh(4)
     baseline = mqtt.ok("baseline")
-    before, water = mqtt.fresh(2), mqtt.next("result/water")
+    before, water = mqtt.fresh(16), mqtt.next("result/water")
     references = (rig.daemon.state / "probe.json").read_bytes()
     assert "Wrote" in Reader(rig, "Back up").finish()
 
@@ -128,10 +129,15 @@ def test_back_up_and_replace_the_card_and_then_the_board(plant):
         card.step()
     mqtt.state("health", lambda health: not health["alarms"])
     assert "ALARM" not in card.finish()
-    by_hz = {reading["freq_hz"]: reading for reading in before}
-    for reading in mqtt.fresh(2):
+    after = mqtt.fresh(16)
+    for reading in after:
         assert (reading["quality"], reading["cal"]) == (0, before[0]["cal"])
-        assert gamma(reading) == pytest.approx(gamma(by_hz[reading["freq_hz"]]), abs=reading["u95"])
+        # Means, since the noise of two single readings exceeds the u95 of one now and then.
+        old, new = (
+            np.mean([gamma(one) for one in readings if one["freq_hz"] == reading["freq_hz"]])
+            for readings in (before, after)
+        )
+        assert new == pytest.approx(old, abs=reading["u95"])
     assert mqtt.next("result/water")["value"] == pytest.approx(water["value"], abs=water["u95"])
     assert (rig.daemon.state / "probe.json").read_bytes() == references
     assert mqtt.latest["health"]["baseline_time"] == baseline["time"]
