@@ -3,14 +3,33 @@
 The board's time is the number of readings that it has given, so a busy machine does not hurry the day.
 """
 
+import sys
+
 import numpy as np
 
 from bench.days import FREQUENCIES, SWING, Day, wandering
 from tests.support.plant import gamma, wait_for
 
+# Rounds are spaced by the clock, so on a machine whose speed varies they would come unevenly in the day.
+_ON_THE_BOARDS_TIME = """
+import time
+from daemon.cli import main
+from daemon.runtime.clock import Clock
+from hw.native import NativeDriver
 
-def daemon_day(rig, readings, temp_c=SWING.temp_c, frequencies=FREQUENCIES, **tracking):
-    """Calibrates at 25 °C, and never again."""
+now_s, measure = [time.monotonic()], NativeDriver.measure
+
+def measure_in_a_millisecond(*arguments, **options):
+    now_s[0] += 0.001
+    return measure(*arguments, **options)
+
+NativeDriver.measure, Clock.monotonic = measure_in_a_millisecond, lambda _: now_s[0]
+main()
+"""
+
+
+def daemon_day(rig, readings, temp_c=SWING.temp_c, frequencies=FREQUENCIES, *, steady=False, **tracking):
+    """Calibrates at 25 °C, and never again. If `steady`, the daemon's clock counts readings too."""
     measure = {"frequencies_hz": list(frequencies), "interval_s": 0}
     rig.start(measure=measure | {"interval_s": 1000}).ok("recalibrate")
     rig.daemon.stop()
@@ -25,7 +44,10 @@ def daemon_day(rig, readings, temp_c=SWING.temp_c, frequencies=FREQUENCIES, **tr
 
     rig.server.requests, rig.server.on_request = 0, move
     # A retried request would be read twice and published once.
-    mqtt = rig.start(measure=measure, serial={"timeout_s": 20}, tracking={"interval_s": 0, **tracking})
+    options = {"serial": {"timeout_s": 20}, "tracking": {"interval_s": 0, **tracking}}
+    if steady:
+        options["launcher"] = [sys.executable, "-c", _ON_THE_BOARDS_TIME]
+    mqtt = rig.start(measure=measure, **options)
     run = mqtt.latest["health"]["run"]
     for done in range(5000, readings + 5000, 5000):
         wait_for(lambda done=done: rig.server.requests >= min(done, readings))

@@ -30,9 +30,8 @@ def is_right(readings):
 
 @pytest.mark.parametrize("thermometer", [True, False])
 def test_through_the_swing_with_no_recalibration(tmp_path, thermometer):
-    # Rounds are spaced by the clock. At 1.6 ms a reading, a busy machine changes their spacing far less.
-    with Rig(tmp_path, board=plant_board(2, thermometer=thermometer, conversion_s=1e-4)) as rig:
-        day = daemon_day(rig, 12_000, frequencies=[2.4e9])
+    with Rig(tmp_path, board=plant_board(2, thermometer=thermometer)) as rig:
+        day = daemon_day(rig, 12_000, frequencies=[2.4e9], steady=True)
         assert day.good_share >= 0.95
         assert day.rms <= 0.005
         assert day.within(1) >= 0.9

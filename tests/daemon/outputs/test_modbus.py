@@ -113,7 +113,7 @@ def test_what_is_flagged_lost_or_no_longer_polled_never_looks_good(rig):
     wait_for(lambda: plc.read(106) == 0)
     mqtt.ok("configure", frequencies_hz=[2.5e9])
     wait_for(lambda: plc.read(106) == STALE | Quality.NO_RESULT)
-    assert plc.read(126) == 0
+    wait_for(lambda: plc.read(126) == 0)
     mqtt.send("recalibrate", {"id": 1, "manual": True})
     mqtt.alarm("device_away")
     assert plc.read(126) == STALE
