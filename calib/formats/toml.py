@@ -57,7 +57,7 @@ def read_toml(path: Path | str) -> dict[str, Any]:
     except RecursionError:
         raise InputError(f"{path}: nested too deeply") from None
     except ValueError as error:
-        pasted = "; it has no-break spaces, as from a web page: retype them" * ("\xa0" in text)
+        pasted = "; it has no-break spaces, as from a web page: retype them" if "\xa0" in text else ""
         raise InputError(f"{path}: not valid TOML: {error}{pasted}") from None
 
 

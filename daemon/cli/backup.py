@@ -25,11 +25,12 @@ def command(config: Path, output: Path) -> None:
     manifest, aside = save(config, output)
     count = sum(name.startswith("state/") and name.endswith("/calibration.json") for name in manifest.sha256)
     notes = [
-        f"Wrote {output}, with {count or 'NO'} calibration{'s' * (count > 1)} of {manifest.id}.",
+        f"Wrote {output}, with {count or 'NO'} calibration{'s' if count > 1 else ''} of {manifest.id}.",
         *(f"Left out, so keep it elsewhere: {note}" for note in manifest.left_out),
         *(f"DAMAGED: {note}" for note in manifest.damaged),
-        *[f"The earlier backup is kept as {aside}."] * bool(aside),
     ]
+    if aside:
+        notes.append(f"The earlier backup is kept as {aside}.")
     for note in notes:
         click.echo(printable(note), err=True)
     if manifest.damaged:

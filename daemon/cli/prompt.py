@@ -12,7 +12,8 @@ def ask(step: Mapping[str, Any]) -> dict[str, Any]:
     """Returns the arguments of `continue`. Ctrl-C raises `click.Abort`."""
     if step["problem"]:
         click.echo(printable(f"Not taken: {step['problem']}"), err=True)
-    choices = ["redo LOAD", *["skip"] * step["optional"], *["force"] * bool(step["problem"])]
+    offered = {"redo LOAD": True, "skip": step["optional"], "force": step["problem"]}
+    choices = [choice for choice, applies in offered.items() if applies]
     question = printable(f"{step['message']}, then press Enter (or: {', '.join(choices)})")
     if left := time_left(step.get("left_s")):
         question = f"[{left}] {question}"

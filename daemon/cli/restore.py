@@ -28,7 +28,7 @@ def command(backup: Path, config: Path, with_config: bool) -> None:
     made = manifest.time.isoformat(timespec="seconds")
     notes = [
         f"Restored the backup of {manifest.id}, made at {made}, into {done.folder}.",
-        *[f"What it replaced is kept in {done.kept}."] * bool(done.kept),
+        *([f"What it replaced is kept in {done.kept}."] if done.kept else []),
         *(f"Warning: {warning}." for warning in done.warnings),
         *(f"Not in the backup, so put it back: {note}" for note in manifest.left_out if with_config),
         *(f"DAMAGED when the backup was made: {note}" for note in manifest.damaged),

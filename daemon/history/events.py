@@ -95,7 +95,7 @@ class Events:
             self._remember(name, value, now)
 
     def start(self, run: str, version: str, settings: Mapping[str, str], now: float) -> None:
-        abrupt = "; the last run ended abruptly, as by a power cut" * bool(self._facts.get("running"))
+        abrupt = "; the last run ended abruptly, as by a power cut" if self._facts.get("running") else ""
         self.add("start", f"sixport {version}, run {run}{abrupt}", now)
         self._remember("running", True, now)
         before = self._facts.get("settings", settings)
@@ -118,7 +118,9 @@ class Events:
         if cause == before:
             return False
         if not before:
-            self.add(topic, f"raised: {cause}" + f"; it has stood since {since}" * bool(since), now)
+            self.add(
+                topic, f"raised: {cause}; it has stood since {since}" if since else f"raised: {cause}", now
+            )
         elif not cause:
             self.add(topic, f"cleared; it was: {before}", now)
         self._remember(topic, cause, now)

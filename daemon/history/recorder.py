@@ -134,7 +134,7 @@ class Recorder:
                 record.clock_is_set(era)
                 self.writer.hurry(record)
         if abs(step_s) >= STEP_S:
-            mended = "; it is now synchronized, and this run's times are corrected" * has_been_set
+            mended = "; it is now synchronized, and this run's times are corrected" if has_been_set else ""
             self._events.add("clock", f"it has stepped by {step_s:+.0f} s{mended}", now)
 
     def close(self, cause: str) -> None:

@@ -51,7 +51,7 @@ def _failures(calibration: Calibration) -> Iterator[Reservation]:
         by_cause[cause].append(freq_hz)
     causes = list(by_cause.items())
     for cause, (first, *more) in causes[:_MOST_CAUSES]:
-        where = megahertz(first) + f" and {len(more)} more" * bool(more)
+        where = megahertz(first) + (f" and {len(more)} more" if more else "")
         yield Reservation(f"{where} failed: {cause}", f"{_remedy(cause)} Or leave out what failed.")
     if rest := sum(len(frequencies) for _, frequencies in causes[_MOST_CAUSES:]):
         yield Reservation(

@@ -218,7 +218,7 @@ class Curve:
                 gaps.append((reached_s, point.first_s))
             reached_s = max(reached_s, point.last_s)
         is_overdue = self._until_s - reached_s > longest_pause_s(self._period_s)
-        return gaps + [(reached_s, self._until_s)] * is_overdue
+        return [*gaps, (reached_s, self._until_s)] if is_overdue else gaps
 
     def columns(self, *, with_gamma: bool) -> dict[str, Any]:
         """Once all rows are added. One with no number breaks the line, but is no gap."""

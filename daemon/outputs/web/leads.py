@@ -109,7 +109,7 @@ def _of_readings(lead: Lead, latest: Latest) -> dict[str, Any]:
         quality &= ~Quality.STALE.value
         quality |= Quality.NO_RESULT.value
         cause = f"{len(values) - len(good)} of {len(values)} frequencies have no good reading"
-    extreme = ("highest" if lead.highest else "lowest") * (len(watched) > 1)
+    extreme = ("highest" if lead.highest else "lowest") if len(watched) > 1 else ""
     return {
         "label": ", ".join(filter(None, (lead.figure.label, extreme))),
         "value": worst and worst.value,
