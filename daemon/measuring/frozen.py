@@ -45,6 +45,10 @@ class FrozenWatch:
         """As a round shows. If the device then reads as it did, that is not for want of a new value."""
         self._borrowed = False
 
+    def passed_over(self, freq_hz: int, volts: Sequence[float]) -> None:
+        """A reading that another fault spoils is no evidence. But the next must still differ from it."""
+        self._latest, self._latest_hz = volts, freq_hz
+
     def add(
         self, freq_hz: int, volts: Sequence[float], noisier: float, unchanged: Collection[int] = ()
     ) -> bool:

@@ -125,7 +125,9 @@ class Judge:
     def _weigh_repeats(self, batch: Sequence[Acquired], result: Measurement, average: int) -> None:
         noisier = self.tracking.tracker.calibration.noisier_at(average)
         for index, raw in enumerate(batch):
-            if self._frozen and not result.quality[index] & _EXPLAINED:
+            if self._frozen and result.quality[index] & _EXPLAINED:
+                self._frozen.passed_over(raw.freq_hz, raw.sample.volts)
+            elif self._frozen:
                 self._frozen.add(raw.freq_hz, raw.sample.volts, noisier, raw.unchanged)
                 if self._frozen.suspects - {self._dead.dead}:
                     result.quality[index] |= Condition.REPEATED.flag

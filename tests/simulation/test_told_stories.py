@@ -320,6 +320,19 @@ def test_no_detour_lets_a_changed_standard_in(route):
         assert "short" in story.ask("recalibrate", plane="switch")["error"]
 
 
+def test_a_converter_that_froze_while_the_source_was_unlocked_is_flagged_as_soon_as_it_locks():
+    with begun(tracking={"enabled": False}) as story:
+        story.hold("unlocked", lambda: None, seconds=100)
+        story.wait(2)
+        story.plant.board.frozen = range(4)
+        story.wait(2)
+        story.listen()
+        story.heal("unlocked")
+        story.plant.clock.sleep(3)
+        qualities = [one["quality"] for _, topic, one in story.plant.heard if topic.startswith("gamma/")]
+        assert next(quality for quality in qualities if not quality & Quality.UNLOCKED) & Quality.FROZEN
+
+
 def test_a_changed_standard_is_used_once_the_kit_says_what_it_is_now():
     with begun() as story:
         story.plant.board.load_changes = {"short": 0.05}
