@@ -33,7 +33,8 @@ static sixport_queue waiting;
 // An Uno's own buffer is 63 bytes, which arrive in 5.5 ms. So whatever takes time calls this as it goes.
 static void gather_input()
 {
-    for (int received; (received = Serial.read()) >= 0;) {
+    // What does not fit stays where it is: a USB port delivers at any speed, and waits.
+    for (int received; !sixport_queue_full(&waiting) && (received = Serial.read()) >= 0;) {
         sixport_queue_put(&waiting, (uint8_t)received);
     }
 }

@@ -258,12 +258,16 @@ void sixport_receive(sixport *port, uint8_t byte)
     }
 }
 
+bool sixport_queue_full(const sixport_queue *queue)
+{
+    return (uint8_t)(queue->next + 1u) == queue->first;
+}
+
 void sixport_queue_put(sixport_queue *queue, uint8_t byte)
 {
-    uint8_t after = (uint8_t)(queue->next + 1u);
-    if (after != queue->first) {
+    if (!sixport_queue_full(queue)) {
         queue->bytes[queue->next] = byte;
-        queue->next = after;
+        queue->next = (uint8_t)(queue->next + 1u);
     }
 }
 

@@ -72,6 +72,8 @@ typedef struct {
     volatile uint8_t bytes[256];
 } sixport_queue;
 
+bool sixport_queue_full(const sixport_queue *queue);
+
 /* A full queue loses the byte. Its request then fails the CRC, and the host asks again. */
 void sixport_queue_put(sixport_queue *queue, uint8_t byte);
 

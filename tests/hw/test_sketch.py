@@ -87,12 +87,15 @@ def test_it_builds_on_the_arduino_core_and_leaves_an_uno_room_for_its_stack(tmp_
     assert data + zeroed < 2048 - 512
 
 
-def test_a_window_of_requests_outlasts_an_unos_small_buffer_while_it_settles_and_converts(tmp_path):
-    flags, program = ["-DARDUINO=10819", "-I", SKETCH, "-I", EMULATED, *SWITCHED], tmp_path / "board"
+@pytest.mark.parametrize(
+    ("port", "before"), [("-DUART", b""), ("-DUSB", b"x" * 1200 + b"\n")], ids=["uart", "usb"]
+)
+def test_no_request_of_a_window_is_lost_while_the_sketch_settles_and_converts(tmp_path, port, before):
+    flags, program = ["-DARDUINO=10819", "-I", SKETCH, "-I", EMULATED, *SWITCHED, port], tmp_path / "board"
     sources = [EMULATED / "busy_uart.cpp", SKETCH / "sixport.c"]
     subprocess.run([require("g++"), *flags, *STRICT, *sources, "-o", program], check=True)
     loads = {65532: b"ring1", 65533: b"dark", 65534: b"ring2", 65535: b"short"}
-    burst = b"".join(frame(seq, b"MEAS 2400000000 %b 0 0 128" % load) for seq, load in loads.items())
+    burst = before + b"".join(frame(seq, b"MEAS 2400000000 %b 0 0 128" % load) for seq, load in loads.items())
     replies = [unframe(line) for line in subprocess.check_output([program], input=burst).splitlines()]
     assert [(seq, message[:2]) for seq, message in replies] == [(seq, b"OK") for seq in loads]
 

@@ -1,5 +1,5 @@
 // Runs the sketch on the host, in the time of an Uno. Standard input arrives without a pause at 115200 baud,
-// into the core's 63 bytes, and what finds them full is lost. QEMU's UART waits instead.
+// into the core's 63 bytes, and what finds them full is lost. With -DUSB it is all there at once, and waits.
 #include <stdio.h>
 
 #include <deque>
@@ -52,6 +52,11 @@ Uart Serial;
 
 int main()
 {
+#ifdef USB
+    for (int byte; (byte = getchar()) != EOF;) {
+        arrived.push_back(byte);
+    }
+#endif
     for (setup(); now_us < 5000000; delayMicroseconds(10)) {
         loop();
     }
