@@ -36,7 +36,7 @@ def _family(host: str) -> socket.AddressFamily:
     return socket.AF_INET6 if ":" in host else socket.AF_INET
 
 
-class Listener(ThreadingTCPServer, ABC):
+class TcpServer(ThreadingTCPServer, ABC):
     allow_reuse_address = True
     daemon_threads = True
     block_on_close = False
@@ -48,7 +48,7 @@ class Listener(ThreadingTCPServer, ABC):
         super().__init__(address, handler)
 
     @abstractmethod
-    def admit(self, connection: socket.socket, host: str) -> bool:
+    def admit_from(self, connection: socket.socket, host: str) -> bool:
         """Whether there is room for it."""
 
     @abstractmethod
@@ -57,7 +57,7 @@ class Listener(ThreadingTCPServer, ABC):
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
         time.sleep(_BETWEEN_ACCEPTS_S)
-        return self.admit(request, client_address[0])
+        return self.admit_from(request, client_address[0])
 
     def finish_request(self, request: Any, client_address: Any) -> None:
         try:
@@ -68,10 +68,36 @@ class Listener(ThreadingTCPServer, ABC):
             self.release(request)
 
 
+class Listener(TcpServer):
+    """For a program's own server: it binds at once, or raises. `name` is that of the table of settings."""
+
+    def __init__(self, name: str, host: str, port: int, handler: type[BaseRequestHandler]) -> None:
+        try:
+            super().__init__((host, port), handler)
+        except OSError as error:
+            remedy = "; a port below 1024 needs CAP_NET_BIND_SERVICE" if error.errno == errno.EACCES else ""
+            raise OSError(f"{name}: cannot listen on {host}:{port}: {error.strerror}{remedy}") from None
+        self._name = name
+
+    def start(self) -> None:
+        threading.Thread(target=self.serve_forever, name=self._name, daemon=True).start()
+
+    def stop(self) -> None:
+        self.shutdown()
+        self.server_close()
+
+    @abstractmethod
+    def admit(self, connection: socket.socket) -> bool:
+        """Whether there is room for it."""
+
+    def admit_from(self, connection: socket.socket, host: str) -> bool:
+        return self.admit(connection)
+
+
 class Served(Output):
     """An output on a port, which it tries to bind until it can. `name` is that of its table of settings."""
 
-    def __init__(self, name: str, host: str, port: int, bind: Callable[[Address], Listener]) -> None:
+    def __init__(self, name: str, host: str, port: int, bind: Callable[[Address], TcpServer]) -> None:
         self._name, self._host, self._port, self._bind = name, host, port, bind
         # One wording for a lookup that hangs and for each way in which it fails keeps the alarm steady.
         self._unresolved = f"the name does not resolve; check the name server, or change {name}.host"
@@ -87,7 +113,7 @@ class Served(Output):
         obstacle = self._obstacle
         return obstacle and f"{self._name}: cannot listen on {self._host}:{self._port}: {obstacle}"
 
-    def _attempt(self) -> Listener | None:
+    def _attempt(self) -> TcpServer | None:
         listener = None
         try:
             found = socket.getaddrinfo(self._host, self._port, _family(self._host), socket.SOCK_STREAM)

@@ -1,13 +1,14 @@
 """Reads the messages of a damaged spool in order, where it lies, and counts those that are lost."""
 
 import math
+import time
 import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from daemon.storage.pages import PAGE, Pages
 from daemon.storage.sectors import PATIENCE_S, RETRY_S
-from daemon.storage.spool import Message
+from daemon.storage.spool import BEFORE_ALL_ROWS, Message, Spool
 
 _PAGES_AT_ONCE = 64  # so that readings go on meanwhile
 _READ_AHEAD = 256  # rows
@@ -34,7 +35,7 @@ def _message(row: int, columns: list[Any]) -> Message | None:
 class DamagedSpool:
     """Pages lie in any order, so it first surveys them all, and then reads them by their first rows."""
 
-    def __init__(self, path: Path, cursor: int) -> None:
+    def __init__(self, path: Path, cursor: int = BEFORE_ALL_ROWS) -> None:
         self.path = path
         self.cursor = cursor  # the last row that was taken
         self.error: str | None = None  # why it cannot be read at present
@@ -130,6 +131,14 @@ class DamagedSpool:
         """What can be taken now. Stale pages overlap others, so a row waits for all that begin before it."""
         unread_from = self._leaves[-1].first_row if self._leaves else math.inf
         return [self._ahead[row] for row in sorted(self._ahead) if row < unread_from]
+
+    def restore_some(self, spool: Spool) -> bool:
+        """For a program that wants a copy: a few rows at a time. False once there are no more."""
+        self.read_on(time.monotonic())
+        if messages := self.upcoming():
+            spool.restore(messages)
+            self.take(len(messages))
+        return bool(messages) or not self.is_exhausted
 
     def take(self, limit: int) -> list[Message]:
         taken = self.upcoming()[:limit]

@@ -38,7 +38,7 @@ class Register(NamedTuple):
     whole: bool = False  # one register, where a float takes two
     field: str = ""  # of the payload, where that is not its name
 
-    def packed(self, value: float, word_order: str) -> bytes:
+    def packed(self, value: float, word_order: str = "high_first") -> bytes:
         if self.whole:
             return struct.pack(">H", int(value) & 0xFFFF)
         words = struct.pack(">f", value if abs(value) < _LARGEST_FLOAT else math.nan)

@@ -12,7 +12,7 @@ from pymodbus.pdu import DecodePDU, ExceptionResponse, ModbusPDU
 from pymodbus.pdu.register_message import ReadHoldingRegistersResponse, ReadInputRegistersResponse
 
 from daemon.outputs.latest import Latest
-from daemon.outputs.listener import Address, Listener, Served
+from daemon.outputs.listener import Address, Served, TcpServer
 from daemon.outputs.modbus.registers import RegisterMap
 from daemon.outputs.modbus.seats import Seats
 from daemon.settings import ModbusSettings, Settings
@@ -51,13 +51,13 @@ class _Handler(StreamRequestHandler):
             self.wfile.write(framer.buildFrame(response))
 
 
-class _Server(Listener):
+class _Server(TcpServer):
     def __init__(self, address: Address, seats: Seats, registers: RegisterMap, latest: Latest) -> None:
         super().__init__(address, _Handler)
         self._seats, self._registers, self._latest = seats, registers, latest
         self._turn = threading.Lock()
 
-    def admit(self, connection: socket.socket, host: str) -> bool:
+    def admit_from(self, connection: socket.socket, host: str) -> bool:
         return self._seats.admit(connection, host, time.monotonic())
 
     def release(self, connection: socket.socket) -> None:

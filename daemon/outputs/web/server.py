@@ -14,7 +14,7 @@ from urllib.parse import parse_qsl, urlsplit
 from daemon.history.record import Record
 from daemon.outputs.base import Output
 from daemon.outputs.latest import Latest
-from daemon.outputs.listener import Address, Listener, Served, is_address
+from daemon.outputs.listener import Address, Served, TcpServer, is_address
 from daemon.outputs.web.content import Content
 from daemon.outputs.web.history import History
 from daemon.payloads import Reading
@@ -92,7 +92,7 @@ class _Handler(BaseHTTPRequestHandler):
         """A line for each poll of the page would fill the journal."""
 
 
-class _Server(Listener):
+class _Server(TcpServer):
     def __init__(
         self, address: Address, own: WebSettings, content: Content, settings: Settings | None, latest: Latest
     ) -> None:
@@ -108,7 +108,7 @@ class _Server(Listener):
         name = _bare(host)
         return not self._on_loopback or name in self._names or is_address(name)
 
-    def admit(self, connection: socket.socket, host: str) -> bool:
+    def admit_from(self, connection: socket.socket, host: str) -> bool:
         return self._seats.acquire(blocking=False)
 
     def release(self, connection: socket.socket) -> None:
