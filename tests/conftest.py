@@ -1,10 +1,20 @@
 import json
+import logging
 import os
 
 import pytest
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of some hundred processes compiles the source anew
+
+
+@pytest.fixture(autouse=True)
+def log_levels_put_back():
+    """A command quietens loggers for the rest of its process. Run in ours, it would deafen later tests."""
+    yield
+    for name in list(logging.root.manager.loggerDict):
+        if name.partition(".")[0] == "daemon":
+            logging.getLogger(name).setLevel(logging.NOTSET)
 
 
 def calibrated_by_a_daemon(folder, **settings):
