@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from datetime import datetime
 from typing import Any
 
+from calib import Quality
 from daemon.figures import Figure
 from daemon.outputs.sparkplug.payload import DataType, Metric
 
@@ -28,6 +29,10 @@ _LABELS = {"quality": DataType.INT64, "seq": DataType.INT64, "run": DataType.STR
 
 def bd_seq(connection: int) -> Metric:
     return Metric("bdSeq", DataType.INT64, connection % 256)
+
+
+def is_stale(values: Mapping[str, Any]) -> bool:
+    return bool(values.get("quality", 0) & Quality.STALE)
 
 
 def of_reading(
@@ -65,6 +70,9 @@ def _of(
 ) -> list[Metric]:
     time_ms = round(datetime.fromisoformat(values["time"]).timestamp() * 1000) if values else None
     good = values.get("quality") == 0
+    if is_stale(values):
+        # Nulls, for the hosts that ignore `Quality`. And no `seq`, since this is no new measurement.
+        values, labels = {"quality": values["quality"]}, labels if birth else {"quality": labels["quality"]}
     fields = [(field, DataType.DOUBLE, unit if birth else None, good) for field, unit in units.items()]
     return [
         Metric(f"{folder}/{field}", kind, values.get(field), time_ms, unit, trusted, historical)

@@ -10,6 +10,7 @@ from typing import Any
 
 from paho.mqtt.client import MQTTMessage
 
+from calib import Quality
 from daemon import payloads
 from daemon.commands.gate import INBOX, Gate
 from daemon.commands.requests import MAX_BYTES
@@ -17,18 +18,25 @@ from daemon.figures import Figure, of_result
 from daemon.mqtt.broker import Broker, Session, Will
 from daemon.mqtt.outbox import Outbox
 from daemon.outputs.base import Output
+from daemon.outputs.latest import Key, Latest
 from daemon.outputs.sparkplug import metrics
 from daemon.outputs.sparkplug.life import Life, Sent
 from daemon.outputs.sparkplug.oversize import Oversize
 from daemon.outputs.sparkplug.payload import DataType, Metric, encode, switched_on
 from daemon.payloads import Reading
-from daemon.runtime.clock import Clock
+from daemon.runtime.clock import Clock, rfc3339
 from daemon.sensing.results import Found
 from daemon.settings import MAX_FREQUENCIES, Settings, SparkplugSettings
 
 log = logging.getLogger(__name__)
 
 _READING, _RESULT = "NDATA", "result/"  # the topics in the spool
+_CHECK_AGES_EVERY_S = 0.5  # not at every turn, since there may be a thousand frequencies
+
+
+def _is_still_stale(spooled: Mapping[str, Any], latest: Mapping[str, Any]) -> bool:
+    """Then it is news, however old its `seq`: the birth may have given that very value as good."""
+    return metrics.is_stale(spooled) and spooled["time"] == latest.get("time")
 
 
 class EdgeNode(Output):
@@ -53,6 +61,7 @@ class EdgeNode(Output):
         self._seq = 0
         self._polled: tuple[int, ...] = ()
         self._latest: dict[int, Mapping[str, Any]] = {}
+        self._ages, self._check_ages_at = Latest(clock), 0.0
         self._newest: tuple[str, int] = ("", -1)
         self._newest_at_birth = -1
         self._figures = settings.figures if own.carries_results else {}
@@ -97,6 +106,7 @@ class EdgeNode(Output):
 
     def reading(self, reading: Reading, now: float) -> None:
         self._newest = (reading["run"], reading["seq"])
+        self._ages.reading(reading, now)
         if not self._chosen.carries_reading(reading["freq_hz"]):
             return
         if reading["freq_hz"] in self._latest:
@@ -106,6 +116,7 @@ class EdgeNode(Output):
     def result(self, found: Found, now: float) -> None:
         if not self._chosen.carries_results:
             return
+        self._ages.result(found, now)
         single = {key: value for key, value in found.payload.items() if not isinstance(value, list)}
         self._results[found.name] = single
         self._outbox.add(_RESULT + found.name, payloads.encode(single), now)
@@ -113,6 +124,7 @@ class EdgeNode(Output):
     def state(self, topic: str, payload: Mapping[str, Any]) -> None:
         if topic != "health":
             return
+        self._ages.state(topic, payload)
         if (polled := payload["measure"]["frequencies_hz"]) != self._polled:
             self._polled, carried = polled, list(filter(self._chosen.carries_reading, polled))
             if carried != list(self._latest):
@@ -128,6 +140,10 @@ class EdgeNode(Output):
     def tick(self, now: float) -> None:
         for _ in range(len(self._inbox)):
             self._handle(*self._inbox.popleft())
+        self._ages.tick(now)
+        if now >= self._check_ages_at:
+            self._check_ages_at = now + _CHECK_AGES_EVERY_S
+            self._withdraw_stale(now)
         session = self._broker.session
         if self._life and self._life.session is not session:
             self._settle()
@@ -155,6 +171,22 @@ class EdgeNode(Output):
         self._outbox.close(now)
         self._die()
         self._broker.stop()
+
+    def _withdraw_stale(self, now: float) -> None:
+        """A host shows a metric's last value for as long as the node lives, so it is told when that is old.
+
+        The word goes through the outbox, so that it follows the value and marks the gap in a backlog too.
+        """
+
+        def checked(key: Key, last: Mapping[str, Any], topic: str) -> Mapping[str, Any]:
+            if not last or metrics.is_stale(last) or not self._ages.get(key).quality & Quality.STALE:
+                return last
+            stale = {**last, "time": rfc3339(self._clock.wall()), "quality": self._ages.get(key).quality}
+            self._outbox.add(topic, payloads.encode(stale), now)
+            return stale
+
+        self._latest = {freq_hz: checked(freq_hz, last, _READING) for freq_hz, last in self._latest.items()}
+        self._results = {name: checked(name, last, _RESULT + name) for name, last in self._results.items()}
 
     def _settle(self) -> None:
         for number in self._life.confirmed() if self._life else ():
@@ -223,6 +255,7 @@ class EdgeNode(Output):
         figures = self._figures.get(name) or self._former_figures[name]
         born_with = self._results_at_birth.get(name, {}).get("seq", -1)
         historical = result["run"] != self._newest[0] or result["seq"] <= born_with
+        historical &= not _is_still_stale(result, self._results.get(name, {}))
         return self._send("NDATA", metrics.of_result(name, figures, result, historical=historical))
 
     def _send_reading(self, reading: Mapping[str, Any]) -> bool:
@@ -238,6 +271,7 @@ class EdgeNode(Output):
             self._former_frequencies -= self._latest.keys()
             self._birth(self._life.session)
         historical = reading["run"] != self._newest[0] or reading["seq"] <= self._newest_at_birth
+        historical &= not _is_still_stale(reading, self._latest.get(freq_hz, {}))
         return self._send(
             "NDATA", metrics.of_reading(freq_hz, reading, historical=historical, foreign=self._foreign)
         )

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from calib import Quality
 from tests.support.plant import wait_for
 from tests.support.tools import missing, require
 
@@ -123,11 +124,23 @@ def test_death_carries_only_the_births_bdseq(rig, host, how):
     assert "seq" not in death
 
 
-def test_rebirth_on_request_and_on_new_frequencies(rig, host):
+def test_a_lost_board_leaves_no_good_value_and_rebirth_comes_on_request_and_on_new_frequencies(rig, host):
+    def shown():
+        """Whether a host would have no value, and the value's Quality."""
+        live = [m for one in host.heard() if (m := one["metrics"].get(RE)) and not m.get("isHistorical")]
+        return live and (live[-1].get("isNull", False), live[-1]["properties"]["values"][-1]["intValue"])
+
     mqtt = rig.start()
-    host.nth("NBIRTH", 1)
+    wait_for(lambda: shown() == (False, 192))
+    rig.server.unplug()
+    wait_for(lambda: shown() == (True, 0))
     host.command("Node Control/Rebirth")
-    assert bd_seq(host.nth("NBIRTH", 2)) == 0
+    birth = host.nth("NBIRTH", 2)
+    assert (bd_seq(birth), shown()) == (0, (True, 0))
+    assert int(birth["metrics"]["Gamma/1800000000/quality"]["longValue"]) == Quality.STALE
+    rig.server.plug()
+    wait_for(lambda: shown() == (False, 192))
+    assert len(host.readings()) == len(set(host.readings()))
     mqtt.ok("configure", frequencies_hz=[2e9])
     assert "Gamma/2000000000/re" in host.nth("NBIRTH", 3)["metrics"]
     host.assert_in_order()

@@ -6,6 +6,7 @@ from contextlib import ExitStack, closing
 
 import pytest
 
+from calib import Quality
 from daemon.mqtt.embedded_broker import HOST
 from daemon.outputs.sparkplug.node import EdgeNode
 from daemon.outputs.sparkplug.payload import _Payload
@@ -42,7 +43,9 @@ class Site(ExitStack):
             resonance={},
             sparkplug={"group": "g", **choice},
         )
-        self.node = EdgeNode(settings, settings.sparkplug, Clock(), None, lambda: None)
+        clock = Clock()
+        clock.monotonic = lambda: self.now
+        self.node = EdgeNode(settings, settings.sparkplug, clock, None, lambda: None)
         self.poll(polled)
 
     def stop(self):
@@ -51,13 +54,13 @@ class Site(ExitStack):
 
     def poll(self, polled):
         health = {"mode": "measuring", "board": {"link": "up"}, "last_job": None, "status": "ok"}
-        health |= {"alarms": [], "cannot_judge": [], "measure": {"frequencies_hz": polled}}
-        self.node.state("health", health)
+        health |= {"alarms": [], "cannot_judge": [], "publishing": True}
+        self.node.state("health", health | {"measure": {"frequencies_hz": polled, "interval_s": 3600}})
 
     def sweep(self, polled, seq, cause=None):
         for freq_hz in polled:
             self.node.reading(STAMPS | {"seq": seq, "freq_hz": freq_hz, "re": 0.5}, self.now)
-        self.node.result(Found("resonance", STAMPS | {"seq": seq, "cause": cause}, 0), self.now)
+        self.node.result(Found("resonance", STAMPS | {"seq": seq, "cause": cause}, self.now), self.now)
 
     def until(self, condition):
         def turn():
@@ -129,6 +132,22 @@ def test_data_over_the_limit_is_named_and_only_the_chosen_is_carried(site):
     assert re.search(r"an NDATA, of 1\d{4} bytes, is too large", site.problems[-1])
     assert site.folders() == {f"Gamma/{MANY[3]}", "Result/resonance"}
     assert site.dropped(MANY) == 1
+
+
+def test_what_grows_old_is_withdrawn_once_even_if_the_birth_gave_it_as_good(site):
+    def qualities(kind="NDATA"):
+        names = (f"Gamma/{MANY[0]}/quality", "Result/resonance/quality")
+        return [(m.long_value, m.is_historical) for m in site.metrics(kind) if m.name in names]
+
+    site.start(MANY[:1])
+    site.sweep(MANY[:1], 0)
+    site.until(lambda: len(qualities()) == 2)
+    assert qualities("NBIRTH") == [(0, False)] * 2
+    site.now += 3 * 3600
+    site.until(lambda: len(qualities()) == 4)
+    site.sweep(MANY[:1], 1)
+    site.until(lambda: len(qualities()) >= 6)
+    assert qualities() == [(0, True)] * 2 + [(Quality.STALE, False)] * 2 + [(0, False)] * 2
 
 
 def test_a_true_clash_of_ids_is_still_named(site):
