@@ -37,7 +37,7 @@ class FrozenWatch:
         self._runs = [0] * len(self._alone)
         self._across = [0] * len(self._alone)  # repeats in a row, each of the value at another frequency
         self._latest: Sequence[float] | None = None
-        self._latest_hz = 0
+        self._latest_hz: int | None = None
         self._borrowed = False  # the latest values were those of another load or frequency
         self._by_frequency: dict[int, Sequence[float]] = {}
 
@@ -45,9 +45,12 @@ class FrozenWatch:
         """As a round shows. If the device then reads as it did, that is not for want of a new value."""
         self._borrowed = False
 
-    def passed_over(self, freq_hz: int, volts: Sequence[float]) -> None:
-        """A reading that another fault spoils is no evidence. But the next must still differ from it."""
-        self._latest, self._latest_hz = volts, freq_hz
+    def passed_over(self, volts: Sequence[float]) -> None:
+        """A reading that another fault spoils is no evidence. But the next must still differ from it.
+
+        It counts as of no frequency, as it may well be when the source is unlocked.
+        """
+        self._latest, self._latest_hz = volts, None
 
     def add(
         self, freq_hz: int, volts: Sequence[float], noisier: float, unchanged: Collection[int] = ()

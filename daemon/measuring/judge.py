@@ -126,7 +126,7 @@ class Judge:
         noisier = self.tracking.tracker.calibration.noisier_at(average)
         for index, raw in enumerate(batch):
             if self._frozen and result.quality[index] & _EXPLAINED:
-                self._frozen.passed_over(raw.freq_hz, raw.sample.volts)
+                self._frozen.passed_over(raw.sample.volts)
             elif self._frozen:
                 self._frozen.add(raw.freq_hz, raw.sample.volts, noisier, raw.unchanged)
                 if self._frozen.suspects - {self._dead.dead}:

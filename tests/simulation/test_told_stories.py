@@ -320,8 +320,10 @@ def test_no_detour_lets_a_changed_standard_in(route):
         assert "short" in story.ask("recalibrate", plane="switch")["error"]
 
 
-def test_a_converter_that_froze_while_the_source_was_unlocked_is_flagged_as_soon_as_it_locks():
-    with begun(tracking={"enabled": False}) as story:
+@pytest.mark.parametrize("polled", [1, 3])
+def test_a_converter_that_froze_while_the_source_was_unlocked_is_flagged_as_soon_as_it_locks(polled):
+    measure = {"frequencies_hz": Feeder.frequencies[:polled]}
+    with begun(tracking={"enabled": False}, measure=measure) as story:
         story.hold("unlocked", lambda: None, seconds=100)
         story.wait(2)
         story.plant.board.frozen = range(4)
