@@ -74,9 +74,10 @@ class DamagedSpool:
     @property
     def lost(self) -> int:
         """The gaps in the rows' numbers. A bad page at either end leaves none, and is counted as full."""
-        if self._has_rows and not self._pages.has_header:
-            return self._gaps
-        return self._gaps or self._pages.unreadable * _MOST_ROWS_IN_A_PAGE
+        bad_pages, given_up = self._pages.unreadable, self._pages.sectors.given_up
+        if not self._pages.knows_free_pages and (self._has_rows or given_up):
+            bad_pages = min(bad_pages, given_up)  # the others may just be empty
+        return self._gaps or bad_pages * _MOST_ROWS_IN_A_PAGE
 
     @property
     def _is_surveyed(self) -> bool:
@@ -133,12 +134,14 @@ class DamagedSpool:
         return [self._ahead[row] for row in sorted(self._ahead) if row < unread_from]
 
     def restore_some(self, spool: Spool) -> bool:
-        """For a program that wants a copy: a few rows at a time. False once there are no more."""
+        """For a program that wants a copy: a few rows at a time. False once no more can be read."""
+        self.path.stat()  # a file that is not there is an error, and not an empty spool
+        time.sleep(max(0, self._retry_at - time.monotonic()))
         self.read_on(time.monotonic())
         if messages := self.upcoming():
             spool.restore(messages)
             self.take(len(messages))
-        return bool(messages) or not self.is_exhausted
+        return bool(messages) or not (self.is_exhausted or self.is_out_of_reach)
 
     def take(self, limit: int) -> list[Message]:
         taken = self.upcoming()[:limit]

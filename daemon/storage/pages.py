@@ -13,7 +13,7 @@ from daemon.storage.sectors import Sectors, size_of
 PAGE = 4096
 _LEAF, _INTERIOR = 0x0D, 0x05
 _MAGIC = b"SQLite format 3\0"
-_PAGE_COUNT_AT, _FREELIST_AT = 28, 32
+_PAGE_COUNT_AT, _FREELIST_AT, _FREE_COUNT_AT = 28, 32, 36
 _WAL_HEADER, _FRAME_HEADER = 32, 24
 _LEAST_IN_A_LEAF, _MOST_IN_A_LEAF = (PAGE - 12) * 32 // 255 - 23, PAGE - 35
 _LARGEST_ROW = 1 << 18
@@ -63,7 +63,7 @@ class Pages(Generic[Decoded]):
         self._unknown: set[int] = set()
         self._continuations: set[int] = set()
         self._header_fits = True
-        self.has_header = True  # without it, free pages cannot be told from damaged ones
+        self.knows_free_pages = True  # if not, they cannot be told from damaged ones
 
     def open(self) -> range:
         """Returns the numbers of the pages to ask for."""
@@ -74,11 +74,18 @@ class Pages(Generic[Decoded]):
         if last or size_of(self._path):
             first = self._page(1)
             stated = struct.unpack_from(">I", first, _PAGE_COUNT_AT)[0]
-            self.has_header = first.startswith(_MAGIC)
-            self._header_fits = self.has_header and stated <= last
+            has_header = first.startswith(_MAGIC)
+            self._header_fits = has_header and stated <= last
             # With part of the log lost, the list may be an old one, and name pages that are in use again.
             self._free = set() if self.sectors.given_up else self._free_pages(first)
+            free_count = struct.unpack_from(">I", first, _FREE_COUNT_AT)[0]
+            self.knows_free_pages = has_header and len(self._free) >= free_count
         return range(2, last + 1)
+
+    def __iter__(self) -> Iterator[list[Decoded]]:
+        """The rows of each page that has any, with no wait for a read error to pass."""
+        self.sectors.gives_up = True
+        return filter(None, map(self.rows, self.open()))
 
     def _wal_frames(self) -> Iterator[tuple[int, int]]:
         """The pages that had yet to reach the main file, and where the log has each.

@@ -7,6 +7,7 @@ from pathlib import Path
 
 PATIENCE_S = 10.0  # how long read errors must last before a sector is given up
 RETRY_S = 2.0
+_TRIES = 4  # at once: a failing card or reader also fails at random, on sectors that are sound
 _PROBES = 8
 _UNREADABLE = (sqlite3.SQLITE_IOERR_READ, sqlite3.SQLITE_IOERR_SHORT_READ, sqlite3.SQLITE_IOERR_CORRUPTFS)
 
@@ -37,12 +38,14 @@ class Sectors:
 
     def read(self, path: Path, at: int, size: int) -> bytes:
         """What is given up, or lies past the end, reads as zeros."""
-        try:
-            with path.open("rb", buffering=0) as file:
-                return os.pread(file.fileno(), size, at).ljust(size, b"\0")
-        except OSError:
-            if not (self.gives_up and any(map(_answers, self.witnesses))):
-                raise
+        for tries_left in reversed(range(_TRIES)):
+            try:
+                with path.open("rb", buffering=0) as file:
+                    return os.pread(file.fileno(), size, at).ljust(size, b"\0")
+            except OSError:
+                goes_on = any(map(_answers, self.witnesses)) if self.gives_up else tries_left
+                if not goes_on:
+                    raise
         self.given_up += 1
         return bytes(size)
 

@@ -4,6 +4,7 @@ import _sqlite3
 import ctypes
 import errno
 import os
+import random
 import shutil
 from contextlib import contextmanager
 from ctypes import c_char_p, c_int, c_int64, c_size_t, c_ssize_t, c_void_p
@@ -52,6 +53,8 @@ def _failing(call, error_of):
 class Card:
     def __init__(self):
         self.free = 10**9
+        self.fails_at_random = 0.0  # the share of all reads
+        self._rng = random.Random(1)
         self._bad = []
 
     def spoil(self, path, at=0, size=10**12):
@@ -66,7 +69,7 @@ class Card:
         for file, start, end in self._bad:
             if os.path.sameopenfile(descriptor, file.fileno()) and at < end and at + size > start:
                 return errno.EIO
-        return None
+        return errno.EIO if self._rng.random() < self.fails_at_random else None
 
     def _write_error(self, descriptor, size, at):
         return errno.ENOSPC if not self.free and at + size > os.fstat(descriptor).st_size else None

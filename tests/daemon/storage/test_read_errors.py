@@ -134,6 +134,31 @@ def test_an_error_that_passes_costs_nothing_and_the_alarm_clears(plant, card, pl
     assert plant.alarms[-1] is None
 
 
+@pytest.mark.parametrize("lost_sector", [False, True])
+def test_reads_that_fail_at_random_cost_nothing(plant, card, lost_sector):
+    card.spoil(plant.path, 10 * PAGE, PAGE)
+    plant.run(2)
+    if not lost_sector:
+        card.heal()
+    card.fails_at_random = 0.1
+    plant.run(40)
+    card.fails_at_random = 0
+    plant.run(5)
+    assert plant.missing() == plant.outbox.dropped <= IN_A_PAGE * lost_sector
+
+
+@pytest.mark.parametrize(("place", "delivered"), [("header", ROWS + IN_THE_LOG), ("free list", ROWS - 200)])
+def test_pages_that_were_delivered_are_not_counted_as_lost(plant, card, place, delivered):
+    with closing(Spool(plant.path, 10**8)) as spool:
+        spool.remove(range(1, delivered + 1))
+    first_free = int.from_bytes(plant.path.read_bytes()[32:36])
+    card.spoil(plant.path, 0 if place == "header" else (first_free - 1) * PAGE, PAGE)
+    plant.run(5, online=False)
+    plant.run(30)
+    assert plant.missing() <= delivered
+    assert (plant.files(), plant.outbox.dropped <= 2 * IN_A_PAGE) == ({"spool.damaged"}, True)
+
+
 def test_an_error_in_mid_replay_repeats_nothing_and_is_counted_exactly(plant, card):
     plant.run(2)
     card.spoil(plant.path, 100 * PAGE, PAGE)
