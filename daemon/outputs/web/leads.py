@@ -73,7 +73,7 @@ def _bounds(found: Found, figure: Figure) -> tuple[float, float] | None:
 
 
 def _of_result(name: str, figure: Figure, latest: Latest) -> dict[str, Any]:
-    result, _, quality = latest.get(name)
+    result, age_s, quality = latest.get(name)
     if found := latest.found.get(name):  # a newer one may have come meanwhile, and the two must not be mixed
         result, quality = found.payload, found.payload["quality"] | quality & Quality.STALE.value
     cause = result.get("cause")
@@ -89,6 +89,7 @@ def _of_result(name: str, figure: Figure, latest: Latest) -> dict[str, Any]:
         "quality": quality,
         "cause": cause,
         "u95_omits": result.get("u95_omits") or [],
+        "age_s": age_s,
     }
 
 
@@ -120,6 +121,7 @@ def _of_readings(lead: Lead, latest: Latest) -> dict[str, Any]:
         "quality": quality,
         "cause": cause,
         "u95_omits": [],
+        "age_s": worst and latest.get(worst.freq_hz).age_s,
     }
 
 

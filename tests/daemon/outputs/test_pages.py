@@ -234,8 +234,14 @@ def test_a_process_alarm_is_unmissable_and_nothing_doubtful_looks_good(swept_rig
         outside = {"value": None, "bounds": [40, None], "good": False}
         assert [
             "last that it knew" in verdict(outside | lead, alarm={"active": True} | alarm, script=TEXT_ON)
-            for lead, alarm in (({}, {}), ({}, {"unknown": True}), ({"quality": state["flags"]["STALE"]}, {}))
+            for lead, alarm in (({}, {}), ({}, {"unknown": True}), ({"bounds": None}, {}))
         ] == [False, True, True]
+        assert "ago" not in verdict({"age_s": 3}, script=TEXT_ON)
+        assert "Measured 8 min ago" in verdict({"age_s": 480}, script=TEXT_ON)
+        at_the_antenna = {"quantity": "cable.change_magnitude", "distance_m": 20}
+        results = {"cable": {"changes": [{"distance_m": 20}, {"distance_m": 12}]}}
+        remedy = verdict(at_the_antenna, alarm={"active": True}, script=TEXT_ON, results=results)
+        assert "at 12.0 m first, then at 20.0 m" in remedy
 
         page.evaluate("window.reportError = () => {}")
         page.route("**/state.json?brief", lambda route: route.fulfill(json=state | {"leads": None}), times=1)

@@ -1,7 +1,9 @@
 // The values that matter most, each with its uncertainty and its limits.
 
-import { amount, between, fixed, flagNames, roughly, sentence, withUncertainty } from "./format.js";
+import { amount, between, duration, fixed, flagNames, roughly, sentence, withUncertainty } from "./format.js";
 import { $, element, fill } from "./svg.js";
+
+const SHOWS_AGE_S = 10; // with a long interval, a good value is not one of this moment
 
 // The alarms on a lead. One is `unknown` if it has not spoken yet, if its value is not good, or if there are only
 // bounds and they straddle the limit.
@@ -40,6 +42,7 @@ function tile(lead, place, state, lost) {
     element("p", "", lead.bounds ? "value bounded" : "value", element("b", words), element("span", unit)),
     element("p", [uncertainty, where && `at ${where}`].filter(Boolean).join("  "), "uncertainty"),
     doubt && element("p", doubt, "why"),
+    !doubt && lead.age_s >= SHOWS_AGE_S && element("p", `Measured ${duration(lead.age_s)} ago.`),
     element("ul", "", "", ...limits.map((limit) => limitLine(limit, lead.unit))),
     !lead.alarms.length && element("p", "No limit is set."),
     lead.u95 != null && lead.u95_omits.length && element("p", `The ± does not include errors in ${lead.u95_omits.join(", or in ")}.`, "small"));

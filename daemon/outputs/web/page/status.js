@@ -1,6 +1,6 @@
 // The answer to "is all well?": the verdict, the instrument's NE 107 status, and the alarms.
 
-import { amount, duration, moment, sentence } from "./format.js";
+import { amount, duration, fixed, moment, sentence } from "./format.js";
 import { limitsOf } from "./leads.js";
 import { $, element, fill, shape } from "./svg.js";
 
@@ -53,12 +53,19 @@ function card(look, title, when, cause, remedy) {
     element("p", "", "remedy", element("b", "What to do: "), remedy));
 }
 
+// A fault also alters how all behind it looks, so the largest change need not be the fault.
+function whereToLook(lead, { results }) {
+  if (lead.distance_m == null) return "Check what the probe measures";
+  const changes = (lead.quantity.startsWith("cable.change_") && results.cable?.changes) || [];
+  const [nearest, ...behind] = changes.map((one) => one.distance_m).sort((a, b) => a - b).map((metres) => fixed(metres, 1, " m"));
+  return behind.length ? `Inspect the cable at ${nearest} first, then at ${behind.join(" and ")}` : `Inspect the cable about ${fixed(lead.distance_m, 1, " m")} along`;
+}
+
 // The daemon knows nothing of the process, so it can only say what ends such an alarm.
-function remedyOf({ limit, side, hysteresis, hold_s: hold }, lead) {
+function remedyOf({ limit, side, hysteresis, hold_s: hold }, lead, state) {
   const [back, edge] = side === "above" ? ["below", limit - hysteresis] : ["above", limit + hysteresis];
-  const where = lead.distance_m == null ? "Check what the probe measures" : `Inspect the cable about ${lead.distance_m.toFixed(1)} m along`;
   const againstBaseline = /^(baseline_distance|cable\.change_)/.test(lead.quantity);
-  return `${where}. The alarm clears by itself once the value is ${back} ${amount(edge, lead.unit)}${hold ? ` for ${duration(hold)}` : ""}.` +
+  return `${whereToLook(lead, state)}. The alarm clears by itself once the value is ${back} ${amount(edge, lead.unit)}${hold ? ` for ${duration(hold)}` : ""}.` +
     (againstBaseline ? " If the change is meant to stay, take a new baseline." : "");
 }
 
@@ -74,7 +81,7 @@ function cards(state) {
   return [
     ...own.filter(([limit]) => limit.active).map(([limit, lead, alarm]) => card(
       "bad", `⚠ ${limit.name}`, since(alarm),
-      `${alarm.cause}.${alarm.unknown || lead.quality & state.flags.STALE ? " It cannot judge at present, so this is the last that it knew." : ""}`, remedyOf(limit, lead))),
+      `${alarm.cause}.${alarm.unknown || (!lead.good && lead.value == null && !lead.bounds) ? " It cannot judge at present, so this is the last that it knew." : ""}`, remedyOf(limit, lead, state))),
     ...builtIn.filter(([, alarm]) => alarm?.active).map(([name, alarm]) => card(
       "doubt", `Instrument: ${name}`, since(alarm), `${alarm.cause}.`, `${sentence(alarm.remedy ?? "see the cause")}.`)),
     ...(broker.link === "up" ? [] : [card(
