@@ -33,6 +33,8 @@ class Service:
         self._converted_at = self._disk_retry_at = 0.0
         self._publishes_sweeps = settings.sweep is not None
         self._wired = Wiring(settings, clock, surroundings or Surroundings(), self._woken.set)
+        self._calibration, self._plane = self._wired.instrument.calibration, self._wired.instrument.plane
+        self._had_device = self._wired.parts.connector.has_device
 
     def stop(self) -> None:
         """Safe in a signal handler, since it takes no lock."""
@@ -83,6 +85,7 @@ class Service:
         if job and job is not wired.runner.job:
             del job  # its outcome holds the capture
             release_memory()
+        self._renew_values()
         wired.autopilot.tick(wired.instrument.temp_c, now)
         wired.recorder.facts(facts_of(wired.parts, wired.probe))
         wired.monitor.tick(now, wired.poller.plan.interval_s)
@@ -94,6 +97,19 @@ class Service:
         wired.recorder.tick(now)
         for output in wired.outputs:
             output.tick(now)
+
+    def _renew_values(self) -> None:
+        """After a change of calibration, or with the device back, the next sweep may be minutes away."""
+        wired, has_device = self._wired, self._wired.parts.connector.has_device
+        calibration, device_is_back = wired.instrument.calibration, has_device and not self._had_device
+        self._had_device = has_device
+        if calibration is self._calibration and not device_is_back:
+            return
+        before, self._plane, self._calibration = self._plane, wired.instrument.plane, calibration
+        if before and self._plane and before.mismatch(self._plane):
+            for output in wired.outputs:
+                output.plane_changed()
+        wired.poller.sweep_now()
 
     def _keep_state(self, now: float) -> None:
         wired = self._wired

@@ -51,6 +51,7 @@ class Announcer:
             parts.broker.connections,
             parts.broker.session is None,
             self._clock.synchronized(),
+            parts.instrument.judge and parts.instrument.judge.tracking.state(now),
         )
         if picture == self._announced and now - self._announced_at < self._interval_s:
             return

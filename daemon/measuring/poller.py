@@ -131,6 +131,9 @@ class Poller:
         self.plan = plan
         self._nudge.set()
 
+    def sweep_now(self) -> None:
+        self.replan(self.plan.model_copy())
+
     def await_board(self) -> Identity:
         """Waits out the first attempt to open the port, and no later one."""
         self._clock.wait(self._tried)

@@ -82,7 +82,7 @@ class Tracking:
         unavailable = f"the board and its calibration share fewer than {FEWEST_LOADS} internal loads"
         return {
             "state": state,
-            "problem": unavailable if state == "unavailable" else self.lost or self.problem,
+            "problem": unavailable if state == "unavailable" and self._board else self.lost or self.problem,
             "rounds": self._rounds,
             "age_s": round(now - self._accepted_s, 1) if accepted.accepted else None,
             "miss": accepted.miss and round(accepted.miss, 5),

@@ -31,6 +31,9 @@ class Output:
     def state(self, topic: str, payload: Mapping[str, Any]) -> None:
         """Each change of `health`, `calibration` or an `alarm/<name>`."""
 
+    def plane_changed(self) -> None:
+        """What it has been given so far is of another plane than the calibration that is now active."""
+
     def tick(self, now: float) -> None:
         """Each turn of the main loop."""
 

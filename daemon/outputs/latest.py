@@ -54,7 +54,7 @@ class Latest(Output):
         self.found: dict[str, Found] = {}  # the results, with what an alarm knows of them besides
         self._interval_s = 0.0
         self._measuring = False
-        self._valid_after = -math.inf
+        self._newest_s = self._valid_after = -math.inf
         self._gaps: dict[Key, deque[float]] = defaultdict(lambda: deque(maxlen=5))
         self._periods: dict[Key, float] = {}
 
@@ -88,12 +88,13 @@ class Latest(Output):
     def reading(self, reading: Reading, now: float) -> None:
         if (reading["freq_hz"],) == self.frequencies[:1]:
             self._time(_SWEEP, reading["freq_hz"], now)
-        self._entries[reading["freq_hz"]] = (reading, now)
+        self._entries[reading["freq_hz"]], self._newest_s = (reading, now), now
 
     def result(self, found: Found, now: float) -> None:
         self._time(found.name, found.name, found.swept_s)
         self.found[found.name] = found
         self._entries[found.name] = (found.payload, found.swept_s)
+        self._newest_s = max(self._newest_s, found.swept_s)
 
     def _time(self, series: Key, key: Key, now: float) -> None:
         """Learns the usual time between values, which an outage is not."""
@@ -115,7 +116,11 @@ class Latest(Output):
                 if isinstance(key, str) or key in frequencies
             }
 
+    def plane_changed(self) -> None:
+        self._valid_after = self._newest_s
+
     def tick(self, now: float) -> None:
         if not self._measuring:
-            self._valid_after = now
+            # Not `now`: a sweep may have ended already whose readings the loop has yet to take.
+            self._valid_after = self._newest_s
         self.baseline, self.ticked_s = self._present_baseline(), now

@@ -87,6 +87,8 @@ def test_the_offsets_are_not_read_with_the_antenna_on(loads):
 def test_a_probes_references_are_refused_or_cleaned(settings):
     with begun(Liquid, **settings) as story:
         story.plant.board.foreign = ForeignConfig(level_db=-12, duty=1)
+        if settings:
+            assert good(story)  # a new wave is doubted until a round has shown that it is no drift
         assert story.ask("references", temp_c=25)["status"] == ("ok" if settings else "error")
 
 

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import pytest
 
 from calib import Quality
+from daemon.outputs.latest import Latest
 from sim.loads import RING
 from tests.simulation import events
 from tests.simulation.story import running
@@ -59,6 +60,23 @@ def test_a_replaced_board_is_asked_for_by_hand_unless_someone_chooses_the_switch
         assert "by hand" in story.ask("recalibrate", unattended=True)["error"]
         assert story.ask("recalibrate", plane="switch")["data"]["plane"] == "switch"
         assert good(story)
+
+
+def test_a_change_of_plane_withdraws_the_served_values_and_brings_a_sweep_at_once():
+    def served():
+        entry = latest.get(Feeder.frequencies[0])
+        return entry.payload.get("cal"), entry.quality
+
+    with begun(measure={"interval_s": 600}) as story:
+        story.plant._service._wired.outputs.append(latest := Latest(story.plant.clock))
+        at_the_switch = story.oracle.latest[Feeder.frequencies[0]]["cal"]
+        at_the_connector = by_hand(story)["id"]
+        assert story.wait(10, lambda: served() == (at_the_connector, 0))
+        story.people.send("rollback", cal=at_the_switch)
+        story.plant.clock.until(lambda: latest.states["calibration"]["id"] == at_the_switch, 10)
+        assert served() == (at_the_connector, Quality.STALE)
+        assert latest.states["health"]["tracking"]["problem"] is None
+        assert story.wait(10, lambda: served() == (at_the_switch, 0))
 
 
 def test_a_fallback_is_good_only_at_the_same_plane():

@@ -137,6 +137,9 @@ class EdgeNode(Output):
         if changed and not self._birth_due:
             self._send("NDATA", changed)
 
+    def plane_changed(self) -> None:
+        self._ages.plane_changed()
+
     def tick(self, now: float) -> None:
         for _ in range(len(self._inbox)):
             self._handle(*self._inbox.popleft())

@@ -77,6 +77,27 @@ def test_a_lead_is_the_worst_of_its_frequencies_and_is_good_only_if_all_are():
     assert now(match, "value", "good") == [None, False]
 
 
+def test_a_result_is_stale_only_if_its_sweep_was_before_a_break_or_a_change_of_plane():
+    def swept(ago_s):
+        clock.now += 0.1
+        latest.reading({"freq_hz": 1, "quality": 0}, clock.now)
+        return Found("result", {"quality": 0}, clock.now - ago_s)
+
+    def qualities_with(found):
+        latest.result(found, clock.now)
+        return latest.get(1).quality, latest.get("result").quality
+
+    latest = Latest(clock := HandClock())
+    latest.tick(clock.now)
+    first = swept(ago_s=0.15)  # it ended before that turn of the loop, which did not yet know
+    latest.state("health", {"publishing": True, "measure": {"interval_s": 600, "frequencies_hz": (1,)}})
+    assert qualities_with(first) == (0, 0)
+    still_in_analysis = swept(ago_s=0.05)
+    latest.plane_changed()
+    assert qualities_with(still_in_analysis) == (Quality.STALE, Quality.STALE)
+    assert qualities_with(swept(ago_s=0.05)) == (0, 0)
+
+
 def test_no_line_crosses_an_outage_a_flagged_time_a_new_plane_or_a_step_of_the_clock(tmp_path):
     feeder = Recording(tmp_path, points=3)
     feeder.run(1200)
