@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-3.13 emulate lint bench soak mutants clean
+.PHONY: demo test test-long test-3.13 emulate lint bench soak mutants clean
 
 demo: $(VENV)/.has-demo
 	@$(BIN)/sixport demo $(ARGS)
 
 test: $(VENV)/.has-test $(VENV)/decoder/.ready
-	$(BIN)/pytest -n 4 $(ARGS)
+	$(BIN)/pytest -n 4 -m "not long" $(ARGS)
+
+test-long: $(VENV)/.has-test
+	$(BIN)/pytest -n 3 -m long $(ARGS)
 
 # These two are too slow for CI. They need root, and take HEAD rather than the working tree.
 test-3.13:

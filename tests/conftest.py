@@ -1,3 +1,4 @@
+import fcntl
 import json
 import logging
 import os
@@ -17,27 +18,34 @@ def log_levels_put_back():
             logging.getLogger(name).setLevel(logging.NOTSET)
 
 
-def calibrated_by_a_daemon(folder, **settings):
+def calibrated_by_a_daemon(tmp_path_factory, name, **settings):
+    """Made once in a run, by whichever of the workers needs it first."""
     from tests.support.rig import Rig
 
-    with Rig(folder) as rig:
-        mqtt = rig.start(**settings)
-        mqtt.ok("recalibrate")
-        (folder / "cal.json").write_text(json.dumps(mqtt.ok("export")))
-    return folder / "cal.json"
+    own = tmp_path_factory.getbasetemp()
+    shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    with (shared / f"{name}.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (made := shared / name).exists():
+            with Rig(folder := tmp_path_factory.mktemp(name)) as rig:
+                mqtt = rig.start(**settings)
+                mqtt.ok("recalibrate")
+                (folder / "cal.json").write_text(json.dumps(mqtt.ok("export")))
+            made.symlink_to(folder)
+    return made / "cal.json"
 
 
 @pytest.fixture(scope="session")
 def stored_calibration(tmp_path_factory):
-    """Made once, so that most tests can start calibrated."""
-    return calibrated_by_a_daemon(tmp_path_factory.mktemp("calibrated"))
+    """So that most tests can start calibrated."""
+    return calibrated_by_a_daemon(tmp_path_factory, "calibrated")
 
 
 @pytest.fixture(scope="session")
 def swept_calibration(tmp_path_factory):
     from tests.support.rig import SWEEP
 
-    return calibrated_by_a_daemon(tmp_path_factory.mktemp("swept"), measure=SWEEP)
+    return calibrated_by_a_daemon(tmp_path_factory, "swept", measure=SWEEP)
 
 
 def rig_with(folder, calibration):

@@ -56,6 +56,7 @@ def microbit(folder, defines):
     return [require("qemu-system-arm"), "-M", "microbit", "-kernel", image]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("machine", "defines"), [(uno, []), (uno, SWITCHED), (microbit, SWITCHED)])
 def test_the_sketch_passes_the_probe(tmp_path, machine, defines):
     command = [*machine(tmp_path, defines), "-display", "none", "-monitor", "none", "-serial", "pty"]

@@ -56,6 +56,7 @@ def learn(board, tracker, times):
     return [tracker.learn(round_of(board, FREQUENCIES), time_s) for time_s in times][-1]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("thermometer", [True, False])
 def test_through_the_swing_it_stays_nearly_as_right_as_at_rest(thermometer):
     day = days(range(4), {"thermometer": thermometer}, rounds=30)
@@ -64,6 +65,7 @@ def test_through_the_swing_it_stays_nearly_as_right_as_at_rest(thermometer):
     assert_honest(day)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("thermometer", [True, False])
 def test_with_no_rounds_u95_grows_until_the_reading_is_flagged(thermometer):
     day = days(range(4), {"thermometer": thermometer, "video_ohm": 1e6}, loads=None, readings=60)
@@ -102,6 +104,7 @@ def test_a_calibration_while_the_board_warms_is_as_good():
     assert np.median(warming.u95) < 1.15 * np.median(steady.u95)
 
 
+@pytest.mark.long
 def test_the_switchs_scatter_is_measured_and_covered():
     scatters = [calibrated(plant_board(seed, switch_scatter=0.002)).switch_scatter for seed in range(4)]
     assert np.mean(scatters) == pytest.approx(0.002, rel=0.15)

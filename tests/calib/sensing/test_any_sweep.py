@@ -33,6 +33,7 @@ def odd_sweep(rng):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(4))
 def test_any_sweep_gives_figures_or_a_cause(seed):
     rng = np.random.default_rng(seed)

@@ -61,11 +61,13 @@ def test_an_exact_sweep_gives_the_exact_figures(coupling, delay_s):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("overcoupled", [False, True])
 def test_u95_covers_the_truth_95_times_in_100(overcoupled):
     assert coverage(computed_resonances(200, overcoupled=overcoupled)) == pytest.approx(0.95, abs=0.04)
 
 
+@pytest.mark.long
 def test_u95_holds_through_boards_whose_errors_do_not_average_out():
     assert coverage(resonances_through_boards(4)).mean() >= 0.85
 
@@ -145,6 +147,7 @@ def test_a_connector_or_a_lossy_cable_gives_a_result_that_u95_covers(mismatch, l
     assert np.mean(covered) >= 0.88
 
 
+@pytest.mark.long
 def test_a_cable_with_several_reflections_is_no_resonance():
     rng, found = np.random.default_rng(0), 0
     for _ in range(100):

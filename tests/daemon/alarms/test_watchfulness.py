@@ -49,6 +49,7 @@ def test_the_policy_verifies_with_age(rig):
     assert mqtt.state("reply/verify", lambda reply: reply["status"] == "ok")["id"].startswith("auto-age")
 
 
+@pytest.mark.long
 def test_through_a_day_of_15_to_55_degrees_good_readings_stay_within_002(rig):
     day = simulate_day(rig, policy=True, steps=24)
     assert day.worst_good_error <= 0.02

@@ -105,6 +105,7 @@ def plant(tmp_path, stored_calibration, monkeypatch):
     assert "Traceback" not in rig.daemon.log
 
 
+@pytest.mark.long
 def test_back_up_and_replace_the_card_and_then_the_board(plant):
     """One story, since each procedure needs a plant that is set up, and that takes most of the time."""
     rig, folder = plant, plant.folder

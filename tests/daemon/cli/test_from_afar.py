@@ -9,6 +9,8 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
+import pytest
+
 from bench.days import calibrated
 from calib.formats import calibration as calibration_file
 from sim import Board, BoardConfig
@@ -108,6 +110,7 @@ def test_ctl_waits_out_the_first_calibration(new_rig):
     assert (done.returncode, "Waiting for the daemon's own" in done.stderr) == (0, True)
 
 
+@pytest.mark.long
 def test_the_bring_up_page_works_as_typed(tmp_path):
     page = (Path(__file__).parents[3] / "docs/bring-up.md").read_text()
     lines = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)).splitlines()

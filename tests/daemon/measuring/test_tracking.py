@@ -28,6 +28,7 @@ def is_right(readings):
     return all(reading["quality"] == 0 and abs(gamma(reading) - DEVICE) < 0.01 for reading in readings)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("thermometer", [True, False])
 def test_through_the_swing_with_no_recalibration(tmp_path, thermometer):
     with Rig(tmp_path, board=plant_board(2, thermometer=thermometer)) as rig:

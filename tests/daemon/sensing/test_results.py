@@ -207,6 +207,7 @@ def put_probe_in(rig, name):
     rig.board.dut = probe_references(ProbeConfig()).get(name, rig.board.dut)
 
 
+@pytest.mark.long
 def test_permittivity_from_references_that_ctl_guides_and_the_store_keeps(swept_rig):
     rig = swept_rig
     put_probe_in(rig, "dut")

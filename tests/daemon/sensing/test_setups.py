@@ -91,6 +91,7 @@ def run(tmp_path, monkeypatch):
     return running
 
 
+@pytest.mark.long
 def test_the_feeder(run):
     with run("feeder") as demo:
         demo.until(r"no change \(truth none\)")
@@ -106,6 +107,7 @@ def test_the_feeder(run):
         assert found == pytest.approx(true, abs=0.03)
 
 
+@pytest.mark.long
 def test_the_resonant_sensor(run):
     with run("grain") as demo:
         demo.until("wet clears")
@@ -118,6 +120,7 @@ def test_the_resonant_sensor(run):
     assert median(found for found, true in figures if true == 17.6) == pytest.approx(17.6, abs=0.2)
 
 
+@pytest.mark.long
 def test_the_liquid_probe(run):
     with run("liquid") as demo:
         port = int(demo.until(r"Modbus is on .* port (\d+)")[1])

@@ -47,6 +47,7 @@ def open_instrument(folder):
     return Instrument(store, StateFile(folder / "state.json"), require_sync=False)
 
 
+@pytest.mark.long
 def test_killed_at_any_step_of_a_save_the_old_or_the_new_calibration_is_whole(tmp_path, stored_calibration):
     instrument = open_instrument(tmp_path / "before")
     instrument.import_file(SAMPLES / "calibration-v1.json")
