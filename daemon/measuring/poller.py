@@ -105,6 +105,7 @@ class Poller:
         self._tried = threading.Event()
         self._backoff = Backoff(0.1, 5.0)
         self._sweep: deque[int] = deque()
+        self._sweep_wanted = False
         self._swept_plan = plan
         self._pass = self._published_pass = Pass(plan.frequencies_hz)
         self._due = clock.monotonic()
@@ -132,7 +133,8 @@ class Poller:
         self._nudge.set()
 
     def sweep_now(self) -> None:
-        self.replan(self.plan.model_copy())
+        self._sweep_wanted = True
+        self._nudge.set()
 
     def await_board(self) -> Identity:
         """Waits out the first attempt to open the port, and no later one."""
@@ -198,6 +200,9 @@ class Poller:
     def _turn(self, window: Window) -> None:
         """Part of a round, and a window each of readings and of requests, so that none starves the others."""
         self._nudge.clear()
+        if self._sweep_wanted:  # here, so that a round that is due goes ahead of the sweep
+            self._sweep_wanted, self._due = False, self._clock.monotonic()
+            self._sweep.clear()
         self._start_sweep_if_due()
         if self._sweep and self._on_device():
             board = window.driver.identity

@@ -79,6 +79,24 @@ def test_a_change_of_plane_withdraws_the_served_values_and_brings_a_sweep_at_onc
         assert story.wait(10, lambda: served() == (at_the_switch, 0))
 
 
+def test_a_rollback_in_mid_sweep_leaves_good_readings_and_clears_no_alarm(monkeypatch):
+    monkeypatch.setattr("tests.simulation.plant.PARSING_S", 0.02)  # so that it ends within the sweep
+    with begun(Grain, measure={"interval_s": 30}) as story:
+        first = story.oracle.latest[Grain.frequencies[0]]["cal"]
+        second = story.ask("recalibrate")["data"]["id"]
+        monkeypatch.setattr("tests.simulation.stand_ins.READING_S", 0.03)
+        for place, cal in enumerate([first, second] * 2, start=3):
+            read = ("dut", Grain.frequencies[place])
+            story.plant.clock.until(lambda read=read: story.plant.reads == read, 100)
+            story.ask("rollback", cal=cal)
+            story.wait(5)
+            assert flags(story) == {0}
+        story.hold("refuses", lambda: None, seconds=1000)
+        assert story.wait(100, lambda: "board" in story.oracle.health["alarms"])
+        story.ask("rollback", cal=first)
+        assert not any("alarm/board: clear" in line for line in story.told)
+
+
 def test_a_fallback_is_good_only_at_the_same_plane():
     with begun() as story:
         by_hand(story)
