@@ -70,7 +70,8 @@ def _of(
 ) -> list[Metric]:
     time_ms = round(datetime.fromisoformat(values["time"]).timestamp() * 1000) if values else None
     good = values.get("quality") == 0
-    if is_stale(values):
+    if time_ms and is_stale(values):
+        time_ms += 1  # not the present: the next good value may have been measured already
         # Nulls, for the hosts that ignore `Quality`. And no `seq`, since this is no new measurement.
         values, labels = {"quality": values["quality"]}, labels if birth else {"quality": labels["quality"]}
     fields = [(field, DataType.DOUBLE, unit if birth else None, good) for field, unit in units.items()]

@@ -4,7 +4,7 @@ import json
 import logging
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -24,7 +24,7 @@ from daemon.outputs.sparkplug.life import Life, Sent
 from daemon.outputs.sparkplug.oversize import Oversize
 from daemon.outputs.sparkplug.payload import DataType, Metric, encode, switched_on
 from daemon.payloads import Reading
-from daemon.runtime.clock import Clock, rfc3339
+from daemon.runtime.clock import Clock
 from daemon.sensing.results import Found
 from daemon.settings import MAX_FREQUENCIES, Settings, SparkplugSettings
 
@@ -32,11 +32,6 @@ log = logging.getLogger(__name__)
 
 _READING, _RESULT = "NDATA", "result/"  # the topics in the spool
 _CHECK_AGES_EVERY_S = 0.5  # not at every turn, since there may be a thousand frequencies
-
-
-def _is_still_stale(spooled: Mapping[str, Any], latest: Mapping[str, Any]) -> bool:
-    """Then it is news, however old its `seq`: the birth may have given that very value as good."""
-    return metrics.is_stale(spooled) and spooled["time"] == latest.get("time")
 
 
 class EdgeNode(Output):
@@ -62,6 +57,7 @@ class EdgeNode(Output):
         self._polled: tuple[int, ...] = ()
         self._latest: dict[int, Mapping[str, Any]] = {}
         self._ages, self._check_ages_at = Latest(clock), 0.0
+        self._withdrawn: dict[Key, int] = {}  # the `seq` of each metric's last withdrawn value
         self._newest: tuple[str, int] = ("", -1)
         self._newest_at_birth = -1
         self._figures = settings.figures if own.carries_results else {}
@@ -120,6 +116,7 @@ class EdgeNode(Output):
         single = {key: value for key, value in found.payload.items() if not isinstance(value, list)}
         self._results[found.name] = single
         self._outbox.add(_RESULT + found.name, payloads.encode(single), now)
+        self._withdraw_stale((), [found.name])  # its analysis may have outlasted the board, or the plane
 
     def state(self, topic: str, payload: Mapping[str, Any]) -> None:
         if topic != "health":
@@ -144,9 +141,6 @@ class EdgeNode(Output):
         for _ in range(len(self._inbox)):
             self._handle(*self._inbox.popleft())
         self._ages.tick(now)
-        if now >= self._check_ages_at:
-            self._check_ages_at = now + _CHECK_AGES_EVERY_S
-            self._withdraw_stale(now)
         session = self._broker.session
         if self._life and self._life.session is not session:
             self._settle()
@@ -167,6 +161,9 @@ class EdgeNode(Output):
         # Data waits for the first birth's receipt, so that a drop can be put down to one or the other.
         ready = self._life and self._life.is_born and now >= self._life.session.resume_at
         self._outbox.tick(self._life if ready else None, now)
+        if now >= self._check_ages_at:
+            self._check_ages_at = now + _CHECK_AGES_EVERY_S
+            self._withdraw_stale(self._latest, self._results)
         self._settle()
 
     def close(self, now: float) -> None:
@@ -175,21 +172,28 @@ class EdgeNode(Output):
         self._die()
         self._broker.stop()
 
-    def _withdraw_stale(self, now: float) -> None:
+    def _withdraw_stale(self, frequencies: Iterable[int], results: Iterable[str]) -> None:
         """A host shows a metric's last value for as long as the node lives, so it is told when that is old.
 
-        The word goes through the outbox, so that it follows the value and marks the gap in a backlog too.
+        This cannot wait behind a backlog. What is still spooled of those metrics then goes as history.
         """
 
-        def checked(key: Key, last: Mapping[str, Any], topic: str) -> Mapping[str, Any]:
-            if not last or metrics.is_stale(last) or not self._ages.get(key).quality & Quality.STALE:
-                return last
-            stale = {**last, "time": rfc3339(self._clock.wall()), "quality": self._ages.get(key).quality}
-            self._outbox.add(topic, payloads.encode(stale), now)
-            return stale
+        def lapsed(keys: Iterable[Key], values: dict[Any, Mapping[str, Any]]) -> Iterator[Any]:
+            for key in keys:
+                quality = self._ages.get(key).quality
+                if quality & Quality.STALE and values[key] and not metrics.is_stale(values[key]):
+                    values[key] = {**values[key], "quality": quality}
+                    self._withdrawn[key] = values[key]["seq"]
+                    yield key
 
-        self._latest = {freq_hz: checked(freq_hz, last, _READING) for freq_hz, last in self._latest.items()}
-        self._results = {name: checked(name, last, _RESULT + name) for name, last in self._results.items()}
+        self._ages.tick(self._clock.monotonic())  # the present, or a slow turn would pass for a stall
+        nulls: list[Metric] = []
+        for freq_hz in lapsed(frequencies, self._latest):
+            nulls += metrics.of_reading(freq_hz, self._latest[freq_hz], foreign=self._foreign)
+        for name in lapsed(results, self._results):
+            nulls += metrics.of_result(name, self._figures[name], self._results[name])
+        if nulls and not self._birth_due:
+            self._send("NDATA", nulls)
 
     def _settle(self) -> None:
         for number in self._life.confirmed() if self._life else ():
@@ -257,8 +261,7 @@ class EdgeNode(Output):
             self._birth(self._life.session)
         figures = self._figures.get(name) or self._former_figures[name]
         born_with = self._results_at_birth.get(name, {}).get("seq", -1)
-        historical = result["run"] != self._newest[0] or result["seq"] <= born_with
-        historical &= not _is_still_stale(result, self._results.get(name, {}))
+        historical = self._is_history(name, result, born_with)
         return self._send("NDATA", metrics.of_result(name, figures, result, historical=historical))
 
     def _send_reading(self, reading: Mapping[str, Any]) -> bool:
@@ -273,11 +276,15 @@ class EdgeNode(Output):
             self._former_frequencies |= {freq_hz, *filter(self._chosen.carries_reading, coming)}
             self._former_frequencies -= self._latest.keys()
             self._birth(self._life.session)
-        historical = reading["run"] != self._newest[0] or reading["seq"] <= self._newest_at_birth
-        historical &= not _is_still_stale(reading, self._latest.get(freq_hz, {}))
+        historical = self._is_history(freq_hz, reading, self._newest_at_birth)
         return self._send(
             "NDATA", metrics.of_reading(freq_hz, reading, historical=historical, foreign=self._foreign)
         )
+
+    def _is_history(self, key: Key, spooled: Mapping[str, Any], born_with: int) -> bool:
+        """Whether the host has had later word of it already, in the birth or by a withdrawal."""
+        told = max(born_with, self._withdrawn.get(key, -1))
+        return bool(spooled["run"] != self._newest[0] or spooled["seq"] <= told)
 
     def _send(self, kind: str, content: Iterable[Metric]) -> bool:
         if not self._life:

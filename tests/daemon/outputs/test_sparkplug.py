@@ -106,7 +106,7 @@ def test_birth_comes_first_and_seq_wraps(rig, host):
     statuses = [one["metrics"]["Health/Status"] for one in host.heard() if "Health/Status" in one["metrics"]]
     assert "ok" in [status["stringValue"] for status in statuses]
     assert "Health/Cannot Judge" in birth["metrics"]
-    data = [message["metrics"] for message in host.heard("NDATA") if RE in message["metrics"]]
+    data = [one["metrics"] for one in host.heard("NDATA") if "Gamma/1800000000/seq" in one["metrics"]]
     rig.mqtt.fresh(1)
     sent = {reading["seq"]: reading["re"] for reading in rig.mqtt.readings[:]}
     assert all(one[RE]["doubleValue"] == sent[int(one["Gamma/1800000000/seq"]["longValue"])] for one in data)

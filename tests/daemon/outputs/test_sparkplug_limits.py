@@ -1,5 +1,6 @@
 """What the edge node carries, and a packet limit: the node in this process, on Mosquitto, in turned time."""
 
+import math
 import re
 import time
 from contextlib import ExitStack, closing
@@ -8,6 +9,7 @@ import pytest
 
 from calib import Quality
 from daemon.mqtt.embedded_broker import HOST
+from daemon.mqtt.outbox import WINDOW
 from daemon.outputs.sparkplug.node import EdgeNode
 from daemon.outputs.sparkplug.payload import _Payload
 from daemon.runtime.clock import Clock
@@ -134,20 +136,34 @@ def test_data_over_the_limit_is_named_and_only_the_chosen_is_carried(site):
     assert site.dropped(MANY) == 1
 
 
-def test_what_grows_old_is_withdrawn_once_even_if_the_birth_gave_it_as_good(site):
-    def qualities(kind="NDATA"):
-        names = (f"Gamma/{MANY[0]}/quality", "Result/resonance/quality")
-        return [(m.long_value, m.is_historical) for m in site.metrics(kind) if m.name in names]
+def test_what_grows_old_is_withdrawn_once_and_ahead_of_a_backlog_that_then_goes_as_history(site):
+    def told(folder):
+        metrics = [m for m in site.metrics("NDATA") if m.name == f"{folder}/quality"]
+        return [(m.long_value, m.is_historical, m.timestamp % 1000) for m in metrics]
 
+    reading, result = f"Gamma/{MANY[0]}", "Result/resonance"
+    good, history, withdrawn = (0, False, 0), (0, True, 0), (Quality.STALE, False, 1)
     site.start(MANY[:1])
-    site.sweep(MANY[:1], 0)
-    site.until(lambda: len(qualities()) == 2)
-    assert qualities("NBIRTH") == [(0, False)] * 2
-    site.now += 3 * 3600
-    site.until(lambda: len(qualities()) == 4)
-    site.sweep(MANY[:1], 1)
-    site.until(lambda: len(qualities()) >= 6)
-    assert qualities() == [(0, True)] * 2 + [(Quality.STALE, False)] * 2 + [(0, False)] * 2
+    site.until(lambda: site.node._life and site.node._life.is_born)
+    for seq in range(WINDOW):  # twice the messages that can be on their way
+        site.sweep(MANY[:1], seq)
+    site.node.plane_changed()
+    site.now += 1
+    site.until(lambda: len(told(reading)) == len(told(result)) == WINDOW + 1)
+    assert told(reading) == told(result) == [good] * (WINDOW // 2) + [withdrawn] + [history] * (WINDOW // 2)
+
+    site.heard.clear()
+    site.node.result(Found("resonance", STAMPS | {"seq": WINDOW}, -math.inf), site.now)  # long in analysis
+    site.until(lambda: len(told(result)) == 2)
+    assert told(result) == [withdrawn, history]
+
+    site.heard.clear()
+    site.sweep(MANY[:1], WINDOW + 1)
+    site.now += 5
+    site.node.tick(site.now - 4)  # a turn of the loop that the disk holds up
+    site.sweep(MANY[:1], WINDOW + 2)
+    site.until(lambda: len(told(reading)) >= 2 and len(told(result)) >= 2)
+    assert told(reading) == told(result) == [good, good]
 
 
 def test_a_true_clash_of_ids_is_still_named(site):
