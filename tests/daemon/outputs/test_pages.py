@@ -41,8 +41,9 @@ VERDICT_ON = """async (state) => {
     return [$("banner").className, $("verdict").textContent.slice(2), $("symbol").innerHTML];
 }"""
 TEXT_ON = """async (state) => {
-    (await import("./status.js")).drawStatus(state);
-    (await import("./leads.js")).drawLeads(state);
+    const [{ drawStatus }, { drawLeads }] = [await import("./status.js"), await import("./leads.js")];
+    drawStatus(state);
+    drawLeads(state);
     return ["verdict", "alarms", "leads"].map((id) => document.getElementById(id).innerText).join();
 }"""
 
