@@ -135,9 +135,9 @@ def _follow(use: Use, settings: Settings, board: Board, seconds: float) -> None:
         for topic, payload in _sweeps(client, settings):
             kind, _, name = topic.partition("/")
             # A sweep from before the last step of the preparation may still be on its way.
-            if kind == "results" and min(map(seconds_of, payload.values())) >= began:
+            if kind == "results" and (swept := min(map(seconds_of, payload.values()))) >= began:
                 _say("daemon", _finding(use, payload, settings, board))
-                if min(map(seconds_of, payload.values())) >= changed:  # on a slow machine, results lag
+                if swept >= changed:  # on a slow machine, results lag
                     sweeps_left -= 1
             elif kind == "alarm" and payload["active"] and name not in raised:
                 raised.add(name)

@@ -4,7 +4,7 @@ import json
 import logging
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -177,23 +177,25 @@ class EdgeNode(Output):
 
         This cannot wait behind a backlog. What is still spooled of those metrics then goes as history.
         """
-
-        def lapsed(keys: Iterable[Key], values: dict[Any, Mapping[str, Any]]) -> Iterator[Any]:
-            for key in keys:
-                quality = self._ages.get(key).quality
-                if quality & Quality.STALE and values[key] and not metrics.is_stale(values[key]):
-                    values[key] = {**values[key], "quality": quality}
-                    self._withdrawn[key] = values[key]["seq"]
-                    yield key
-
         self._ages.tick(self._clock.monotonic())  # the present, or a slow turn would pass for a stall
         nulls: list[Metric] = []
-        for freq_hz in lapsed(frequencies, self._latest):
-            nulls += metrics.of_reading(freq_hz, self._latest[freq_hz], foreign=self._foreign)
-        for name in lapsed(results, self._results):
-            nulls += metrics.of_result(name, self._figures[name], self._results[name])
+        for freq_hz in frequencies:
+            if stale := self._newly_stale(freq_hz, self._latest[freq_hz]):
+                self._latest[freq_hz], self._withdrawn[freq_hz] = stale, stale["seq"]
+                nulls += metrics.of_reading(freq_hz, stale, foreign=self._foreign)
+        for name in results:
+            if stale := self._newly_stale(name, self._results[name]):
+                self._results[name], self._withdrawn[name] = stale, stale["seq"]
+                nulls += metrics.of_result(name, self._figures[name], stale)
         if nulls and not self._birth_due:
             self._send("NDATA", nulls)
+
+    def _newly_stale(self, key: Key, last: Mapping[str, Any]) -> Mapping[str, Any] | None:
+        """`last` with the flag STALE, if that is due and it does not have it yet."""
+        if not last or metrics.is_stale(last):
+            return None
+        quality = self._ages.get(key).quality
+        return {**last, "quality": quality} if quality & Quality.STALE else None
 
     def _settle(self) -> None:
         for number in self._life.confirmed() if self._life else ():
