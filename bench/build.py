@@ -1,7 +1,7 @@
 """Boards of the worked build in examples/build, each with its parts drawn within their tolerances.
 
 The daemon runs on the simulated clock. Each board is calibrated by hand, warms by 15 °C, and recalibrates by
-itself. docs/build.md lists the tolerances.
+itself. docs/board/build.md lists the tolerances.
 """
 
 import argparse

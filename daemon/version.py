@@ -1,3 +1,3 @@
-"""The release. It goes up with every change that lands, and docs/installing.md says what each needs."""
+"""The release. docs/running/upgrading.md says what a user must do for each."""
 
 VERSION = "0.5.0"

@@ -4,7 +4,7 @@
     python examples/junction.py junction.s6p --divider mine.s3p --hybrid mine.s4p
 
 It needs scikit-rf (`pip install scikit-rf`). A part with no file is made of ideal lines.
-docs/build.md draws the circuit. For another circuit, change WIRES and PORTS.
+docs/board/build.md draws the circuit. For another circuit, change WIRES and PORTS.
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """A successive-detection logarithmic amplifier, with the ripple and the bent ends of a real one.
 
-docs/simulator.md says which figures come from the data sheets, and which are assumed.
+docs/reference/simulator.md says which figures come from the data sheets, and which are assumed.
 """
 
 import math

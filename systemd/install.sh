@@ -100,7 +100,7 @@ upgrade_broker() {
         [[ -n $(others_setting "$access_keys|$listener_keys") ]]; then
         echo "$ours is left as it is, since you have changed Mosquitto's listeners or logins. With its" \
             "per_listener_settings, Mosquitto 2.0.12 and later queue nothing for a subscriber that is away." \
-            "See Upgrading in docs/installing.md." >&2
+            "See docs/running/upgrading.md." >&2
         return
     fi
     install_guard

@@ -10,7 +10,7 @@ U95_LIMIT = 0.05
 
 
 class Quality(IntFlag):
-    """Reasons to doubt a reading or a result. Some only the daemon can know: see docs/conditions.md."""
+    """Reasons to doubt a reading or a result. docs/running/conditions.md explains each."""
 
     CLIPPED = 1
     UNLOCKED = 2

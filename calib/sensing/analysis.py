@@ -65,9 +65,13 @@ class Figure(NamedTuple):
 class Options(Section):
     """An analysis's table of settings. Each key is also a flag of `analyze`, with its description as help."""
 
-    def doubts(self, polled_hz: Reals) -> Iterable[str]:
-        """What cannot work at these rising frequencies, in words that name the key."""
+    def warnings(self, polled_hz: Reals) -> Iterable[str]:
+        """Says which settings cannot work at these rising frequencies, in words that name the key."""
         return ()
+
+    def doubts(self, polled_hz: Reals) -> Iterable[str]:
+        """The released name of `warnings`. `Analysis` calls this one, since a subclass may override it."""
+        return self.warnings(polled_hz)
 
     def chosen(self, sweep: Sweep) -> Sweep:
         return sweep
@@ -150,8 +154,8 @@ class Analysis(Generic[Own]):
                 widened[name] = [self._widened(item, scale) for item in listed]
         return widened
 
-    def doubts(self, options: Own, polled_hz: Reals) -> Iterator[str]:
-        """Why it cannot work on these rising frequencies."""
+    def warnings(self, options: Own, polled_hz: Reals) -> Iterator[str]:
+        """Says why the analysis cannot work at these rising frequencies, if it cannot."""
         chosen_hz = options.chosen(Sweep.of(polled_hz, 0)).freq_hz
         if (count := len(chosen_hz)) < self.fewest_points:
             where = " within span_hz" if count < len(polled_hz) else ""
@@ -159,3 +163,5 @@ class Analysis(Generic[Own]):
             yield f"{needed}, and {count} are polled{where}"
         else:
             yield from options.doubts(chosen_hz)
+
+    doubts = warnings  # its released name

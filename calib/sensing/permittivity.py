@@ -217,7 +217,7 @@ def permittivity(sweep: Sweep, references: ProbeReferences, spot_hz: float | Non
 class PermittivitySettings(Options):
     spot_hz: Frequency | None = Field(None, description="where to give one value, by default in mid-sweep")
 
-    def doubts(self, polled_hz: Reals) -> Iterator[str]:
+    def warnings(self, polled_hz: Reals) -> Iterator[str]:
         try:
             if self.spot_hz:
                 spot_weights(polled_hz, self.spot_hz)

@@ -18,7 +18,7 @@ from calib.measure.result import U95_LIMIT
 from daemon.cli.exits import PARTIAL, BadInput
 from daemon.cli.files import FILE, protect_inputs, require_format
 from daemon.settings import load_offline_settings
-from daemon.settings.advice import fixture_doubts
+from daemon.settings.advice import fixture_warnings
 
 
 @click.command()
@@ -39,8 +39,8 @@ def command(cal: Path, readings: Path, output: Path | None, config: Path | None)
     fixture = settings.fixture.fixture(calibration.z0) if settings else None
     u95_limit, tracker = settings.quality.u95_limit if settings else U95_LIMIT, Tracker(calibration)
     touchstone = TouchstoneWriter(calibration.z0) if output and output.suffix.lower() == ".s1p" else None
-    if settings and (doubt := next(fixture_doubts(settings.fixture), None)):
-        raise BadInput(f"{config}: {doubt}")
+    if settings and (warning := next(fixture_warnings(settings.fixture), None)):
+        raise BadInput(f"{config}: {warning}")
     if (foreign := bool(settings and settings.interference)) and calibration.foreign_obstacle:
         raise BadInput(f"{config}: [interference] cannot be used, since {calibration.foreign_obstacle}")
     rows = empty = flagged = 0

@@ -48,14 +48,14 @@ def _of_the_daemon(parts: Parts, now: float) -> Causes:
     broker, blind = parts.broker, parts.monitor.blind
     spools = (parts.outbox.problem, *(output.spool_problem for output in parts.outputs))
     deliveries = (parts.publisher.problem(now), *(output.problem for output in parts.outputs))
-    doubts = parts.configuration.problems(parts.poller.plan, parts.state.value, parts.instrument.plane)
+    warnings = parts.configuration.problems(parts.poller.plan, parts.state.value, parts.instrument.plane)
     converter = parts.instrument.converter
     if converter and converter.foreign and (obstacle := converter.tracker.calibration.foreign_obstacle):
-        doubts = [f"[interference] does nothing, since {obstacle}", *doubts]
+        warnings = [f"[interference] does nothing, since {obstacle}", *warnings]
     causes = {
         Condition.BLIND: f"{', '.join(blind)} cannot judge: values are flagged or missing" if blind else None,
         Condition.POLICY: parts.autopilot.problem,
-        Condition.CONFIGURATION: "; ".join(doubts[:_MOST_NAMED]),
+        Condition.CONFIGURATION: "; ".join(warnings[:_MOST_NAMED]),
         Condition.STORAGE: parts.state.problem or parts.journal.problem,
         Condition.SPOOL: _each(spools),
         Condition.HISTORY: parts.record_writer.problem(now),

@@ -4,7 +4,7 @@ from calib.errors import InputError
 from calib.formats import calibration as calibration_file
 from calib.measure.plane import Plane
 from daemon.settings import MeasureSettings, Settings
-from daemon.settings.advice import doubts
+from daemon.settings.advice import warnings_about
 from daemon.storage.state import State
 
 
@@ -13,7 +13,7 @@ class ConfigurationCheck:
         """`stored` are the ids of the calibrations in the store."""
         self._settings = settings
         self._fixture = settings.fixture.fixture(z0)
-        self._file = _file_doubt(settings, stored, state) if stored else None
+        self._file = _file_warning(settings, stored, state) if stored else None
         self._checked: tuple[object, ...] = ()
         self._found: list[str] = []
 
@@ -23,13 +23,15 @@ class ConfigurationCheck:
             fixture = self._fixture and self._fixture.problem(plan.frequencies_hz)
             self._found = [
                 *([f"fixture.touchstone: {fixture}"] if fixture else []),
-                *doubts(self._settings, plan.frequencies_hz, state.baseline, state.baseline_mismatch(plane)),
+                *warnings_about(
+                    self._settings, plan.frequencies_hz, state.baseline, state.baseline_mismatch(plane)
+                ),
                 *([self._file[1]] if self._file and self._file[0] not in state.activated else []),
             ]
         return self._found
 
 
-def _file_doubt(settings: Settings, stored: list[str], state: State) -> tuple[str, str] | None:
+def _file_warning(settings: Settings, stored: list[str], state: State) -> tuple[str, str] | None:
     """The id in a file that was never imported. One that was, and has since been superseded, is no cause."""
     if settings.calibration.file is None:
         return None

@@ -15,7 +15,7 @@ _TLS_PORT = 8883
 _TAKE_BASELINE = "while the device is sound, run `sixport ctl baseline`"
 
 
-def fixture_doubts(fixture: FixtureSettings) -> Iterator[str]:
+def fixture_warnings(fixture: FixtureSettings) -> Iterator[str]:
     if 0 < abs(fixture.delay_ps) < _SHORTEST_PS:
         yield f"fixture.delay_ps is in picoseconds, not seconds: write {fixture.delay_ps * 1e12:g}"
     if fixture.loss_at_hz and not fixture.loss_db:
@@ -37,16 +37,16 @@ def _range_of(figure: Figure, polled: Collection[int]) -> tuple[float, float]:
     return (min(polled), max(polled)) if figure.values == "swept" else figure.values
 
 
-def _analysis_doubts(settings: Settings, polled: Collection[int]) -> Iterator[str]:
+def _analysis_warnings(settings: Settings, polled: Collection[int]) -> Iterator[str]:
     for kind, table in settings.analyses.items():
-        yield from ANALYSES[kind].doubts(table, np.array(sorted(polled), dtype=float))
+        yield from ANALYSES[kind].warnings(table, np.array(sorted(polled), dtype=float))
     for name, quantity in settings.quantities.items():
         lowest, highest = _range_of(_figure(settings, quantity.of), polled)
         if max(quantity.table)[0] < lowest or min(quantity.table)[0] > highest:
             yield f"quantities.{name}.table: {quantity.of} never reaches it; each row is [result, {name}]"
 
 
-def _threshold_doubts(
+def _threshold_warnings(
     alarm: ThresholdSettings,
     figure: Figure,
     polled: Collection[int],
@@ -75,19 +75,19 @@ def _threshold_doubts(
         yield f"quantity: there is no baseline{where}: {_TAKE_BASELINE}"
 
 
-def doubts(
+def warnings_about(
     settings: Settings, polled: Collection[int], baseline: Collection[int], changed: str | None = None
 ) -> Iterator[str]:
     """`polled` and `baseline` are frequencies. `changed` is what has moved the plane since the baseline."""
     if (lowest := min(polled)) < _LOWEST_HZ:
         yield f'measure.frequencies_hz is in Hz: write "{lowest} MHz" if that is meant'
-    yield from fixture_doubts(settings.fixture)
+    yield from fixture_warnings(settings.fixture)
     if (loss_db := settings.fixture.loss_db) < 0:
         yield f"fixture.loss_db is a loss, so unless a gain is meant it has no minus sign: write {-loss_db:g}"
-    yield from _analysis_doubts(settings, polled)
+    yield from _analysis_warnings(settings, polled)
     for name, alarm in settings.alarms.items():
-        found = _threshold_doubts(alarm, _figure(settings, alarm.quantity), polled, baseline, changed)
-        yield from (f"alarms.{name}.{doubt}" for doubt in found)
+        found = _threshold_warnings(alarm, _figure(settings, alarm.quantity), polled, baseline, changed)
+        yield from (f"alarms.{name}.{warning}" for warning in found)
         if alarm.quantity == "foreign_db" and not (
             settings.interference or "foreign_db" in settings.quantities
         ):
@@ -104,3 +104,6 @@ def doubts(
     for name, output in settings.carriers.items():
         if unpolled := set(output.frequencies_hz or ()) - set(polled):
             yield f"{name}.frequencies_hz: {min(unpolled)} Hz is not polled"
+
+
+doubts, fixture_doubts = warnings_about, fixture_warnings  # their released names

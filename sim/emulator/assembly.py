@@ -1,4 +1,4 @@
-"""Wires the emulated ATmega to its parts as docs/build.md does, and the parts to a simulated board."""
+"""Wires the emulated ATmega to its parts as docs/board/build.md does, and the parts to a simulated board."""
 
 from collections import deque
 from collections.abc import Sequence

@@ -15,7 +15,7 @@ from calib.sensing import cable, resonance, sweep
 from calib.sensing.cable import terms
 from hw.lines import LinesDriver
 
-PAGE = Path(__file__).parents[2] / "docs/library.md"
+PAGE = Path(__file__).parents[2] / "docs/reference/library.md"
 FIRST, *FURTHER = re.findall(r"```python\n(.*?)```", PAGE.read_text(), re.DOTALL)
 
 

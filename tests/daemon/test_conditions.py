@@ -38,7 +38,7 @@ def manual_row(one):
 
 
 def test_the_manual_has_the_table_and_every_flags_bit():
-    page = (Path(__file__).parents[2] / "docs/conditions.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/running/conditions.md").read_text()
     assert "\n".join(map(manual_row, Condition)) in page
     assert [flag.name for flag in Quality if f"| {flag.value} | `{flag.name}` |" not in page] == []
 

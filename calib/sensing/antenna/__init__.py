@@ -20,7 +20,7 @@ class AntennaSettings(WithSpan):
     vswr: float = Field(USUAL_VSWR, gt=1, le=100, description="the VSWR at the edges of the matched band")
     band_hz: Band | None = Field(None, description="where to take the worst VSWR, by default everywhere")
 
-    def doubts(self, polled_hz: Reals) -> Iterator[str]:
+    def warnings(self, polled_hz: Reals) -> Iterator[str]:
         if self.band_hz and not covers(polled_hz, self.band_hz):
             yield "antenna.band_hz reaches past the frequencies that are polled, or past span_hz"
         elif self.band_hz and (gap := gap_within(gaps_in(polled_hz), *self.band_hz)):

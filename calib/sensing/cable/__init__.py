@@ -64,7 +64,7 @@ class CableSettings(Options):
     def scale_u95(self) -> float:
         return self.velocity_factor_percent / 100
 
-    def doubts(self, polled_hz: Reals) -> Iterator[str]:
+    def warnings(self, polled_hz: Reals) -> Iterator[str]:
         try:
             even_grid(polled_hz)
         except NoResult:

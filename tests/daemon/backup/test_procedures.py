@@ -1,4 +1,4 @@
-"""The commands in docs/procedures.md, as they are printed, on the real daemon and a simulated board."""
+"""Runs the commands in docs/running/procedures.md on the real daemon and a simulated board."""
 
 import csv
 import re
@@ -21,7 +21,7 @@ from tests.support.operator import Operator, attend
 from tests.support.plant import gamma, wait_for
 from tests.support.rig import DEVICE, Rig
 
-PAGE = (Path(__file__).parents[3] / "docs/procedures.md").read_text()
+PAGE = (Path(__file__).parents[3] / "docs/running/procedures.md").read_text()
 LIQUID = {"probe": {"static": 30, "optical": 30}}
 TABLES = {
     "permittivity": {},

@@ -112,7 +112,7 @@ def test_ctl_waits_out_the_first_calibration(new_rig):
 
 @pytest.mark.long
 def test_the_bring_up_page_works_as_typed(tmp_path):
-    page = (Path(__file__).parents[3] / "docs/bring-up.md").read_text()
+    page = (Path(__file__).parents[3] / "docs/board/bring-up.md").read_text()
     lines = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)).splitlines()
     with ExitStack() as running:
         broker = LocalBroker(tmp_path)

@@ -15,7 +15,7 @@ from calib import InputError
 from calib.formats.pair import read_pair
 from daemon.cli import sixport
 
-PAGE = Path(__file__).resolve().parents[3] / "docs" / "two-port.md"
+PAGE = Path(__file__).resolve().parents[3] / "docs/uses/two-port.md"
 FREQUENCIES = np.arange(20, 31) * 1e8
 S21 = 10 ** (-10 / 20) * np.exp(-2j * np.pi * FREQUENCIES * 400e-12)
 TRUE = {"s11": 0.1j, "s21": S21, "s22": -0.08}

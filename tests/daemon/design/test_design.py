@@ -24,7 +24,7 @@ from tests.support.junction_files import junction_file
 GOOD = np.array([1.6, 1.6 * np.exp(2.1j), 1.6 * np.exp(4.2j), 20])
 IN_A_LINE = np.array([1.5, -1.5, 3, 20]) + 0j
 FREQ = 900_000_000
-PAGE = Path(__file__).parents[3] / "docs" / "design.md"
+PAGE = Path(__file__).parents[3] / "docs/board/design.md"
 
 
 def design(*arguments):

@@ -229,5 +229,5 @@ def test_an_hour_of_refusals_takes_a_few_lines_that_count_them_all(caplog):
 
 
 def test_the_manual_lists_the_alarms_in_the_order_of_their_addresses():
-    page = (Path(__file__).parents[3] / "docs/plc.md").read_text()
+    page = (Path(__file__).parents[3] / "docs/uses/plc.md").read_text()
     assert tuple(re.findall(r"`(\w+)`", re.search(r"\| 20 \+ k \|.*", page)[0])) == BUILT_IN

@@ -1,4 +1,4 @@
-"""The set-ups of docs/setups.md: the page against the example files, and each demo from start to alarm."""
+"""The set-ups of docs/uses/setups.md: the page against the example files, and each demo to its alarm."""
 
 import re
 import shlex
@@ -20,7 +20,7 @@ from daemon.mqtt.embedded_broker import free_port
 from tests.support import plant
 from tests.support.plc import Plc
 
-PAGE = (Path(__file__).parents[3] / "docs/setups.md").read_text()
+PAGE = (Path(__file__).parents[3] / "docs/uses/setups.md").read_text()
 QUICK = "from daemon.cli import demo, main; demo.story.INTERVAL_S = 0.15; main()"
 
 
