@@ -42,7 +42,7 @@ class Point:
     law: Refinement | None = None  # of a declared law, at this frequency
 
     def u95_over(self, gamma: Complexes) -> Reals:
-        """The u95 that these loads would get, from the relative noise and the junction's own errors."""
+        """Predicts the u95 of these loads, from the relative noise and the junction's own errors."""
         powers, count = monomials(gamma) @ self.matrix.T, len(self.matrix)
         solution = Solution(
             Inverse.of(self.matrix[None]), powers.T, self.noise.variance(powers, np.zeros(count)).T
@@ -57,14 +57,15 @@ class Drift(Protocol):
     def corrected(
         self, rows: Integers, freq_hz: Reals, volts: Reals, without: int | None
     ) -> tuple[Powers, Reals]:
-        """The powers and the junction's matrices as they are now."""
+        """Returns the powers and the junction's matrices, both corrected for the drift."""
 
     def spread(
         self, rows: Integers, solution: Solution, level: Reals, known: Spread, sound: Mask
     ) -> tuple[Spread, Spread]:
-        """What adds to the `known` errors of the readings just corrected: foreseen, and merely suspected.
+        """Returns the errors that drift adds to the `known` ones: those foreseen, and those merely suspected.
 
-        The residual is judged against the first, but not the second, which it may itself have raised.
+        They are of the readings just corrected. The residual is judged against the first, but not the second,
+        which it may itself have raised.
         """
 
 
@@ -84,7 +85,10 @@ class _Stack:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Calibration:
-    """Made by `calibrate`, or loaded from a file. `failures` gives the cause for each frequency left out."""
+    """All that turns a board's readings into Γ, at each of its frequencies.
+
+    It is made by `calibrate`, or loaded from a file. `failures` gives the cause for each frequency left out.
+    """
 
     id: str
     created: str
@@ -106,7 +110,10 @@ class Calibration:
 
     @cached_property
     def plane(self) -> Plane:
-        """Only the daemon states `average`, and so knows that the standards were the board's own."""
+        """The reference plane of the Γ that this calibration gives.
+
+        Only the daemon states `average`, and so knows that the standards were the board's own.
+        """
         if self.transfer:
             plane = Plane("connector", self.transfer.origin, self.board_serial)
         elif self.by_hand or self.average is None:
@@ -132,7 +139,7 @@ class Calibration:
         return int(self._stack.matrices.shape[1])
 
     def summary(self) -> dict[str, Any]:
-        """Figures of merit, each at the frequency where it is worst."""
+        """Returns the figures of merit, each at the frequency where it is worst."""
         worst: dict[str, float] = {}
         for point in self.points.values():
             for name, value in point.figures.items():
@@ -147,7 +154,7 @@ class Calibration:
         }
 
     def at(self, freq_hz: Reals | Integers) -> tuple[Reals, Noise]:
-        """The junction's matrix and the noise, for each of these calibrated frequencies."""
+        """Returns the junction's matrix and the noise, for each of these calibrated frequencies."""
         index = np.searchsorted(self._stack.frequencies, freq_hz)
         return self._stack.matrices[index], Noise(*self._stack.noise[index].swapaxes(0, 1))
 
@@ -156,13 +163,14 @@ class Calibration:
         return q_points(self._stack.matrices)
 
     def gamma_of_powers(self, freq_hz: Integers, powers: Reals) -> Complexes:
+        """Solves rows of linear powers for Γ alone, with no checks and no correction for drift."""
         matrices, noise = self.at(freq_hz)
         return Solution(
             Inverse.of(matrices), powers.T, noise.variance(powers, np.zeros(self.detectors)).T
         ).gamma
 
     def powers(self, freq_hz: Reals | Integers, values: Reals, without: int | None = None) -> Powers:
-        """Of readings at calibrated frequencies."""
+        """Converts readings at calibrated frequencies to linear powers, by the detectors' curves."""
         powers, laws = self._detectors.powers(values, without), self._stack.laws
         if laws is None:
             return powers
@@ -170,7 +178,7 @@ class Calibration:
         return powers.refined(Refinement(laws.shift[index], laws.root[index]))
 
     def unknown_leak(self, values: Reals, without: int | None) -> Reals:
-        """See `Linearization.unknown_leak`."""
+        """Returns the standard deviation, in volts, of what the failed channel leaks into each other one."""
         law = self.linearization
         return law.unknown_leak(values, without) if law else np.zeros(values.shape)
 
@@ -184,7 +192,7 @@ class Calibration:
         return self._waves.obstacle
 
     def noisier_at(self, average: int | None) -> float:
-        """The factor on the noise's variance, for readings of fewer conversions than the calibration's."""
+        """Returns the factor on the noise's variance, for a lower `average` than the calibration's."""
         return max(1.0, self.average / average) if self.average and average else 1.0
 
     def measure(
@@ -200,7 +208,7 @@ class Calibration:
         without: int | None = None,
         foreign: bool = False,
     ) -> Measurement:
-        """Γ for each row of volts, or of powers if `linear`. A bad reading is flagged, not refused.
+        """Computes Γ for each row of volts, or of powers if `linear`. A bad reading is flagged, not refused.
 
         `flags` are the board's. An `average` below the calibration's widens the noise to match.
         Without `drift`, which a `Tracker` supplies, the board is taken to be as it was at calibration.
@@ -255,6 +263,7 @@ class Calibration:
         without: int | None,
         cleans: bool,
     ) -> None:
+        """Computes Γ, u95 and the flags of one `block` of readings, and writes them into `result`."""
         stack = self._stack
         freq_hz = stack.frequencies[index]
         if (index == index[0]).all():
@@ -319,7 +328,10 @@ class Calibration:
 def references_of(
     calibration: Calibration, capture: Capture, values: Reals | None = None
 ) -> References | None:
-    """From the capture that it was solved from. `values` are the capture's, less the drift during it."""
+    """Records how each load read in the capture that a calibration was solved from, or None if none did.
+
+    `values` are the capture's, less the drift during it.
+    """
     rows = np.isin(capture.freq_hz, calibration.frequencies) & capture.sound()
     if not rows.any() or capture.detectors != calibration.detectors:
         return None
@@ -330,11 +342,12 @@ def references_of(
 
 
 def widening_for(residual: Reals) -> Reals:
-    """Detectors that disagree are worse than their noise, and u95 grows with that."""
+    """Returns the factor by which u95 grows, since detectors that disagree are worse than their noise."""
     return np.asarray(np.fmax(1, residual / _USUAL_RESIDUAL))
 
 
 def _column(name: str, given: ArrayLike, count: int) -> Reals:
+    """Returns one value for each reading, from a single value or from that many."""
     column = np.asarray(given, dtype=float)
     if column.shape not in ((), (count,)):
         raise InputError(f"there are {count} readings, but {column.size} of {name}")
@@ -342,5 +355,5 @@ def _column(name: str, given: ArrayLike, count: int) -> Reals:
 
 
 def _bits(*conditions: tuple[Quality, Any]) -> Integers:
-    """For each reading, the flags whose condition is true or not 0 there."""
+    """Returns, for each reading, the flags whose condition is true or not 0 there."""
     return np.asarray(sum((condition != 0) * flag.value for flag, condition in conditions), dtype=np.int64)

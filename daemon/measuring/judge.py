@@ -1,4 +1,28 @@
-"""Weighs the evidence on one calibration: its readings over time, its rounds and its checks."""
+"""Weighs the evidence on one calibration, and says which doubts stand against it.
+
+One reading is checked by `calib`. What shows only over time is left to five watchers, which know nothing of
+each other. `Judge` feeds them, and passes each one's finding to those that depend on it.
+
+    watcher            evidence                        finding
+    Tracking           rounds of the internal loads    the drift to correct, or that it is lost
+    FrozenWatch        values that repeat exactly      a converter has stopped
+    DeadDetectorWatch  which three detectors agree     one detector has failed, or has recovered
+    Disagreement       residuals, and rounds           the board has drifted, or a foreign wave comes in
+    WaveCheck          waves taken out, and rounds     what is taken out really is a wave
+
+A batch of readings goes first to `weigh_detectors`, since dropping a detector changes its Γ, and then to
+`weigh_readings`. The watchers meet in these rules:
+
+- A fault is blamed on one cause. A reading that is clipped, unlocked, weak, out of range or frozen is no
+  evidence of drift, and one that has such a flag already is none of a frozen converter.
+- A detector that alone is frozen is dropped like a dead one, and stays out until its values move.
+- Three detectors cannot disagree, so while one is out, the doubts about drift and waves wait.
+- Drift and a wave look alike in a reading, but the internal loads see only drift. So either calls for a
+  round, and its verdict goes to every watcher.
+
+`doubts` is what must outlast a restart. `conditions` names it for the table in `daemon/conditions.py`, from
+which the flags and the alarms follow.
+"""
 
 from collections.abc import Collection, Sequence
 
@@ -21,7 +45,10 @@ _EXPLAINED = int(Quality.CLIPPED | Quality.UNLOCKED | Quality.WEAK | Quality.OUT
 
 
 class Judge:
-    """It starts from the `doubts` that stood before. Flags and alarms both follow from `conditions`."""
+    """Holds the watchers of one calibration, which start from the `doubts` that stood against it before.
+
+    `foreign` says that foreign waves are to be taken out of the readings.
+    """
 
     def __init__(self, tracking: Tracking, doubts: Doubts, *, foreign: bool = False) -> None:
         calibration = tracking.tracker.calibration
@@ -40,6 +67,7 @@ class Judge:
 
     @property
     def doubts(self) -> Doubts:
+        """What the watchers now hold against the calibration, in the form that is stored."""
         return Doubts.model_construct(
             drifting=self._disagreement.monitor.drifting,
             interfered=self._disagreement.interfered,
@@ -51,6 +79,7 @@ class Judge:
         )
 
     def conditions(self) -> Causes:
+        """Returns the conditions that stand, each with its cause in words."""
         doubts, causes = self.doubts, {}
         dead = doubts.dead_detector
         if frozen := ", ".join(str(index + 1) for index in doubts.frozen):
@@ -71,15 +100,16 @@ class Judge:
 
     @property
     def doubts_a_wave(self) -> bool:
-        """Whether one is being taken out that no round has yet shown to be a wave."""
+        """Whether a wave is being taken out of the readings that no round has yet confirmed."""
         return self._waves.unvouched and self.tracking.makes_rounds
 
     def flags(self, now: float) -> int:
-        """Those that every reading gets at this time."""
+        """Returns the quality flags that every reading gets at this time, from the standing conditions."""
         unchecked = self.tracking.state(now) == "unchecked" or self.doubts_a_wave
         return flags_of(self.conditions()) | Condition.UNCHECKED.flag * unchecked
 
     def weigh_round(self, taken: RoundTaken, average: int) -> None:
+        """Lets the tracker learn from a round of the internal loads, and tells each watcher the verdict."""
         if self._dead.weigh_round(taken.capture, average, self.doubts.frozen):
             self.tracking.detectors_changed()
         if verdict := self.tracking.learn(taken, average, self._dead.dead):
@@ -91,17 +121,21 @@ class Judge:
                 self._frozen.has_worked()
 
     def calls_for_round(self, now: float, temp_c: float | None) -> bool:
-        """What was taken out as a wave, or passes for one, may be drift. Only the loads can tell."""
-        doubted = self._waves.calls_for_round or self._disagreement.monitor.drifting
-        return doubted or self.tracking.calls_for_round(now, temp_c)
+        """Says whether a round is needed: for tracking, or to tell drift from a foreign wave."""
+        unexplained = self._waves.calls_for_round or self._disagreement.monitor.drifting
+        return unexplained or self.tracking.calls_for_round(now, temp_c)
 
     def weigh_verification(self, failure: str | None) -> None:
+        """Records the outcome of `verify`: why it failed, or None if it passed."""
         self._failed_verification = failure
         if not (failure or self.tracking.makes_rounds):
             self.tracking.lost = None  # no round will ever come to clear it
 
     def weigh_detectors(self, batch: Sequence[Acquired], result: Measurement) -> bool:
-        """Returns whether one was dropped or taken back, so that the batch must be converted again."""
+        """Drops a detector that has failed, or takes back one that has recovered.
+
+        Returns True if it did, since the batch must then be converted again.
+        """
         freq_hz = np.array([raw.freq_hz for raw in batch])
         volts = np.array([raw.sample.volts for raw in batch])
         changed = self._dead.update(freq_hz, volts, result.quality, self.doubts.frozen)
@@ -110,7 +144,10 @@ class Judge:
         return changed
 
     def weigh_readings(self, batch: Sequence[Acquired], result: Measurement, average: int) -> None:
-        """Adds flags to `result`. A doubt that arises or ends within the batch holds for all of it."""
+        """Shows a batch of readings to the watchers, and adds the flags of their doubts to `result`.
+
+        A doubt that arises or ends within the batch holds for all of it.
+        """
         now = batch[-1].steady_s
         before = self.flags(now)
         self._weigh_repeats(batch, result, average)
@@ -123,6 +160,7 @@ class Judge:
         result.quality[:] |= flags
 
     def _weigh_repeats(self, batch: Sequence[Acquired], result: Measurement, average: int) -> None:
+        """Shows the readings to `FrozenWatch`, and flags those in which it suspects a detector in use."""
         noisier = self.tracking.tracker.calibration.noisier_at(average)
         for index, raw in enumerate(batch):
             if self._frozen and result.quality[index] & _EXPLAINED:
@@ -133,6 +171,7 @@ class Judge:
                     result.quality[index] |= Condition.REPEATED.flag
 
     def _weigh_residuals(self, batch: Sequence[Acquired], result: Measurement, now: float) -> None:
+        """Shows `Disagreement` the residual of each reading that has no other known fault."""
         assert result.surplus is not None and result.foreign is not None
         residuals = np.where(result.foreign > 0, 0.0, result.residual)  # without the wave, they agree
         # A strong wave widens u95 until the reading counts as weak, though its signal is not.
@@ -144,6 +183,9 @@ class Judge:
                 self._disagreement.add(freq_hz, float(residuals[index]), surplus=surplus, now=now)
 
     def frequencies_changed(self, polled: Collection[int] | None) -> None:
-        """A frequency that is no longer polled could never clear its drift, so the others must do that."""
+        """Notes which frequencies are now polled, and pools the evidence of drift that each had by itself.
+
+        A frequency that is no longer polled could never clear its drift, so the others must do that.
+        """
         self._polled = None if polled is None else set(polled)
         self._disagreement.monitor = DriftMonitor(drifting=self._disagreement.monitor.drifting)
