@@ -85,7 +85,10 @@ def test_a_torn_log_gives_its_whole_rows(saved, end):
 
 @st.composite
 def damaged(draw, header, width, separator):
-    """Five rows, of which one has a number dropped, doubled or cut in two; or the file is cut short."""
+    """Five rows, of which one has a number dropped, doubled or cut in two; or the file is cut short.
+
+    Returns the text, and the true values of each row that it holds in whole or in part.
+    """
     rng = np.random.default_rng(draw(st.integers(0, 99)))
     truth = np.column_stack([1e9 * np.arange(1, 6), rng.uniform(0.1, 0.9, (5, width - 1)).round(4)])
     form = draw(st.sampled_from(["{:.4f}", "{:.6e}"]))
@@ -99,16 +102,21 @@ def damaged(draw, header, width, separator):
         "torn": [word],
     }[how]
     text = header + "".join(separator.join(row) + "\n" for row in rows)
-    return text[: -draw(st.integers(1, 2 * len(text) // 7))] if how == "torn" else text, truth
+    if how == "torn":
+        text = text[: -draw(st.integers(1, 2 * len(text) // 7))]
+    return text, truth[: len(text.splitlines()) - 1]
 
 
 def right_or_refused_by_line(read, truth):
+    """`read` gives the rows, and why it left out the last one, if it did. No other may be missing."""
     try:
-        found = np.array(read())
+        found, torn = read()
     except InputError as error:
         assert ", line " in str(error)
-    else:
-        assert found == pytest.approx(truth[: len(found)])
+        return
+    if torn:
+        assert f", line {len(truth) + 1}:" in str(torn)
+    assert np.array(found) == pytest.approx(truth[:-1] if torn else truth)
 
 
 @seeded
@@ -118,7 +126,11 @@ def right_or_refused_by_line(read, truth):
     )
 )
 def test_a_damaged_table_is_never_misread(saved, case):
-    right_or_refused_by_line(lambda: rows_of(Readings(saved("r.csv", case[0]))), case[1])
+    def read():
+        readings = Readings(saved("r.csv", case[0]))
+        return rows_of(readings), readings.torn
+
+    right_or_refused_by_line(read, case[1])
 
 
 @seeded
@@ -129,7 +141,7 @@ def test_a_damaged_touchstone_file_is_never_misread(saved, case):
         path = saved("d.s1p" if one_port else "d.s2p", case[0])
         parameters = [read_touchstone(path)] if one_port else read_two_port(path)[0]
         values = np.column_stack([parameter.gamma for parameter in parameters])
-        return np.column_stack([parameters[0].freq_hz, values.view(float)])
+        return np.column_stack([parameters[0].freq_hz, values.view(float)]), None
 
     right_or_refused_by_line(read, case[1])
 

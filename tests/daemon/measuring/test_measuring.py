@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 
 from calib import Quality
+from tests.simulation.story import running
+from tests.simulation.uses import Feeder
 from tests.support.plant import gamma, sixport, wait_for
 from tests.support.rig import DEVICE
 
@@ -79,15 +81,28 @@ def test_two_daemons_cannot_share_a_state_folder(rig):
     assert "another sixport daemon" in second.stderr
 
 
-def test_steady_polling_writes_nothing(rig):
-    def files():
-        return {path: path.stat().st_mtime_ns for path in rig.daemon.state.rglob("*")}
+def files_in(folder):
+    return {path.relative_to(folder): path.stat().st_mtime_ns for path in folder.rglob("*")}
 
+
+def test_steady_polling_writes_nothing():
+    """On the turned clock, since to a real daemon a starved machine is a slow broker, and so an outage."""
+    with running(1, {"tracking": {"enabled": True}}, use=Feeder(), loads="full") as story:
+        story.restart(lambda: story.plant.config.pop("history"))
+        story.wait(10)
+        state, counts = story.plant.config["state_dir"], story.oracle.counts
+        files, readings = files_in(state), counts["readings"]
+        story.wait(130)
+        assert counts["readings"] > readings + 300
+        assert Path("state.json") in files
+        assert files_in(state) == files
+
+
+def test_a_real_broker_is_prompt_enough_to_need_no_spool(rig):
     def quiet_spell():
-        before = files()
+        before = files_in(rig.daemon.state)
         mqtt.fresh(50)
-        return files() == before
+        return files_in(rig.daemon.state) == before
 
     mqtt = rig.start()
-    # A starved test machine is a slow broker, for which the spool is rightly used.
     wait_for(quiet_spell, "50 readings without a write")
