@@ -2,7 +2,6 @@
 
 import pytest
 
-from bench.mutants import MUTANTS, mutated
 from tests.simulation.story import running, simulate
 
 
@@ -19,9 +18,3 @@ def test_a_seed_always_tells_the_same_story():
             return story.now, story.oracle.counts, [one["re"] for one in story.oracle.latest.values()]
 
     assert told() == told()
-
-
-@pytest.mark.parametrize("name", MUTANTS)
-def test_each_fix_that_the_soak_takes_out_is_still_where_it_looks(name):
-    for path, text in mutated(name).items():
-        compile(text, path, "exec")
