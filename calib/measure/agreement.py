@@ -1,4 +1,4 @@
-"""Whether a recalibration from a board's own loads gives the same Γ as the calibration before it.
+"""Checks that a recalibration from a board's own loads gives the same Γ as the calibration before it.
 
 A fit takes its standards as exact, so one that has changed moves every Γ and leaves no misfit. Two things
 can show it. The old calibration, tracked to the present, reads the same volts differently. And the board's
@@ -33,7 +33,7 @@ _WEAKEST = 0.4  # of the old level. A level sweep ends about that far above the 
 
 
 class Agreement(NamedTuple):
-    """What the comparison found. With no `objection`, there may just have been nothing to compare."""
+    """The outcome of `compare`. `objection` is None also where there was nothing to compare."""
 
     objection: str | None
     confirmed: bool  # both read the same volts alike, and sharply enough to show another plane
@@ -41,6 +41,8 @@ class Agreement(NamedTuple):
 
 
 class _Difference(NamedTuple):
+    """How far one load's Γ has moved at one frequency (`size`), and how far it may (`limit`)."""
+
     load: str
     freq_hz: int
     size: float
@@ -57,16 +59,19 @@ def compare(
     suspects: Collection[str] = (),
     load_u95: float = LOAD_U95,
 ) -> Agreement:
-    """`new` was solved from `capture` with these `standards`. `suspects` are known to have changed."""
-    frequencies = _shared(old, new)
+    """Checks whether `new` agrees with `old`, by the two tests that the module describes.
+
+    `new` was solved from `capture` with these `standards`. `suspects` are loads known to have changed.
+    """
+    frequencies = _frequencies_to_compare(old, new)
     inherited = old.lineage.witnesses if old.lineage else {}
     kept = {freq_hz: loads for freq_hz, loads in inherited.items() if freq_hz in new.points}
-    then = kept or _witnesses(old, frequencies)
+    then = kept or _loads_as_calibrated(old, frequencies)
     lineage = Lineage(old.plane.standards, then)
     if not frequencies:
         return Agreement(f"{min(suspects)} has changed" if suspects else None, False, lineage)
 
-    shifts = list(_common_shifts(then, _witnesses(new, then), standards))
+    shifts = list(_common_shifts(then, _loads_as_calibrated(new, then), standards))
     read = capture.only(capture.at_usual_level() & np.isin(capture.freq_hz, frequencies))
     tracker = Tracker(old, load_u95=load_u95)
     verdict = tracker.learn(_as_round(read, capture), 0.0, average=new.average)
@@ -81,7 +86,7 @@ def compare(
     reading = _objection(differences)
     confirmed = not reading and bool(median([one.limit for one in differences]) <= _SHARP)
 
-    # An old calibration that has lost the board is wrong itself, and has no say if others can vouch.
+    # An old calibration that has lost the board is wrong itself, and is overruled if other loads can check.
     if shifts:
         overruled = not verdict.accepted and not any(shift.blurred for shift in shifts)
     else:
@@ -91,8 +96,11 @@ def compare(
 
 
 def redefined(old: Calibration, new: Calibration, standards: Mapping[str, Standard]) -> set[str]:
-    """The standards to which the kit now gives another value than `old` took them to have."""
-    seen = _witnesses(old, _shared(old, new))
+    """Returns the standards to which the kit now gives another value than `old` took them to have.
+
+    A standard that cannot be compared counts as redefined.
+    """
+    seen = _loads_as_calibrated(old, _frequencies_to_compare(old, new))
 
     def is_as_it_was(name: str, freq_hz: int) -> bool:
         re, im, u95 = seen[freq_hz].get(name, (math.nan,) * 3)
@@ -102,8 +110,11 @@ def redefined(old: Calibration, new: Calibration, standards: Mapping[str, Standa
 
 
 def decline(old: Calibration, new: Calibration, capture: Capture) -> str | None:
-    """How `new` is much poorer than `old`, as when the source was weak while it was made."""
-    frequencies = _shared(old, new)
+    """Says how `new` is much poorer than `old`, in u95 or in signal level, or returns None if it is not.
+
+    A usual cause is a source that was weak while `capture`, from which `new` was solved, was taken.
+    """
+    frequencies = _frequencies_to_compare(old, new)
     if not frequencies:
         return None
     before, now = (
@@ -130,7 +141,7 @@ def decline(old: Calibration, new: Calibration, capture: Capture) -> str | None:
     return None
 
 
-def _shared(old: Calibration, new: Calibration) -> list[int]:
+def _frequencies_to_compare(old: Calibration, new: Calibration) -> list[int]:
     return spread_over(set(old.points) & set(new.points))
 
 
@@ -142,6 +153,7 @@ def spread_over(frequencies: Iterable[int]) -> list[int]:
 
 
 def _objection(differences: list[_Difference]) -> str | None:
+    """Describes the difference that most exceeds its limit, or returns None if all are within theirs."""
     worst = max(differences, key=lambda difference: difference.size / difference.limit, default=None)
     if worst is None or worst.size <= worst.limit:
         return None
@@ -149,7 +161,8 @@ def _objection(differences: list[_Difference]) -> str | None:
 
 
 def _as_round(read: Capture, whole: Capture) -> Capture:
-    """One reading of each load at each frequency, and one of the dark, as the tracker expects."""
+    """Makes a round for the tracker: one row of `read` for each load and frequency, and a dark one of
+    `whole`."""
     firsts = np.unique(groups_of(read.load, read.freq_hz), return_index=True)[1]
     dark = np.flatnonzero(whole.load == DARK)[:1]
     columns = (
@@ -160,6 +173,7 @@ def _as_round(read: Capture, whole: Capture) -> Capture:
 
 
 def _unwidened(result: Measurement) -> Measurement:
+    """Undoes the widening of u95 that a large residual has caused."""
     u95 = result.u95 / widening_for(result.residual)
     return Measurement(result.gamma, u95, result.residual, result.quality)
 
@@ -167,7 +181,10 @@ def _unwidened(result: Measurement) -> Measurement:
 def _differences(
     read: Capture, before: Measurement, after: Measurement, suspects: Collection[str]
 ) -> Iterator[_Difference]:
-    """Between the means of what two calibrations make of the same volts. A suspect gets no leeway."""
+    """Yields, by load and frequency, the mean distance between two calibrations' Γ for the same volts.
+
+    A load among the `suspects` gets no leeway beyond u95.
+    """
     group, change = groups_of(read.load, read.freq_hz), after.gamma - before.gamma
     for number in sorted(set(group[np.isfinite(change)].tolist())):
         rows = np.flatnonzero((group == number) & np.isfinite(change))
@@ -176,8 +193,8 @@ def _differences(
         yield _Difference(load, int(read.freq_hz[rows[0]]), float(abs(change[rows].mean())), limit)
 
 
-def _witnesses(calibration: Calibration, frequencies: Collection[int]) -> Witnesses:
-    """The loads as this calibration saw them when it was made."""
+def _loads_as_calibrated(calibration: Calibration, frequencies: Collection[int]) -> Witnesses:
+    """Returns each load's Γ and u95, by frequency, from the powers that the calibration stored of it."""
     if (references := calibration.references) is None:
         return {}
     seen = {}
@@ -195,7 +212,10 @@ def _witnesses(calibration: Calibration, frequencies: Collection[int]) -> Witnes
 
 
 def _common_shifts(then: Witnesses, now: Witnesses, standards: Collection[str]) -> Iterator[_Difference]:
-    """How far each load has moved by the change that the witnesses have in common."""
+    """Yields how far each load has moved, at each frequency, by the change that the witnesses share.
+
+    A frequency with too few witnesses is skipped.
+    """
     for freq_hz in now:
         names = sorted(set(then[freq_hz]) & set(now[freq_hz]))
         witness = np.array([name not in standards for name in names], dtype=bool)
@@ -210,12 +230,13 @@ def _common_shifts(then: Witnesses, now: Witnesses, standards: Collection[str]) 
 
 
 def _columns(loads: Mapping[str, tuple[float, float, float]], names: list[str]) -> tuple[Complexes, Reals]:
+    """Returns the Γ and the u95 of the named loads, as two arrays."""
     re, im, u95 = np.array([loads[name] for name in names]).T
     return re + 1j * im, u95
 
 
 def _smooth_part(gamma: Complexes, moved: Complexes, used: Integers) -> tuple[Complexes, Reals]:
-    """The least-squares δ(Γ) = a + b·Γ + c·Γ² through the loads `used`, and its standard error, at each Γ.
+    """Fits δ(Γ) = a + b·Γ + c·Γ² to how the loads `used` have `moved`. Returns δ and its sigma at each Γ.
 
     That is the form of a small change in a bilinear map, such as a changed standard or plane makes. A
     witness that has itself changed does not follow it, so those that fit worst are left out.

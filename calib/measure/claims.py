@@ -1,4 +1,4 @@
-"""What a load reads like, and whether a change of cable can explain that.
+"""Tests a claim of what is on the connector: what the load reads like, and whether a cable explains that.
 
 A calibration that was made at another place on the line reads a load of true reflection g as
 
@@ -20,7 +20,7 @@ from calib.measure.verification import COVERAGE
 ALIKE = 0.05  # in Γ, beyond the uncertainties: far above what reconnecting a load does
 _NEARER = 2.0  # a rival must be this many times nearer than what is claimed
 _STRONG = 0.5  # the least |Γ| of a load that shows the round trip
-REPEATS_TO = 0.02  # likewise: several times what a worn connector repeats to
+REPEATS_TO = 0.02  # in Γ, beyond the uncertainties: several times what a worn connector repeats to
 # A load may be this far from what the others predict, and further by twice their change, up to the most.
 # The mismatch of a poor cable with its adapters, 0.12 at each end, explains the most.
 _LEAST_SLACK, _MOST_SLACK = 0.1, 0.6
@@ -39,24 +39,29 @@ class Trace:
     u95: Reals
 
     def apart(self, other: "Trace") -> float:
-        """The RMS distance, which is NaN if no frequency is known in both."""
+        """Returns the RMS distance between the traces, or NaN if no frequency is known in both."""
         return _rms(self.gamma - other.gamma)
 
     def blur(self, other: "Trace") -> float:
-        """The distance that the two uncertainties explain."""
+        """Returns the RMS distance that the two traces' uncertainties could explain."""
         return COVERAGE * _rms(np.hypot(self.u95, other.u95))
 
     def is_like(self, other: "Trace") -> bool:
+        """Returns whether the traces are near enough, given their uncertainties, to be of the same load."""
         return self.apart(other) <= ALIKE + self.blur(other)
 
 
 def _rms(values: Complexes | Reals) -> float:
+    """Returns the RMS size of the finite values, or NaN if there are none."""
     known = np.abs(values[np.isfinite(values)])
     return math.sqrt(np.mean(known**2)) if len(known) else math.nan
 
 
 def likest(read: Trace, rivals: Mapping[str, Trace], claimed: Trace | None = None) -> str | None:
-    """The rival that `read` is most like, if any, provided that it is much nearer than the `claimed`."""
+    """Names the load among `rivals` that `read` is most like, or returns None if it is like none.
+
+    If a load is `claimed`, a rival is named only if it is much nearer than that load.
+    """
     name = min(
         (name for name in rivals if read.is_like(rivals[name])),
         key=lambda name: read.apart(rivals[name]),
@@ -70,23 +75,31 @@ def likest(read: Trace, rivals: Mapping[str, Trace], claimed: Trace | None = Non
 
 @dataclass(frozen=True, eq=False)
 class Cable:
-    """The change of cable that some loads show. `change` is the furthest that one of them has moved."""
+    """A change of cable, as fitted to some loads: a load of true reflection g reads `offset + round_trip·g`.
+
+    `change` is the furthest that one of those loads has moved.
+    """
 
     offset: Complexes
     round_trip: Complexes
     change: float
-    scale: float  # of what the fit leaves out
+    scale: float  # a factor on the slack, since what the fit leaves out may shrink with the round trip
 
     def predicts(self, true: Trace) -> Trace:
+        """Returns how a load of this `true` Γ would read through the cable."""
         return Trace(self.offset + self.round_trip * true.gamma, true.u95)
 
     def explains(self, read: Trace, true: Trace, least_slack: float = _LEAST_SLACK) -> bool:
+        """Returns whether `read` is near enough to how the `true` load would read through the cable.
+
+        It is also True if the two have no frequency in common.
+        """
         slack = self.scale * min(least_slack + 2 * self.change, _MOST_SLACK)
         return not read.apart(self.predicts(true)) > slack + read.blur(true)
 
 
 def cable_shown_by(pairs: list[tuple[Trace, Trace]]) -> Cable | None:
-    """Fits m = e00 + t·g to loads, each as it reads and as it is. None if they cannot show t.
+    """Fits m = e00 + t·g to loads given as (read, true). Returns None if none reflects enough to show t.
 
     One load gives t alone, with e00 taken as 0. Two that lie well apart give both, and what is then left,
     from e11, shrinks with t.
@@ -104,7 +117,7 @@ def cable_shown_by(pairs: list[tuple[Trace, Trace]]) -> Cable | None:
 
 
 def off_a_line(freq_hz: Reals, round_trip: Complexes) -> float:
-    """The RMS angle between `round_trip` and the nearest exp(−2πj·f·τ), over all delays τ of either sign.
+    """Returns the RMS angle between `round_trip` and the nearest exp(−2πj·f·τ), for τ of either sign.
 
     Only those delays are tried that fit at the middle frequency. One frequency is always on a line, and so
     are a few that lie close together or at irregular steps.
@@ -120,13 +133,16 @@ def off_a_line(freq_hz: Reals, round_trip: Complexes) -> float:
 
 
 def line_explains(freq_hz: Reals, read: Trace, true: Trace) -> bool:
-    """Whether some line, put in or taken out, would make this one load read so."""
+    """Returns whether adding or removing some length of line would turn the `true` phase into that `read`.
+
+    It is False for a load that reflects too little to tell.
+    """
     with np.errstate(all="ignore"):
         return _rms(true.gamma) > _STRONG and off_a_line(freq_hz, read.gamma / true.gamma) < _OFF_A_LINE
 
 
 def are_swapped(freq_hz: Reals, one: tuple[Trace, Trace], other: tuple[Trace, Trace]) -> bool:
-    """Whether two opposite loads, each given as it reads and as it is claimed to be, have changed places.
+    """Returns whether two opposite loads, each given as (read, claimed), have changed places.
 
     Their difference gives t = (m₁ − m₂) / (g₁ − g₂), free of mismatch to first order. A swap turns that into
     −t, which is half a turn at every frequency, and no line does that.
@@ -140,7 +156,10 @@ def are_swapped(freq_hz: Reals, one: tuple[Trace, Trace], other: tuple[Trace, Tr
 
 
 def has_size_of(read: Trace, true: Trace) -> bool:
-    """Whether a load on the connector could read so from the switch. Only its size outlasts that way."""
+    """Returns whether the `true` load, on the connector, could give the |Γ| that is `read` at the switch.
+
+    Only sizes are compared, since the line from the switch to the connector turns the phase.
+    """
     size, own = np.abs(read.gamma), np.abs(true.gamma)
     known = np.isfinite(size + own)
     fits = (size > _LEAST_ROUND_TRIP * own - _MISMATCH) & (size < own + _MISMATCH)
@@ -148,9 +167,9 @@ def has_size_of(read: Trace, true: Trace) -> bool:
 
 
 def sense_of_sweep(sweep: Trace) -> int:
-    """−1 if Γ turns clockwise as the frequency rises, +1 if the other way, and 0 if that does not show.
+    """Returns −1 if Γ turns clockwise as the frequency rises, +1 if the other way, and 0 if unclear.
 
-    It shows if no step is over a quarter turn, and none goes back by more than the uncertainty.
+    The sense is clear if no step is over a quarter turn, and none goes back by more than the uncertainty.
     """
     known = np.isfinite(sweep.gamma) & (sweep.gamma != 0)
     gamma = sweep.gamma[known]

@@ -1,4 +1,4 @@
-"""From four powers to Γ, its uncertainty and the detectors' disagreement.
+"""Estimates Γ from four powers, with its uncertainty and the detectors' disagreement.
 
 The terms u = inverse @ powers are a level times (1, |Γ|², Re Γ, Im Γ), so consistent powers lie on the cone
 u0·u1 = u2² + u3². The most likely Γ belongs to the point of that cone that is nearest, in units of the noise.
@@ -24,24 +24,33 @@ _RULED_OUT = 14.0  # the excess χ² that rules a second solution out: it is the
 
 
 def _dot(left: Any, right: Any) -> Any:
+    """Returns each reading's dot product of two arrays of vectors, (k, n)."""
     return (left * right).sum(axis=0)
 
 
 def _times(matrices: Reals, vectors: Reals) -> Reals:
+    """Multiplies each reading's vector, (k, n), by its matrix, (k, k, n)."""
     return np.asarray(np.einsum("ijn,jn->in", matrices, vectors))
 
 
 def _gamma(terms: Reals) -> Complexes:
+    """Returns Γ = (u2 + j·u3) / u0 for each reading's terms u."""
     return np.asarray((terms[2] + 1j * terms[3]) / terms[0])
 
 
 def cone(inverse: Reals) -> Reals:
-    """Q = M⁻ᵀ·K·M⁻¹, where uᵀ·K·u = u2² + u3² − u0·u1. Consistent powers have pᵀ·Q·p = 0."""
+    """Returns the quadratic form Q for which consistent powers have pᵀ·Q·p = 0, given the junction's M⁻¹.
+
+    Q = M⁻ᵀ·K·M⁻¹, where uᵀ·K·u = u2² + u3² − u0·u1.
+    """
     return np.asarray(inverse.swapaxes(-1, -2) @ _CONE @ inverse)
 
 
 class Inverse(NamedTuple):
-    """M⁻¹ and Q, as (4, 4, n) or (4, 4, 1). A `missing` detector's row is one that completes the others."""
+    """The junction's inverse `matrix` M⁻¹ and its cone's `form` Q, each (4, 4, n), or (4, 4, 1) for all.
+
+    A `missing` detector's row of M is replaced by one at right angles to the others.
+    """
 
     matrix: Reals
     form: Reals
@@ -49,7 +58,7 @@ class Inverse(NamedTuple):
 
     @classmethod
     def of(cls, matrices: Reals, missing: int | None = None) -> Self:
-        """From (n, detectors, 4)."""
+        """Inverts the junction's matrices, (n, detectors, 4). Of three detectors, the fourth is `missing`."""
         if matrices.shape[1] == 3:
             matrices, missing = matrices[:, [0, 1, 2, 2]], 3
         norms = np.linalg.norm(matrices, axis=2, keepdims=True)
@@ -63,6 +72,7 @@ class Inverse(NamedTuple):
         return cls(np.moveaxis(inverse, 0, -1).copy(), np.moveaxis(cone(inverse), 0, -1).copy(), missing)
 
     def at(self, index: Integers) -> "Inverse":
+        """Selects the matrices at `index`. A single matrix serves all readings, and is returned as it is."""
         if self.form.shape[2] == 1:
             return self
         return Inverse(self.matrix[..., index], self.form[..., index], self.missing)
@@ -71,9 +81,10 @@ class Inverse(NamedTuple):
 def _project(
     inverse: Inverse, powers: Reals, variance: Reals, near: Reals | None = None
 ) -> tuple[Reals, Reals]:
-    """The powers q that minimize χ² = Σ (p − q)² / σ² subject to qᵀ·Q·q = 0, and the second root.
+    """Projects the powers p onto the cone. Returns the nearest point q and the second root, each (4, n).
 
-    By Lagrange, q = p − λ·σ²·Q·q. With the last pass's q on the right, the constraint is a quadratic in λ.
+    q minimizes χ² = Σ (p − q)² / σ² subject to qᵀ·Q·q = 0. By Lagrange, q = p − λ·σ²·Q·q. With the last
+    pass's q on the right, the constraint is a quadratic in λ.
     Given a point `near` the root of lesser |Γ|, that root is followed in place of the nearer one.
     """
     start = _times(inverse.form, powers)
@@ -96,13 +107,16 @@ def _project(
 
 
 def _magnitude(terms: Reals) -> Reals:
-    """|Γ|, or infinity for a negative level."""
+    """Returns |Γ| for each reading's terms, or infinity where the level is not positive."""
     return np.where(terms[0] > 0, np.hypot(terms[2], terms[3]) / terms[0], np.inf)
 
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """What a source of error does: E|ΔΓ|², E(ΔΓ²), and the variance of the constraint. Sources add."""
+    """The variances that a source of error causes: E|ΔΓ|², E(ΔΓ²), and that of the constraint pᵀ·Q·p.
+
+    The spreads of independent sources add.
+    """
 
     variance: Reals
     pseudo_variance: Complexes
@@ -110,7 +124,7 @@ class Spread:
 
     @classmethod
     def of(cls, moved: Reals) -> "Spread":
-        """From the shifts of Re Γ, Im Γ and the constraint, (3, n, M), by M independent errors."""
+        """Sums the shifts of Re Γ, Im Γ and the constraint, (3, n, M), that M independent 1σ errors cause."""
         real, imag, off_cone = moved
         xx, yy, xy, zz = (
             np.einsum("nm,nm->n", *pair)
@@ -120,7 +134,7 @@ class Spread:
 
     @classmethod
     def circular(cls, variance: float) -> "Spread":
-        """An error of Γ itself, which leaves the detectors in agreement."""
+        """Makes the spread of an error of Γ itself, alike in all directions, which no residual shows."""
         return cls(np.array(variance), np.array(0j), np.array(0.0))
 
     def __add__(self, other: "Spread") -> "Spread":
@@ -131,6 +145,7 @@ class Spread:
         )
 
     def times(self, factor: Reals) -> "Spread":
+        """Scales all three variances by `factor`."""
         return Spread(self.variance * factor, self.pseudo_variance * factor, self.constraint * factor)
 
 
@@ -150,17 +165,20 @@ class Solution:
             rows = np.linalg.norm(inverse.matrix, axis=0)  # the reciprocals of the detectors' gains, roughly
             variance[inverse.missing] = _FREE * _dot(variance, rows**2) / rows[inverse.missing] ** 2
         nearest, other = _project(inverse, powers, variance)
-        self._settle(inverse, powers, variance, nearest, other)
+        self._evaluate(inverse, powers, variance, nearest, other)
         if (rescued := np.flatnonzero(self._prefers_other())).size:
             nearest[:, rescued], other[:, rescued] = _project(
                 inverse.at(rescued), powers[:, rescued], variance[:, rescued], other[:, rescued]
             )
-            self._settle(inverse, powers, variance, nearest, other)
+            self._evaluate(inverse, powers, variance, nearest, other)
         if inverse.missing is not None:
             self.sensitivities[:, inverse.missing] = 0
         self.sensitivities = self.sensitivities[:, :count]
 
-    def _settle(self, inverse: Inverse, powers: Reals, variance: Reals, nearest: Reals, other: Reals) -> None:
+    def _evaluate(
+        self, inverse: Inverse, powers: Reals, variance: Reals, nearest: Reals, other: Reals
+    ) -> None:
+        """Sets Γ, its sensitivities, its noise and χ² from the two roots that `_project` has found."""
         self.terms, normal = _times(inverse.matrix, nearest), _times(inverse.form, nearest)
         gamma = _gamma(self.terms)
         self.gamma: Complexes = np.where(self.terms[0] > 0, gamma, np.nan)
@@ -175,13 +193,16 @@ class Solution:
         self._other_excess, self._other_terms = other_chi2 - self.chi2, _times(inverse.matrix, other)
 
     def _prefers_other(self) -> Mask:
+        """Marks the readings whose |Γ| exceeds 1, and whose second root is smaller and still credible."""
         own, other = _magnitude(self.terms), _magnitude(self._other_terms)
         return np.asarray((own > 1) & (other < own) & (self._other_excess < _RESCUED_WITHIN))
 
     def blind_to(self, direction: Reals, variance: Reals) -> None:
-        """Γ as it is when powers reach the cone along this direction f, and not by the shortest way.
+        """Changes `sensitivities` and `noise` to those of a Γ that ignores any change along `direction`.
 
-        An error δp is then undone by a step of −(nᵀ·δp)/(nᵀ·f) along f, so g becomes g − n·(gᵀ·f)/(nᵀ·f).
+        The powers then reach the cone along that direction f, and not by the shortest way. An error δp is
+        undone by a step of −(nᵀ·δp)/(nᵀ·f) along f, with n the cone's normal. So g becomes g −
+        n·(gᵀ·f)/(nᵀ·f).
         """
         real, imag, normal = self.sensitivities
         gain = real + 1j * imag
@@ -190,20 +211,27 @@ class Solution:
         self.noise = Spread(_dot(variance, np.abs(gain) ** 2), _dot(variance, gain**2), self.noise.constraint)
 
     def shifts(self, power_errors: Reals) -> Reals:
-        """(3, n, K): wᵀ·Δp for the sensitivities w of Re Γ, Im Γ and the constraint, and Δp, (n, d, K)."""
+        """Returns the shifts of Re Γ, Im Γ and the constraint, (3, n, K), by K errors of the powers.
+
+        Each is wᵀ·Δp, for the sensitivities w and the errors Δp, (n, detectors, K).
+        """
         rows = np.ascontiguousarray(self.sensitivities.transpose(2, 0, 1))
         return np.asarray((rows @ power_errors).transpose(1, 0, 2))
 
     def calibration_spread(self, errors: Reals, power_errors: Reals) -> Spread:
-        """From wᵀ·(ΔM·u − Δp). `errors`, (n, 4·d, M) or (1, 4·d, M), are those of the matrix M.
+        """Returns the spread that the calibration's errors cause, from the shifts wᵀ·(ΔM·u − Δp).
 
-        The last K of them go with `power_errors`, (n, d, K), the linearization's.
+        `errors`, (n, 4·d, M) or (1, 4·d, M), are those of the junction's matrix. The last K of them go with
+        `power_errors`, (n, d, K), which are the linearization's.
         """
         own, of_linearization = self.calibration_spreads(errors, power_errors)
         return own + of_linearization
 
     def calibration_spreads(self, errors: Reals, power_errors: Reals) -> tuple[Spread, Spread]:
-        """The same in two parts: this frequency's own, and the linearization's, which all share."""
+        """Returns `calibration_spread` in two parts: this frequency's own, and the linearization's.
+
+        All frequencies share the second.
+        """
         outer = (self.sensitivities[:, :, None] * self.terms).reshape(3, errors.shape[1], -1)
         if len(errors) == 1:
             moved = outer.transpose(0, 2, 1) @ errors[0]
@@ -214,12 +242,15 @@ class Solution:
         return Spread.of(moved[..., :-shared]), Spread.of(moved[..., -shared:] - self.shifts(power_errors))
 
     def residual(self, spread: Spread) -> Reals:
-        """The constraint's misfit over its standard deviation. `spread` includes the noise."""
+        """Returns the detectors' disagreement in standard deviations, or NaN with only three detectors.
+
+        It is the constraint's misfit, judged against `spread`, which must include the noise.
+        """
         residual = np.sqrt(self.chi2 * self.noise.constraint / spread.constraint)
         return np.asarray(residual) if self._checked else np.full(len(residual), np.nan)
 
     def u95(self, spread: Spread) -> Reals:
-        """Reaches to the second solution, where that is credible and passive too."""
+        """Returns each reading's 95 % radius, widened to reach a second root that is credible and passive."""
         u95 = radius95(spread.variance, spread.pseudo_variance)
         rival = self._other_excess * self.noise.constraint / spread.constraint < _RULED_OUT
         rival &= _magnitude(self._other_terms) < 1 + _PASSIVE_MARGIN + _PASSIVE_U95S * u95
@@ -229,7 +260,7 @@ class Solution:
 def estimate(
     inverse: Reals, form: Reals, errors: Reals, powers: Reals, variance: Reals, power_errors: Reals
 ) -> tuple[Complexes, Reals, Reals]:
-    """Γ, u95 and the residual, from the noise and the calibration's errors."""
+    """Solves readings for Γ, u95 and the residual, allowing for noise and the calibration's errors."""
     solution = Solution(Inverse(inverse, form), powers, variance)
     spread = solution.noise + solution.calibration_spread(errors, power_errors)
     return solution.gamma, solution.u95(spread), solution.residual(spread)

@@ -17,26 +17,35 @@ _OF_DRIFT = (Quality.OUT_OF_RANGE | Quality.NOT_PASSIVE).value
 def power_ratios(
     calibration: Calibration, freq_hz: Integers, volts: Reals, detector: int, doubts: int = _DOUBTS
 ) -> Reals:
-    """What it reads, over what the others imply. NaN where their Γ has one of `doubts`, or implies a null."""
+    """Returns, for each reading, the power that `detector` reads over that which the other three imply.
+
+    It is NaN where their Γ has any of the quality flags in `doubts`, or lies near this detector's null.
+    """
     others = calibration.measure(freq_hz, volts, without=detector)
     matrices, noise = calibration.at(freq_hz)
     with np.errstate(all="ignore"):
         read = calibration.powers(freq_hz, volts).value / noise.balance
         due = np.einsum("nkm,nm->nk", matrices, monomials(others.gamma)) / noise.balance
         level = np.delete(read, detector, axis=1).sum(axis=1) / np.delete(due, detector, axis=1).sum(axis=1)
-        telling = ((others.quality & doubts) == 0) & (due[:, detector] > _NEAR_NULL * due.mean(axis=1))
-        return np.where(telling, read[:, detector] / (level * due[:, detector]), np.nan)
+        informative = ((others.quality & doubts) == 0) & (due[:, detector] > _NEAR_NULL * due.mean(axis=1))
+        return np.where(informative, read[:, detector] / (level * due[:, detector]), np.nan)
 
 
 def is_sound(calibration: Calibration, freq_hz: Integers, volts: Reals, detector: int) -> Mask:
-    """Whether all four agree, or it is near enough what the others imply for the rest to be drift."""
+    """Marks the readings in which `detector` works.
+
+    Either all four detectors give an unflagged Γ, or this one is off by no more than drift explains.
+    """
     ratios = power_ratios(calibration, freq_hz, volts, detector, _DOUBTS & ~_OF_DRIFT)
     near = (ratios > 1 / _DRIFT_AT_MOST) & (ratios < _DRIFT_AT_MOST)
     return np.asarray(near | (calibration.measure(freq_hz, volts).quality == 0))
 
 
 def failed_detectors(calibration: Calibration, freq_hz: Integers, volts: Reals) -> Integers:
-    """For each reading, the detector that alone is grossly wrong while the others give a passive Γ, or −1."""
+    """Returns, for each reading, the index of the detector that has failed, or −1.
+
+    That is the only one that is grossly wrong while the other three give a passive Γ.
+    """
     ratios = np.array([power_ratios(calibration, freq_hz, volts, detector) for detector in range(4)])
     gross = (ratios < 1 / _GROSS) | (ratios > _GROSS)
     return np.where(gross.sum(axis=0) == 1, gross.argmax(axis=0), -1)

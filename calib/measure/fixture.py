@@ -18,7 +18,7 @@ _ACTIVE_BEYOND = 2.0  # times u95, as at the near end
 
 
 class Terms(NamedTuple):
-    """Port 1 faces the reflectometer. `round_trip` is S21·S12."""
+    """A fixture's S-parameters at one frequency. Port 1 faces the reflectometer; `round_trip` is S21·S12."""
 
     s11: complex
     round_trip: complex
@@ -34,13 +34,16 @@ class Deembedded(Measurement):
 
 @dataclass(frozen=True)
 class Fixture:
-    """Taken as exact: its own uncertainty is not in u95."""
+    """A two-port between the calibration's plane and the device, given by its `Terms` at any frequency.
+
+    It is taken as exact: its own uncertainty is not in u95.
+    """
 
     terms_at: Callable[[float], Terms]
 
     @classmethod
     def extension(cls, *, delay_s: float, loss_db: float = 0.0, loss_at_hz: float | None = None) -> Self:
-        """A matched line. Both figures are one way; with `loss_at_hz` the loss grows as √f."""
+        """Makes a matched line. Its delay and loss are one way; with `loss_at_hz` the loss grows as √f."""
 
         def terms_at(freq_hz: float) -> Terms:
             loss = loss_db * (math.sqrt(freq_hz / loss_at_hz) if loss_at_hz else 1)
@@ -50,7 +53,10 @@ class Fixture:
 
     @classmethod
     def two_port(cls, s: list[Tabulated], references: tuple[float, float], z0: float) -> Self:
-        """`s` is S11, S21, S12 and S22, measured against the two ports' `references`."""
+        """Makes a fixture from tables of S11, S21, S12 and S22, in that order in `s`.
+
+        They were measured against the two ports' impedances `references`, and are renormalized to `z0`.
+        """
         near, far = renormalized(0, references[0], z0), renormalized(0, z0, references[1])
 
         def terms_at(freq_hz: float) -> Terms:
@@ -64,6 +70,8 @@ class Fixture:
         return cls(terms_at)
 
     def checked_terms_at(self, freq_hz: float) -> Terms:
+        """Returns the terms at a frequency. Raises `InputError` if they are unknown there, or pass
+        nothing."""
         terms = self.terms_at(freq_hz)
         if abs(terms.round_trip) < _LEAST_ROUND_TRIP:
             raise InputError(
@@ -73,7 +81,7 @@ class Fixture:
         return terms
 
     def problem(self, frequencies: Iterable[float]) -> str | None:
-        """Why one of these frequencies would have no result."""
+        """Says why the fixture cannot be taken out at one of these frequencies, or returns None if it can."""
         try:
             for freq_hz in frequencies:
                 self.checked_terms_at(freq_hz)
@@ -82,7 +90,7 @@ class Fixture:
         return None
 
     def deembed(self, freq_hz: NDArray[Any], near: Measurement) -> Deembedded:
-        """Γ at the far end. A frequency that the fixture does not cover has no result.
+        """Moves Γ and u95 to the fixture's far end. A frequency that it does not cover has no result.
 
         The near end sees N = S11 + S21·S12·Γ / (1 − S22·Γ). So Γ = (N − S11) / D, with
         D = S21·S12 + S22·(N − S11), and u95 scales by |∂Γ/∂N| = |S21·S12 / D²|.

@@ -24,7 +24,7 @@ _DISC = even_chart(100)
 
 
 def q_points(matrices: Reals) -> Complexes:
-    """For each row, the Γ at which that detector reads nothing.
+    """Returns the Γ at which each detector reads nothing, from its row of the junction's matrix.
 
     A row m is |α·Γ + β|², so m₁ = |α|², m₂ + j·m₃ = 2·α*·β, and q = −β/α = −(m₂ + j·m₃) / (2·m₁).
     """
@@ -33,9 +33,10 @@ def q_points(matrices: Reals) -> Complexes:
 
 
 def triangle_height(matrix: Reals) -> float:
-    """Of the paper's triangle 0, w1, w2, over its longest side. It is 0 when the q-points share a circle.
+    """Returns how far the q-points are from sharing a circle: 0 if they do, and 0.87 at best.
 
-    Its squared sides are the products |qᵢ − qⱼ|²·|qₖ − qₗ|², over the three ways to pair four q-points.
+    It is the height of the paper's triangle 0, w1, w2, over its longest side. The triangle's squared sides
+    are the products |qᵢ − qⱼ|²·|qₖ − qₗ|², over the three ways to pair four q-points.
     """
     if len(matrix) < 4:
         return 0.0
@@ -47,17 +48,17 @@ def triangle_height(matrix: Reals) -> float:
 
 
 def is_degenerate(matrix: Reals) -> bool:
-    """Whether the linear solution is missing, or too sensitive to use."""
+    """Returns whether the q-points so nearly share a circle that the linear solution for Γ is of no use."""
     return triangle_height(matrix) < _NEARLY_FLAT
 
 
 def ambiguous_share(matrix: Reals) -> float:
-    """The share of the Smith chart whose mirror image is passive too, and reads the same."""
+    """Returns the share of the Smith chart whose mirror image is passive too, and reads the same."""
     return 0.0 if triangle_height(matrix) > _FLAT else mirrored_share(matrix)
 
 
 def mirrored_share(matrix: Reals) -> float:
-    """The share of the Smith chart whose mirror image is passive, in the circle nearest to the q-points."""
+    """Returns the share of the Smith chart that has a passive image in the circle nearest the q-points."""
     # M·v = 0, so u + t·v reads as u does, and it meets the cone again at t = −2·uᵀ·K·v / vᵀ·K·v.
     v0, v1, v2, v3 = np.linalg.svd(matrix / np.linalg.norm(matrix, axis=1, keepdims=True))[2][-1]
     square = np.abs(_DISC) ** 2
@@ -66,6 +67,7 @@ def mirrored_share(matrix: Reals) -> float:
 
 
 def kind_of(matrix: Reals) -> str:
+    """Describes the kind of junction in words, such as "five-port" or "six-port with no reference"."""
     if len(matrix) < 4:
         return "five-port"
     far = np.flatnonzero(matrix[:, 0] > _REFERENCE_BEYOND**2 * matrix[:, 1])  # |q|² = m₀ / m₁

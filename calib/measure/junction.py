@@ -12,7 +12,11 @@ _ROUGH_NOISE = 0.03  # relative; a guess, where the noise is not yet known
 
 
 def own_errors(detectors: int) -> int:
-    """One for each parameter, and one for the distance from the joint fit, if another method was chosen."""
+    """Returns how many independent errors a calibration has at one frequency, less the linearization's.
+
+    There is one for each parameter, and one for the distance from the joint fit, if another method was
+    chosen.
+    """
     return 3 * detectors
 
 
@@ -21,28 +25,30 @@ PARAMETERS = OWN_ERRORS - 1  # of a six-port
 
 
 def monomials(gamma: Complexes) -> Reals:
-    """(n, 4): the terms 1, |Γ|², Re Γ and Im Γ, in which every power is linear."""
+    """Returns the terms 1, |Γ|², Re Γ and Im Γ, as (n, 4). Every detector's power is linear in them."""
     return np.stack([np.ones(len(gamma)), np.abs(gamma) ** 2, gamma.real, gamma.imag], axis=1)
 
 
 def monomial_slopes(gamma: Complexes) -> Reals:
-    """(n, 4, 2): their derivatives by Re Γ and Im Γ."""
+    """Returns the derivatives of the `monomials` by Re Γ and Im Γ, as (n, 4, 2)."""
     slopes = np.zeros((len(gamma), 4, 2))
     slopes[:, 1, 0], slopes[:, 1, 1], slopes[:, 2:] = 2 * gamma.real, 2 * gamma.imag, np.eye(2)
     return slopes
 
 
 def _product(a: Complexes, b: Complexes, c: Complexes, d: Complexes) -> Reals:
-    """Re((aΓ + b)·conj(cΓ + d)) as coefficients of the monomials."""
+    """Returns Re((aΓ + b)·conj(cΓ + d)) as coefficients of the monomials."""
     cross = a * d.conj() + b.conj() * c
     return np.stack([(b * d.conj()).real, (a * c.conj()).real, cross.real, -cross.imag], axis=1)
 
 
 @dataclass(frozen=True, eq=False)
 class Junction:
-    """A step has the log gains of all detectors but the last, and a complex turn of each (alpha, beta).
+    """A junction at one frequency, as each detector's `alpha` and `beta`, in the form that a fit adjusts.
 
-    Turning, unlike moving the q-point −beta/alpha, stays regular when that point is at 0 or at infinity.
+    A *step* of the fit has the log gains of all detectors but the last, and a complex turn of each (alpha,
+    beta). Turning, unlike moving the q-point −beta/alpha, stays regular when that point is at 0 or at
+    infinity.
     """
 
     alpha: Complexes
@@ -50,14 +56,15 @@ class Junction:
 
     @property
     def parameters(self) -> int:
+        """The number of real parameters in a step."""
         return own_errors(len(self.alpha)) - 1
 
     def matrix(self) -> Reals:
-        """(detectors, 4): powers = matrix @ monomials."""
+        """Returns the matrix, (detectors, 4), for which powers = matrix @ monomials."""
         return _product(self.alpha, self.beta, self.alpha, self.beta)
 
     def tangents(self) -> Reals:
-        """(detectors, 4, parameters): the derivative of the matrix along each part of a step."""
+        """Returns the matrix's derivative by each parameter of a step, as (detectors, 4, parameters)."""
         alpha, beta, k = self.alpha, self.beta, np.arange(len(self.alpha))
         result = np.zeros((len(k), 4, self.parameters))
         result[k[:-1], :, k[:-1]] = self.matrix()[:-1]
@@ -66,6 +73,7 @@ class Junction:
         return result
 
     def moved(self, step: Reals) -> "Junction":
+        """Returns the junction after a step: the log gains, then the turns' real and imaginary parts."""
         count = len(self.alpha)
         gain = np.exp(np.append(step[: count - 1], 0) / 2)
         turn = step[count - 1 : 2 * count - 1] + 1j * step[2 * count - 1 : 3 * count - 1]
@@ -74,7 +82,10 @@ class Junction:
         )
 
     def rough_gamma(self, powers: Reals) -> Complexes:
-        """The linear solution, which ignores the noise; or, where there is none, the passive root."""
+        """Estimates Γ from powers, (n, detectors), with no knowledge of the noise.
+
+        It is the linear solution or, for a junction that has none, the passive root.
+        """
         matrix = self.matrix()
         if is_degenerate(matrix):
             variance = (_ROUGH_NOISE * (np.abs(powers) + powers.mean(axis=0))) ** 2

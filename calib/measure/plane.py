@@ -1,4 +1,4 @@
-"""What a Γ refers to. Two values may be compared or combined only if their planes match."""
+"""The reference plane of a Γ. Two values may be compared or combined only if their planes match."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,7 +12,10 @@ Witnesses = Mapping[int, Mapping[str, tuple[float, float, float]]]  # re, im and
 
 @dataclass(frozen=True)
 class Plane:
-    """`standards` names what fixed the plane: a kit's digest, or the id of one calibration."""
+    """The identity of a reference plane: where it is, and on which board, standards and fixture it rests.
+
+    `standards` names what fixed the plane: a kit's digest, or the id of one calibration.
+    """
 
     name: PlaneName
     standards: str
@@ -20,7 +23,10 @@ class Plane:
     fixture: str = ""
 
     def mismatch(self, other: "Plane") -> str | None:
-        """What differs, if anything. A board with no serial cannot be told from another."""
+        """Names the first of "board", "standards" and "fixture" that differs, or returns None if none does.
+
+        A board with no serial number cannot be told from another, and so matches any.
+        """
         if None not in (self.board, other.board) and self.board != other.board:
             return "board"
         if self.standards != other.standards:

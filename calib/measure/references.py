@@ -9,14 +9,16 @@ import numpy as np
 from calib.arrays import Integers, Reals, group_means, groups_of
 from calib.capture import DARK, Capture
 
-INTERNAL = "internal-"  # before the name of a board's load, in a capture that has one by hand of that name
+INTERNAL = "internal-"  # prefixes an internal load's name, where a load connected by hand has it too
 
 
 @dataclass(frozen=True, eq=False)
 class References:
-    """`powers` has each frequency's mean powers, (loads, d), which are 0 for a load that was not read well.
+    """How each load read at calibration, which rounds and checks are later compared with.
 
-    `lit_repeats` and `dark_repeats` are, by detector, the chance that a value repeats exactly.
+    `powers` has each frequency's mean powers, (loads, detectors), which are 0 for a load that was not read
+    well. `lit_repeats` and `dark_repeats` are, by detector, the chance that a value repeats exactly, with the
+    source on and off.
     """
 
     loads: tuple[str, ...]
@@ -27,7 +29,10 @@ class References:
 
     @classmethod
     def of(cls, capture: Capture, powers: Reals) -> Self:
-        """`powers` has a row for each of the capture's."""
+        """Averages `powers`, which has a row for each of the capture's, by frequency and load.
+
+        Only rows at the usual level count. An internal load takes the place of a load by hand of its name.
+        """
         usual, dark = capture.at_usual_level(), capture.load == DARK
         names, load = np.unique(capture.load[usual], return_inverse=True)
         frequencies, frequency = np.unique(capture.freq_hz[usual], return_inverse=True)
@@ -74,7 +79,10 @@ class References:
 
 
 def _chance_of_repeating(values: Reals, group: Integers) -> Reals:
-    """(equal + 1) / (pairs + 1) over successive readings of one load, so that no evidence gives 1."""
+    """Estimates, by detector, the chance that successive values within a `group` are exactly equal.
+
+    It is (equal + 1) / (pairs + 1), so that no evidence gives 1.
+    """
     order = np.argsort(group, kind="stable")
     same_load = np.diff(group[order]) == 0
     equal = (np.diff(values[order], axis=0) == 0)[same_load]

@@ -1,4 +1,4 @@
-"""What a calibration makes of readings."""
+"""The result of measuring: each reading's Γ, uncertainty and quality flags."""
 
 from dataclasses import dataclass, replace
 from enum import IntFlag
@@ -34,12 +34,14 @@ class Quality(IntFlag):
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """One element per reading. Where there is no result, `quality` says why and the others are NaN.
+    """The Γ of some readings, with its uncertainty and flags, as arrays with one element for each.
 
-    With three detectors, `residual` is NaN throughout. `shared` is the fraction of u95² that readings at
-    other frequencies have too, and that averaging over a sweep therefore leaves. `surplus` is whether
-    the detectors disagree in the way of a foreign wave. Where that was taken out, `foreign` is its power
-    over that sent to the device, or 0 where none shows or none was looked for.
+    Where there is no result, `quality` says why and the others are NaN. With three detectors, `residual` is
+    NaN throughout.
+    `shared` is the fraction of u95² that readings at other frequencies have too, and that averaging over a
+    sweep therefore leaves.
+    `surplus` is whether the detectors disagree in the way of a foreign wave. Where that was taken out,
+    `foreign` is its power over that sent to the device, or 0 where none shows or none was looked for.
     """
 
     gamma: NDArray[np.complex128]
@@ -51,6 +53,6 @@ class Measurement:
     foreign: NDArray[np.float64] | None = None
 
     def limited_to(self, u95_limit: float) -> "Measurement":
-        """With UNCERTAIN set just where u95 exceeds the limit."""
+        """Returns a copy with the flag UNCERTAIN set where u95 exceeds the limit, and cleared elsewhere."""
         bit = Quality.UNCERTAIN.value
         return replace(self, quality=np.where(self.u95 > u95_limit, self.quality | bit, self.quality & ~bit))

@@ -21,7 +21,10 @@ _UNUSABLE = Quality.CLIPPED | Quality.UNLOCKED | Quality.WEAK
 
 @dataclass(frozen=True)
 class Check:
-    """`error` is the distance from the known Γ to the mean reading, or 2 where no reading was usable."""
+    """The verdict on one known load at one frequency.
+
+    `error` is the distance from the known Γ to the mean reading, or 2 where no reading was usable.
+    """
 
     load: str
     freq_hz: int
@@ -36,7 +39,7 @@ def verify(
     standards: Mapping[str, Standard],
     tracker: Tracker | None = None,
 ) -> list[Check]:
-    """One check for each of `standards` at each calibrated frequency at which the capture has it.
+    """Compares how known loads read with their true Γ, at each calibrated frequency of the capture.
 
     With a `tracker` that is correcting, the check is of what that gives. `visit_s` must be on its clock.
     """

@@ -36,7 +36,9 @@ _LARGEST_MOVE = 0.05  # radians: beyond it, the second order shows
 
 
 def _tangents(matrices: Reals) -> Reals:
-    """(n, d, 3, 4): how each row, of P = |a·z + b|² with z = Γ·exp(jψ), changes with its gain and q-point.
+    """Returns how each row of the junction changes with its gain and its q-point, as (n, d, 3, 4).
+
+    The changes are those of one nominal degree. A detector reads P = |a·z + b|², with z = Γ·exp(jψ).
 
     A row is (b², a², 2·a·b·cos ψ, −2·a·b·sin ψ). Its q-point moves as a·z + b gains ε·(a − b·z). For each
     radian, a real ε (a radial move) gives ½·δP = (a² − b²)·Re z + a·b·(1 − |z|²), and an imaginary one (a
@@ -53,7 +55,8 @@ def _tangents(matrices: Reals) -> Reals:
 
 @dataclass(frozen=True, eq=False)
 class Corrected:
-    """n readings, with the drift taken out of their powers and put into the junction's matrices."""
+    """A batch of n readings, with the drift taken out of their powers and put into the junction's
+    matrices."""
 
     powers: Powers
     matrices: Reals
@@ -64,10 +67,11 @@ class Corrected:
     _shapes: Reals
 
     def jacobian(self, terms: Reals) -> Reals:
-        """(n, d, size): ∂(p − M·u) by the state, given u, (n, 4), at the level of the powers.
+        """Returns the derivative of the misfit p − M·u by the drift's state, as (n, detectors, size).
 
-        It is taken at the powers that u implies. Taken at those read, it would correlate with their errors,
-        and a fit would lessen any misfit by flattening the curves.
+        `terms` is u, (n, 4), at the level of the powers. The derivative is taken at the powers that u
+        implies. Taken at those read, it would correlate with their errors, and a fit would lessen any misfit
+        by flattening the curves.
         """
         implied = np.einsum("nkm,nm->nk", self.matrices, terms)
         by_curves = (
@@ -79,11 +83,16 @@ class Corrected:
         return np.concatenate([by_detector(self._by_offsets[..., None]), by_curves, by_junction], axis=2)
 
     def expected(self, gamma: Complexes) -> Reals:
-        """M·(1, |Γ|², Re Γ, Im Γ): the powers at a level of 1."""
+        """Returns the powers that loads of this Γ would give at a level of 1: M·(1, |Γ|², Re Γ, Im Γ)."""
         return np.asarray(np.einsum("nkm,nm->nk", self.matrices, monomials(gamma)))
 
 
 class DriftModel:
+    """The ways in which one calibration's board can drift, as a state vector of `size` elements.
+
+    `groups` says of each element whether it belongs to the offsets, the curves or the junction.
+    """
+
     def __init__(self, calibration: Calibration) -> None:
         frequencies = calibration.frequencies
         self._centre_hz = (frequencies[0] + frequencies[-1]) / 2
@@ -99,16 +108,20 @@ class DriftModel:
         self.offset_unit = _OFFSET * _typical_signal(calibration, self._typical)
 
     def _shapes(self, freq_hz: Reals) -> Reals:
-        """exp(−x²/2)·xʲ/√j!, the series of a Gaussian correlation between frequencies.
+        """Returns the basis functions of the junction's drift over frequency, as (n, shapes).
 
-        x runs from −1 to 1 over the band. Summed over all j, the products at x and y give exp(−(x − y)²/2).
+        They are exp(−x²/2)·xʲ/√j!, with x from −1 to 1 over the band. Summed over all j, the products at x
+        and y give exp(−(x − y)²/2): a Gaussian correlation between frequencies.
         """
         x = ((freq_hz - self._centre_hz) / self._half_band_hz)[:, None]
         roots = np.sqrt([math.factorial(order) for order in self._orders])
         return np.asarray(np.exp(-(x**2) / 2) * x**self._orders / roots)
 
     def corrected(self, states: Reals, freq_hz: Reals, volts: Reals, without: int | None) -> Corrected:
-        """p = P(V − δV)·exp(Σ aⱼ·ξʲ), and M + δM. `states` has a row for each reading."""
+        """Converts volts to powers, and finds the junction's matrices, under each reading's row of `states`.
+
+        The powers are p = P(V − δV)·exp(Σ aⱼ·ξʲ), and the matrices M + δM. `without` is a failed detector.
+        """
         offsets, curves, junction = (states[:, self.groups == group] for group in (OFFSETS, CURVES, JUNCTION))
         plain = self._calibration.powers(freq_hz, volts - offsets * self.offset_unit, without)
         basis = bends(plain.value, self._typical)
@@ -128,7 +141,7 @@ class DriftModel:
         )
 
     def within_reach(self, state: Reals) -> bool:
-        """Whether this is still drift, which the model describes, and not yet a fault."""
+        """Returns whether a state is small enough to be drift, which the model describes, and not a fault."""
         curves = (self._curve_sizes @ state[self.groups == CURVES]).reshape(-1, BENDS)
         junction = state[self.groups == JUNCTION].reshape(len(curves), _MOVES, -1)
         # The shapes' squares sum to 1 at most, so the norm over them bounds the move at any frequency.
@@ -140,7 +153,10 @@ class DriftModel:
 
 
 def _typical_powers(calibration: Calibration) -> Reals:
-    """P₀ of each detector: the median over the internal loads or the ring, or else a guess from the sweep."""
+    """Returns each detector's typical power P₀.
+
+    It is the median over the internal loads or the ring, or else a guess from the level sweep.
+    """
     references = calibration.references
     parts = references.powers.values() if references else (p.ring for p in calibration.points.values())
     rows = np.concatenate([part.reshape(-1, calibration.detectors) for part in parts])
@@ -154,7 +170,7 @@ def _typical_powers(calibration: Calibration) -> Reals:
 
 
 def _typical_signal(calibration: Calibration, typical: Reals) -> Reals:
-    """In volts. For a logarithmic detector, it is the volts in a neper."""
+    """Returns each detector's typical signal in volts, or for a logarithmic one the volts in a neper."""
     law = calibration.linearization
     if law is None:
         return typical

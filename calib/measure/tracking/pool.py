@@ -1,4 +1,4 @@
-"""The drift that recent residuals show together, where no one of them would."""
+"""Pools recent residuals, to find a drift that is too small to show in any single one."""
 
 import math
 
@@ -19,10 +19,11 @@ _CHANCE = 1.0  # standard deviations of the mean, put down to noise: more would 
 
 
 class ResidualPool:
-    """A drift of d nominal degrees makes E(r²) = e + d²·g. So d² = mean(r² − e) / mean(g).
+    """Running means of the readings' squared residuals, from which the size of a drift is estimated.
 
-    r is a reading's residual, e its expected square, and g what one nominal degree adds to that. The means
-    are exponential: over a window of n, each reading has the weight 1/n.
+    A drift of d nominal degrees makes E(r²) = e + d²·g, so d² = mean(r² − e) / mean(g). Here r is a reading's
+    residual, e its expected square, and g what one nominal degree adds to that. The means are exponential:
+    over a window of n, each reading has the weight 1/n.
     """
 
     def __init__(self) -> None:
@@ -31,7 +32,7 @@ class ResidualPool:
 
     @property
     def excess(self) -> float:
-        """Of the mean r² over what is expected, beyond chance, in the window where it is largest.
+        """How far the mean r² exceeds its expectation beyond chance, in the window where that is most.
 
         By noise alone r² has the variance 2, and its mean has 2/(2·n − 1), or about 1/n.
         """
@@ -39,10 +40,14 @@ class ResidualPool:
         return max(0.0, *(mean - _CHANCE / math.sqrt(window) for mean, window in windows))
 
     def forget(self) -> None:
+        """Discards the excess that past residuals have built up."""
         self._excess = [0.0] * len(_WINDOWS)
 
     def add(self, squares: Reals, expected: Reals, gains: Reals) -> Reals:
-        """Returns the d² to allow for after each reading. One whose square is NaN is passed over."""
+        """Adds readings' r², e and g to the means, and returns the d² to allow for after each reading.
+
+        A reading whose r² is NaN leaves the means as they are.
+        """
         surplus, found = np.minimum(squares - expected, _LARGEST_SQUARE), []
         for excess, gain in zip(surplus.tolist(), gains.tolist(), strict=True):
             if math.isfinite(excess + gain):

@@ -14,15 +14,15 @@ from calib.measure.tracking.trend import Trend
 
 _FURTHEST_C = 3.0  # from the last round: beyond it, the thermometer may as well be wrong
 _FURTHEST_GAPS = 2  # the same with no thermometer, in gaps between rounds: further, the trend may have turned
-# The share of an extrapolation that is doubted, since a trend may bend or turn. Drift follows the temperature
-# far more closely than the clock. More doubt widens u95 on a steady ramp; less leaves it too small at a turn.
-_DOUBT_BY_TEMPERATURE, _DOUBT_BY_TIME = 0.1, 0.6
+# The share of an extrapolation that counts as its error, since a trend may bend or turn. Drift follows the
+# temperature far more closely than the clock. More widens u95 on a steady ramp; less is too little at a turn.
+_ERROR_BY_TEMPERATURE, _ERROR_BY_TIME = 0.1, 0.6
 _AT_CENTRE = 0.3  # of the error at the rim: loads that drift unequally move the centre of the chart too
 
 
 @dataclass(frozen=True)
 class Origin:
-    """The latest round."""
+    """The time and the temperature of the latest round, from which the trend is extrapolated."""
 
     time_s: float
     temp_c: float
@@ -30,21 +30,25 @@ class Origin:
 
     @property
     def thermal(self) -> bool:
+        """Whether the round had a temperature, so that the trend runs against that and not against time."""
         return math.isfinite(self.temp_c)
 
     def steps(self, time_s: Reals, temp_c: Reals) -> Reals:
-        """u − u₀ of the trend: in °C, or in seconds with no thermometer."""
+        """Returns each reading's distance u − u₀ from the round: in °C, or seconds with no thermometer."""
         return np.nan_to_num(temp_c - self.temp_c) if self.thermal else time_s - self.time_s
 
     def trusted(self, steps: Reals) -> Reals:
-        """The part of each step along which the trend is followed."""
+        """Clips each step to the distance over which the trend may be extrapolated."""
         reach = _FURTHEST_C if self.thermal else _FURTHEST_GAPS * self.gap_s
         return np.clip(steps, -reach, reach)
 
 
 @dataclass
 class Prediction:
-    """The drift at each of some readings. `degrees` is the size of what is allowed for, but not corrected."""
+    """The predicted drift at each reading of a batch, which `Calibration.measure` takes as its `Drift`.
+
+    `degrees` is the size of the drift that u95 allows for, but that is not corrected.
+    """
 
     model: DriftModel
     trend: Trend | None
@@ -59,13 +63,17 @@ class Prediction:
     def corrected(
         self, rows: Integers, freq_hz: Reals, volts: Reals, without: int | None
     ) -> tuple[Powers, Reals]:
+        """Returns these readings' powers and matrices, corrected for drift, and keeps them for `spread`."""
         self._now = self.model.corrected(self.states[rows], freq_hz, volts, without)
         return self._now.powers, self._now.matrices
 
     def spread(
         self, rows: Integers, solution: Solution, level: Reals, known: Spread, sound: Mask
     ) -> tuple[Spread, Spread]:
-        """What drift adds to the rows last `corrected`: the part that is foreseen, and a further allowance.
+        """Returns the errors that drift adds to the rows last `corrected`: those foreseen, and those
+        suspected.
+
+        It also adds the residuals of the `sound` rows to the pool.
 
         With G the shifts of Γ and the constraint by the state, d nominal degrees add d²·G·Gᵀ. Then d² is the
         larger of `degrees`² and what the pooled residuals show. With a trend, `degrees` counts as foreseen.
@@ -81,9 +89,9 @@ class Prediction:
             foreseen += Spread.of(self.trend.errors(by_state, steps))
             # G·s times a share of the step that was followed, and all of the step that was not.
             trusted = self.origin.trusted(steps)
-            doubt = _DOUBT_BY_TEMPERATURE if self.origin.thermal else _DOUBT_BY_TIME
-            doubted = np.hypot(doubt * trusted, steps - trusted)
-            foreseen += Spread.of((by_state @ self.trend.slope * doubted)[..., None])
+            error_share = _ERROR_BY_TEMPERATURE if self.origin.thermal else _ERROR_BY_TIME
+            step_error = np.hypot(error_share * trusted, steps - trusted)
+            foreseen += Spread.of((by_state @ self.trend.slope * step_error)[..., None])
         # The pool's r², e and g, all in units of the constraint's known variance.
         squares = np.where(sound, solution.residual(known) ** 2, np.nan)
         expected, gains = 1 + foreseen.constraint / known.constraint, nominal.constraint / known.constraint

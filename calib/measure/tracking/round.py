@@ -44,16 +44,16 @@ _LEAST_DARK_VARIANCE = 0.01  # nominal degrees², so that a dark reading with no
 
 @dataclass(frozen=True, eq=False)
 class Linearized:
-    """Whitened, about some state x₀: each reading's misfit is `residuals + jacobian·(x − x₀)`."""
+    """A round's whitened misfits, linearized about a state x₀: each is `residuals + jacobian·(x − x₀)`."""
 
     residuals: Reals  # (n, detectors)
     jacobian: Reals  # (n, detectors, size)
     by_gamma: Reals  # (n, detectors, 2)
 
     def to_gamma(self) -> Reals:
-        """(n, 2, detectors): the least-squares error of Re Γ and Im Γ that a misfit amounts to.
+        """Returns the matrices, (n, 2, detectors), that turn a misfit into an error of Re Γ and Im Γ.
 
-        That is (Bᵀ·B)⁻¹·Bᵀ, where B is `by_gamma`.
+        By least squares each is (Bᵀ·B)⁻¹·Bᵀ, where B is `by_gamma`.
         """
         across = self.by_gamma.swapaxes(1, 2)
         return np.asarray(np.linalg.solve(across @ self.by_gamma, across))
@@ -61,7 +61,10 @@ class Linearized:
 
 @dataclass(frozen=True, eq=False)
 class RoundFit:
-    """`rows` are about `state`. They cover every reading, and `used` marks those that were fitted."""
+    """The drift `state` that one round shows, and how well each load fits it.
+
+    `rows` are linearized about `state`. They cover every reading, and `used` marks those that were fitted.
+    """
 
     state: Reals
     covariance: Reals
@@ -73,16 +76,19 @@ class RoundFit:
 
     @property
     def misfit(self) -> float:
-        """χ² per degree of freedom of the median load, which a few bad loads do not move."""
+        """The χ² per degree of freedom of the median load, which a few bad loads do not move."""
         return float(median([chi2 / dof for chi2, dof in self.chi2.values()]))
 
     def outlying(self, load: str, sigmas: float = _OUTLIER_SIGMAS) -> float:
-        """Above 1 if the load does not fit. When all misfit alike, none is singled out."""
+        """Returns a load's χ² over its limit at `sigmas`, which is above 1 if the load does not fit.
+
+        The limit grows with the median load's misfit, so that none is singled out when all misfit alike.
+        """
         chi2, dof = self.chi2[load]
         return chi2 / max(1.0, self.misfit) / float(chi2_limit(dof, sigmas))
 
     def scatter_step(self) -> float:
-        """The change in v = E|ΔΓ|² between throws that the residuals ask for.
+        """Returns the correction to the switch's variance, v = E|ΔΓ|², that the residuals call for.
 
         It is one step of Fisher scoring on the restricted likelihood, which allows for what the fit absorbs.
         Take a reading's residuals r, its rows H of the Jacobian and B of `by_gamma`, and the state's
@@ -103,7 +109,11 @@ class RoundFit:
 
 
 class Round:
-    """`variance` is E|ΔΓ|² of a load between visits, and `noisier` a factor on the calibration's noise."""
+    """The readings of one round, set against the calibration's references so that drift can be fitted.
+
+    `variance` is E|ΔΓ|² of a load between visits, `noisier` a factor on the variance of the calibration's
+    noise, and `without` a failed detector.
+    """
 
     def __init__(
         self,
@@ -131,7 +141,7 @@ class Round:
         self._dark = _dark_rows(calibration, model, capture, noisier, self._live)
 
     def linearized(self, state: Reals) -> Linearized:
-        """W·e for each reading, and its derivatives by the state and by Γ. See `_whitening` for W."""
+        """Returns each reading's whitened misfit at `state`, with its derivatives by the state and by Γ."""
         states = np.broadcast_to(state, (len(self.loads), len(state)))
         now = self._model.corrected(states, self._freq_hz, self._volts, self._without)
         expected, powers = now.expected(self._gamma) + self._off_model, now.powers.value * self._live
@@ -152,7 +162,10 @@ class Round:
         )
 
     def fit(self, start: Reals, left_out: Collection[str]) -> RoundFit | None:
-        """Leaves out one misfitting load after another. None if no drift explains the greater part."""
+        """Fits the drift from the state `start`, less the loads `left_out` and then each that misfits.
+
+        Returns None if too many must be left out, or if no plausible drift explains the rest.
+        """
         excluded, count = set(left_out) & set(self.loads), len(set(self.loads))
         while len(excluded) <= _MOST_LEFT_OUT * count and count - len(excluded) >= FEWEST_LOADS:
             fit = self._fit(start, ~np.isin(self.loads, list(excluded)))
@@ -164,7 +177,7 @@ class Round:
         return None
 
     def _fit(self, state: Reals, used: Mask) -> RoundFit:
-        """Gauss-Newton, with a step on the priors' sizes in each pass.
+        """Fits the drift to the readings `used` by Gauss-Newton, re-estimating the priors in each pass.
 
         About x₀ the misfit is r + H·(x − x₀), so each pass fits H·x to y = H·x₀ − r.
         """
@@ -188,7 +201,7 @@ class Round:
 
 
 def _whitening(noise: Reals, shared: Reals) -> Reals:
-    """(n, d, d): a W with W·Σ·Wᵀ = I, for Σ = D² + L·Lᵀ.
+    """Returns each reading's whitening matrix W, (n, d, d), with W·Σ·Wᵀ = I for Σ = D² + L·Lᵀ.
 
     D² is the diagonal of each detector's own `noise`, (n, d). The columns of L, `shared`, are the errors that
     move all detectors at once. The level's would swamp the noise in that sum, so Σ is never formed:
@@ -208,10 +221,11 @@ def _whitening(noise: Reals, shared: Reals) -> Reals:
 def _against_the_rest(
     rows: Linearized, own: Mask, used: Mask, covariance: Reals, dof: int
 ) -> tuple[float, int]:
-    """One load's χ² against what the others predict, rᵀ·(I ∓ H·C·Hᵀ)⁻¹·r, and its degrees of freedom.
+    """Returns one load's χ² against what the other loads predict, and its degrees of freedom.
 
-    A load that is not in the fit bears the fit's error too: plus. One that is has drawn the fit towards
-    itself: minus, which gives the χ² of a fit without it, at the same priors.
+    It is rᵀ·(I ± H·C·Hᵀ)⁻¹·r over the rows `own`. The sign is plus for a load outside the fit, which bears
+    the fit's error too. It is minus for a load in the fit, which has drawn the fit towards itself: that
+    gives the χ² of a fit without it, at the same priors.
     """
     residuals, design = rows.residuals[own].ravel(), rows.jacobian[own].reshape(-1, len(covariance))
     sign = -1 if used[own][0] else 1
@@ -220,7 +234,7 @@ def _against_the_rest(
 
 
 def _ignoring(capture: Capture, detector: int | None) -> Capture:
-    """A failed detector may well be stuck at a rail."""
+    """Clears a failed detector's flag of clipping throughout the capture, since it may be stuck at a rail."""
     if detector is None:
         return capture
     return replace(capture, flags=capture.integers("flags") & ~(1 << detector))
@@ -229,7 +243,7 @@ def _ignoring(capture: Capture, detector: int | None) -> Capture:
 def _with_references(
     capture: Capture, references: References, calibration: Calibration
 ) -> tuple[list[int], Reals]:
-    """The rows that can be compared with the calibration, and the powers that their loads read then."""
+    """Returns the rows that can be compared with the calibration, and their loads' powers at that time."""
     found = {}
     for row in np.flatnonzero(capture.sound()).tolist():
         freq_hz, load = capture.freq_hz[row].item(), capture.load[row]
@@ -244,9 +258,10 @@ def _with_references(
 def _dark_rows(
     calibration: Calibration, model: DriftModel, capture: Capture, noisier: float, live: Mask
 ) -> Normal:
-    """The offsets are read directly. A logarithmic detector's floor is no offset, and says nothing.
+    """Returns the normal equations that the round's dark readings give for the detectors' offsets.
 
-    In nominal degrees, n dark readings of variance σ² observe each offset with the weight n/σ².
+    In nominal degrees, n dark readings of variance σ² observe each offset with the weight n/σ². A logarithmic
+    detector's floor is no offset, and gets no weight.
     """
     weights, shifts = np.zeros((2, model.size))
     volts = capture.values[(capture.load == DARK) & (capture.integers("flags") & CLIPPED_BITS == 0)]

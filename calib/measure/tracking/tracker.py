@@ -28,11 +28,10 @@ _LOAD_DRIFT = 2.5e-4
 _CURVE_DEGREES = 2.0  # nominal degrees for each °C: about 0.5 for bare diodes, and 3 for loaded ones
 _SLOPE_GUESS = 1.5  # nominal degrees for each °C, within that range, until rounds have shown the slope
 # A round that a load misfits is a strike, and one that it fits takes a strike back. One may be a bad contact,
-# so it takes three to be named. The cap lets a mended load return after five rounds at most.
+# so it takes three to name the load as changed. The cap lets a mended load return within five rounds.
 _STRIKES_TO_NAME, _MOST_STRIKES = 3, 5
-_RETURN_SIGMAS = (
-    2.0  # a named load must fit more closely, lest it come and go; a sound one does 98 % of times
-)
+# A load named as changed must fit more closely to return, lest it come and go. A sound one does, 98 in 100.
+_RETURN_SIGMAS = 2.0
 _SCATTER_MEMORY = 10  # rounds: more would steady the estimate, but follow a wearing switch later
 _WORST_SCATTER = 0.01  # in Γ. With no cap, loads that have changed could pass for a loose switch
 _RATE_MEMORY = 0.7  # the share of the unpredicted rate that a round keeps: a surprise halves in two rounds
@@ -48,7 +47,10 @@ _UNSEEN_RATE_WITHOUT = 3 / 3600
 
 @dataclass(frozen=True)
 class Verdict:
-    """`miss` is the RMS error of Γ with which the loads were predicted, before they were learnt from."""
+    """Whether the tracker accepted a round, and if not, the `problem`.
+
+    `miss` is the RMS error of Γ with which the loads were predicted, before they were learnt from.
+    """
 
     accepted: bool
     miss: float | None = None
@@ -58,10 +60,11 @@ class Verdict:
 
 
 class Tracker:
-    """Times are seconds on any steady clock. `load_u95` is the radius within which internal loads stay
-    at the temperature of calibration. Away from it, they are taken to drift as on FR-4.
+    """Learns a board's drift from rounds of its internal loads, and measures with that drift taken out.
 
-    `changed_loads` are those that an earlier tracker of this calibration had named.
+    Times are seconds on any steady clock. `load_u95` is the radius within which internal loads stay at the
+    temperature of calibration. Away from it, they are taken to drift as on FR-4. `changed_loads` are those
+    that an earlier tracker of this calibration had named.
     """
 
     def __init__(
@@ -82,19 +85,25 @@ class Tracker:
 
     @property
     def changed_loads(self) -> list[str]:
-        """Those that have misfitted for several rounds, and are left out until they fit again."""
+        """The internal loads that have misfitted for several rounds, and are left out until they fit
+        again."""
         return sorted(self._changed)
 
     @property
     def correcting(self) -> bool:
+        """Whether a round has been accepted, so that readings are corrected for drift."""
         return self._trend is not None
 
     def forget_residuals(self) -> None:
-        """For when they turn out to have had another cause than drift."""
+        """Discards the pooled residuals, for when they turn out to have had another cause than drift."""
         self._pool.forget()
 
     def calls_for_round(self, time_s: float, temp_c: float | None) -> bool:
-        """At the start, while a load is under suspicion, and when the board has moved or residuals rise."""
+        """Returns whether a round is due.
+
+        One is due at the start, while a load is suspected, and when the board may have drifted or the
+        residuals have risen.
+        """
         suspects = set(self._strikes) - self._changed
         if self._trend is None or self._rounds < _STRIKES_TO_NAME or suspects:
             return True
@@ -106,12 +115,18 @@ class Tracker:
         return degrees > _ROUND_AT_DEGREES or self._pool.excess > _ROUND_AT_EXCESS
 
     def _curves_rms(self, state: Reals) -> float:
+        """Returns the RMS of the part of a state that is for the detectors' curves, in nominal degrees."""
         return float(np.sqrt(np.mean(state[self._model.groups == CURVES] ** 2)))
 
     def learn(
         self, capture: Capture, time_s: float, *, average: int | None = None, without: int | None = None
     ) -> Verdict:
-        """Takes in one round: volts of `dark` and the internal loads, at any calibrated frequencies."""
+        """Fits one round and, if it is accepted, updates the trend, the switch's scatter and the changed
+        loads.
+
+        `capture` has volts of `dark` and the internal loads, at any calibrated frequencies. A round that is
+        not accepted changes nothing.
+        """
         if (references := self.calibration.references) is None:
             return Verdict(False, problem="the calibration has no readings of the internal loads")
         capture = capture.spelt_as(references.loads)
@@ -134,7 +149,10 @@ class Tracker:
         )
 
     def _advance(self, this: Round, fit: RoundFit, origin: Origin, steps: Reals) -> Verdict:
-        """Adds the round to the trend. The miss beyond chance, over the gap, is the unpredicted rate."""
+        """Adds a fitted round to the trend, makes it the origin, empties the pool, and returns its verdict.
+
+        The miss beyond chance, over the time since the last round, gives the rate of unpredicted drift.
+        """
         miss, expected, per_degree = self._miss(this, fit, self._states(steps)[0], steps)
         if origin.gap_s > 0:
             surprise = math.sqrt(max(0.0, miss**2 - _CHANCE_MISS * expected**2)) / per_degree
@@ -148,12 +166,16 @@ class Tracker:
         return Verdict(True, miss, expected)
 
     def _states(self, steps: Reals) -> Reals:
+        """Returns the predicted drift at each step from the latest round, which is 0 before the first."""
         if self._trend is None:
             return np.zeros((len(steps), self._model.size))
         return self._trend.states(self._origin.trusted(steps))
 
     def _warming_c(self) -> float:
-        """From the calibration to the latest round. With no thermometer, the detectors' curves stand in."""
+        """Returns by how many °C the board has warmed from the calibration to the latest round.
+
+        With no thermometer, the size of that change is estimated from the drift of the detectors' curves.
+        """
         if self._trend is None:
             return 0.0
         if self._origin.thermal and self.calibration.temp_c is not None:
@@ -161,7 +183,7 @@ class Tracker:
         return self._curves_rms(self._states(np.zeros(1))[0]) / _CURVE_DEGREES
 
     def _miss(self, this: Round, fit: RoundFit, predicted: Reals, steps: Reals) -> tuple[float, float, float]:
-        """RMS errors of Γ: the one found, the one expected, and that of a nominal degree.
+        """Returns three RMS errors of Γ: the prediction's, the expected one, and that of a nominal degree.
 
         With T from `to_gamma`, the residuals r of the prediction amount to T·r. Whitened noise would give a
         mean square of Σ T², to which the trend's own errors add. A nominal degree gives Σ (T·H)².
@@ -169,22 +191,26 @@ class Tracker:
         rows = this.linearized(predicted)
         to_gamma = rows.to_gamma()[fit.used]
         by_state = to_gamma @ rows.jacobian[fit.used]
-        doubt = self._trend.errors(by_state[..., None, :], steps) if self._trend else np.zeros(1)
+        of_trend = self._trend.errors(by_state[..., None, :], steps) if self._trend else np.zeros(1)
 
         def mean_square(errors: Reals) -> float:
             return float(np.sum(np.square(errors)) / len(to_gamma))
 
         found = mean_square(to_gamma @ rows.residuals[fit.used, :, None])
-        expected = mean_square(to_gamma) + mean_square(doubt)
+        expected = mean_square(to_gamma) + mean_square(of_trend)
         return math.sqrt(found), math.sqrt(expected), math.sqrt(mean_square(by_state))
 
     def _learn_scatter(self, shown: float) -> None:
-        """A running mean of the variance, in which the calibration's counts as one round."""
+        """Moves `switch_scatter` towards the variance that a round has `shown`.
+
+        It is a running mean of the variance, in which the calibration's counts as one round.
+        """
         variance = self.switch_scatter**2
         variance += (shown - variance) / min(self._rounds + 1, _SCATTER_MEMORY)
         self.switch_scatter = min(math.sqrt(max(variance, 0.0)), _WORST_SCATTER)
 
     def _judge_loads(self, fit: RoundFit) -> None:
+        """Gives each load a strike or takes one back, and updates the set of changed loads to match."""
         for load in fit.chi2:
             outlying = fit.outlying(load, _RETURN_SIGMAS) if load in self._changed else fit.outlying(load)
             change = 1 if outlying > 1 else -1
@@ -209,9 +235,10 @@ class Tracker:
         pooled: bool = True,
         foreign: bool = False,
     ) -> Measurement:
-        """As `Calibration.measure`, for readings in the order of time.
+        """Computes Γ as `Calibration.measure` does, with the drift corrected and allowed for in u95.
 
-        Unless `pooled`, their residuals neither widen u95 nor count for later readings.
+        The readings must be in the order of time. If `pooled`, their residuals may widen u95, also that of
+        later readings.
         """
         count = len(np.atleast_2d(volts))
         times, temps = (np.full(count, np.asarray(given, dtype=float)) for given in (time_s, temp_c))
@@ -252,9 +279,10 @@ class Tracker:
         )
 
     def _unpredicted_degrees(self, times: Reals, silent: Mask) -> Reals:
-        """The drift since the latest round, at the rate that predictions have missed and at the unseen rate.
+        """Returns the drift, in nominal degrees, that may have gone unpredicted since the latest round.
 
-        `silent` marks the readings that have no temperature.
+        It grows at the rate by which predictions have missed, and at the unseen rate. `silent` marks the
+        readings that have no temperature.
         """
         elapsed = np.abs(times - self._origin.time_s)
         # Between the frequencies of the rounds, a prediction is never better than the last one was.

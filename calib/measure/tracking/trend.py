@@ -23,25 +23,32 @@ _JITTER = 1e-9  # on the diagonal of the correlations, so that rounding cannot f
 
 @dataclass(frozen=True, eq=False)
 class Trend:
+    """The fitted line. `mean` is x followed by s, and `slope_sizes` is the prior's sigma of s, by group."""
+
     normal: Normal  # of x and s
     mean: Reals
-    root: Reals  # of their covariance
+    root: Reals  # the Cholesky root of their covariance
     slope_sizes: Reals
 
     @property
     def slope(self) -> Reals:
+        """The change s of the state for each °C, or for each second with no thermometer."""
         return self.mean[len(self.mean) // 2 :]
 
     def states(self, steps: Reals) -> Reals:
+        """Returns the state on the line at each of n steps from u₀, as (n, size)."""
         return np.asarray(self.mean[: len(self.slope)] + steps[:, None] * self.slope)
 
     def errors(self, by_state: Reals, steps: Reals) -> Reals:
-        """The independent 1σ errors of linear functions of the state, (…, n, size), at n steps from u₀."""
+        """Returns the line's independent 1σ errors in linear functions of the state, at n steps from u₀.
+
+        `by_state`, (…, n, size), has the functions' coefficients. The result is (…, n, 2·size).
+        """
         return np.asarray(np.concatenate([by_state, by_state * steps[:, None]], axis=-1) @ self.root)
 
 
 def _moved(normal: Normal, step: float) -> Normal:
-    """The same knowledge, about an origin `step` further on.
+    """Re-expresses the normal equations of (x, s) about an origin that is `step` further on.
 
     The old (x, s) is T·(x′, s′) = (x′ − step·s′, s′), so H becomes H·T.
     """
@@ -50,12 +57,14 @@ def _moved(normal: Normal, step: float) -> Normal:
 
 
 def extended(trend: Trend | None, step: float, fit: RoundFit, groups: Integers, slope_guess: float) -> Trend:
-    """With one more round, `step` after the last. `slope_guess` is in nominal degrees per unit of u."""
+    """Returns the trend with one more round, `step` after the last, or starts a trend if there is none.
+
+    `slope_guess` is in nominal degrees per unit of u.
+    """
     size = len(groups)
     own = fit.normal.times(1 / max(1.0, fit.misfit))  # a misfit counts as noise
-    normal = Normal(
-        np.pad(own.matrix, (0, size)), np.pad(own.vector, (0, size))
-    )  # at u₀ it says nothing of s
+    # A round at u₀ says nothing of the slope s.
+    normal = Normal(np.pad(own.matrix, (0, size)), np.pad(own.vector, (0, size)))
     groups = np.concatenate([groups, groups + GROUPS])  # the slopes have sizes of their own
     sizes = guesses = np.append(fit.sizes, np.full(GROUPS, slope_guess))
     if trend:
@@ -68,13 +77,19 @@ def extended(trend: Trend | None, step: float, fit: RoundFit, groups: Integers, 
 
 
 def _best_past(past: Normal, latest: Normal, prior: Reals) -> Normal:
-    """The past, at the weight that maximizes ln P(latest | past) = ln P(both) − ln P(past)."""
+    """Returns the past rounds' equations, faded by the weight that best predicts the latest round.
+
+    That weight maximizes ln P(latest | past) = ln P(both) − ln P(past).
+    """
     faded = [past.times(memory) for memory in _MEMORIES]
     return max(faded, key=lambda kept: (kept + latest).log_evidence(prior) - kept.log_evidence(prior))
 
 
 def _root(covariance: Reals) -> Reals:
-    """R with R·Rᵀ = C. It is taken of the correlations, since states and slopes differ widely in scale."""
+    """Returns the Cholesky root R of a covariance, with R·Rᵀ = C.
+
+    It is taken of the correlations, since states and slopes differ widely in scale.
+    """
     scale = np.sqrt(covariance.diagonal())
     correlation = covariance / scale / scale[:, None]
     return np.asarray(scale[:, None] * np.linalg.cholesky(correlation + _JITTER * np.eye(len(scale))))
