@@ -27,7 +27,8 @@ def flagged(flag: Quality, cause: str) -> Fields:
 
 
 class Figure(NamedTuple):
-    """One number, which alarms can watch and outputs show. `field` and `u95` are keys of a result."""
+    """One number of a result, which alarms can watch and outputs show. `field` and `u95` are its keys
+    there."""
 
     field: str
     u95: str
@@ -41,17 +42,17 @@ class Figure(NamedTuple):
     at_least: str = ""  # the key of its lower bound, if that can be far nearer than its u95
 
     def bounds(self, result: Mapping[str, Any]) -> tuple[float, float] | None:
-        """Gives the range in which it lies by its own u95, or None if it lacks a value or a u95."""
+        """Gives the range in which the figure lies by its `own_u95`, or None if it lacks a value or a u95."""
         value, u95 = result[self.field], self.own_u95(result)
         if value is None or u95 is None:
             return None
         return result.get(self.at_least, value - u95), value + u95
 
     def own_u95(self, result: Mapping[str, Any]) -> float | None:
-        """Without the tolerances, which are the same in every sweep and so hide no change.
+        """Gives the figure's u95 less the parts for tolerances and motion, as alarms use it, or None.
 
-        Also without the part for motion, or a device could silence its alarm by moving. All were added in
-        quadrature, so this is √(u95² − tolerance² − motion²).
+        Tolerances are the same in every sweep, and so hide no change. The part for motion would let a device
+        silence its alarm by moving. All were added in quadrature, so this is √(u95² − tolerance² − motion²).
         """
         value, u95 = result[self.field], result[self.u95]
         if value is None or u95 is None:
@@ -74,6 +75,7 @@ class Options(Section):
         return self.warnings(polled_hz)
 
     def chosen(self, sweep: Sweep) -> Sweep:
+        """Gives the part of the sweep that these settings select, by default all of it."""
         return sweep
 
     @property
@@ -94,10 +96,11 @@ Own = TypeVar("Own", bound=Options)
 
 @dataclass(frozen=True)
 class Analysis(Generic[Own]):
-    """`shape` is a class whose annotations are the result's fields.
+    """The declaration of one kind of analysis: its settings, its figures and the function that runs it.
 
-    `run(sweep, options, **inputs)` gives them as plain values, or raises `NoResult`. It may add a `quality`
-    with its `cause`, and `u95_omits`. `inputs` names what it takes beside the sweep.
+    `shape` is a class whose annotations are the result's fields. `run(sweep, options, **inputs)` gives them
+    as plain values, or raises `NoResult`. It may add a `quality` with its `cause`, and `u95_omits`. `inputs`
+    names what it takes beside the sweep.
 
     `motion(fields, moved)` is for an analysis that a moving device misleads. Given how far each figure may
     have moved during the sweep, it says how far each may be off. Its `shape` then has a field `motion_u95`.
@@ -112,12 +115,15 @@ class Analysis(Generic[Own]):
     fewest_points: int = 1
     inputs: tuple[Literal["baseline", "references", "transmission"], ...] = ()
     motion: Callable[[Fields, Mapping[str, float]], dict[str, float]] | None = None
-    trips_when_flagged: bool = False  # as far as its own flag allows; otherwise such a result is of no use
+    trips_when_flagged: bool = False  # whether a flagged result may trip an alarm, as far as its flag allows
 
     def result(
         self, sweep: Sweep, options: Own, frequency_ppm: float | None = None, **inputs: Any
     ) -> Fields | str:
-        """The fields, or why there are none. `frequency_ppm` is the source's tolerance, if that is known."""
+        """Analyses a sweep. Returns the result's fields, or a sentence that says why there are none.
+
+        Each u95 is widened by the tolerances. `frequency_ppm` is the source's, if that is known.
+        """
         chosen = options.chosen(sweep)
         try:
             fields = self.run(chosen, options, **inputs)
@@ -136,7 +142,8 @@ class Analysis(Generic[Own]):
         return self._widened(fields, scale) | {"scale_u95": scale, "u95_omits": omitted, "gaps_hz": gaps_hz}
 
     def with_motion(self, fields: Fields, moved: Mapping[str, float]) -> Fields:
-        """A `result` whose u95 also covers that each figure may have `moved` so far during the sweep."""
+        """Widens each u95 of a `result` to cover that its figures may have `moved` so far during the
+        sweep."""
         assert self.motion
         parts = self.motion(fields, moved)
         widened = {one.u95: math.hypot(fields[one.u95], parts[one.field]) for one in self.figures}
@@ -144,7 +151,10 @@ class Analysis(Generic[Own]):
         return fields | widened | {"motion_u95": parts, "u95_omits": omitted}
 
     def _widened(self, fields: Fields, scale: float) -> Fields:
-        """u95 becomes √(u95² + (scale·value)²), also in lists such as a cable's reflections."""
+        """Adds the relative tolerance `scale` to the u95 of each figure that `scales`, in a copy.
+
+        u95 becomes √(u95² + (scale·value)²), also within lists such as a cable's reflections.
+        """
         widened = dict(fields)
         for figure in self.figures:
             if figure.scales and fields.get(figure.field) is not None:

@@ -14,7 +14,7 @@ _PAST_AN_END = 0.05
 
 
 class Lookup:
-    """Straight lines between rows of (result, quantity), in any order."""
+    """A table that interpolates in straight lines between rows of (result, quantity), given in any order."""
 
     def __init__(self, rows: Sequence[Sequence[float]]) -> None:
         table = np.array(sorted(map(tuple, rows)), dtype=float).reshape(-1, 2)
@@ -26,7 +26,11 @@ class Lookup:
             raise InputError(f"the table has {twice[0]:g} twice")
 
     def __call__(self, result: float, u95: float | None) -> tuple[float, float | None]:
-        """Nothing is extrapolated: a result past an end by more than its u95 raises `NoResult`."""
+        """Converts a result and its u95 to the quantity and its u95.
+
+        Nothing is extrapolated. Raises `NoResult` if the result is past an end by more than its u95 excuses,
+        or if that u95 is wider than the table.
+        """
         low, high, reach = self._results[0], self._results[-1], u95 or 0.0
         if reach > high - low:
             raise NoResult("is less certain than the whole table is wide")
@@ -37,7 +41,7 @@ class Lookup:
         return value, None if u95 is None else self.spread(result, u95)
 
     def spread(self, result: float, u95: float) -> float:
-        """How far the quantity moves within the table, while the result moves by its u95.
+        """Gives how far the quantity moves within the table, while the result moves by its u95.
 
         Straight lines have their extremes at the ends of that interval, or at the rows within it.
         """
@@ -47,7 +51,7 @@ class Lookup:
         return float(np.abs(np.subtract(around, value)).max())
 
     def bend(self, result: float) -> float | None:
-        """How far a smooth curve through the rows may lie from the straight line. Two rows cannot tell.
+        """Estimates the error of interpolating in a straight line at `result`, or None with only two rows.
 
         Between rows x₀ and x₁, a parabola departs from it by y[x₀, x₁, x₂]·(x − x₀)·(x − x₁), with the
         second divided difference that a neighbouring row x₂ gives. The larger of the two sides is doubled,
@@ -63,7 +67,7 @@ class Lookup:
         return float(2 * either_side.max() * (at - x[row]) * (x[row + 1] - at))
 
     def bounds(self, result: float, u95: float) -> tuple[float, float]:
-        """The least and the most that the quantity can be, even where it has no value.
+        """Gives the least and the most that the quantity can be, which may be infinite outside the table.
 
         Past an end, all that is assumed is that the quantity does not turn back.
         """
@@ -77,6 +81,6 @@ class Lookup:
 
 
 def _onwards(values: Reals) -> list[float]:
-    """Where the quantity may go after the last of these. From a level end, that is either way."""
+    """Gives the infinity towards which these values head at their end, or both if they end level."""
     step = values[-1] - values[-2]
     return [math.copysign(math.inf, step)] if step else [-math.inf, math.inf]

@@ -20,8 +20,10 @@ def return_loss_db(magnitude: float) -> float:
 
 
 def vswr_of(magnitude: float) -> float:
+    """Gives the VSWR of this |Γ|, capped at `HIGHEST_VSWR` so that it is finite."""
     return min(vswr(magnitude), HIGHEST_VSWR)
 
 
 def return_loss_db_of(magnitude: float) -> float:
+    """Gives the return loss of this |Γ|, capped at `HIGHEST_RETURN_LOSS_DB` so that it is finite."""
     return min(return_loss_db(magnitude), HIGHEST_RETURN_LOSS_DB)

@@ -36,7 +36,7 @@ _SPOT_REACH = 0.1  # of the spot frequency, either side: more would average more
 
 
 def water(freq_hz: Reals, temp_c: float) -> Complexes:
-    """Pure water, as one Debye relaxation (U. Kaatze, J. Chem. Eng. Data 34, 371, 1989).
+    """Gives pure water's permittivity, as a Debye relaxation (U. Kaatze, J. Chem. Eng. Data 34, 371, 1989).
 
     ε = ε_optical + (ε_static − ε_optical) / (1 + 2πj·f·τ), with his fits of all three to the temperature.
     """
@@ -52,7 +52,10 @@ def _cross_ratio(gamma: Complexes, short: Complexes, air: Complexes, wet: Comple
 
 @dataclass(frozen=True, eq=False)
 class ProbeReferences:
-    """`temp_c` is the water's. References that cannot be what they are called are refused."""
+    """A liquid probe's sweeps of a short, air, and water at `temp_c`.
+
+    Raises `InputError` if they cannot be what they are called, as when two read alike or are swapped.
+    """
 
     short: Sweep
     air: Sweep
@@ -75,24 +78,28 @@ class ProbeReferences:
             raise InputError("two of the short, air and water are swapped: a lossy sample would show gain")
 
     def covers(self, freq_hz: Reals) -> Mask:
+        """Marks the frequencies that all three references have."""
         return np.asarray(
             np.all([getattr(self, name).positions(freq_hz) >= 0 for name in REFERENCES], axis=0)
         )
 
     def water_at(self, freq_hz: Reals, temp_c: float) -> Complexes:
-        """The Γ that water of another temperature would give: the formula at the top, solved for Γ."""
+        """Gives the Γ that water of another temperature would read: the module's formula, solved for Γ."""
         short, air, wet = (sweep.gamma for sweep in self.at(freq_hz))
         ratio = (water(freq_hz, temp_c) - 1) / (water(freq_hz, self.temp_c) - 1) * (wet - air) / (wet - short)
         return np.asarray((air - ratio * short) / (1 - ratio))
 
     def at(self, freq_hz: Reals) -> list[Sweep]:
-        """The three, at frequencies that they cover."""
+        """Gives the sweeps of the short, air and water, cut to these frequencies, which they must cover."""
         return [sweep.only(sweep.positions(freq_hz)) for sweep in (self.short, self.air, self.water)]
 
 
 @dataclass(frozen=True, eq=False)
 class Permittivity:
-    """`eps_u95` holds for either part. The spot values are from a line through the points near `spot_hz`."""
+    """A sample's ε′ and ε″ over frequency, and at the one frequency `spot_hz`.
+
+    `eps_u95` holds for either part. The spot values are from a line through the points near `spot_hz`.
+    """
 
     freq_hz: Reals
     eps_real: Reals
@@ -109,7 +116,7 @@ class Permittivity:
 
     @property
     def flaw(self) -> str | None:
-        """Says what no sample has, but a broken probe may, or one with poor references."""
+        """Why no material has this permittivity, or None. A broken probe or poor references can cause it."""
         real, loss = self.spot_real, self.spot_loss
         margins = _margin(np.hypot(self.eps_real, self.eps_loss), self.eps_u95)
         margin = _margin(math.hypot(real, loss), self.spot_u95)
@@ -121,12 +128,14 @@ class Permittivity:
         if np.mean((self.eps_loss < -margins) | (self.eps_real < 1 - margins)) > _MOST_UNPHYSICAL:
             return "at many frequencies its loss is negative, or ε′ is under 1"
         # A probe that has come off reads as a piece of line: with no loss, and a slope of more than ε′.
-        slope, doubt, allowed = self._slope(margins)
+        slope, slope_error, allowed = self._slope(margins)
         # What polarizes more than water, such as formamide or tissue, shows a loss at a high frequency.
-        may_be_slow = self.spot_hz < _SLOW_HZ and slope + doubt < real
+        may_be_slow = self.spot_hz < _SLOW_HZ and slope + slope_error < real
         if real - margin > water(np.zeros(1), COLDEST_C)[0].real and loss < margin and not may_be_slow:
             return "ε′ exceeds that of any water, yet there is no loss"
-        return "ε′ changes with frequency faster than its loss allows" if slope - doubt > allowed else None
+        return (
+            "ε′ changes with frequency faster than its loss allows" if slope - slope_error > allowed else None
+        )
 
     def _slope(self, margins: Reals) -> tuple[float, float, float]:
         """Gives |dε′ / d ln f| around the spot, its margin, and the most that the loss allows.
@@ -153,9 +162,10 @@ def _margin(size: Reals | float, u95: Reals | float | None) -> Reals:
 
 
 def spot_weights(freq_hz: Reals, spot_hz: float) -> Reals:
-    """The w for which Σ w·ε is the value at `spot_hz` of the least-squares line through the points near it.
+    """Gives the weights w for which Σ w·ε is the value at `spot_hz` of a line fitted to the points near it.
 
-    Nothing is extrapolated: without points on both sides, only one at that very frequency will do.
+    Nothing is extrapolated: raises `NoResult` with neither a point at that frequency nor points on both
+    sides.
     """
     offsets = freq_hz / spot_hz - 1
     near, exact = np.abs(offsets) <= _SPOT_REACH, np.abs(offsets) <= SAME_FREQUENCY
@@ -170,7 +180,9 @@ def spot_weights(freq_hz: Reals, spot_hz: float) -> Reals:
 
 
 def permittivity(sweep: Sweep, references: ProbeReferences, spot_hz: float | None = None) -> Permittivity:
-    """At those frequencies that the references have too. `spot_hz` is by default the middle one.
+    """Computes a sample's permittivity, at those frequencies of its sweep that the references have too.
+
+    `spot_hz` is by default the middle one. Raises `NoResult` if the probe cannot resolve the sample.
 
     The references' errors count as independent of the sample's, since months may lie between them. So ε has
     the variance Σ |∂ε/∂Γ|²·σ² over the four sweeps. What the water's temperature does is added in quadrature.
@@ -240,10 +252,12 @@ class _Shape(TypedDict):
 
 
 def _listed(values: Reals | None) -> list[float] | None:
+    """Converts an array to a list, rounded to six significant digits. None stays None."""
     return None if values is None else [float(f"{value:.6g}") for value in values.tolist()]
 
 
 def _run(sweep: Sweep, options: PermittivitySettings, references: ProbeReferences) -> Fields:
+    """Gives the permittivity's fields, flagged as not passive if no material has it."""
     swept_hz = sweep.swept_hz
     middle_hz = float(swept_hz[len(swept_hz) // 2]) if len(swept_hz) else None
     found = permittivity(sweep, references, options.spot_hz or middle_hz)

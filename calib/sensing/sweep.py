@@ -75,7 +75,11 @@ class Sweep:
     def of(
         cls, freq_hz: ArrayLike, gamma: ArrayLike, u95: ArrayLike | None = None, u95_shared: ArrayLike = 0.0
     ) -> Self:
-        """From points in any order. Those whose Γ or u95 is NaN are left out."""
+        """Makes a sweep from points in any order. Those whose Γ or u95 is NaN count as missing.
+
+        Raises `InputError` for unequal lengths, a repeated or negative frequency, or a u95 that is not above
+        0.
+        """
         try:
             columns = np.broadcast_arrays(
                 *map(np.atleast_1d, (freq_hz, gamma, 1.0 if u95 is None else u95, u95_shared))
@@ -98,7 +102,7 @@ class Sweep:
 
     @property
     def swept_hz(self) -> Reals:
-        """With the missing ones, so what is derived from it does not move as readings come and go."""
+        """All frequencies, with the missing ones, so that they stay the same as readings come and go."""
         return np.union1d(self.freq_hz, self.missing_hz)
 
     @property
@@ -116,23 +120,29 @@ class Sweep:
         return sorted(wide)
 
     def only(self, kept: Mask | Integers) -> "Sweep":
-        """These points, as if no others had been swept: it has no `missing_hz`."""
+        """Gives a sweep of just these points, as if no others had been swept: it has no `missing_hz`."""
         u95 = None if self.u95 is None else self.u95[kept]
         u95_shared = None if self.u95_shared is None else self.u95_shared[kept]
         return Sweep(self.freq_hz[kept], self.gamma[kept], u95, u95_shared)
 
     def without(self, dropped: Mask) -> "Sweep":
-        """The same sweep less these points. What was missing still is."""
+        """Gives the sweep less these points. `missing_hz` stays as it is."""
         return replace(self.only(~dropped), missing_hz=self.missing_hz)
 
     def within(self, low_hz: float, high_hz: float) -> "Sweep":
+        """Gives the part of the sweep between two frequencies, both included."""
+
         def inside(freq_hz: Reals) -> Mask:
             return (freq_hz >= low_hz * (1 - SAME_FREQUENCY)) & (freq_hz <= high_hz * (1 + SAME_FREQUENCY))
 
         return replace(self.only(inside(self.freq_hz)), missing_hz=self.missing_hz[inside(self.missing_hz)])
 
     def converted(self, old_z0: float, new_z0: float) -> "Sweep":
-        """Gives Γ′ = (Γ + s) / (1 + s·Γ) for another impedance. Errors scale by (1 − s²) / |1 + s·Γ|²."""
+        """Renormalizes the sweep from one reference impedance to another.
+
+        With s = (old − new) / (old + new), Γ′ = (Γ + s) / (1 + s·Γ), and errors scale by (1 − s²) / |1 +
+        s·Γ|².
+        """
         step = (old_z0 - new_z0) / (old_z0 + new_z0)
         loop = 1 + step * self.gamma
         scale = (1 - step**2) / np.abs(loop) ** 2
@@ -140,7 +150,7 @@ class Sweep:
         return replace(self, gamma=(self.gamma + step) / loop, u95=u95, u95_shared=shared)
 
     def positions(self, freq_hz: Reals) -> Integers:
-        """Where it has each of these frequencies, or −1."""
+        """Gives the index of each of these frequencies in the sweep, or −1 where it has no such point."""
         if not len(self):
             return np.full(len(freq_hz), -1)
         midpoints_hz = (self.freq_hz[1:] + self.freq_hz[:-1]) / 2
@@ -148,14 +158,19 @@ class Sweep:
         return np.where(np.abs(self.freq_hz[nearest] - freq_hz) <= SAME_FREQUENCY * freq_hz, nearest, -1)
 
     def require_points(self, fewest: int, subject: str) -> None:
+        """Raises `NoResult`, which names the `subject`, if there are fewer good points than `fewest`."""
         if len(self) < fewest:
             raise NoResult(f"{subject} needs {fewest} good points, and there are {len(self)}")
 
     def require_points_for(self, kind: str) -> None:
+        """Raises `NoResult` if there are too few good points for a "resonance" or a "cable"."""
         self.require_points(FEWEST_POINTS[kind], f"a {kind}")
 
     def errors(self) -> "Errors | None":
-        """Variances add, so own = u95² − u95_shared², and each is σ² = (u95 / `U95_PER_SIGMA`)²."""
+        """Converts the stated u95 to each point's own and shared variance, or gives None if none is stated.
+
+        Variances add, so own = u95² − u95_shared², and each is σ² = (u95 / `U95_PER_SIGMA`)².
+        """
         if self.u95 is None:
             return None
         shared = np.zeros(len(self)) if self.u95_shared is None else np.square(self.u95_shared)
@@ -176,7 +191,7 @@ class Errors:
     shared: Reals
 
     def deviation(self, sensitivity: Complexes) -> Reals:
-        """The standard deviations of results that move by Σ Re(s·ΔΓ), with s as (results, points).
+        """Gives the standard deviations of results that move by Σ Re(s·ΔΓ), with s as (results, points).
 
         Own errors add as variances, Σ |s|²·own. Each mode m of the shared error adds over the points first,
         and so gives |Σ s·√shared·m|².
@@ -187,19 +202,21 @@ class Errors:
 
 
 def shared_modes(g: Complexes) -> Complexes:
-    """The terms of a shared error at these Γ, (6, points), for a variance of 1 at every point."""
+    """Gives the terms of a shared error at these Γ, (6, points), for a variance of 1 at every point."""
     curved = _CURVATURE * np.array([g * g, g * g.conj(), (g * g).conj()])
     modes = np.array([np.ones_like(g), g, g.conj(), *curved])
     return np.asarray(modes / np.linalg.norm(modes, axis=0))
 
 
 def stacked(values: Complexes) -> Reals:
-    """The real parts above the imaginary ones, as a real least-squares solver takes them."""
+    """Stacks the real parts above the imaginary ones, as a real least-squares solver takes them."""
     return np.concatenate([values.real, values.imag])
 
 
 def fit_sensitivity(jacobian: Complexes, weights: Reals) -> Complexes:
-    """The s of `Errors.deviation` for the real parameters that minimize Σ w·|Γ − model|².
+    """Gives how a fit's parameters move with each point's Γ, as the s of `Errors.deviation`.
+
+    The parameters are real, and minimize Σ w·|Γ − model|².
 
     `jacobian` is J = ∂model/∂parameter, as (points, parameters). The parameters move by (√w·J)⁺·√w·ΔΓ, with
     real and imaginary parts stacked. Of that pseudo-inverse's two halves a and b, s = (a − j·b)·√w.

@@ -1,4 +1,4 @@
-"""An antenna's match: the declaration, and the way in to the mathematics."""
+"""Declares the analysis of an antenna's match: its settings and figures. `match` has the mathematics."""
 
 import math
 from collections.abc import Iterator
@@ -28,6 +28,7 @@ class AntennaSettings(WithSpan):
 
 
 def _run(sweep: Sweep, options: AntennaSettings) -> Fields:
+    """Gives the match's fields, flagged as uncertain if `band_hz` reaches into a gap of the sweep."""
     fields = asdict(antenna(sweep, options.vswr, options.band_hz))
     if options.band_hz and (gap := gap_within(sweep.gaps_hz, *options.band_hz)):
         cause = f"the worst VSWR may be higher, since band_hz reaches into {gap_in_words(gap)}"
@@ -44,20 +45,22 @@ def _swept_around_the_best(result: Fields) -> tuple[float, float]:
 
 
 # An edge that is null lies past the sweep, or in a gap. With no matched band, nothing is known of it.
-def _low_edge(result: Fields) -> tuple[float, float]:
+def _low_edge_bounds(result: Fields) -> tuple[float, float]:
+    """Gives the range in which the matched band's lower edge lies, when the result has no value for it."""
     if result["bandwidth_hz"] == 0:
         return 0.0, math.inf
     return 0.0, _swept_around_the_best(result)[0]
 
 
-def _high_edge(result: Fields) -> tuple[float, float]:
+def _high_edge_bounds(result: Fields) -> tuple[float, float]:
+    """Gives the range in which the matched band's upper edge lies, when the result has no value for it."""
     if result["bandwidth_hz"] == 0:
         return 0.0, math.inf
     return _swept_around_the_best(result)[1], math.inf
 
 
-def _bandwidth(result: Fields) -> tuple[float, float]:
-    """It is at least the part that the sweep shows."""
+def _bandwidth_bounds(result: Fields) -> tuple[float, float]:
+    """Gives the range of a bandwidth that has no value: it is at least the part that the sweep shows."""
     first_hz, last_hz = _swept_around_the_best(result)
     return (result["high_hz"] or last_hz) - (result["low_hz"] or first_hz), math.inf
 
@@ -70,9 +73,19 @@ ANALYSIS = Analysis(
     (
         Figure("best_hz", "best_u95_hz", "Best match at", "Hz", scales=True, values="swept"),
         Figure("best_return_loss_db", "best_return_loss_u95_db", "Best return loss", "dB"),
-        Figure("low_hz", "low_u95_hz", "Lower edge", "Hz", scales=True, values="swept", if_null=_low_edge),
-        Figure("high_hz", "high_u95_hz", "Upper edge", "Hz", scales=True, values="swept", if_null=_high_edge),
-        Figure("bandwidth_hz", "bandwidth_u95_hz", "Bandwidth", "Hz", scales=True, if_null=_bandwidth),
+        Figure(
+            "low_hz", "low_u95_hz", "Lower edge", "Hz", scales=True, values="swept", if_null=_low_edge_bounds
+        ),
+        Figure(
+            "high_hz",
+            "high_u95_hz",
+            "Upper edge",
+            "Hz",
+            scales=True,
+            values="swept",
+            if_null=_high_edge_bounds,
+        ),
+        Figure("bandwidth_hz", "bandwidth_u95_hz", "Bandwidth", "Hz", scales=True, if_null=_bandwidth_bounds),
         Figure(
             "worst_vswr", "worst_vswr_u95", "Worst VSWR", values=(1, math.inf), at_least="worst_vswr_at_least"
         ),

@@ -28,9 +28,10 @@ _Band = tuple[float, float]
 
 @dataclass(frozen=True)
 class Antenna:
-    """`low_hz` and `high_hz` bound the matched band around `best_hz`, and are None outside what was swept.
+    """An antenna's best match, matched band and worst VSWR.
 
-    With no such band, both are None and `bandwidth_hz` is 0. `start_hz` and `stop_hz` bound the sweep.
+    `low_hz` and `high_hz` bound the matched band around `best_hz`, and are None outside what was swept. With
+    no such band, both are None and `bandwidth_hz` is 0. `start_hz` and `stop_hz` bound the sweep.
     """
 
     best_hz: float
@@ -53,11 +54,12 @@ class Antenna:
 
 
 def _with_u95(value: float, *extremes: float) -> tuple[float, float]:
-    """The value, and its distance from the furthest of the extremes."""
+    """Gives the value and its u95, which is its distance from the furthest of the extremes."""
     return float(value), float(max(abs(extreme - value) for extreme in extremes))
 
 
 def covers(freq_hz: Reals, band: _Band) -> bool:
+    """Checks that rising frequencies reach both ends of the band, allowing for rounding."""
     return bool(
         freq_hz[0] * (1 - SAME_FREQUENCY) <= band[0] and band[1] <= freq_hz[-1] * (1 + SAME_FREQUENCY)
     )
@@ -81,7 +83,10 @@ def _matched_band(trace: Trace, curve: Reals, sample: int, limit: float) -> _Ban
 
 
 def _best_u95_hz(trace: Trace, best: int, may_be_best_hz: Reals) -> float:
-    """Half a step of the fine grid stands for what lies between its samples."""
+    """Gives the u95 of the best match's frequency: its distance from the furthest that may be best.
+
+    Half a step of the fine grid is added, for what lies between its samples.
+    """
     freq_hz, band = trace.freq_hz, trace.band_around(best)
     _, furthest_hz = _with_u95(freq_hz[best], may_be_best_hz[0], may_be_best_hz[-1])
     if band.stop - band.start == 1:  # a point between two gaps stands only for itself
@@ -90,7 +95,10 @@ def _best_u95_hz(trace: Trace, best: int, may_be_best_hz: Reals) -> float:
 
 
 def _best_return_loss(sweep: Sweep, trace: Trace) -> tuple[float, float]:
-    """With its u95. It is that of a measured point, so that no match is claimed that was not seen."""
+    """Gives the best return loss in dB, and its u95.
+
+    It is that of a measured point, so that no match is claimed that was not seen.
+    """
     seen = float(np.abs(sweep.gamma).min())
     perfect = 10 ** (-PERFECT_DB / 20)
     deepest, shallowest = max(trace.least.min(), min(seen, perfect)), trace.most.min()
@@ -98,14 +106,17 @@ def _best_return_loss(sweep: Sweep, trace: Trace) -> tuple[float, float]:
 
 
 def _possible_bands(trace: Trace, best: int, may_be_best_hz: Reals, limit: float) -> list[_Band]:
-    """The trace's own first. The true band may be wider, narrower, or that around another dip."""
+    """Lists the matched bands that the trace's uncertainty allows, with the measured one first.
+
+    The true band may be wider or narrower, or lie around another dip.
+    """
     freq_hz, curves = trace.freq_hz, (trace.magnitude, trace.least, trace.most)
     rivals = (*freq_hz.searchsorted(may_be_best_hz[[0, -1]]), np.argmin(trace.least))
     around_the_best = [_matched_band(trace, curve, best, limit) for curve in curves]
     return around_the_best + [_matched_band(trace, trace.least, int(rival), limit) for rival in rivals]
 
 
-def _worst(trace: Trace, band_hz: _Band | None) -> tuple[float, float, float, float]:
+def _worst_vswr(trace: Trace, band_hz: _Band | None) -> tuple[float, float, float, float]:
     """Gives the highest VSWR that was measured, its u95, its frequency, and the least that it can be.
 
     If `band_hz` reaches into a gap, its true worst may be any that is higher.
@@ -122,7 +133,7 @@ def _worst(trace: Trace, band_hz: _Band | None) -> tuple[float, float, float, fl
 
 
 def _require_no_hole(sweep: Sweep, bands: list[_Band]) -> None:
-    """A peak or a dip could hide where several points in a row are missing."""
+    """Raises `NoResult` if one of the bands has a hole of missing points, where a peak or dip could hide."""
     ends_hz = np.concatenate([[-math.inf], sweep.freq_hz, [math.inf]])
     for gap, count in holes(sweep).items():
         before, after = ends_hz[gap], ends_hz[gap + 1]
@@ -133,7 +144,10 @@ def _require_no_hole(sweep: Sweep, bands: list[_Band]) -> None:
 
 
 def antenna(sweep: Sweep, vswr: float = USUAL_VSWR, band_hz: _Band | None = None) -> Antenna:
-    """Reads the match. `vswr` bounds the matched band, and `band_hz` the search for the worst VSWR."""
+    """Finds an antenna's best match, matched band and worst VSWR. Raises `NoResult` if the sweep cannot tell.
+
+    `vswr` bounds the matched band, and `band_hz` the search for the worst VSWR.
+    """
     if not vswr > 1 or (band_hz and not band_hz[0] <= band_hz[1]):
         raise InputError("the VSWR must be above 1, and a band's lower frequency comes first")
     sweep.require_points(FEWEST_POINTS, "an antenna")
@@ -160,7 +174,7 @@ def antenna(sweep: Sweep, vswr: float = USUAL_VSWR, band_hz: _Band | None = None
     high_hz, high_u95_hz = _with_u95(*highs) if high_seen else _UNKNOWN
     whole_band_seen = (low_seen and high_seen) or not matched
     bandwidth_hz, bandwidth_u95_hz = _with_u95(*(highs - lows)) if whole_band_seen else _UNKNOWN
-    worst, worst_u95, worst_hz, at_least = _worst(trace, band_hz)
+    worst, worst_u95, worst_hz, at_least = _worst_vswr(trace, band_hz)
     return Antenna(
         float(freq_hz[best]),
         _best_u95_hz(trace, best, may_be_best_hz),

@@ -1,4 +1,4 @@
-"""|Γ| over frequency, also between the points, and how far the truth may lie from that."""
+"""Interpolates |Γ| between a sweep's points, and bounds how far the truth may lie from that."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ _MOST_BETWEEN, _MOST_SAMPLES = 32, 100_000  # of the fine grid, in a step and in
 
 
 def _departures(freq_hz: Reals, values: Complexes | Reals) -> Reals:
-    """Each point's distance from the cubic through its four neighbours, scaled to one point's noise.
+    """Gives each point's distance from the cubic through its four neighbours, scaled to one point's noise.
 
     The cubic predicts Σ wᵢ·yᵢ. If each point has the noise σ, then y − Σ wᵢ·yᵢ has σ·√(1 + Σ wᵢ²).
     """
@@ -40,7 +40,7 @@ def _departures(freq_hz: Reals, values: Complexes | Reals) -> Reals:
 
 
 def _unwound(sweep: Sweep) -> Complexes:
-    """A cable's delay turns Γ faster than a cubic follows, so its mean turn per hertz is taken out.
+    """Gives Γ with its mean turn per hertz taken out, since a cable turns Γ faster than a cubic follows.
 
     The turn of a step is arg Σ Γₖ₊₁·Γₖ*. That weights each step by |Γ|², so the bottom of a dip, where the
     phase swings and is mostly noise, counts little. The resonance's two estimates weight all steps alike.
@@ -52,7 +52,7 @@ def _unwound(sweep: Sweep) -> Complexes:
 
 
 def strays(sweep: Sweep) -> Mask:
-    """The points that dip out of a trace which is smooth without them, as when a synthesizer glitches.
+    """Marks the points that dip out of an otherwise smooth trace, as when a synthesizer glitches.
 
     A lone peak stays, since it may be a narrow fault: nothing that is left out makes the match look better.
     """
@@ -78,7 +78,7 @@ def strays(sweep: Sweep) -> Mask:
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """On a grid that is finer than the sweep's. With 95 % probability, |Γ| is from `least` to `most`.
+    """The curve of |Γ| on a grid finer than the sweep's, with its 95 % bounds `least` and `most`.
 
     It has no samples in the sweep's `gaps`.
     """
@@ -98,7 +98,10 @@ class Trace:
 
 
 def _u95(sweep: Sweep) -> Reals:
-    """As stated, or else from the median departure of |Γ|, which a few sharp dips do not raise."""
+    """Gives each point's stated u95, or else estimates one from the scatter of |Γ|.
+
+    The estimate is from the median departure, which a few sharp dips do not raise.
+    """
     if sweep.u95 is not None:
         return sweep.u95
     sigma = np.median(_departures(sweep.freq_hz, np.abs(sweep.gamma))) / _MEDIAN_PER_SIGMA
@@ -106,9 +109,9 @@ def _u95(sweep: Sweep) -> Reals:
 
 
 def holes(sweep: Sweep) -> dict[int, int]:
-    """Finds the missing points that cannot be bridged, and gives the next good point and their number.
+    """Finds the runs of missing points that cannot be bridged, as {index of the next good point: length}.
 
-    They are too many in a row, or they are all that was swept of a band.
+    Such a run is too long, or it is all that was swept of a band.
     """
     places, counts = np.unique(np.searchsorted(sweep.freq_hz, sweep.missing_hz), return_counts=True)
     starts = [0, *sweep.freq_hz.searchsorted([after for _, after in sweep.gaps_hz]), len(sweep)]
@@ -118,13 +121,13 @@ def holes(sweep: Sweep) -> dict[int, int]:
 
 
 def _unseen(sweep: Sweep, u95: Reals) -> Reals:
-    """How far |Γ| may be off in the middle of each step, for what is too narrow for the steps to show.
+    """Gives how far |Γ| may be off in the middle of each step, for what is too narrow for the steps to show.
 
     A resonance that is a fraction w of a step wide can take |Γ| from 1 to 0 between two points, and throws
     them off a smooth curve by about w. A trace that is merely curved departs far less, so small departures
     count with their square. Where points are missing in a row, anything may lie there.
     """
-    # Not those that `strays` found: this sweep is without the strays, which threw out their neighbours'.
+    # The departures are computed afresh, since the strays, which inflated their neighbours', are now gone.
     departures = _departures(sweep.freq_hz, _unwound(sweep))
     noise_and_ripple = _OVER_USUAL * np.maximum(u95, np.median(departures))
     departures = np.maximum(departures - noise_and_ripple, 0)
@@ -134,12 +137,13 @@ def _unseen(sweep: Sweep, u95: Reals) -> Reals:
 
 
 def trace_of(sweep: Sweep, gaps: Sequence[Gap] = ()) -> Trace:
-    """Interpolates P = |Γ|², which unlike |Γ| is round at the bottom of a dip, and unlike Γ has no delay.
+    """Interpolates a sweep's |Γ| onto a fine grid, with a lower and an upper bound.
 
+    It interpolates P = |Γ|², which unlike |Γ| is round at the bottom of a dip, and unlike Γ has no delay.
     Between two points, P is the straight line plus c·(f − f₀)·(f − f₁). The next point on either side gives a
     value of c, the second divided difference. The smaller is used, or 0 if their signs differ, and their
-    difference is the doubt. To that doubt are added u95, and what the steps are too wide to show.
-    The side of a gap is treated like an end of the sweep.
+    difference is the margin. To that margin are added u95, and what the steps are too wide to show. The side
+    of a gap is treated like an end of the sweep.
     """
     freq_hz, power = sweep.freq_hz, np.abs(sweep.gamma) ** 2
     slopes = np.diff(power) / np.diff(freq_hz)
@@ -156,8 +160,8 @@ def trace_of(sweep: Sweep, gaps: Sequence[Gap] = ()) -> Trace:
     fine_hz = np.interp(place, np.arange(len(sweep)), freq_hz)
     arc = (fine_hz - freq_hz[step]) * (fine_hz - freq_hz[step + 1])
     curve = np.interp(fine_hz, freq_hz, power) + bend[step] * arc
-    doubt = np.abs((left - right)[step] * arc)
-    magnitude, least, most = np.sqrt(np.maximum([curve, curve - doubt, curve + doubt], 0))
+    margin = np.abs((left - right)[step] * arc)
+    magnitude, least, most = np.sqrt(np.maximum([curve, curve - margin, curve + margin], 0))
     u95 = _u95(sweep)
     # 4·t·(1 − t) is 1 in the middle of a step, and 0 at the measured points.
     unseen = _unseen(sweep, u95)[step] * 4 * (place - step) * (step + 1 - place)

@@ -1,4 +1,4 @@
-"""The reflections along a cable: the declaration, and the way in to the fit."""
+"""Declares the analysis of the reflections along a cable: its settings and figures. `search` runs it."""
 
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -55,7 +55,7 @@ class CableSettings(Options):
 
     @field_validator("velocity_factor")
     @classmethod
-    def _a_fraction(cls, value: float) -> float:
+    def _require_fraction(cls, value: float) -> float:
         if not 0 < value <= 1:
             raise ValueError("is a fraction of the speed of light, such as 0.66")
         return value
@@ -105,9 +105,11 @@ def cable(
     loss_at_hz: float | None = None,
     loss_percent: float = LOSS_PERCENT,
 ) -> Cable:
-    """Frequencies must be evenly spaced, though some may be missing. `smallest` is the least |Γ| listed.
+    """Finds the reflections along a cable, and what has changed since the `baseline`, if one is given.
 
-    The loss is one way, grows as √f, and holds at `loss_at_hz` or else in the middle of the sweep.
+    Frequencies must be evenly spaced, though some may be missing; otherwise it raises `NoResult`. `smallest`
+    is the least |Γ| listed. The loss is one way, grows as √f, and holds at `loss_at_hz` or else in the middle
+    of the sweep.
     """
     # These load SciPy.
     from calib.sensing.cable.loss import StatedLoss
@@ -128,7 +130,10 @@ def changes_since(
 
 
 def _largest(reflections: list[Reflection] | None, floor: float, prefix: str = "") -> Fields:
-    """Its fields. Where none is listed, the largest is 0 to within the `floor`, and has no distance."""
+    """Gives the fields of the largest reflection, each with `prefix` before its name, or none for None.
+
+    If the list is empty, the magnitude is 0 to within the `floor`, and there is no distance.
+    """
     if reflections is None:
         return {}
     if not reflections:
@@ -137,7 +142,8 @@ def _largest(reflections: list[Reflection] | None, floor: float, prefix: str = "
     return {prefix + name: value for name, value in asdict(largest).items()}
 
 
-def _overstated(reflections: list[Reflection]) -> Fields:
+def _flag_if_overstated(reflections: list[Reflection]) -> Fields:
+    """Gives the fields that flag a result in which a reflection clearly exceeds 1, or else no fields."""
     for one in reflections:
         if one.magnitude - one.magnitude_u95 > _MOST_PASSIVE:
             cause = (
@@ -148,7 +154,11 @@ def _overstated(reflections: list[Reflection]) -> Fields:
     return {}
 
 
-def _doubtful(reflections: list[Reflection], sweep: Sweep) -> Fields:
+def _flag_if_doubtful(reflections: list[Reflection], sweep: Sweep) -> Fields:
+    """Gives the fields that flag a result as uncertain, or else no fields.
+
+    The causes are a wide gap in the sweep, and a reflection too large to lie behind an open or a short.
+    """
     if gap := _harmful_gap(sweep.swept_hz):
         cause = f"reflections may be false or missed because of {gap_in_words(gap)}"
         return flagged(Quality.UNCERTAIN, cause)
@@ -166,6 +176,7 @@ def _doubtful(reflections: list[Reflection], sweep: Sweep) -> Fields:
 
 
 def _run(sweep: Sweep, options: CableSettings, baseline: Sweep | None = None) -> Fields:
+    """Gives a cable's fields, with its largest reflection and largest change, and any flag."""
     found = cable(
         sweep,
         options.velocity_factor,
@@ -178,8 +189,8 @@ def _run(sweep: Sweep, options: CableSettings, baseline: Sweep | None = None) ->
     fields = asdict(found) | {"profile": np.round(found.profile, 4).tolist()}
     fields |= _largest(found.reflections, found.far_floor)
     fields |= _largest(found.changes, found.far_floor, "change_")
-    fields |= _doubtful(found.reflections, sweep)
-    return fields | (_overstated(found.reflections) if options.loss_db_per_m else {})
+    fields |= _flag_if_doubtful(found.reflections, sweep)
+    return fields | (_flag_if_overstated(found.reflections) if options.loss_db_per_m else {})
 
 
 ANALYSIS = Analysis(

@@ -17,14 +17,15 @@ _MOST_GIVEN_UP = 0.05  # of the range, for either of those
 
 
 def apart(one: ArrayLike, other: ArrayLike, period: float) -> Reals:
-    """The shorter way between them, on a circle of this length."""
+    """Gives the shorter distance between two places on a circle whose circumference is `period`."""
     return np.asarray(np.abs((np.subtract(one, other) + period / 2) % period - period / 2))
 
 
 class Axis:
-    """A bin is a delay of 1 / span, there and back, and the range has one for each step of frequency.
+    """The scale of distance that a sweep gives: its bins, resolution and range, and its Kaiser window.
 
-    At a speed v, a bin is v / (2·span) of cable. `index` numbers the sweep's points on their even grid.
+    A bin is a delay of 1 / span, there and back, and the range has one for each step of frequency. At a speed
+    v, a bin is v / (2·span) of cable. `index` numbers the sweep's points on their even grid.
     """
 
     def __init__(self, sweep: Sweep, velocity_factor: float) -> None:
@@ -38,11 +39,12 @@ class Axis:
         self.usable_range_m = self.range_m - self._before_the_port(0.0) * self.bin_m
 
     def _before_the_port(self, size: float) -> float:
-        """How many bins at the end of the range count as lying before the port, for a peak of this size."""
+        """Gives how many bins at the end of the range count as before the port, for a peak of this size."""
         delay_s = _LEAD_S if size < RESIDUE else _ADAPTER_S
         return max(RESOLUTION_BINS, min(delay_s * self.span_hz, _MOST_GIVEN_UP * self.bins))
 
     def unwrapped(self, delay: float, size: float) -> float:
-        """In bins, and negative before the port."""
+        """Wraps a peak's delay, in bins, into the range. One that counts as before the port becomes
+        negative."""
         before = self._before_the_port(size)
         return float((delay + before) % self.bins - before)

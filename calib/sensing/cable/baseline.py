@@ -33,10 +33,13 @@ class _Stretched:
         stretch = self._best_stretch(old.delays)
         delays = self._on_their_laps(stretch, old.delays, old.bins)
         self.stretch = stretch if len(delays) and not self._contradicted(stretch, delays) else 0.0
-        self.gamma = self._at(self.stretch, delays)
+        self.gamma = self._stretched_gamma(self.stretch, delays)
 
     def _best_stretch(self, delays: Reals) -> float:
-        """The misfit has a minimum for each turn, so a grid comes first, in steps of half a radian."""
+        """Finds the stretch that brings the baseline nearest to the sweep.
+
+        The misfit has a minimum for each turn, so a grid comes first, in steps of half a radian.
+        """
         half_radians = 4 * np.pi * _MOST_STRETCH * delays.max(initial=1) * self._in_spans[-1]
         steps = min(_MOST_STEPS, math.ceil(half_radians))
         step, misfit = _MOST_STRETCH / steps, partial(self._misfit, delays=delays)
@@ -47,29 +50,35 @@ class _Stretched:
         return float(fine.x)
 
     def _on_their_laps(self, stretch: float, delays: Reals, bins: int) -> Reals:
-        """An echo from beyond the range has come further than it seems, and so moves more."""
+        """Adds to each delay the whole number of ranges, or *laps*, with which the stretch fits best.
+
+        An echo from beyond the range has come further than it seems, and so moves more.
+        """
         for lap_of_one_term in bins * np.eye(len(delays)):
             tried = [delays + laps * lap_of_one_term for laps in range(_LAPS)]
             delays = min(tried, key=partial(self._misfit, stretch))
         return delays
 
     def _moved(self, stretch: float, delays: Reals) -> Complexes:
+        """Gives each term of the baseline as the stretch turns it, (terms, points)."""
         return np.asarray(self._parts * np.exp(-2j * np.pi * stretch * delays[:, None] * self._in_spans))
 
-    def _at(self, stretch: float, delays: Reals) -> Complexes:
+    def _stretched_gamma(self, stretch: float, delays: Reals) -> Complexes:
         return np.asarray(self._before + (self._moved(stretch, delays) - self._parts).sum(axis=0))
 
     def _misfit(self, stretch: float, delays: Reals) -> float:
-        return float(np.sum(np.abs(self._now - self._at(stretch, delays)) ** 2))
+        """Gives Σ |ΔΓ|² between the sweep and the stretched baseline."""
+        return float(np.sum(np.abs(self._now - self._stretched_gamma(stretch, delays)) ** 2))
 
     def _contradicted(self, stretch: float, delays: Reals) -> bool:
-        """A new termination turns a reflection as a stretch would, but leaves its delay.
+        """Checks whether the terms' delays alone fit clearly worse with this stretch than with none.
 
-        So each term is given a free size and phase. Only the delays then tell a stretch from none.
+        A new termination turns a reflection as a stretch would, but leaves its delay. So each term is given a
+        free size and phase, and only the delays can tell.
         """
 
         def left(stretch: float) -> float:
-            waves, rest = self._moved(stretch, delays).T, self._now - self._at(stretch, delays)
+            waves, rest = self._moved(stretch, delays).T, self._now - self._stretched_gamma(stretch, delays)
             return float(np.sum(np.abs(rest - waves @ np.linalg.lstsq(waves, rest)[0]) ** 2))
 
         return left(stretch) > left(0.0) * (1 + _CONTRADICTED / len(self._now))
@@ -78,7 +87,10 @@ class _Stretched:
 def changes_since(
     sweep: Sweep, baseline: Sweep, velocity_factor: float, smallest: float
 ) -> tuple[Terms, float]:
-    """The terms of the difference, and the stretch that was taken out first."""
+    """Fits terms to the sweep less its stretched baseline. Returns them, and the relative stretch.
+
+    Raises `NoResult` if the two have too few frequencies in common.
+    """
     positions = baseline.positions(sweep.freq_hz)
     in_both = positions >= 0
     sweep = sweep.only(in_both)

@@ -1,4 +1,4 @@
-"""Whether frequencies are evenly spaced, though a file may have rounded them."""
+"""Places a sweep's frequencies on an even grid, though a file may have rounded them."""
 
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ class Grid(NamedTuple):
 
 
 def _last_digit_hz(freq_hz: Reals) -> float:
-    """The unit of the highest frequency's last digit, given the fewest digits that write them all."""
+    """Gives the unit of the highest frequency's last digit, with the fewest digits that write them all."""
     freq_hz = freq_hz[freq_hz > 0]
     decades = 10 ** np.floor(np.log10(freq_hz))
     for decimals in range(_MOST_DIGITS):
@@ -32,11 +32,11 @@ def _last_digit_hz(freq_hz: Reals) -> float:
 
 
 def even_grid(freq_hz: Reals, *, rounded: bool = False) -> Grid:
-    """The even grid of rising frequencies, of which some may be missing.
+    """Numbers rising frequencies on their even grid. Raises `NoResult` if they are uneven, or too sparse.
 
-    Only a file's may be `rounded`. A board measures at the very frequency that it states.
-    Each gap is counted in single steps, which numbers the points. A line through frequency against number
-    then gives the step, and all must lie close to that line.
+    Only a file's may be `rounded`. A board measures at the very frequency that it states. Each gap is counted
+    in single steps, which numbers the points. A line through frequency against number then gives the step,
+    and all must lie close to that line.
     """
     steps = np.diff(freq_hz)
     single = steps[steps < _SINGLE_STEP * steps.min()].mean()

@@ -16,13 +16,18 @@ _MOST_NEPERS = 30.0  # far beyond any analyser's range, and far short of an over
 
 
 class StatedLoss(NamedTuple):
+    """A cable's loss as the user gives it: one way, at `at_hz` or mid-sweep, and good to `percent`."""
+
     db_per_m: float
     at_hz: float | None
     percent: float
 
 
 class Loss:
-    """A wave comes back from d as exp(−2·d·α·√(f / f₀)), with α the loss in nepers a metre at f₀."""
+    """A cable's stated loss over one sweep, by which the sizes seen at the port are corrected.
+
+    A wave comes back from d as exp(−2·d·α·√(f / f₀)), with α the loss in nepers a metre at f₀.
+    """
 
     def __init__(self, stated: StatedLoss, sweep: Sweep, window: Reals) -> None:
         swept_hz = sweep.swept_hz
@@ -33,14 +38,18 @@ class Loss:
         self._window, self._tolerance = window, stated.percent / 100
 
     def gain(self, distance_m: float) -> float:
-        """What restores a size from there: a size is a windowed RMS, so 1 / √(Σ w·exp(−2·nepers))."""
+        """Gives the factor that undoes the loss to this distance and back.
+
+        A size is a windowed RMS, so the factor is 1 / √(Σ w·exp(−2·nepers)).
+        """
         nepers = np.minimum(self._per_m * max(distance_m, 0), _MOST_NEPERS)
         return float(np.average(np.exp(-2 * nepers), weights=self._window) ** -0.5)
 
     def reflection(self, peak: Peak) -> Reflection:
-        """Its u95 reaches the size that it has with the most loss, and at the greatest distance.
+        """Converts a peak to a reflection with the loss taken out.
 
-        Only α·d counts, so a loss that is greater by some share acts as a distance that is.
+        Its u95 reaches the size that it would have with the most loss, and at the greatest distance. Only α·d
+        counts, so a loss that is greater by some share acts as a distance that is.
         """
         gain = self.gain(peak.distance_m)
         further_m = math.hypot(self._tolerance * peak.distance_m, peak.distance_u95_m)
@@ -50,7 +59,10 @@ class Loss:
 
 
 def as_seen(peak: Peak) -> Reflection:
-    """One before the port is listed at it, and its u95 grows by as much as it was moved."""
+    """Converts a peak to a reflection of the same size, with no correction for loss.
+
+    A peak before the port is listed at 0, and its distance's u95 grows by as much as it was moved.
+    """
     distance_m = max(0.0, peak.distance_m)
     return Reflection(
         distance_m, peak.distance_u95_m + distance_m - peak.distance_m, peak.size, peak.size_u95

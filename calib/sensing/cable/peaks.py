@@ -1,4 +1,4 @@
-"""Which of a fit's terms make one reflection."""
+"""Groups a fit's terms into reflections."""
 
 from typing import NamedTuple
 
@@ -24,11 +24,12 @@ class Peak(NamedTuple):
 
 
 def groups(delays: Reals, sizes: Reals, bins: int) -> list[Integers]:
-    """Terms that are not resolved make one reflection, unless they only form a valley between two.
+    """Groups the terms that make one reflection, and returns the indices of each group.
 
-    This is a watershed: from the strongest down, each term joins its neighbours, under the highest summit.
-    So a faint term does not join two steps. One that has joined a strong term is in its tail, and takes
-    weaker ones from further behind: so an antenna's ringing is one reflection.
+    Terms that are not resolved belong together, unless they only form a valley between two reflections. This
+    is a watershed: from the strongest down, each term joins its neighbours, under the highest summit. So a
+    faint term does not join two steps. A term that has joined a strong one is in its tail, and takes weaker
+    ones from further behind, so that an antenna's ringing is one reflection.
     """
     summit = np.full(len(sizes), -1)  # for each term, the strongest of its group; −1 until its turn
     for term in np.argsort(-sizes):

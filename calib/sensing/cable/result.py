@@ -13,9 +13,9 @@ LOSS_PERCENT = 10.0  # a data sheet's loss is typical, at 20 °C, and of a new c
 
 @dataclass(frozen=True)
 class Reflection:
-    """`magnitude` is the windowed RMS at the port, with the cable's loss taken out if that is given.
+    """One reflection along a cable. Its distance is one way, and never negative.
 
-    The distance is one way, and never negative.
+    `magnitude` is the windowed RMS at the port, with the cable's loss taken out if that is given.
     """
 
     distance_m: float
@@ -26,13 +26,14 @@ class Reflection:
 
 @dataclass(frozen=True, eq=False)
 class Cable:
-    """One beyond `range_m` appears at its distance less that range.
+    """The reflections along a cable, and the limits of what the sweep can show.
 
-    One beyond `usable_range_m` may be taken to lie before the port, and is then listed at 0.
-
-    None below `floor` would be listed at the port, nor below `far_floor` at the last reflection: they differ
-    only if a loss is given. `stretch` is the relative change of length since the baseline. `profile` is the
-    windowed transform's magnitude, at equal steps from 0 to the range. `echoes` have their size at the port.
+    A reflection beyond `range_m` appears at its distance less that range. One beyond `usable_range_m` may be
+    taken to lie before the port, and is then listed at 0.
+    None below `floor` would be listed at the port, nor below `far_floor` at the last reflection: the two
+    differ only if a loss is given.
+    `stretch` is the relative change of length since the baseline. `profile` is the windowed transform's
+    magnitude, at equal steps from 0 to the range. `echoes` have their size at the port.
     """
 
     reflections: list[Reflection]

@@ -18,11 +18,12 @@ _MOST_DRAWN = 512  # values of the profile, which goes into every result
 def along_the_cable(
     sweep: Sweep, velocity_factor: float, baseline: Sweep | None, smallest: float, stated: StatedLoss
 ) -> Cable:
-    """With a loss, a far fault is smaller at the port than `smallest`, so a second search goes deeper.
+    """Finds a cable's reflections, sets its echoes apart, and lists the changes since any `baseline`.
 
-    It does so only as far as the first has shown a cable. Beyond that, every ripple would grow into a fault.
-    It adds peaks, and leaves those of the first as they are.
-    Noise sets its floor at the port, and so is never amplified.
+    With a loss, a far fault is smaller at the port than `smallest`, so a second search goes deeper. It does
+    so only as far as the first has shown a cable: beyond that, every ripple would grow into a fault. It adds
+    peaks, and leaves those of the first as they are. Noise sets its floor at the port, and so is never
+    amplified.
     """
     if not 0 < velocity_factor <= 1:
         raise InputError("the velocity factor is a fraction of the speed of light, such as 0.66")
@@ -37,7 +38,7 @@ def along_the_cable(
     deepest = smallest / loss.gain(last_m)  # what the port sees of `smallest` at the last reflection
 
     def gain(distance_m: float) -> float:
-        """The loss is taken out as far as the last reflection's lobe, and no further."""
+        """Gives the factor that undoes the loss as far as the last reflection's lobe, and 1 beyond it."""
         return loss.gain(min(distance_m, last_m)) if distance_m < last_m + axis.resolution_m else 1.0
 
     def large(peaks: list[Peak]) -> list[Peak]:

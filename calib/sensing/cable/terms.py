@@ -45,7 +45,11 @@ def _sizes(terms: Reals) -> Reals:
 
 
 class Terms:
-    """The reflections of one sweep. `terms` has a row for each, and x is the frequency in spans from f_c."""
+    """The terms that are fitted to one sweep, down to the size `smallest`. The constructor searches.
+
+    `terms` has a row of parameters for each, and `floor` is the least size that counts. Throughout, x is the
+    frequency in spans from f_c.
+    """
 
     def __init__(self, axis: Axis, gamma: Complexes, errors: Errors | None, smallest: float) -> None:
         self.axis, self.bins, index = axis, axis.bins, axis.index
@@ -74,11 +78,11 @@ class Terms:
         self.floor = max(self.floor, self.unfitted)
 
     def down_to(self, smallest: float) -> "Terms":
-        """Another search of the same sweep."""
+        """Searches the same sweep anew, down to another size."""
         return Terms(self.axis, self._gamma, self._stated, smallest)
 
     def transform(self, values: Complexes) -> Complexes:
-        """Σ w·Γ·exp(2πj·τ·x), for each τ of the grid.
+        """Gives the windowed inverse transform of `values`, Σ w·Γ·exp(2πj·τ·x), at each τ of the grid.
 
         The FFT counts x from the first point. The factor exp(−πj·τ) moves that to the middle of the sweep.
         """
@@ -87,19 +91,24 @@ class Terms:
         return np.asarray(np.fft.ifft(spread, norm="forward") * np.exp(-1j * np.pi * self._grid))
 
     def _waves(self, terms: Reals) -> Complexes:
+        """Gives each term's exp(−(α + 2πj·τ)·x), without its amplitude, as (points, terms)."""
         return np.exp(-self._x[:, None] * (terms[:, _FADE] + 2j * np.pi * terms[:, _DELAY]))
 
     def model(self, terms: Reals) -> Complexes:
+        """Gives the Γ that these terms add up to, at each point of the sweep."""
         return self._waves(terms) @ _amplitudes(terms)
 
     def _jacobian(self, terms: Reals) -> Complexes:
-        """Of a·e, with e = exp(−(α + 2πj·τ)·x), the derivatives are e, j·e, −x·a·e and −2πj·x·a·e."""
+        """Gives the model's derivatives by every term's parameters, as (points, 4·terms).
+
+        Of a·e, with e = exp(−(α + 2πj·τ)·x), they are e, j·e, −x·a·e and −2πj·x·a·e.
+        """
         waves = self._waves(terms)
         tilted = -self._x[:, None] * waves * _amplitudes(terms)
         return np.stack([waves, 1j * waves, tilted, 2j * np.pi * tilted], axis=-1).reshape(len(waves), -1)
 
     def _refined(self, terms: Reals) -> Reals:
-        """Least squares, weighted by the window. α is bounded about 0, and τ about where it is now."""
+        """Refits all terms by windowed least squares. α is bounded about 0, and τ about where it is now."""
         root, reach = np.sqrt(self._window), np.array([np.inf, np.inf, _STEEPEST, _FURTHEST_BINS])
         centre = np.zeros_like(terms)
         centre[:, _DELAY] = terms[:, _DELAY]
@@ -121,12 +130,14 @@ class Terms:
         ).x.reshape(terms.shape)
 
     def _near(self, terms: Reals) -> Mask:
-        """The places of the grid that are too close to a term to start another."""
+        """Marks the places of the grid that are too close to a term to start another."""
         away = apart(self._grid[:, None], terms[:, _DELAY], self.bins)
         return np.asarray((away < _APART_BINS).any(axis=1))
 
     def _errors(self, terms: Reals) -> tuple[Errors, float]:
-        """The stated errors, or the scatter about the fit if that is greater, and the degrees of freedom.
+        """Gives the points' errors, and the degrees of freedom with which those are known.
+
+        They are the stated errors, or the scatter about the fit if that is greater.
 
         Noise r gives a transform T whose |T|² is exponential, with a median of ln 2·Σ w²·E|r|².
         """
@@ -142,7 +153,7 @@ class Terms:
         return Errors(self._gamma, own * understated, shared), math.inf
 
     def _floor(self, terms: Reals, smallest: float) -> float:
-        """Above the highest peak that noise, the shared error or a neighbour's misfit would make.
+        """Gives the least size of a real term: above what noise, the shared error or leakage would make.
 
         Noise takes |T|² past k times its mean, 2·Σ w²·σ², with a chance of e⁻ᵏ. Counting two chances in each
         bin, k = ln(2·bins / `_FALSE_ALARMS`). If σ is itself estimated, Fisher's tail (1 + 2·k/ν)^(−ν/2)
@@ -150,7 +161,7 @@ class Terms:
         """
         errors, dof = self._errors(terms)
         rarity = math.log(2 * self.bins / _FALSE_ALARMS)
-        if math.isfinite(dof):  # the noise's own size is in doubt
+        if math.isfinite(dof):  # the noise's own size is only an estimate
             rarity = dof / 4 * math.expm1(4 * rarity / dof)
         noise = math.sqrt(2 * rarity * (self._window**2 @ errors.own))
         rest = np.abs(self.transform(self._gamma - self.model(terms)))
@@ -159,14 +170,17 @@ class Terms:
         return float(max(smallest, noise + shared, leaked))
 
     def _head(self, group: Integers) -> int:
-        """The strongest term, weighted by the group's transform at its place, as large terms may cancel."""
+        """Gives the index of a group's *head*, the term that fixes its distance.
+
+        That is the strongest, weighted by the group's transform at its place, since large terms may cancel.
+        """
         terms = self.terms[group]
         plain = np.exp(2j * np.pi * terms[:, _DELAY, None] * self._x)
         height = np.abs(plain @ (self._window * self.model(terms)))
         return int(group[np.argmax(height * _sizes(terms))])
 
     def _peak(self, group: Integers, errors: Errors, dof: float, sensitivity: Complexes) -> Peak:
-        """Its place is that of its head, and its size the windowed RMS of them all.
+        """Makes one peak of a group of terms: it lies at the head, and its size is the windowed RMS of all.
 
         With W the sum of the terms, size = √Σ w·|W|², which a parameter p moves by Σ w·Re(W*·∂W/∂p) / size.
         The distance's u95 also holds the terms' RMS distance from the head.
@@ -207,7 +221,7 @@ class Terms:
         return bool(stands_out or profile[np.argmin(away)] > VALLEY * peak.size)
 
     def peaks(self) -> list[Peak]:
-        """Lists those above the floor that the profile shows, by distance."""
+        """Lists the peaks that are above the floor and show in the profile, by distance."""
         if not len(self.terms):
             return []
         errors, dof = self._errors(self.terms)
@@ -217,9 +231,9 @@ class Terms:
         return sorted(peak for peak in found if peak.size > self.floor and self._shows(peak, profile))
 
     def peaks_with(self, deeper: "Terms") -> list[Peak]:
-        """Its own peaks, and those of a deeper search that are resolved from all its terms.
+        """Lists this search's peaks, and those of a `deeper` one that are resolved from all terms of this.
 
-        That search spends its further terms on the shape of what is already known, such as a DC block's tail.
+        A deeper search spends further terms on the shape of what is already known, such as a DC block's tail.
         They grow large and cancel, and would move a peak or split it.
         """
         taken, bin_m = self.terms[:, _DELAY], self.axis.bin_m
@@ -235,7 +249,7 @@ class Terms:
 
     @property
     def delays(self) -> Reals:
-        """Each term's, on the same lap of the range as the peak that it belongs to."""
+        """Each term's delay in bins, on the same lap of the range as the peak that it belongs to."""
         delays, sizes = self.terms[:, _DELAY].copy(), _sizes(self.terms)
         for group in self._groups():
             head = self._head(group)

@@ -1,4 +1,4 @@
-"""A resonator's frequency, Q and coupling: the declaration, and the way in to the fit."""
+"""Declares the analysis of a resonator's frequency, Q and coupling. `search` runs it."""
 
 from dataclasses import asdict
 
@@ -16,13 +16,15 @@ class ResonanceSettings(WithSpan):
 
 
 def resonance(sweep: Sweep) -> Resonance:
-    """The most prominent one. Raises `NoResult` if the span holds none that can be measured."""
+    """Measures the sweep's most prominent resonance. Raises `NoResult` if it has none that can be
+    measured."""
     from calib.sensing.resonance.search import most_prominent  # loads SciPy
 
     return most_prominent(sweep)
 
 
 def _run(sweep: Sweep, options: ResonanceSettings, transmission: Sweep | None = None) -> Fields:
+    """Gives the resonance's fields, less those that a second port spoils, if `transmission` shows one."""
     found = resonance(sweep)
     return asdict(found) | (for_a_second_port(found, sweep, transmission) if transmission else {})
 

@@ -15,9 +15,9 @@ _NOISE_DIP = 8.0  # σ; noise alone makes dips of up to 4 in 100 points, and up 
 
 
 def _levels_and_depths(sweep: Sweep) -> tuple[Reals, Reals]:
-    """A point's depth is how far it lies under the lower of the highest points on its two sides.
+    """Gives each point's smoothed |Γ|, and its depth under the lower of the highest points on its sides.
 
-    So a slope has none. A median of three comes first, so that a stray point has none either.
+    So a slope has no depth. The smoothing is a median of three, so that a stray point has none either.
     """
     padded = np.pad(np.abs(sweep.gamma), 1, mode="edge")
     level = np.median([padded[:-2], padded[1:-1], padded[2:]], axis=0)
@@ -27,20 +27,24 @@ def _levels_and_depths(sweep: Sweep) -> tuple[Reals, Reals]:
 
 
 def has_deep_dip(sweep: Sweep) -> bool:
+    """Checks whether |Γ| dips anywhere by more than a connector's ripple, and by 3 dB."""
     level, depth = _levels_and_depths(sweep)
     shoulder = level + depth
     return bool(((depth > _DEEP) & (level < _DEEP_RATIO * shoulder)).any())
 
 
 def has_several_dips(fit: Fit, sigma: float, least_depth: float) -> bool:
-    """Looks for dips beyond noise of `sigma`, in |Γ| and in what the fit leaves, since a slope hides them."""
+    """Checks whether the sweep has more than one dip, deeper than `least_depth` and noise of `sigma`.
+
+    It looks both in |Γ| and in what the fit leaves of that, since a slope hides dips.
+    """
     level, _ = _levels_and_depths(fit.sweep)
     depth = min(max(least_depth, _NOISE_DIP * sigma), _DEEP)  # narrow dips pass for noise in a poor fit
     return any(_count_dips(one, depth) > 1 for one in (level, level - np.abs(fit.fitted)))
 
 
 def _count_dips(level: Reals, depth: float) -> int:
-    """Counts how often it falls and rises again, each by more than `depth`."""
+    """Counts how often `level` falls and rises again, each by more than `depth`."""
     count, extreme, has_fallen = 0, level[0], False
     for value in level.tolist():
         extreme = min(extreme, value) if has_fallen else max(extreme, value)
@@ -50,7 +54,10 @@ def _count_dips(level: Reals, depth: float) -> int:
 
 
 def dips_elsewhere(trace: Sweep, fit: Fit, sigma: float) -> bool:
-    """Whether f₀ misses the bottom of its own dip, or the trace has a far deeper one, at noise `sigma`."""
+    """Checks whether the fit's f₀ misses the bottom of its own dip, or the trace has a far deeper dip.
+
+    `sigma` is the noise of a point.
+    """
     _, depth = _levels_and_depths(trace)
     away_hz = np.abs(trace.freq_hz - fit.f0_hz)
 
@@ -65,7 +72,8 @@ def dips_elsewhere(trace: Sweep, fit: Fit, sigma: float) -> bool:
 
 
 def _is_turned(fit: Fit) -> bool:
-    """Whether the fitted circle itself dips away from f₀. That shows even if the span cuts the dip short."""
+    """Checks whether the fitted circle itself dips away from f₀, which shows even if the span cuts the
+    dip."""
     size, away_hz = np.abs(fit.fitted), np.abs(fit.sweep.freq_hz - fit.f0_hz)
     at_f0 = size[away_hz <= away_hz.min() + _AT_F0 * fit.bandwidth_hz].min()
     return bool(at_f0 > size.min() + _TURNED * fit.diameter)

@@ -32,9 +32,10 @@ _LEAST_LEFT = 0.1  # of a shared error, so that a smooth misfit's variance is sc
 
 
 class Fit:
-    """The parameters are the parts of A and B, f₀ and the log bandwidth in spans, and τ in turns a span.
+    """The least-squares fit of one resonance to a sweep, which the constructor makes.
 
-    A `start` may add the parts of C.
+    The parameters `p` are the parts of A and B, f₀ and the log bandwidth in spans, and τ in turns a span. A
+    `start` may add the parts of C.
     """
 
     def __init__(self, sweep: Sweep, start: Reals | None = None) -> None:
@@ -58,7 +59,7 @@ class Fit:
     def solved(
         self, model: Callable[[Reals], tuple[Complexes, Complexes]], start: Reals
     ) -> tuple[Reals, float]:
-        """The parameters of a model that gives Γ and its derivatives, fitted to this sweep, and their χ²."""
+        """Fits a `model`, which gives Γ and its derivatives, to this sweep. Returns its parameters and χ²."""
         root = np.sqrt(self.weights)
 
         def misfit(p: Reals) -> Reals:
@@ -72,11 +73,15 @@ class Fit:
 
     @property
     def is_resolved(self) -> bool:
+        """Whether enough points lie within a bandwidth of f₀ to fix a circle."""
         on_it = np.abs(self.sweep.freq_hz - self.f0_hz) < self.bandwidth_hz
         return bool(on_it.sum() >= _FEWEST_ON_A_CIRCLE)
 
     def with_connector(self) -> "Fit":
-        """The fit with one, if that is far better: if χ² falls by `SIGNIFICANT` times the new χ² / dof."""
+        """Refits with a connector's mismatch. Returns that fit if it is far better, and otherwise this one.
+
+        It is far better if χ² falls by `SIGNIFICANT` times the new χ² / dof.
+        """
         if abs(self.p[DELAY]) < _LEAST_TURNS_TO_A_CONNECTOR or len(self.sweep) < 2 * PARAMETERS:
             return self
         other = Fit(self.sweep, np.append(self.p, [0, 0]))
@@ -84,7 +89,7 @@ class Fit:
         return other if better and math.hypot(*other.p[PARAMETERS:]) < _WORST_CONNECTOR else self
 
     def model(self, p: Reals, x: Reals | None = None) -> tuple[Complexes, Complexes]:
-        """Γ and its derivatives, also at other `x`.
+        """Gives Γ for the parameters `p`, and its derivatives as (points, parameters), at the sweep or `x`.
 
         The detuning t = Q·(f/f₀ − f₀/f) is (f − f₀²/f) / bandwidth. So ∂t/∂f₀ = −2·f₀ / (f·bandwidth),
         ∂t/∂ln bandwidth = −t, and ∂Γ/∂t = −j·line·B / (1 + j·t)².
@@ -111,7 +116,7 @@ class Fit:
         return seen, (np.array([*by_others, *by_c]) / loop).T
 
     def errors(self) -> tuple[Errors, float, float]:
-        """The errors, their coverage factor, and the RMS misfit that they did not foresee.
+        """Estimates the points' errors. Returns them, their coverage factor, and the unforeseen RMS misfit.
 
         Scatter about the fit is noise. What neighbouring residuals have in common is the model's fault.
         Along either axis, the residuals r show a variance of Σ |rₖ|² / dof, of which Σ Re(rₖ₊₁*·rₖ) / dof is
@@ -135,7 +140,7 @@ class Fit:
         return errors, student95(math.inf), math.sqrt(2 * excess)
 
     def _share_left_by_the_fit(self) -> float:
-        """Of a shared error's variance. The rest went into the parameters, where no residual shows it.
+        """Gives the share of a shared error's variance that stays in the residuals, and not the parameters.
 
         With E the error's modes and Q an orthonormal basis of the Jacobian, that is 1 − |Qᵀ·E|² / |E|².
         """
@@ -145,7 +150,9 @@ class Fit:
         return max(_LEAST_LEFT, float(1 - np.sum((basis.T @ both) ** 2) / np.sum(both**2)))
 
     def for_sloping_loss(self, errors: Errors, sensitivity: Complexes) -> tuple[float, Reals, Reals]:
-        """A line's loss may grow with frequency. That slope, the parameters' correction, and its 1σ error.
+        """Estimates how the line's loss slopes with frequency, and what that has done to the parameters.
+
+        Returns the slope, the correction to each parameter, and that correction's 1σ error.
 
         A narrow sweep hardly shows the slope, so the loss itself sets its prior: if ln|A| goes as fⁿ, the
         slope over the span is about s₀ = n·ln|A|·span / f. A slope s adds s·t to the sweep, with t = Γ·x. The

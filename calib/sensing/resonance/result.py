@@ -9,7 +9,10 @@ FEWEST_POINTS = sweep.FEWEST_POINTS["resonance"]
 
 @dataclass(frozen=True)
 class Resonance:
-    """`depth_db` is the dip's, below the detuned level. `delay_s` is the line's, one way."""
+    """A resonance's frequency, Q, coupling and depth, each with its u95.
+
+    `depth_db` is the dip's, below the detuned level. `delay_s` is the line's, one way.
+    """
 
     f0_hz: float
     f0_u95_hz: float

@@ -19,7 +19,7 @@ _FAR_BETTER = 2  # three must leave this many times less χ², and win by `_PREF
 
 
 def is_ripple(fit: Fit) -> bool:
-    """Whether two reflections explain the sweep better, or three far better.
+    """Checks whether two reflections explain the sweep better than the resonance does, or three far better.
 
     They are Σ a·exp(−2πj·τ·x). The sizes a are linear, so only the delays τ are searched for.
     """

@@ -26,7 +26,7 @@ _SMALLEST_DIAMETER = 0.02  # of |A|
 _OVER_SHARED = 5  # the least diameter, in σ of the shared error, which is smooth and so can draw a loop
 _LEAST_INWARD = 0.5  # cos 60°, of the angle between the diameter and the way from A to the chart's centre
 _WHOLE_CIRCLE = 2  # bandwidths in the span, which take the trace 70 % of the way round
-_WEAK_RETURN = 0.05  # a matched load returns as much, so a weaker circle must be beyond doubt
+_WEAK_RETURN = 0.05  # a matched load returns as much, so a weaker circle must be convincing
 _WORST_WEAK = 0.1  # its misfit over its diameter, since noise hides whether a loop is a circle
 _WIDEST = 1.5  # spans, of the bandwidth: the trace then goes only 37 % of the way round
 _LEAST_PRECISE = 0.5  # Q's u95, over Q
@@ -45,7 +45,7 @@ _FIGURES = ("f0_hz", "q_loaded", "q_unloaded", "coupling", "depth_db")
 
 
 def _explained(fit: Fit, errors: Errors) -> float:
-    """The χ² that the circle takes up, and that a line alone with a sloping loss could not."""
+    """Gives the χ² that the circle takes up, and that a line alone with a sloping loss could not."""
     line = fit.jacobian[:, DETUNED.start]  # ∂Γ/∂A
     circle = fit.jacobian[:, DIAMETER.start] * complex(*fit.p[DIAMETER])  # B·∂Γ/∂B
     sigma = np.sqrt(errors.own)
@@ -55,15 +55,20 @@ def _explained(fit: Fit, errors: Errors) -> float:
 
 
 def _goes_round(fit: Fit) -> bool:
+    """Checks whether the span is wide enough to take the trace most of the way round its circle."""
     return bool(_WHOLE_CIRCLE * fit.bandwidth_hz < fit.span)
 
 
 def _relative_diameter(p: Reals) -> complex:
-    """B / A: the circle as it is without the line, with its detuned point at 1."""
+    """Gives B / A, the circle's diameter as it is without the line, with its detuned point at 1."""
     return complex(*p[DIAMETER]) / complex(*p[DETUNED])
 
 
 def _require_a_resonator(fit: Fit, errors: Errors, unforeseen: float) -> None:
+    """Raises `NoResult`, with the reason, unless the fitted circle is one that a resonator would draw.
+
+    `unforeseen` is the RMS misfit that the errors do not explain.
+    """
     smallest = max(_SMALLEST_DIAMETER * fit.detuned, _OVER_SHARED * math.sqrt(np.mean(errors.shared)))
     if fit.diameter < smallest or _explained(fit, errors) < SIGNIFICANT:
         raise NoResult(_NO_CIRCLE if has_deep_dip(fit.sweep) else _NONE)
@@ -88,7 +93,10 @@ def _require_a_resonator(fit: Fit, errors: Errors, unforeseen: float) -> None:
 
 
 def _figures(fit: Fit, p: Reals) -> Reals:
-    """In the order of `_FIGURES`. The dip is where the circle comes nearest to 0: |centre| − radius."""
+    """Computes the values of `_FIGURES`, in that order, from the parameters `p`.
+
+    The dip is where the circle comes nearest to 0: |centre| − radius.
+    """
     f0, relative = fit.centre + p[F0] * fit.span, _relative_diameter(p)
     q, d = f0 / (np.exp(p[LOG_WIDTH]) * fit.span), abs(relative)
     coupling, nearest = d / (2 - d), abs(abs(1 + relative / 2) - d / 2)
@@ -96,13 +104,15 @@ def _figures(fit: Fit, p: Reals) -> Reals:
 
 
 def _gradient(fit: Fit) -> Reals:
-    """∂figure/∂parameter by central differences, since the depth has no short derivative."""
+    """Gives ∂figure/∂parameter by central differences, since the depth has no short derivative."""
     nudges = _NUDGE * np.eye(len(fit.p))
     return np.array([_figures(fit, fit.p + h) - _figures(fit, fit.p - h) for h in nudges]).T / (2 * _NUDGE)
 
 
 def _result(fit: Fit, trace: Sweep) -> Resonance:
-    """`trace` is the whole sweep, of which the fit may have a part.
+    """Turns a fit into figures with their u95, or raises `NoResult` if it is no convincing resonance.
+
+    `trace` is the whole sweep, of which the fit may have a part.
 
     Each u95 adds three parts in quadrature: the points' errors, the slope of the loss, and a second mode.
     """
@@ -116,8 +126,8 @@ def _result(fit: Fit, trace: Sweep) -> Resonance:
         raise NoResult(_NO_CIRCLE)
     gradient = _gradient(fit)
     sensitivity = fit_sensitivity(fit.jacobian, fit.weights)
-    slope, shift, doubt = fit.for_sloping_loss(errors, sensitivity)
-    u95 = coverage * np.hypot(errors.deviation(gradient @ sensitivity), gradient @ doubt)
+    slope, shift, shift_sigma = fit.for_sloping_loss(errors, sensitivity)
+    u95 = coverage * np.hypot(errors.deviation(gradient @ sensitivity), gradient @ shift_sigma)
     figures = _figures(fit, fit.p + shift)
     centre, width = shift_by_a_second_mode(fit, slope)
     if math.hypot(2 * centre, width) > _MOST_SHIFT:
@@ -133,11 +143,18 @@ def _result(fit: Fit, trace: Sweep) -> Resonance:
 
 
 def _is_whole_circle(part: Fit) -> bool:
-    """Held closer than a whole sweep is, since any loop of a ripple is nearly a circle."""
+    """Checks that a fit of a part of the sweep goes round its circle, and follows it closely.
+
+    The test is stricter than for a whole sweep, since any loop of a ripple is nearly a circle.
+    """
     return bool(_goes_round(part) and part.misfit < _WORST_SHAPE * part.diameter)
 
 
-def _of_whole_or_part(fit: Fit) -> Resonance:
+def _measure_whole_or_part(fit: Fit) -> Resonance:
+    """Measures the resonance from the whole sweep or, failing that, from the points near f₀.
+
+    Raises `NoResult` if neither will do, or if the trace is only ripple.
+    """
     if is_ripple(fit):
         or_else = ", unless its dips are several resonances: then choose one with span_hz"
         raise NoResult(
@@ -156,13 +173,14 @@ def _of_whole_or_part(fit: Fit) -> Resonance:
         raise
 
 
-def _of_sound_points(sweep: Sweep) -> Resonance:
+def _measure_without_strays(sweep: Sweep) -> Resonance:
+    """Fits the sweep, leaves out its stray points, and measures the resonance. Raises `NoResult` if none."""
     if not (whole := Fit(sweep)).converged:
         raise NoResult(_NONE)
     best = without_strays(whole.with_connector())
     strays = len(sweep) - len(best.sweep)
     try:
-        found = _of_whole_or_part(best)
+        found = _measure_whole_or_part(best)
     except NoResult:
         if strays and not whole.is_resolved:  # what was left out may have been the resonance
             raise NoResult(_TOO_NARROW) from None
@@ -171,11 +189,12 @@ def _of_sound_points(sweep: Sweep) -> Resonance:
 
 
 def most_prominent(sweep: Sweep) -> Resonance:
+    """Measures the sweep's most prominent resonance, or raises `NoResult` with the reason and any advice."""
     gaps, sweep = sweep.gaps_hz, sweep.only(sweep.freq_hz > 0)
     sweep.require_points_for("resonance")
     try:
         with np.errstate(all="ignore"):
-            found = _of_sound_points(sweep)
+            found = _measure_without_strays(sweep)
     except NoResult as error:
         advice = _TO_ANTENNA if has_deep_dip(sweep) else ""
         raise NoResult(f"{error}{advice}") from None

@@ -27,12 +27,12 @@ _LEAST_CHI2 = 1e-300  # keeps the logarithm finite
 
 
 def _evidence(before: float, after: float, dof: int) -> float:
-    """Twice the log of the likelihood ratio of two χ², where the size of the noise is not known."""
+    """Gives twice the log likelihood ratio of a fall in χ², where the size of the noise is not known."""
     return dof * math.log(max(before, _LEAST_CHI2) / max(after, _LEAST_CHI2))
 
 
 def _start(fit: Fit) -> tuple[Reals, float]:
-    """The mode on a grid that explains most beside the fit's own parameters, and the χ² that it explains.
+    """Searches a grid for the second mode that explains most. Returns its parameters and the fall in χ².
 
     At each place and width, the mode is linear in the two parts of its B. Let C be their two columns, less
     what the fit's own parameters can take up, and r the residuals. Then B = (Cᵀ·C)⁻¹·Cᵀ·r, and χ² falls by
@@ -54,7 +54,10 @@ def _start(fit: Fit) -> tuple[Reals, float]:
 
 
 def _thinned(fit: Fit) -> Fit:
-    """Evenly, and again within the resonance, which may be a small part of a long sweep."""
+    """Refits a long sweep on fewer points, to save time. A short sweep's fit is returned as it is.
+
+    Points are kept evenly, and again within the resonance, which may be a small part of the sweep.
+    """
     if len(fit.sweep) <= 2 * _ENOUGH_POINTS:
         return fit
     inside = np.flatnonzero(np.abs(fit.sweep.freq_hz - fit.f0_hz) < _WITHIN_THE_RESONANCE * fit.bandwidth_hz)
@@ -64,9 +67,10 @@ def _thinned(fit: Fit) -> Fit:
 
 
 def shift_by_a_second_mode(fit: Fit, loss_slope: float) -> tuple[float, float]:
-    """Of f₀ in bandwidths, and of the log bandwidth. Both are 0 unless the sweep shows such a mode.
+    """Gives how far a second mode, fitted beside the first, moves f₀ and the log bandwidth.
 
-    `loss_slope` is already corrected for, so it is taken out first.
+    The shift of f₀ is in bandwidths. Both are 0 unless the sweep shows such a mode. `loss_slope` is already
+    corrected for, so it is taken out first.
     """
     fit = _thinned(fit)
     fit = Fit(replace(fit.sweep, gamma=fit.sweep.gamma / (1 + loss_slope * fit.x)), fit.p)

@@ -13,7 +13,9 @@ from calib.sensing.sweep import Sweep
 
 
 def for_a_second_port(found: Resonance, sweep: Sweep, transmission: Sweep) -> Fields:
-    """Withholds the unloaded Q and the coupling if the second port moves that Q by more than its u95.
+    """Gives fields that withhold the unloaded Q and the coupling if a second port loads the resonator.
+
+    It gives none unless that port moves the unloaded Q by more than its u95.
 
     The line to the second port is taken to lose as much as that to the first, which the highest |S11| shows.
     """

@@ -1,4 +1,4 @@
-"""How far each figure may be off, when the circle as a whole is in doubt."""
+"""Carries an error of the circle as a whole into each figure of a resonance."""
 
 import math
 from collections.abc import Mapping
@@ -6,10 +6,10 @@ from typing import Any
 
 
 def spread(found: Mapping[str, Any], f0_hz: float, width: float, diameter: float) -> dict[str, float]:
-    """By figure, for these doubts of f₀, and relative ones of the bandwidth and of the diameter d.
+    """Gives each figure's error, for an error of f₀ and relative errors of the bandwidth and the diameter d.
 
-    From β = d / (2 − d), Q₀ = Q·(1 + β), and a depth of −20·log₁₀∣1 − d∣. A relative change δ of d moves
-    β by β·(1 + β)·δ, Q₀ by Q₀·β·δ, and the depth by (20 / ln 10)·d·δ / ∣1 − d∣.
+    β = d / (2 − d), Q₀ = Q·(1 + β), and the depth is −20·log₁₀∣1 − d∣. So a relative change δ of d moves β by
+    β·(1 + β)·δ, Q₀ by Q₀·β·δ, and the depth by (20 / ln 10)·d·δ / ∣1 − d∣.
     """
     coupling = found["coupling"]
     d = 2 * coupling / (1 + coupling)
@@ -23,7 +23,7 @@ def spread(found: Mapping[str, Any], f0_hz: float, width: float, diameter: float
 
 
 def of_motion(found: Mapping[str, Any], moved: Mapping[str, float]) -> dict[str, float]:
-    """By figure, if each one moved that far during the sweep, whatever the order of its frequencies.
+    """Gives each figure's error if the figures `moved` so far during the sweep, in any order of frequencies.
 
     At worst f₀ moved just while the resonance was crossed, which stretches the bandwidth by that much. The
     points stay on their circle meanwhile, so its diameter suffers less. A change of Q or of the coupling

@@ -8,8 +8,8 @@ from calib.arrays import Complexes, Reals
 
 _STARTS = 2  # delays from which the fit is tried. Each costs a fit
 _SINGLE_STEP = 1.5  # times the median step. Over a longer one, the phase may have wrapped
-_TURNS_IN_DOUBT = 1.5  # over the single steps together; the resonator itself adds up to 1
-_MOST_TURNS_IN_DOUBT = 100.0  # over the span, which bounds the grid where those steps cover little of it
+_UNKNOWN_TURNS = 1.5  # over the single steps together; the resonator itself adds up to 1
+_MOST_UNKNOWN_TURNS = 100.0  # over the span, which bounds the grid where those steps cover little of it
 _DELAYS_PER_TURN = 8  # so the nearest is off by 11° at most, at the ends of the sweep
 _WIDTHS_EVERYWHERE = 5  # from 1 to 1/16 of the span, a width is tried at every centre
 _TOO_WIDE_FOR_MARKS = 2  # and from 1/4 down, also at the two places that the sweep itself marks
@@ -18,20 +18,20 @@ _KEPT_AROUND_THE_DIP = 50  # steps either side, so that thinning loses no narrow
 
 
 def _delays(x: Reals, gamma: Complexes) -> Reals:
-    """Those to try, in turns a span, around the phase's mean slope: −Σ arg(Γₖ₊₁·Γₖ*) / (2π·Σ Δx).
+    """Gives the delays to try, in turns a span, around the phase's mean slope −Σ arg(Γₖ₊₁·Γₖ*) / (2π·Σ Δx).
 
     A plain sum of angles has an error with a known bound, which the grid can cover: a resonator adds one
     turn at most. The estimates in `strays` and in the antenna's `trace` are used as they are, with no search.
     """
     steps, angles = np.diff(x), np.angle(gamma[1:] * gamma[:-1].conj())
     single = steps <= _SINGLE_STEP * np.median(steps)
-    reach = min(_TURNS_IN_DOUBT / steps[single].sum(), _MOST_TURNS_IN_DOUBT)
+    reach = min(_UNKNOWN_TURNS / steps[single].sum(), _MOST_UNKNOWN_TURNS)
     slope = -angles[single].sum() / steps[single].sum() / (2 * np.pi)
     return np.asarray(slope + np.linspace(-reach, reach, 1 + round(2 * _DELAYS_PER_TURN * reach)))
 
 
 def _poles(x: Reals, gamma: Complexes) -> Reals:
-    """The centres and widths to try, (poles, 2). Widths halve from the span down to a step or two."""
+    """Gives the centres and widths to try, (poles, 2). Widths halve from the span down to a step or two."""
     speed, midpoints = np.abs(np.diff(gamma)) / np.diff(x), (x[1:] + x[:-1]) / 2
     marks = (x[np.argmin(np.abs(gamma))], midpoints[np.argmax(speed)])  # Γ is least, and moves fastest
     widths = 2.0 ** -np.arange(math.ceil(math.log2(len(x))))
@@ -45,6 +45,7 @@ def _poles(x: Reals, gamma: Complexes) -> Reals:
 
 
 def _thinned(x: Reals, gamma: Complexes) -> tuple[Reals, Complexes]:
+    """Thins a long sweep evenly, but keeps every point around its deepest dip."""
     evenly = np.arange(len(x)) % math.ceil(len(x) / _MOST_POINTS) == 0
     around_the_dip = np.abs(x - x[np.argmin(np.abs(gamma))]) < _KEPT_AROUND_THE_DIP / len(x)
     kept = evenly | around_the_dip
@@ -52,7 +53,7 @@ def _thinned(x: Reals, gamma: Complexes) -> tuple[Reals, Complexes]:
 
 
 def starts_for(x: Reals, gamma: Complexes) -> list[Reals]:
-    """The best of a grid of delays, centres and widths, on each point of which A and B are linear.
+    """Gives parameters from which to start the fit: the best few of a grid of delays, centres and widths.
 
     With the delay taken out, the sweep is y = A + B·c, where c = 1 / (1 + 2j·(x − centre) / width). Once a
     straight line in x is taken out of both y and c, the best B leaves |y|² − |cᴴ·y|² / |c|².

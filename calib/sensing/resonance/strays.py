@@ -14,7 +14,7 @@ from calib.sensing.resonance.fit import Fit
 from calib.sensing.resonance.result import FEWEST_POINTS
 from calib.sensing.sweep import Sweep
 
-_POINTS_PER_STRAY = 7  # where more are off, it is the circle that is in doubt
+_POINTS_PER_STRAY = 7  # where more are off, the circle itself is suspected
 _FALSE_ALARMS = 1e-3  # the share of sweeps in which noise alone makes a stray
 _FALSE_SUSPECTS = 0.05  # the same for a suspect, which costs only a second fit
 _NEIGHBOURS, _OVER_NEIGHBOURS = 4, 3.0  # a misfit that its neighbours share is the model's, and no stray
@@ -26,7 +26,7 @@ _RIDGE = 1e-9  # keeps 1 − H invertible for a point that alone fixes a paramet
 
 
 def _distances(fit: Fit, sweep: Sweep, out: Mask) -> Reals:
-    """Each point's χ² against a fit without it, where `fit` is without those that are `out`.
+    """Gives each point's χ² against a fit without it. `fit` already lacks the points that are `out`.
 
     That is rᵀ·(1 ± H)⁻¹·r, with H the point's 2 × 2 block of the hat matrix, and + for one that is out.
     """
@@ -44,7 +44,8 @@ def _distances(fit: Fit, sweep: Sweep, out: Mask) -> Reals:
 
 
 def _proven(fit: Fit, sweep: Sweep, out: Mask, distances: Reals) -> Mask:
-    """Those of `out` that are far beyond the scatter of the rest, any stated u95, and their neighbours."""
+    """Marks the points of `out` that lie far beyond the rest's scatter, any stated u95, and their
+    neighbours."""
     least = _LEAST_VARIANCE if sweep.u95 is None else 1.0  # stated errors are the distances' unit
     variance = max(fit.chi2 / fit.dof, least)
     # χ² / 2σ² has Fisher's distribution with 2 and dof, whose tail is (1 + χ² / (σ²·dof))^(−dof / 2).
@@ -58,19 +59,22 @@ def _proven(fit: Fit, sweep: Sweep, out: Mask, distances: Reals) -> Mask:
     return np.asarray(proven)
 
 
-def _suspicious(distances: Reals) -> float:
-    """Noise passes k times its median distance with a chance of 2⁻ᵏ."""
+def _suspicion_limit(distances: Reals) -> float:
+    """Gives the distance above which a point is suspected of straying.
+
+    Noise passes k times its median distance with a chance of 2⁻ᵏ.
+    """
     return float(np.median(distances)) * math.log2(len(distances) / _FALSE_SUSPECTS)
 
 
 def _worst(distances: Reals, most: int) -> Mask:
-    """Up to `most` points: the furthest, and its peers."""
+    """Marks up to `most` points: the furthest, and those nearly as far."""
     among_the_furthest = distances > np.sort(distances)[-most - 1]
     return np.asarray(among_the_furthest & (distances > _PEERS * distances.max()))
 
 
 def _detours(sweep: Sweep) -> Reals:
-    """How much longer the trace is for each point, with the line's turning taken out. It needs no fit.
+    """Gives how much longer each point makes the trace, with the line's turning taken out. It needs no fit.
 
     That is |Γₖ − Γₖ₋₁| + |Γₖ₊₁ − Γₖ| − |Γₖ₊₁ − Γₖ₋₁|: about twice a stray's distance. An end has one step,
     so twice its excess over the next stands in. The turn per hertz is the median of the steps', not a sum as
@@ -85,15 +89,19 @@ def _detours(sweep: Sweep) -> Reals:
 
 
 def _suspects(fit: Fit, most: int) -> Iterator[Mask]:
+    """Yields sets of suspected points: first by distance from the fit, then by detour if the fit is poor."""
     distances = _distances(fit, fit.sweep, np.zeros(len(fit.sweep), dtype=bool))
-    if distances.max() > _suspicious(distances):
+    if distances.max() > _suspicion_limit(distances):
         yield _worst(distances, most)
     if fit.misfit > _POOR_FIT * fit.diameter or not fit.is_resolved:
         yield _worst(_detours(fit.sweep), most)
 
 
 def _settled(sweep: Sweep, out: Mask, most: int) -> Fit | None:
-    """Takes back the suspects that fit the rest, and adds what the worse ones hid, until nothing changes."""
+    """Refits without the suspects `out`. Returns the last fit whose absent points all prove stray, or None.
+
+    Each pass takes back the suspects that fit the rest, and adds those that worse ones hid.
+    """
     best = None
     for _ in range(_ROUNDS):
         if not 0 < out.sum() <= most:
@@ -107,7 +115,7 @@ def _settled(sweep: Sweep, out: Mask, most: int) -> Fit | None:
             best = fit
         rest = np.where(out, 0, distances)
         room, following = most - proven.sum(), proven
-        if rest.max() > _suspicious(distances) and room > 0:
+        if rest.max() > _suspicion_limit(distances) and room > 0:
             following = proven | _worst(rest, room)
         if (following == out).all():
             break
@@ -116,7 +124,7 @@ def _settled(sweep: Sweep, out: Mask, most: int) -> Fit | None:
 
 
 def without_strays(fit: Fit) -> Fit:
-    """The fit of the other points, or this one if none strays."""
+    """Refits without the stray points. Returns the same fit if no point strays."""
     most = min(len(fit.sweep) // _POINTS_PER_STRAY, len(fit.sweep) - FEWEST_POINTS)
     if not most:
         return fit
