@@ -18,7 +18,7 @@ DeviceStatus = Literal["ok", "maintenance", "out_of_spec", "check", "failure"]
 
 
 class Use(IntEnum):
-    """What a value is still good for. Each includes those before it."""
+    """What a value is still good for. Each level allows all that the lower ones do."""
 
     ABSENT = 0  # none is published
     NOTHING = 1
@@ -31,7 +31,10 @@ _NO_FLAG = Quality(0)
 
 
 class Condition(Enum):
-    """Where several raise one alarm, the first gives its cause."""
+    """A named thing that can be wrong, with the flag, alarm, status and use that follow from it.
+
+    The order matters: where several conditions raise the same alarm, the first gives its cause.
+    """
 
     # fmt: off
     #               flag, alarm, status, use,
@@ -216,7 +219,7 @@ class Condition(Enum):
 
 Causes = dict[Condition, str]  # the conditions that stand, each with its cause in words
 
-# Those that show in single readings. Their alarm rises only once they last.
+# The conditions that show in single readings. Their alarm rises only once they last.
 OF_ONE_READING = (
     Condition.UNCOVERED,
     Condition.INTERFERENCE,
@@ -230,14 +233,19 @@ _MENDED_BY_WORK = {Condition.UNCALIBRATED, Condition.OTHER_PLANE, Condition.UNCO
 
 
 def flags_of(conditions: Collection[Condition]) -> int:
+    """Returns the quality flags of these conditions, combined into one bit mask."""
     return reduce(or_, (condition.flag for condition in conditions), 0)
 
 
-DOUBTFUL = flags_of([one for one in Condition if one.use < Use.ALL])  # the flags that put Γ itself in doubt
+DOUBTFUL = flags_of([one for one in Condition if one.use < Use.ALL])  # the flags that limit the use of Γ
 
 
 def explained_by(conditions: Collection[Condition]) -> int:
-    """Their flags, and those that follow: detectors that keep disagreeing also do so in single readings."""
+    """Returns the quality flags that these conditions account for, as a bit mask.
+
+    That is more than their own flags: detectors that keep disagreeing also make single readings inconsistent
+    and uncertain.
+    """
     flags = flags_of(conditions)
     disagreeing = flags & (Quality.DRIFT | Quality.INTERFERENCE)
     return flags | (Quality.INCONSISTENT | Quality.UNCERTAIN).value if disagreeing else flags
@@ -245,15 +253,21 @@ def explained_by(conditions: Collection[Condition]) -> int:
 
 @cache
 def use_of(quality: int) -> Use:
-    """The worst flag decides. But each that allows only a trip leans on a check that another takes away."""
+    """Returns what a value with these quality flags is still good for. The worst flag decides.
+
+    Two flags that each allow only a trip allow nothing together, since each relies on a check that the other
+    takes away.
+    """
     uses = [condition.use for condition in Condition if quality & condition.flag]
     return Use.NOTHING if uses.count(Use.TRIP) > 1 else min(uses, default=Use.ALL)
 
 
 def withheld(conditions: Collection[Condition]) -> bool:
+    """Says whether any of these conditions stops readings from being published."""
     return any(condition.use == Use.ABSENT for condition in conditions)
 
 
 def status_of(conditions: Collection[Condition]) -> DeviceStatus:
+    """Returns the worst status of these conditions, leaving out any that work in progress will mend."""
     counted = set(conditions) - _MENDED_BY_WORK if _WORK & set(conditions) else conditions
     return max((one.status for one in counted), key=get_args(DeviceStatus).index, default="ok")

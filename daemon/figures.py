@@ -1,6 +1,6 @@
 """The single numbers of readings and results, which alarms can watch and every output shows.
 
-This says what each is worth for a given Γ, between which bounds it lies, and how old it may be.
+This module gives each figure's value for a given Γ, the bounds between which it lies, and how old it may be.
 """
 
 import math
@@ -49,6 +49,8 @@ OF_READINGS = {
 
 
 class Bounded(NamedTuple):
+    """A figure's value, and the bounds between which its uncertainty lets it lie."""
+
     value: float
     low: float
     high: float
@@ -62,7 +64,11 @@ class Bounded(NamedTuple):
 def of_gamma(
     quantity: str, gamma: complex, u95: float, baseline: tuple[float, float] | None, *, finite: bool = False
 ) -> Bounded | None:
-    """Gives a figure of one Γ, with its bounds as Γ moves by `u95`. A distance needs a `baseline`."""
+    """Computes the figure named `quantity` from Γ, with its bounds as Γ moves by `u95`.
+
+    Returns None for `baseline_distance` if there is no `baseline`. With `finite`, the figure takes the form
+    in which it is shown, which is never infinite.
+    """
     if quantity != "baseline_distance":
         size, figure = abs(gamma), (OF_MAGNITUDE if finite else _EXACT)[quantity]
         low, high = sorted((figure(max(size - u95, 0)), figure(size + u95)))
@@ -79,13 +85,19 @@ def longest_pause_s(pace_s: float) -> float:
 
 
 def of_quantity(name: str, unit: str) -> tuple[Figure, ...]:
+    """Describes the single figure, `value`, of a quantity that the user has defined."""
     return (Figure("value", "u95", name, unit, values=_ANY),)
 
 
 def is_against_baseline(figure: Figure) -> bool:
+    """Says whether the figure is a comparison with the baseline, and so needs a baseline."""
     return figure.field == "baseline_distance" or figure.needs == "changes"
 
 
 def of_result(name: str, result: Mapping[str, Any]) -> tuple[Figure, ...]:
-    """By its fields, since a user's quantity may be older than the analysis of its name."""
+    """Returns the figures that a result has: those of a user's quantity, or of the analysis `name`.
+
+    A quantity is recognised by its `unit` field, since it may have the name of an analysis that was added
+    later.
+    """
     return of_quantity(name, result["unit"]) if "unit" in result else ANALYSES[name].figures

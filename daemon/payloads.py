@@ -70,10 +70,10 @@ class QuantityResult(Result):
 
 
 def _result_of(analysis: Analysis[Any]) -> Any:
-    """Every field of an analysis is null where there is no result.
+    """Builds the TypedDict of an analysis's payload. Each of its own fields is null if there is no result.
 
-    One that was added later is not required, since a result may have waited in the spool over an upgrade.
-    In a shape, such a field has a default or is itself not required.
+    A field that was added in a later release is not required, since a result may have waited in the spool
+    over an upgrade. In the analysis's `shape`, such a field has a default or is itself not required.
     """
     shape, fields = analysis.shape, dict(Result.__annotations__)
     later = {"scale_u95": float, "u95_omits": list[str], "gaps_hz": list[list[float]], "z0": float}
@@ -221,4 +221,5 @@ PAYLOADS: dict[str, Any] = {
 
 
 def encode(payload: object) -> bytes:
+    """Encodes a payload as JSON, with null for infinity and NaN."""
     return to_json(payload, inf_nan_mode="null")

@@ -25,7 +25,7 @@ _DISK_RETRY_S = 30.0
 
 
 class Service:
-    """The caller holds the lock on the state folder."""
+    """The running daemon. The caller must hold the lock on the state folder."""
 
     def __init__(self, settings: Settings, clock: Clock, surroundings: Surroundings | None = None) -> None:
         self._clock = clock
@@ -38,15 +38,20 @@ class Service:
         self._had_device = self._wired.parts.connector.has_device
 
     def stop(self) -> None:
-        """Safe in a signal handler, since it takes no lock."""
+        """Asks `run` to shut down and return. It takes no lock, so a signal handler may call it."""
         self._stopping = True
 
     def run(self, notifier: Notifier) -> None:
+        """Starts the threads, and turns the main loop until `stop` is called. Then shuts all down in order.
+
+        `notifier` keeps systemd informed. Raises RuntimeError if a thread dies.
+        """
         wired = self._wired
         threads = [wired.poller.thread, wired.broker.thread, wired.recorder.writer.thread]
         threads += [wired.analyst.worker.thread] if wired.analyst else []
         sys.setswitchinterval(_THREAD_SWITCH_S)
-        # Spooled before the record is written, whose `start` says that an earlier `restore` is published.
+        # Events are spooled before the record's writer starts: once the record has this run's `start`
+        # event, an earlier `restore` event counts as published.
         self._publish(self._clock.monotonic())
         for thread in threads:
             self._clock.start(thread)
@@ -73,6 +78,7 @@ class Service:
                 wired.recorder.close(cause)
 
     def _tick(self, now: float) -> None:
+        """Makes one turn of the main loop: readings, results, commands, policy, alarms, then the outputs."""
         wired = self._wired
         wired.recorder.follow_clock(now)
         if now - self._converted_at >= _CONVERT_EVERY_S:
@@ -95,7 +101,7 @@ class Service:
         self._keep_state(now)
         found = survey(wired.parts, now)
         if wired.sweeps and withheld(found.standing) and not wired.poller.acquired:
-            # Or it would be ended by the next reading, and be judged as new however old it is by then.
+            # Readings have stopped. The next one would end this sweep late, and it would pass for new.
             wired.sweeps.end()
             self._take_sweeps(now)
         raise_built_in(wired.parts, found)
@@ -113,7 +119,10 @@ class Service:
         wired.publisher.tick(now)
 
     def _renew_values(self) -> None:
-        """After a change of calibration, or with the device back, the next sweep may be minutes away."""
+        """Starts a sweep at once if the calibration has changed or the device has come back.
+
+        The next sweep may otherwise be minutes away. If the plane has changed too, the outputs are told.
+        """
         wired, has_device = self._wired, self._wired.parts.connector.has_device
         calibration, device_is_back = wired.instrument.calibration, has_device and not self._had_device
         self._had_device = has_device
@@ -126,6 +135,7 @@ class Service:
         wired.poller.sweep_now()
 
     def _keep_state(self, now: float) -> None:
+        """Stores what the poller has learnt of the board, and now and then retries failed writes."""
         wired = self._wired
         state = wired.parts.state
         if (discards := wired.poller.discards) != state.value.discards:
@@ -138,7 +148,10 @@ class Service:
             wired.parts.journal.flush()
 
     def _take_readings(self, now: float) -> None:
-        """Readings and rounds in the order in which they were taken."""
+        """Converts the poller's queued readings, and hands them to the record, sweeps, alarms and outputs.
+
+        Rounds are in the same queue, so that all is handled in the order in which it was measured.
+        """
         wired = self._wired
         acquired, average = wired.poller.acquired, wired.poller.plan.average
         for waiting in range(len(acquired), 0, -_LARGEST_BATCH):
@@ -157,6 +170,7 @@ class Service:
             self._take_sweeps(now)
 
     def _take_sweeps(self, now: float) -> None:
+        """Records each sweep that has ended, publishes it if so configured, and submits it for analysis."""
         wired = self._wired
         while wired.sweeps and wired.sweeps.ended:
             swept = wired.sweeps.ended.popleft()
@@ -167,6 +181,7 @@ class Service:
                 wired.analyst.submit(swept)
 
     def _take_results(self, now: float) -> None:
+        """Hands each finished result to the publisher, the alarms, the record and the outputs."""
         wired = self._wired
         for found in wired.analyst.results(now) if wired.analyst else ():
             wired.publisher.record(f"result/{found.name}", found.payload, now)
@@ -176,6 +191,7 @@ class Service:
                 output.result(found, now)
 
     def _flush(self) -> None:
+        """Keeps publishing until the publisher has nothing left, for `_FLUSH_S` at most."""
         wired = self._wired
         deadline = self._clock.monotonic() + _FLUSH_S
         self._publish(self._clock.monotonic())
@@ -184,6 +200,10 @@ class Service:
             wired.publisher.tick(self._clock.monotonic())
 
     def _shut_down(self, cause: str) -> None:
+        """Stops the job and the poller, delivers or spools what is left, and goes offline.
+
+        `cause` says why, for the record.
+        """
         wired = self._wired
         wired.runner.shut_down()
         wired.poller.stop(timeout_s=1.0)

@@ -46,7 +46,10 @@ log = logging.getLogger(__name__)
 
 
 def _adopt_older_records(instrument: Instrument, state: StateFile, probe: ProbeStore) -> None:
-    """What an earlier release stored with no plane, or a vague one, is taken to be of the present plane."""
+    """Assigns the present plane to a baseline or probe's references from an earlier release.
+
+    Such a release stored them with no plane, or with a vague one.
+    """
     if instrument.plane and instrument.calibration:
         probe.adopt(instrument.plane, instrument.calibration.kit_digest)
         if state.value.baseline and state.value.baseline_plane is None:
@@ -55,7 +58,7 @@ def _adopt_older_records(instrument: Instrument, state: StateFile, probe: ProbeS
 
 @dataclass(frozen=True)
 class Surroundings:
-    """What lies outside the process, and so is all that a simulation must stand in for, beside the clock."""
+    """The factories for all that lies outside the process. A simulation replaces these and the clock."""
 
     open_board: Callable[[SerialSettings], Driver] = SerialSettings.open
     broker: Callable[..., Broker] = Broker
@@ -64,7 +67,7 @@ class Surroundings:
 
 
 class Wiring:
-    """`wake` ends the main loop's wait."""
+    """Builds and holds every part of the daemon, but starts no thread. `wake` ends the main loop's wait."""
 
     def __init__(
         self, settings: Settings, clock: Clock, outside: Surroundings, wake: Callable[[], None]
@@ -190,14 +193,17 @@ class Wiring:
         self.announcer = Announcer(self.parts, self._retain, clock, settings.mqtt.health_interval_s)
 
     def _receive(self, message: MQTTMessage) -> None:
+        """Queues a command from the broker at the gate, and wakes the main loop."""
         self.gate.receive(message)
         self._wake()
 
     def _refuse(self, name: str, reply: Mapping[str, Any]) -> None:
+        """Records that the gate has refused a command, and sends the caller the refusal."""
         self.recorder.command("refused", {"id": reply["id"]}, f"{name}: {reply['error']}")
         self.publisher.reply(name, reply)
 
     def _retain(self, topic: str, payload: Mapping[str, Any]) -> None:
+        """Publishes a retained message, and shows it to the record and to every output."""
         self.publisher.retain(topic, payload)
         self.recorder.state(topic, payload)
         for output in self.outputs:
