@@ -1,1 +1,1 @@
-"""From the wire to a reading."""
+"""The way from the board's voltages to a numbered reading: polling, conversion, and the checks over time."""

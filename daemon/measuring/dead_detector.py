@@ -9,14 +9,20 @@ _SUSPICIOUS = int(Quality.INCONSISTENT | Quality.NOT_PASSIVE | Quality.OUT_OF_RA
 
 
 class DeadDetectorWatch:
+    """Counts readings as votes on whether one detector has failed. `dead` is its index, or None."""
+
     def __init__(self, calibration: Calibration, dead: int | None = None) -> None:
         self.dead = dead if calibration.detectors == 4 else None
         self._calibration = calibration
         self._suspect, self._votes = -1, 0
-        self._sound_on_the_loads = False  # so what is wrong with the readings comes from the device
+        self._sound_on_the_loads = False  # all four read a round well, so the device causes the flags
 
     def update(self, freq_hz: Integers, volts: Reals, quality: Integers, frozen: list[int]) -> bool:
-        """`quality` is that of these readings as things stand. Returns whether `dead` has changed."""
+        """Weighs a batch of readings, and drops a detector or takes it back. Returns whether `dead` changed.
+
+        `quality` has the readings' flags with the detectors now in use. A detector that alone is `frozen` is
+        dropped at once, and stays out while it is frozen.
+        """
         before, calibrated = self.dead, quality & Quality.UNCALIBRATED == 0
         if self._calibration.detectors < 4 or not calibrated.any():
             return False
@@ -24,9 +30,9 @@ class DeadDetectorWatch:
         if self.dead is None and len(frozen) == 1:
             self.dead = frozen[0]
         elif self.dead is None:
-            self._accuse(freq_hz, volts, quality)
+            self._vote_to_drop(freq_hz, volts, quality)
         elif self.dead not in frozen:
-            self._acquit(is_sound(self._calibration, freq_hz, volts, self.dead))
+            self._vote_to_restore(is_sound(self._calibration, freq_hz, volts, self.dead))
         if self.dead != before:
             self._votes = 0
         return self.dead != before
@@ -41,10 +47,14 @@ class DeadDetectorWatch:
         return self._sound_on_the_loads
 
     def round_ended(self, *, accepted: bool) -> None:
+        """Lets readings count against a detector again, unless tracking has accepted the round."""
         self._sound_on_the_loads &= accepted
 
-    def _accuse(self, freq_hz: Integers, volts: Reals, quality: Integers) -> None:
-        """A reading that singles out no detector neither counts nor clears, but a sound one clears."""
+    def _vote_to_drop(self, freq_hz: Integers, volts: Reals, quality: Integers) -> None:
+        """Drops a detector once enough flagged readings in a row have singled it out.
+
+        A flagged reading that singles out no detector is ignored. A sound reading restarts the count.
+        """
         if not (suspicious := quality & _SUSPICIOUS != 0).any():
             self._votes, self._sound_on_the_loads = 0, False
             return
@@ -60,8 +70,11 @@ class DeadDetectorWatch:
         if self._votes >= _TO_DROP:
             self.dead = self._suspect
 
-    def _acquit(self, sound: Mask) -> None:
-        """By a running majority, since at some frequencies the other three cannot tell."""
+    def _vote_to_restore(self, sound: Mask) -> None:
+        """Takes the dead detector back once it has been `sound` in enough readings.
+
+        The count is a running majority, since at some frequencies the other three cannot tell.
+        """
         for vote in sound.tolist():
             self._votes = max(0, self._votes + (2 if vote else -1))
         if self._votes >= _TO_RESTORE:

@@ -11,6 +11,8 @@ _CEILING = 150.0  # about 90 healthy readings to clear
 
 @dataclass
 class _Evidence:
+    """One cumulative sum. It is `drifting` from when it reaches `_RAISE_AT` until it is back at zero."""
+
     total: float = 0.0
     drifting: bool = False
 
@@ -20,7 +22,10 @@ class _Evidence:
 
 
 class DriftMonitor:
-    """All frequencies together answer fast; each by itself catches drift that shows at only a few."""
+    """Tests the residuals for drift, over all frequencies together and at each by itself.
+
+    The pooled test answers fast, and the others catch drift that shows at only a few frequencies.
+    """
 
     def __init__(self, *, drifting: bool = False) -> None:
         self._overall = _Evidence(_CEILING if drifting else 0.0, drifting)
@@ -32,11 +37,12 @@ class DriftMonitor:
         return self._overall.drifting or bool(self._drifting_frequencies)
 
     def corrected(self) -> None:
-        """After a round has taken the drift out, some healthy readings are enough to clear the alarm."""
+        """Lowers the sums after a round has taken the drift out, so that fewer healthy readings clear it."""
         for evidence in (self._overall, *self._by_frequency.values()):
             evidence.total = min(evidence.total, _RAISE_AT) * evidence.drifting
 
     def add(self, freq_hz: int, residual: float) -> None:
+        """Adds one reading's residual, in standard deviations, to the pooled sum and to its frequency's."""
         self._overall.add(residual)
         evidence = self._by_frequency.setdefault(freq_hz, _Evidence())
         evidence.add(residual)

@@ -28,6 +28,12 @@ from hw import Identity
 
 
 class Instrument:
+    """Turns the poller's raw readings into numbered, flagged readings, with the active calibration.
+
+    `converter` and `judge` are made anew whenever that changes. `latest` has the latest raw reading at each
+    frequency, and `withheld` counts those for whose board there was no calibration.
+    """
+
     def __init__(
         self,
         store: CalibrationStore,
@@ -60,7 +66,10 @@ class Instrument:
         self._begin()
 
     def _begin(self, *, fresh: bool = False) -> None:
-        """With whichever calibration has become active."""
+        """Makes a new converter and judge for the active calibration, and calls for a round.
+
+        `fresh` says that the calibration has just been measured on this board.
+        """
         if self.calibration is None:
             return
         tracked, doubts = self.store.with_references(self.calibration), self._state.value.doubts
@@ -78,43 +87,49 @@ class Instrument:
 
     @property
     def plane(self) -> Plane | None:
-        """That of the Γ which is published."""
+        """The reference plane of the published Γ, including the fixture."""
         plane = self.active.plane
         return plane and replace(plane, fixture=self._fixture_print)
 
     @property
     def run(self) -> str:
+        """The random id of this run of the daemon, which every reading carries."""
         return self.numbering.run
 
     @property
     def published(self) -> int:
+        """The number of readings that this run has converted for publication."""
         return self.numbering.count
 
     @property
     def is_new(self) -> bool:
+        """Whether no calibration has ever been stored or activated."""
         return self.active.is_new
 
     @property
     def drifting(self) -> bool:
+        """Whether the detectors keep disagreeing, or tracking is lost."""
         return bool(self._state.value.drifting or self._state.value.lost)
 
     @property
     def failed_verification(self) -> str | None:
+        """Why `verify` failed, for as long as that doubt stands."""
         return self._state.value.failed_verification
 
     def converter_snapshot(self) -> Converter | None:
-        """For a job's thread: later rounds do not change it."""
+        """Returns a copy of the converter that later rounds do not change, for a job's thread."""
         return self.converter and replace(self.converter, tracker=copy(self.converter.tracker))
 
     def conditions(self, board: Identity | None, frequencies: Sequence[int]) -> Causes:
+        """Returns all conditions against the calibration: its board and plane, and the judge's doubts."""
         return self.active.conditions(board, frequencies) | (self.judge.conditions() if self.judge else {})
 
     def problem(self, board: Identity | None, frequencies: Sequence[int]) -> str | None:
-        """The cause of the `calibration` alarm."""
+        """Returns the cause of the `calibration` alarm, or None if there is none."""
         return next(iter(self.active.conditions(board, frequencies).values()), None)
 
     def flags(self, now: float) -> int:
-        """Those that every reading gets at this time."""
+        """Returns the quality flags that every reading gets at this time, whatever its volts."""
         return (self.judge.flags(now) if self.judge else 0) | self._plane_flag
 
     @property
@@ -122,25 +137,33 @@ class Instrument:
         return Condition.OTHER_PLANE.flag if self.active.plane_problem else 0
 
     def import_file(self, path: Path) -> None:
+        """Stores and activates the calibration in a file. Raises InputError if it is unusable."""
         calibration = calibration_file.load(path)
         require_volts(calibration, str(path))
         self.install(calibration, None)
 
     def install(self, calibration: Calibration, capture: Capture | None, *, asked: bool = True) -> None:
+        """Stores a calibration and converts with it from now on. See `ActiveCalibration.install`."""
         self.active.install(calibration, capture, asked=asked)
         self._begin(fresh=capture is not None)
 
     def roll_back(self, cal_id: str | None, board: Identity | None) -> Calibration:
+        """Returns to a stored calibration, and converts with it from now on.
+
+        See `ActiveCalibration.roll_back`.
+        """
         calibration = self.active.roll_back(cal_id, board)
         self._begin()
         return calibration
 
     def record_verification(self, failure: str | None) -> None:
+        """Tells the judge the outcome of `verify`, and stores it: why it failed, or None if it passed."""
         if self.judge:
             self.judge.weigh_verification(failure)
             self._keep_doubts(self.judge)
 
     def frequencies_changed(self, polled: Collection[int] | None = None) -> None:
+        """Forgets the latest raw readings, and tells the judge which frequencies are now polled."""
         self.latest.clear()
         if self.judge:
             self.judge.frequencies_changed(polled)
@@ -148,7 +171,11 @@ class Instrument:
     def take(
         self, taken: Sequence[Acquired | RoundTaken], board: Identity | None, average: int
     ) -> list[Converted]:
-        """Readings and rounds, in the order in which they were taken."""
+        """Converts raw readings and learns from rounds, in the order in which they were taken.
+
+        Returns the readings to publish. It also stores any change in the doubts, and tells `rounds` whether
+        another round is wanted. `taken` must not be empty.
+        """
         judge = self.judge
         if judge and board:
             self.active.meet(board)
@@ -171,9 +198,14 @@ class Instrument:
         return converted
 
     def convert(self, batch: Sequence[Acquired], average: int) -> list[Reading]:
+        """Converts, judges and numbers raw readings as `take` does, and returns only their payloads."""
         return [converted.reading for converted in self._converted(batch, average)]
 
     def _converted(self, batch: Sequence[Acquired], average: int) -> list[Converted]:
+        """Converts a batch of raw readings, has the judge weigh and flag them, and numbers them.
+
+        Readings from a board that the calibration does not fit are left out, and counted as `withheld`.
+        """
         self.temp_c = batch[-1].sample.temp_c if batch else self.temp_c
         self.latest |= {raw.freq_hz: raw for raw in batch}
         usable = [raw for raw in batch if self.active.fits(raw.board_serial, len(raw.sample.volts))]
@@ -185,9 +217,9 @@ class Instrument:
         if judge.weigh_detectors(usable, result):
             self.rounds.begin_afresh()
             result = converter.measure(usable, average, judge.dead_detector)
-        doubted = judge.doubts_a_wave
+        was_unconfirmed = judge.doubts_a_wave
         judge.weigh_readings(usable, result, average)
-        if judge.doubts_a_wave and not doubted:
+        if judge.doubts_a_wave and not was_unconfirmed:
             self.rounds.begin_afresh()
         self._keep_doubts(judge)
         result.quality[:] |= self._plane_flag
@@ -197,6 +229,9 @@ class Instrument:
         return self.numbering.number(usable, result, converter.tracker.calibration, plane)
 
     def _keep_doubts(self, judge: Judge) -> None:
-        """Before anything that was judged by them is published."""
+        """Stores the judge's doubts if they have changed.
+
+        This must come before their readings are published.
+        """
         if (doubts := dict(judge.doubts)) != dict(self._state.value.doubts):
             self._state.note(**doubts)

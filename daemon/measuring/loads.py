@@ -17,7 +17,10 @@ DEVICE = "dut"
 
 @dataclass(frozen=True, slots=True)
 class LoadRequest:
-    """Repeated readings of one load. `made_s` is when they were taken, once they have been."""
+    """A request for repeated readings of one load. `made_s` is when they were taken, once they have been.
+
+    A `level` of None is the source's usual level, and `step` switches the step attenuator in.
+    """
 
     freq_hz: int
     load: str
@@ -28,21 +31,26 @@ class LoadRequest:
 
 
 def switchable(board: Identity) -> dict[str, str]:
-    """The board's own spelling of each internal load."""
+    """Maps the standard name of each internal load, including the dark, to the board's own spelling."""
     return {load_name(load): load for load in board.loads if load != DEVICE}
 
 
 def lit_loads(board: Identity) -> list[str]:
-    """The internal loads but the dark, as the board spells them."""
+    """Lists the internal loads other than the dark, as the board spells them."""
     return [own for name, own in switchable(board).items() if name != DARK]
 
 
 def shield_for(board: Identity, load: str) -> str | None:
-    """What to select before `load`. Dark may leave the switch alone, and the device may bring a wave in."""
+    """Returns an internal load to select before reading the dark, or None if `load` is not the dark.
+
+    The dark may leave the switch where it is, and the device may bring a foreign wave in. A board with no
+    other internal load also gives None.
+    """
     return next(iter(lit_loads(board)), None) if load_name(load) == DARK else None
 
 
 def capture_of(board: Identity, rows: Iterable[tuple[str, LoadRequest, Sample]]) -> Capture:
+    """Builds a capture from rows of a load's name, the request for it, and one sample."""
     names, numbers = [], array("d")
     for name, request, sample in rows:
         level = board.level if request.level is None else request.level

@@ -18,7 +18,7 @@ from daemon.runtime.clock import rfc3339
 class Converted(NamedTuple):
     """A reading, with what a sweep or a baseline needs beside it. `shared` is as in `Measurement`.
 
-    `use` is what a threshold may do with it. Without one, that goes by the published reading alone.
+    `use` is what a threshold may do with the reading. If it is None, the payload alone decides that.
     """
 
     raw: Acquired
@@ -30,7 +30,7 @@ class Converted(NamedTuple):
 
 
 class Numbering:
-    """With `foreign`, every reading has `foreign_db`."""
+    """Gives readings this run's id and their sequence numbers. With `foreign`, each also has `foreign_db`."""
 
     def __init__(self, *, foreign: bool) -> None:
         self._foreign = foreign
@@ -40,6 +40,7 @@ class Numbering:
     def number(
         self, batch: Sequence[Acquired], result: Measurement, calibration: Calibration, plane: Plane
     ) -> list[Converted]:
+        """Builds the payload of each reading in a converted batch, with the next sequence number."""
         assert result.shared is not None and result.foreign is not None
         columns = (result.gamma, result.u95, result.residual, result.quality, result.shared)
         converted: list[Converted] = []
@@ -82,7 +83,10 @@ def make_reading(
     seq: int,
     cal: str,
 ) -> Reading:
-    """A quantity that does not exist, such as the VSWR of an open, is None."""
+    """Builds the `gamma` payload from a raw reading and its Γ.
+
+    A quantity that does not exist, such as the VSWR of an open, is None.
+    """
     mag = math.hypot(gamma.real, gamma.imag)
     impedance = z0 * (1 + gamma) / (1 - gamma) if gamma != 1 else complex(math.nan, math.nan)
     known = math.isfinite(mag)
@@ -109,5 +113,6 @@ def make_reading(
 
 
 def gamma_of(reading: Reading) -> complex | None:
+    """Returns a payload's Γ as a complex number, or None if it has none."""
     re, im = reading["re"], reading["im"]
     return None if re is None or im is None else complex(re, im)

@@ -27,6 +27,8 @@ class _Entry(NamedTuple):
 
 
 class _Spell(NamedTuple):
+    """A stretch of readings with one flag: when it began and was last seen, in seconds and in sweeps."""
+
     began_s: float
     began_sweeps: float
     seen_s: float
@@ -34,15 +36,20 @@ class _Spell(NamedTuple):
 
     @property
     def has_lasted(self) -> bool:
-        """With a long interval, one flagged sweep stands for minutes, and is still only one."""
+        """Whether the flag has stood long enough for an alarm, both in seconds and in sweeps.
+
+        With a long interval, one flagged sweep stands for minutes, and is still only one.
+        """
         return self.seen_s - self.began_s >= _ALARM_AFTER_S and self.seen_sweeps - self.began_sweeps >= 1
 
 
 class Recent:
+    """Keeps the latest reading at each polled frequency, and times how long each flag has stood."""
+
     def __init__(self, polled: Collection[int]) -> None:
         self.sweeps = 0.0  # in this run, by the count of readings
         self._entries: dict[int, _Entry] = {}
-        self._flagged: dict[int, int] = {}  # apart, since it is gone through at every turn of the loop
+        self._flagged: dict[int, int] = {}  # kept apart, since every turn of the loop goes through it
         self._unseen = 0  # flags since the last turn, whose readings may have been replaced already
         self._spells: dict[Condition, _Spell] = {}
         self._read_s, self._gap_s = -math.inf, math.inf
@@ -50,10 +57,12 @@ class Recent:
         self.poll(polled)
 
     def poll(self, polled: Collection[int]) -> None:
+        """Sets the frequencies that are polled, and forgets the readings at any others."""
         self._polled, self._count, self._earlier_sweeps = set(polled), 0, self.sweeps
         self.forget(self._entries.keys() - self._polled)
 
     def add(self, reading: Reading, plane: Plane | None, now: float) -> None:
+        """Counts a reading, and keeps it as the latest at its frequency if that is polled."""
         if now > self._read_s:
             self._read_s, self._gap_s = now, now - self._read_s if self._entries else math.inf
         self._ceased = False
@@ -67,18 +76,22 @@ class Recent:
                 self._unseen |= reading["quality"]
 
     def forget(self, frequencies: Collection[int] | None = None) -> None:
-        """Those for which readings have ceased; by default, all."""
+        """Drops the latest readings at frequencies where readings have ceased; by default, at all."""
         for freq_hz in list(self._entries if frequencies is None else frequencies):
             self._entries.pop(freq_hz, None)
             self._flagged.pop(freq_hz, None)
         self._ceased |= frequencies is None or self._polled <= set(frequencies)
 
     def flowing(self, now: float, interval_s: float) -> bool:
-        """Whether readings come as usual. A slow board's gap between two may be longer than the interval."""
+        """Says whether readings still come as usual. A slow board's gap may exceed the interval."""
         return not self._ceased and now - self._read_s <= longest_pause_s(max(interval_s, self._gap_s))
 
     def conditions(self, now: float, explained: int) -> tuple[set[Condition], Causes]:
-        """Those that the latest readings show, but for `explained` flags, and those whose alarm is due."""
+        """Returns the conditions that the latest readings' flags show, and the causes of those due an alarm.
+
+        Flags in the mask `explained` are left out, since another condition accounts for them. Each call also
+        updates how long each flag has stood.
+        """
         flags, self._unseen = reduce(or_, self._flagged.values(), self._unseen), 0
         for condition in (*OF_ONE_READING, *LEFT_ON_READINGS):
             spell = self._spells.get(condition)
@@ -97,7 +110,11 @@ class Recent:
         }
 
     def as_baseline(self, plane: Plane | None, flags: int, *, flowing: bool) -> Baseline:
-        """`flags` are those that a reading would get now: a doubt may have arisen since the latest."""
+        """Returns the latest Γ at every polled frequency, for use as a baseline.
+
+        Raises InputError if any is missing, old, of another plane or too doubtful. `flags` are those that a
+        reading would get now, since a doubt may have arisen after the latest.
+        """
         baseline = {}
         for freq_hz in sorted(self._polled):
             entry = self._entries.get(freq_hz)

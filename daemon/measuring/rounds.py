@@ -1,4 +1,9 @@
-"""When the poller makes a round of the internal loads, and what it reads in one."""
+"""Decides when the poller makes a round of the internal loads, and what it reads in one.
+
+A round reads each load at up to three frequencies. Rounds come at the longest spacing unless one is wanted,
+and then at the shortest, which keeps them within `LINK_SHARE` of the link's time. The device's readings go on
+between a round's loads, unless the round is urgent: the first after `begin_afresh`, or one long overdue.
+"""
 
 import logging
 import math
@@ -26,6 +31,8 @@ _YEAR_S = 365 * 86400
 
 
 class RoundTaken(NamedTuple):
+    """A finished round, for the main loop. `cal` is the id of the calibration for which it was made."""
+
     cal: str
     capture: Capture | None  # None if the board refused every reading
     time_s: float
@@ -34,7 +41,10 @@ class RoundTaken(NamedTuple):
 
 
 def trackable_loads(calibration: Calibration, board: Identity) -> dict[str, str]:
-    """From the calibration's names to the board's. Empty if there are too few to track with."""
+    """Maps the loads that a round reads, in order, from the calibration's names to the board's.
+
+    It is empty if the calibration is of another board, or the two share too few loads to track with.
+    """
     own, known = switchable(board), calibration.references.loads if calibration.references else ()
     other = calibration.board_serial not in (None, board.serial) or calibration.detectors != board.detectors
     if other or len(set(own) & set(known)) < FEWEST_LOADS:
@@ -51,6 +61,8 @@ Step = tuple[str, LoadRequest]  # with the load's name in the calibration
 
 @dataclass
 class _Underway:
+    """A round in progress: its steps, and the answers so far."""
+
     cal: str
     board: Identity
     steps: list[Step]
@@ -66,14 +78,18 @@ class _Underway:
 
 
 class Rounds:
-    """The main loop sets `calibration` and `wanted`, and calls `begin_afresh`. All else is the poller's."""
+    """Schedules rounds, and collects their readings.
+
+    The main loop sets `calibration` and `wanted`, and calls `begin_afresh`. All else belongs to the poller's
+    thread.
+    """
 
     def __init__(self, interval_s: float) -> None:
         self.calibration: Calibration | None = None
         self.wanted = False
         self._interval_s = interval_s
         self._shortest_s = self._longest_s = interval_s
-        self._epoch = 0
+        self._epoch = 0  # counts the calls of `begin_afresh`
         self._last = (-1, 0.0)  # the epoch and the time of the latest round
         self._cost_logged = False
         self._turn = 0
@@ -82,7 +98,7 @@ class Rounds:
         self._round: _Underway | None = None
         self._loads_at: dict[int, list[Volts]] = {}  # in the latest round, by frequency
         self._device_at: dict[int, Volts] = {}
-        self._doubts_switch = False
+        self._suspects_switch = False
 
     @property
     def underway(self) -> bool:
@@ -94,10 +110,11 @@ class Rounds:
         return self._round is not None and self._round.urgent
 
     def begin_afresh(self) -> None:
-        """The rounds so far vouch for nothing any more, so one is made before the next reading."""
+        """Calls for an urgent round before the next reading, since the earlier ones no longer count."""
         self._epoch += 1
 
     def link_served_others(self, readings: int = 0, idle_s: float = 0.0) -> None:
+        """Counts other readings and idle time, which must pass before the link can spare another round."""
         self._owed -= readings + idle_s / self._reading_s
 
     def saw_device(self, freq_hz: int, volts: Volts) -> None:
@@ -105,19 +122,20 @@ class Rounds:
         before, loads = self._device_at.get(freq_hz), self._loads_at.get(freq_hz)
         self._device_at[freq_hz] = volts
         if before and loads and jumped_onto(before, volts, loads):
-            self._doubts_switch = True
+            self._suspects_switch = True
 
     def begin_if_due(self, board: Identity, polled: Sequence[int], now: float) -> None:
+        """Plans a new round, if none is under way, the last is old enough and the board can be tracked."""
         epoch, calibration, (last_epoch, last_s) = self._epoch, self.calibration, self._last
         if self._round or calibration is None:
             return
         age_s = now - last_s if epoch == last_epoch else math.inf
-        is_wanted = self.wanted or self._doubts_switch
+        is_wanted = self.wanted or self._suspects_switch
         if age_s < (self._shortest_s if is_wanted and self._owed <= 0 else self._longest_s):
             return
-        self._doubts_switch = False
+        self._suspects_switch = False
         loads = trackable_loads(calibration, board)
-        if loads and (frequencies := self._choose(sorted(set(polled) & set(calibration.points)))):
+        if loads and (frequencies := self._choose_frequencies(sorted(set(polled) & set(calibration.points)))):
             steps = [
                 (name, LoadRequest(freq_hz, load, 1))
                 for name, load in loads.items()
@@ -125,18 +143,19 @@ class Rounds:
             ]
             self._round = _Underway(calibration.id, board, steps, age_s > 2 * self._longest_s, epoch)
 
-    def _choose(self, frequencies: list[int]) -> list[int]:
-        """One from each third of the band."""
+    def _choose_frequencies(self, frequencies: list[int]) -> list[int]:
+        """Picks a round's frequencies, one from each third of the sorted list, and moves on at each call."""
         count, self._turn = min(_FREQUENCIES, len(frequencies)), self._turn + 1
         shares = ((part + self._turn * _GOLDEN % 1) / count for part in range(count))
         return sorted({frequencies[int(share * len(frequencies))] for share in shares})
 
     @property
     def next(self) -> LoadRequest | None:
+        """The round's next request that has not been sent, or None if there is none."""
         return self._round.todo[0][1] if self._round and self._round.todo else None
 
     def ask(self) -> Step:
-        """Moves on from `next`, whose answer may come after that of a later one."""
+        """Marks `next` as sent, and returns its step for `record`. Answers may come in any order."""
         assert self._round
         self._round.asked.append(self._round.todo.popleft())
         return self._round.asked[-1]
@@ -144,7 +163,11 @@ class Rounds:
     def record(
         self, sample: Sample | None, began: float, now: float, step: Step | None = None
     ) -> RoundTaken | None:
-        """Takes the answer to `step` or else to `next`; None is a refusal. Returns a whole round."""
+        """Takes the answer to `step`, or else to `next`. A `sample` of None is a refusal.
+
+        Returns the round if this completes it, and None until then. A complete round also sets the spacing of
+        the next, from the time that its readings took.
+        """
         assert self._round
         taken, (name, request) = self._round, step or self.ask()
         taken.asked.remove((name, request))
@@ -168,7 +191,10 @@ class Rounds:
         return RoundTaken(taken.cal, capture, median(taken.times), 2 * self._longest_s, taken.board)
 
     def _log_cost(self, loads: int) -> None:
-        """Once a run, since tracking is on unless someone turns it off, and a relay wears out."""
+        """Logs, once a run, how many times a year tracking will throw the switch.
+
+        Tracking is on unless someone turns it off, and a relay wears out.
+        """
         if self._cost_logged or not self._shortest_s:
             return
         self._cost_logged, throws = True, loads + 1  # and back to the device
@@ -181,7 +207,7 @@ class Rounds:
         )
 
     def link_lost(self, now: float) -> None:
-        """Starts over, but without the load in hand: switching to it may be what resets the board."""
+        """Restarts the round in progress without the load in hand, which may be what resets the board."""
         if taken := self._round:
             in_hand, _ = (taken.asked or taken.todo)[0]
             steps = [step for step in taken.steps if step[0] != in_hand]
@@ -189,6 +215,7 @@ class Rounds:
             self._last = self._last if steps else (taken.epoch, now)
 
     def board_is(self, board: Identity) -> None:
+        """Forgets the volts from before the link came up, and drops a round begun on another board."""
         self._loads_at, self._device_at = {}, {}
         if self._round and self._round.board != board:
             self._round = None

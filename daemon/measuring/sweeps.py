@@ -18,7 +18,9 @@ _DECIMALS = 7  # far below any noise, and it halves the message
 
 
 class Swept(NamedTuple):
-    """`foreign_db` is None for a flagged reading, and NaN where no wave shows.
+    """A finished sweep's message, with what the analyses and the record need beside it.
+
+    `foreign_db` is None for a flagged reading, and NaN where no wave shows.
 
     `uses` has, by frequency, what a threshold may do with a reading, where that is known beside its flags.
     """
@@ -33,12 +35,15 @@ class Swept(NamedTuple):
 
 
 def _foreign_db(reading: Reading) -> float | None:
+    """Returns a reading's foreign wave in dB: NaN if it shows none, and None if the reading is doubtful."""
     if reading["quality"] & DOUBTFUL:
         return None
     return math.nan if reading["foreign_db"] is None else reading["foreign_db"]
 
 
 class Sweeps:
+    """Collects readings into sweeps, and leaves each finished one in `ended` for the caller to take."""
+
     def __init__(self) -> None:
         self.count = 0
         self.ended: deque[Swept] = deque()
@@ -48,7 +53,11 @@ class Sweeps:
         self._readings: dict[int, Converted] = {}
 
     def add(self, converted: Converted) -> None:
-        """A new calibration ends a sweep, since its errors and perhaps its plane are not the old one's."""
+        """Adds a reading to the sweep in hand, and ends that sweep if its pass is complete.
+
+        A reading of another pass begins a new sweep. So does one of another calibration, whose errors and
+        perhaps plane are not the old one's.
+        """
         raw, reading, plane = converted.raw, converted.reading, converted.plane
         if raw.of_pass is not self._pass or reading["cal"] != self._cal:
             self.end()
@@ -59,7 +68,7 @@ class Sweeps:
             self.end()
 
     def end(self) -> None:
-        """Ends the sweep in hand, with whatever readings it has."""
+        """Ends the sweep in hand, if any, and appends it to `ended`. Missing frequencies are flagged."""
         if not (self._readings and self._plane):
             return
         last, frequencies = next(reversed(self._readings.values())).reading, sorted(self._pass.frequencies_hz)
@@ -88,6 +97,10 @@ class Sweeps:
         self.count, self._readings = self.count + 1, {}
 
     def _point(self, freq_hz: int) -> tuple[float | int | None, ...]:
+        """Returns re, im, u95, the shared part of u95, and the flags at one frequency.
+
+        Unknown values are None.
+        """
         if freq_hz not in self._readings:
             return None, None, None, None, Quality.NO_RESULT.value
         reading, shared = self._readings[freq_hz].reading, self._readings[freq_hz].shared

@@ -27,7 +27,7 @@ _RETEST_S, _RETEST_ANYWAY_S = 10.0, 60.0
 
 
 def jumped_onto(before: Volts, now: Volts, loads: Sequence[Volts]) -> bool:
-    """Whether the device reads like one of these internal loads, and clearly did not the time before.
+    """Says whether the device reads like one of these internal loads, and clearly did not the time before.
 
     That is how a switch with a binary address looks when one of its lines sticks.
     """
@@ -37,7 +37,7 @@ def jumped_onto(before: Volts, now: Volts, loads: Sequence[Volts]) -> bool:
 
 
 class SwitchCheck:
-    """Hears of every reading of an internal load and of the device, and says when a test is `due`."""
+    """Watches the readings of internal loads and of the device, and says when a test is `due`."""
 
     def __init__(self, *, stuck: bool = False) -> None:
         self.stuck = stuck
@@ -64,7 +64,10 @@ class SwitchCheck:
             self._reach = max(others, default=math.inf)
 
     def load_to_read_before(self, freq_hz: int) -> str | None:
-        """The resting load, if the first reading back at the device could not be compared with it."""
+        """Names the resting load if it must be read at this frequency before the device is.
+
+        The device's first reading could not otherwise be compared with it. Returns None if there is no need.
+        """
         return self._resting if self._was_inside and freq_hz not in self._resting_volts else None
 
     def saw_device(self, freq_hz: int, volts: Volts, now: float) -> None:
@@ -77,7 +80,7 @@ class SwitchCheck:
             self.due |= now - self._tested_s >= (_RETEST_ANYWAY_S if alike else _RETEST_S)
 
     def test(self, loads: Sequence[str], read: Callable[[str], Sample | None], now: float) -> None:
-        """Decides whether the switch is `stuck`. With no evidence either way, that stays as it is.
+        """Tests the switch, and sets `stuck`. With no evidence either way, that stays as it is.
 
         `read` measures one of the board's `loads` or the device, and gives None for a refusal.
         """
@@ -90,6 +93,11 @@ class SwitchCheck:
             self.stuck = follows
 
     def _device_follows(self, loads: Sequence[str], read: Callable[[str], Sample | None]) -> bool | None:
+        """Selects two unlike internal loads in turn, and says whether the device then reads like each.
+
+        Returns None if the readings fail, or no two loads differ enough to tell.
+        """
+
         def volts_of(load: str) -> Volts | None:
             sample = read(load)
             return sample.volts if sample and not sample.flags & UNLOCKED else None

@@ -14,7 +14,11 @@ from hw import Identity
 
 
 class Tracking:
-    """`fresh` is for a calibration that has just been made, and so is its own check."""
+    """Feeds rounds to one calibration's tracker, and keeps the state of tracking.
+
+    `fresh` says that the calibration has just been made, and so counts as checked until the first round.
+    `lost` is why tracking cannot correct the drift, or None.
+    """
 
     def __init__(
         self, calibration: Calibration, settings: TrackingSettings, doubts: Doubts, *, fresh: bool
@@ -30,11 +34,16 @@ class Tracking:
         self._accepted_s = self._valid_until_s = -math.inf
 
     def board_is(self, board: Identity) -> None:
+        """Notes which board is connected, and whether it has enough internal loads to be tracked."""
         if board is not self._board:
             self._board, self._possible = board, bool(trackable_loads(self.tracker.calibration, board))
 
     def learn(self, taken: RoundTaken, average: int, without: int | None) -> Verdict | None:
-        """None for a round of another calibration."""
+        """Gives a round to the tracker, updates `lost`, and returns the verdict.
+
+        A round that was made for another calibration is ignored, and gives None. `without` is a detector to
+        leave out.
+        """
         if taken.cal != self.tracker.calibration.id:
             return None
         self._rounds, self._fresh = self._rounds + 1, False
@@ -49,18 +58,27 @@ class Tracking:
         return self._latest
 
     def detectors_changed(self) -> None:
-        """The residuals showed that detector and not drift, and the last round was of other detectors."""
+        """Discards the residuals and the last round's check, after a detector was dropped or taken back.
+
+        The residuals showed that detector and not drift, and the round was of another set of detectors.
+        """
         self.tracker.forget_residuals()
         self._latest, self._fresh, self._valid_until_s = Verdict(False), False, -math.inf
 
     @property
     def makes_rounds(self) -> bool:
+        """Whether rounds will come: tracking is on, and the board can be tracked or is not yet known."""
         return self._enabled and (self._possible or self._board is None)
 
     def calls_for_round(self, now: float, temp_c: float | None) -> bool:
+        """Says whether a round is wanted: the latest was not accepted, or the tracker asks for one."""
         return not self._latest.accepted or self.tracker.calls_for_round(now, temp_c)
 
     def state(self, now: float) -> TrackingState:
+        """Returns the state of tracking for `health`.
+
+        It is `unchecked` if no recent round has been accepted.
+        """
         if not self._enabled:
             return "off"
         if not self._possible:
@@ -74,11 +92,13 @@ class Tracking:
 
     @property
     def problem(self) -> str | None:
+        """What is wrong short of `lost`, if anything: loads have changed, or the latest round failed."""
         if changed := self.tracker.changed_loads:
             return f"internal loads have changed, and are left out: {', '.join(changed)}"
         return None if self._latest.lost else self._latest.problem
 
     def health(self, now: float) -> TrackingHealth:
+        """Builds the `tracking` part of the `health` payload."""
         state, accepted = self.state(now), self._accepted
         unavailable = f"the board and its calibration share fewer than {FEWEST_LOADS} internal loads"
         board, calibration = self._board, self.tracker.calibration

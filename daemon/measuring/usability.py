@@ -30,7 +30,11 @@ def _total_reflection(calibration: Calibration, freq_hz: int) -> float:
 
 
 def uses_of(freq_hz: list[int], published: Measurement, calibration: Calibration) -> list[Use]:
-    """Gives each reading's use. One that is active only behind the fixture may still trip an alarm."""
+    """Returns what a threshold alarm may do with each reading of a batch.
+
+    A reading whose |Γ| exceeds 1 only behind the fixture may still trip an alarm. One that no device can have
+    given at the board is good for nothing.
+    """
     near = published.near if isinstance(published, Deembedded) else published
     flags = published.quality & ~_NOT_PASSIVE | near.quality & _NOT_PASSIVE
     uses = [

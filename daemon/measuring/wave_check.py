@@ -1,4 +1,8 @@
-"""Lets rounds stand in for the check that taking a wave out gives up: what passes for one may be a fault."""
+"""Has rounds confirm that what is taken out of the readings as a foreign wave really is one.
+
+Taking a wave out uses up the fourth detector, and with it the residual. A fault of the board could then pass
+for a wave, but it would also show on the internal loads.
+"""
 
 import numpy as np
 
@@ -10,6 +14,8 @@ _WINDOW, _OFTEN = 20, 0.15  # readings; and the share of them, where chance take
 
 
 class WaveCheck:
+    """Compares the strongest wave since the last round with the strongest that a round has confirmed."""
+
     def __init__(self) -> None:
         self._vouched = 0.0  # the strongest that a round has shown to be a wave
         self._vouched_s = 0.0
@@ -24,17 +30,22 @@ class WaveCheck:
 
     @property
     def calls_for_round(self) -> bool:
+        """Whether a wave has shown since the last round, or faint ones are too frequent for chance."""
         return self._strongest > 0 or self._share > _OFTEN
 
     def add(self, result: Measurement) -> None:
-        """Readings from four detectors."""
+        """Notes the strongest wave in a batch from four detectors, and how often a wave was taken out."""
         assert result.foreign is not None
         self._strongest = max(self._strongest, float(result.foreign.max()))
         for taken_out in (np.isnan(result.residual) & np.isfinite(result.gamma)).tolist():
             self._share += (taken_out - self._share) / _WINDOW
 
     def round_accepted(self, now: float, *, sound: bool) -> None:
-        """A board that had moved may be all that showed, so only the next round vouches for what is left."""
+        """Confirms the wave seen since the last round, if this round found the board `sound`.
+
+        If the board had moved, that may be all that showed as a wave, so only the next round confirms what is
+        left.
+        """
         if now - self._vouched_s > _REMEMBERED_S:
             self._vouched = 0.0
         if (sound or self._had_moved) and _STRONGER * self._strongest > self._vouched:

@@ -24,10 +24,10 @@ _NEWEST_SHARE = 0.25  # of the mean time for an answer; replies may come in bunc
 
 
 class _Kind(Enum):
-    """Only requests of one kind are on the wire together.
+    """The kind of load that a request is for. Only requests of one kind are on the wire together.
 
-    However a board treats its queue, and whatever is lost or asked again, it then cannot be on a standard
-    for the device, nor on the device for the dark.
+    However a board treats its queue, and whatever is lost or asked again, it then cannot be on a standard for
+    the device, nor on the device for the dark.
     """
 
     DEVICE = auto()
@@ -51,10 +51,11 @@ class _Asked:
 
 
 class Window:
-    """Answers are handed on as they come, in the order in which the board measured.
+    """The requests in flight to one board. `on_send` is called with each request as it goes out.
 
-    That is the order of asking, but for a request that was lost or met a failed part. With a board that
-    holds one request, `ask` has handed on the answer by the time that it returns.
+    Answers are handed on in the order in which the board measured. That is the order of asking, but for a
+    request that was lost or met a failed part. With a board that holds one request, `ask` has handed on the
+    answer by the time that it returns.
     """
 
     def __init__(self, driver: Driver, clock: Clock, on_send: Callable[[Measure], None]) -> None:
@@ -72,19 +73,25 @@ class Window:
 
     @property
     def limit(self) -> int:
+        """The most requests that the board can hold at once."""
         return self._overlapping.window if self._overlapping else 1
 
     @property
     def size(self) -> int:
-        """Less than the limit for a slow board, which a long queue would not make any faster."""
+        """How many requests to keep in flight: below `limit` on a slow board, where more gain nothing."""
         answer_s = self._answer_s.get(self._kind, _LONGEST_QUEUE_S)
         return min(self.limit, math.ceil(_LONGEST_QUEUE_S / max(answer_s, 1e-6)))
 
     def awaits(self, purpose: object) -> bool:
+        """Says whether a request that was tagged with this `purpose` is still unanswered."""
         return any(asked.purpose is purpose for asked in (*self._unsent, *self._unanswered))
 
     def ask(self, request: Measure, then: Callable[[Sample | Refused], None], purpose: object = None) -> None:
-        """Returns once there is room for another."""
+        """Sends a request, and returns once there is room for another.
+
+        Earlier answers are handed on meanwhile. `then` gets the answer, during this call or a later one.
+        `purpose` tags the request for `awaits`.
+        """
         if (kind := _Kind.of(request.load)) is not self._kind:
             self.drain()
             self._kind = kind
@@ -95,10 +102,11 @@ class Window:
         self._work(leave=self.size - 1)
 
     def drain(self) -> None:
-        """Returns once all that was asked has been answered."""
+        """Waits until every request has been answered, and its answer handed on."""
         self._work(leave=0)
 
     def _work(self, leave: int) -> None:
+        """Sends requests and collects answers, until all are sent and at most `leave` are unanswered."""
         driver = self._overlapping
         while self._unsent or len(self._unanswered) > leave:
             if driver and self._unsent and self._may_join(driver, self._unsent[0]):
@@ -109,6 +117,7 @@ class Window:
                 self._measure_alone(self._unsent.popleft())
 
     def _may_join(self, driver: Overlapping, asked: _Asked) -> bool:
+        """Says whether a request may be sent now without waiting for its answer, or for those in flight."""
         return (
             len(self._unanswered) < driver.window
             and asked.losses < _TRIES_AMONG_OTHERS
@@ -123,6 +132,7 @@ class Window:
         self._unanswered.append(asked)
 
     def _collect(self, driver: Overlapping) -> None:
+        """Waits for the oldest request's answer and hands it on. A lost request is queued again."""
         answer, asked = driver.answer(), self._unanswered.popleft()
         if answer is None:
             asked.losses += 1
@@ -132,7 +142,10 @@ class Window:
             self._hand_on(asked, answer)
 
     def _hand_on(self, asked: _Asked, answer: Sample | Refused) -> None:
-        """Asks once more after a part has failed, since the board has then set that part up afresh."""
+        """Gives an answer to its callback, or asks once more if it is the request's first `PartFault`.
+
+        The board has by then set the failed part up afresh.
+        """
         if asked.met_fault or not isinstance(answer, PartFault):
             asked.then(answer)
             return
@@ -143,12 +156,14 @@ class Window:
             log.warning("the board is asked again for a reading, since %s", answer)
 
     def _time_answer(self) -> None:
+        """Updates the running mean of the time that an answer takes, from which `size` follows."""
         now = self._clock.monotonic()
         took_s, self._busy_since = now - self._busy_since, now
         mean_s = self._answer_s.get(self._kind, took_s)
         self._answer_s[self._kind] = mean_s + _NEWEST_SHARE * (took_s - mean_s)
 
     def _measure_alone(self, asked: _Asked) -> None:
+        """Makes one request with nothing else in flight, under the driver's own retries, and hands it on."""
         request = asked.request
         self._on_send(request)
         answer: Sample | Refused
