@@ -1,1 +1,1 @@
-"""What is asked for, by a person over MQTT or by the policy."""
+"""Commands, from a person over MQTT or from the policy: how they are admitted, run and answered."""

@@ -19,12 +19,14 @@ log = logging.getLogger(__name__)
 
 
 def _has_drifted(standing: Collection[Condition]) -> bool:
-    """Not while all that is known is a disagreement that may be a foreign wave."""
+    """Says whether these conditions show drift. A disagreement that may yet be a foreign wave does not."""
     unproven = {Condition.UNEXPLAINED, Condition.DRIFT} if Condition.UNEXPLAINED in standing else set()
     return bool(flags_of(set(standing) - unproven) & Condition.DRIFT.flag)
 
 
 class Autopilot:
+    """Starts the first calibration and the policy's jobs, and follows how they end."""
+
     def __init__(self, settings: Settings, handlers: Handlers, clock: Clock) -> None:
         self._settings = settings
         self._handlers = handlers
@@ -42,13 +44,15 @@ class Autopilot:
 
     @property
     def problem(self) -> str | None:
+        """Why the policy's latest job failed, which is the cause of the `policy` alarm, or None."""
         return self._handlers.state.value.policy_failure
 
-    def _note(self, problem: str | None) -> None:
+    def _store_problem(self, problem: str | None) -> None:
         if problem != self.problem:
             self._handlers.state.note(policy_failure=problem)
 
     def tick(self, temp_c: float | None, now: float) -> None:
+        """Starts a first calibration or the policy's job when due, if the board is up and no job runs."""
         instrument, runner = self._handlers.instrument, self._handlers.runner
         if runner.job or self._handlers.poller.identity is None:
             return
@@ -63,7 +67,7 @@ class Autopilot:
         drifting = _has_drifted(standing)
         reason = self._policy.trigger(drifting=drifting, temp_c=temp_c, now=now, lacking=bool(lacking))
         if self._policy.reason is None and instrument.latest:  # the temperature is known by then
-            self._note(None)
+            self._store_problem(None)
         if reason:
             if self._settings.policy.action == "verify":
                 self._verification = self._new_id(reason)
@@ -72,7 +76,10 @@ class Autopilot:
                 self._recalibrate(reason)
 
     def _look_before_acting(self, standing: Collection[Condition], now: float) -> None:
-        """No recalibration cures a foreign wave, and a round tells at far less cost whether it is one."""
+        """Calls for a round when an unexplained disagreement has lasted long enough for the policy to act.
+
+        No recalibration cures a foreign wave, and a round tells at far less cost whether it is one.
+        """
         policy = self._settings.policy
         would_act = policy.action != "off" and policy.on_drift and Condition.UNEXPLAINED in standing
         if self._unexplained.lasted(would_act, now) and now >= self._round_allowed_at:
@@ -80,15 +87,17 @@ class Autopilot:
             self._handlers.instrument.rounds.begin_afresh()
 
     def _first_start(self, now: float) -> None:
+        """Tries to make the first calibration, if the settings allow that, with a back-off between tries."""
         wanted = self._settings.calibration.on_first_start and now >= self._first_start_at
         if wanted:
             self._first_start_at = now + self._first_start_backoff.next_delay()
             self._recalibrate("first-start")
 
     def _follow_results(self, calibration: Calibration, temp_c: float | None, now: float) -> None:
+        """Restarts the policy after a change of calibration, and deals with the outcome of the latest job."""
         if calibration is not self._calibration:
             if self._calibration:
-                self._note(None)
+                self._store_problem(None)
             self._calibration = calibration
             self._policy.rebase(calibration.temp_c, self._clock.seconds_since(calibration.created), now)
         last = self._handlers.runner.last_job
@@ -101,12 +110,15 @@ class Autopilot:
             self._failed(last["error"])
 
     def _verify_ended(self, outcome: Mapping[str, Any], temp_c: float | None, now: float) -> None:
-        """One whose checks failed has run, and has an alarm of its own."""
+        """Updates the policy and its alarm after a `verify`, whoever asked for it.
+
+        A `verify` whose checks failed counts as having run, since it has an alarm of its own.
+        """
         has_run = (
             outcome["status"] == "ok" or outcome["error"] == self._handlers.instrument.failed_verification
         )
         if has_run and self._settings.policy.action == "verify":
-            self._note(None)
+            self._store_problem(None)
         if outcome["id"] != self._verification:
             return
         if outcome["status"] == "ok":
@@ -115,6 +127,7 @@ class Autopilot:
             self._failed(outcome["error"], "verification")
 
     def _recalibrate(self, reason: str) -> None:
+        """Starts an unattended recalibration, or notes a failure if the board cannot make one by itself."""
         if obstacle := self._handlers.calibrator.obstacle():
             log.warning("not recalibrating for %s: the board cannot do that by itself: %s", reason, obstacle)
             self._failed(obstacle)
@@ -125,8 +138,9 @@ class Autopilot:
         self._handlers.runner.run("recalibrate", request, partial(self._handlers.recalibrate, asked=False))
 
     def _failed(self, cause: str, job: str = "recalibration") -> None:
+        """Stores why a job failed, for the `policy` alarm, if the policy still has a reason to act."""
         if self._policy.reason:  # at a first start, the `calibration` alarm stands already
-            self._note(f"the {job} for {self._policy.reason} failed: {cause}")
+            self._store_problem(f"the {job} for {self._policy.reason} failed: {cause}")
 
     def _new_id(self, reason: str) -> str:
         return f"auto-{reason}-{self._handlers.instrument.run}-{next(self._numbers)}"

@@ -23,10 +23,16 @@ Reply = Callable[[str, Mapping[str, Any]], None]
 
 
 def refusal(command_id: CommandId | None, cause: str) -> dict[str, Any]:
+    """Builds the error reply to a command, with its cause cut to a bounded length."""
     return {"id": command_id, "status": "error", "error": cause[:_LONGEST_ERROR]}
 
 
 class Gate:
+    """Queues incoming commands, and checks them for the main loop.
+
+    `refused` counts those that got an error, and `ignored` those that were dropped with no reply.
+    """
+
     def __init__(self, settings: CommandSettings, clock: Clock, reply: Reply) -> None:
         self.refused = 0
         self.ignored = 0
@@ -37,17 +43,22 @@ class Gate:
         self._inbox: deque[tuple[str, bytes, bool]] = deque()
 
     def receive(self, message: MQTTMessage) -> None:
-        """Called on the network thread, so it only enqueues."""
+        """Queues an MQTT message as a command.
+
+        It runs on the network thread, so it does no more than that.
+        """
         payload = bytes(message.payload[: requests.MAX_BYTES + 1])
         self.submit(message.topic.rpartition("/")[2], payload, retained=message.retain)
 
     def submit(self, name: str, payload: bytes, *, retained: bool = False) -> None:
+        """Queues a command for `admitted`, or drops it if the inbox is full or the name too long."""
         if len(self._inbox) >= INBOX or len(name) > _LONGEST_NAME:
             self.ignored += 1
         else:
             self._inbox.append((name, payload, retained))
 
     def admitted(self) -> Iterator[tuple[str, Request]]:
+        """Yields the name and request of each queued command that passes, and sends the others a refusal."""
         for _ in range(len(self._inbox)):
             name, payload, retained = self._inbox.popleft()
             if not payload:
@@ -66,6 +77,7 @@ class Gate:
                 yield name, request
 
     def _check(self, name: str, document: dict[str, Any], retained: bool) -> Request:
+        """Returns a command's request. Raises InputError if it is retained, invalid or not allowed."""
         if retained:
             raise InputError("a retained command is refused, since it would run at every connection")
         request = requests.validate(name, document)

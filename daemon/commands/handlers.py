@@ -40,6 +40,11 @@ from daemon.storage.state import DatedBaseline, Override, StateFile
 
 @dataclass
 class Handlers:
+    """The commands' handlers. Each returns its reply's data, the work for a job, or an errand.
+
+    A handler refuses its command by raising JobError or InputError.
+    """
+
     settings: Settings
     runner: Runner
     poller: Poller
@@ -54,14 +59,17 @@ class Handlers:
     clock: Clock = field(default_factory=Clock)
 
     def of(self, command: str) -> Handler:
+        """Returns the method that handles the command of this name."""
         handler: Handler = getattr(self, f"{command}_" if iskeyword(command) else command)
         return handler
 
     def recalibrate(self, request: Recalibrate, *, asked: bool = True) -> Work:
+        """Returns the work of a recalibration. `asked` is False if the daemon starts it by itself."""
         wishes = request.model_dump(exclude=set(Request.model_fields))
         return partial(self.calibrator.recalibrate, **wishes, asked=asked)
 
     def references(self, request: References) -> Data | Work:
+        """Returns the work of taking a liquid probe's references. `undo` puts the previous ones back."""
         if self.reference_taker is None:
             raise JobError("references are for permittivity, and the configuration has no [permittivity]")
         if request.temp_c is None:
@@ -70,6 +78,11 @@ class Handlers:
         return partial(self.reference_taker.take, temp_c=request.temp_c)
 
     def continue_(self, request: Continue) -> Data | Work:
+        """Answers the running job's prompt or, after a job by hand has died, takes the device back.
+
+        The claim that it is back is tested by a job, unless it is forced or there is no evidence to test it
+        against.
+        """
         job = self.runner.job
         if job and (prompt := job.prompt):
             if request.load not in (None, prompt.load):
@@ -95,6 +108,10 @@ class Handlers:
         )
 
     def import_(self, request: Import) -> Data | Work:
+        """Takes one part of a calibration file.
+
+        After the last, returns the work that tries and activates it.
+        """
         self.runner.require_idle()
         if not self.connector.has_device:
             raise JobError("the device is away, and a calibration is tried on it before it is active")
@@ -104,6 +121,7 @@ class Handlers:
         return partial(self.calibrator.import_text, text=text, partial=request.partial)
 
     def raw(self, _request: Request) -> Data:
+        """Returns the device's latest raw reading at each frequency, in volts."""
         if not (latest := self.instrument.latest):
             raise JobError(f"there is no reading of the device yet: {self.poller.problem or 'try again'}")
         return {
@@ -114,12 +132,15 @@ class Handlers:
         }
 
     def verify(self, _request: Request) -> Work:
+        """Returns the work of checking the active calibration against the known internal loads."""
         return self.calibrator.verify
 
     def cancel(self, _request: Request) -> Data:
+        """Cancels the running job, and returns its name and id."""
         return self.runner.cancel("cancelled")
 
     def calibrations(self, _request: Request) -> Errand:
+        """Returns an errand that lists the stored calibrations, newest first, and names the active one."""
         active, store = self.instrument.calibration, self.instrument.store
 
         def listed() -> Data:
@@ -129,6 +150,7 @@ class Handlers:
         return Errand(listed)
 
     def rollback(self, request: OfCalibration) -> Data:
+        """Activates an earlier calibration, and describes it. `force` also clears its plane's misreadings."""
         self.runner.require_idle()
         calibration = self.instrument.roll_back(request.cal, self.poller.identity)
         if isinstance(request, Rollback) and request.force:
@@ -136,6 +158,7 @@ class Handlers:
         return describe(calibration)
 
     def export(self, request: OfCalibration) -> Errand:
+        """Returns an errand that gives the named calibration, or else the active one, as in its file."""
         active, store = self.instrument.calibration, self.instrument.store
 
         def exported() -> Data:
@@ -146,6 +169,10 @@ class Handlers:
         return Errand(exported)
 
     def configure(self, request: Configure) -> Data:
+        """Changes and stores the polled frequencies or the interval. `reset` starts from the file's settings.
+
+        Returns what is now in force, and the frequencies that the calibration lacks.
+        """
         changes = request.model_dump(include={"frequencies_hz", "interval_s"}, exclude_none=True)
         plan = (self.settings.measure if request.reset else self.poller.plan).model_copy(update=changes)
         if plan != self.poller.plan:
@@ -164,6 +191,7 @@ class Handlers:
         }
 
     def _require_in_band(self, plan: MeasureSettings) -> None:
+        """Raises JobError if the board cannot measure at all of the plan's frequencies."""
         board = self.poller.identity
         if self.settings.serial.protocol == "lines" and len(plan.frequencies_hz) > 1:
             raise JobError("frequencies_hz: a lines board has one fixed frequency")
@@ -174,7 +202,11 @@ class Handlers:
                 )
 
     def baseline(self, request: TakeBaseline) -> Data:
-        """The one that it replaces is kept, so that an undo can itself be undone."""
+        """Stores the latest readings as the baseline, or with `undo` goes back to the previous baseline.
+
+        The baseline that it replaces is kept, so that an undo can itself be undone. The reply says how far
+        the baseline has moved, and which alarms that will clear.
+        """
         state = self.state.value
         present = DatedBaseline(**{name: getattr(state, name) for name in DatedBaseline.model_fields})
         if (chosen := state.earlier_baseline if request.undo else self._as_baseline()) is None:
@@ -198,6 +230,10 @@ class Handlers:
         }
 
     def _as_baseline(self) -> DatedBaseline:
+        """Makes a baseline of the latest readings, dated now.
+
+        Raises InputError unless all are fresh and good.
+        """
         recent, plane, now = self.monitor.recent, self.instrument.plane, self.clock.monotonic()
         flowing = recent.flowing(now, self.poller.plan.interval_s)
         baseline = recent.as_baseline(plane, self.instrument.flags(now), flowing=flowing)
@@ -206,6 +242,7 @@ class Handlers:
         )
 
     def history(self, request: History) -> Errand:
+        """Returns an errand that answers a query of the record. Without [history], only events can be had."""
         if request.table != "events" and not self.settings.history:
             raise JobError("the configuration has no [history], so only events are kept")
         records = self.recorder.events_record, self.recorder.history

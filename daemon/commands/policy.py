@@ -9,6 +9,8 @@ _LONGEST_BACKOFF = 16  # times min_interval_s
 
 
 class Policy:
+    """Watches for drift, a change of temperature, age and missing frequencies, and says when to act."""
+
     def __init__(self, settings: PolicySettings) -> None:
         self.reason: str | None = None  # to act, whether or not it is time yet
         self._settings = settings
@@ -19,7 +21,10 @@ class Policy:
         self._reference_c: float | None = None
 
     def rebase(self, temp_c: float | None, age_s: float, now: float) -> None:
-        """Starts over from a calibration or a passed check. Its age carries the rate limit over restarts."""
+        """Starts over from a calibration or a passed check, which was made `age_s` ago at `temp_c`.
+
+        Counting from its age carries the rate limit over restarts.
+        """
         self._reference_c = temp_c
         self._checked_at = now - max(0.0, age_s)
         self._backoff.reset()
@@ -28,8 +33,9 @@ class Policy:
     def trigger(
         self, *, drifting: bool, temp_c: float | None, now: float, lacking: bool = False
     ) -> str | None:
-        """The reason to act now, if any. Each attempt that is not followed by `rebase` doubles the wait.
+        """Returns the reason to act now, or None if there is none or it is too soon.
 
+        A reason that is returned counts as an attempt, and each doubles the wait until `rebase` is called.
         `lacking` is whether a frequency is polled that the calibration was never made for.
         """
         reason = self.reason = self._reason(drifting, temp_c, now, lacking)
@@ -39,6 +45,7 @@ class Policy:
         return reason
 
     def _reason(self, drifting: bool, temp_c: float | None, now: float, lacking: bool) -> str | None:
+        """Names the first reason to act that holds, whether or not it is time yet, or returns None."""
         settings = self._settings
         if settings.action == "off":
             return None

@@ -104,6 +104,7 @@ class History(Request):
         return self
 
     def query(self) -> Query:
+        """Converts the request to a query of the record, with its times in seconds since the epoch."""
         ends = {
             name: time.timestamp() for name, time in (("since", self.since), ("until", self.until)) if time
         }
@@ -130,12 +131,16 @@ _LEADING_ID = re.compile(rb'\s*\{\s*"id"\s*:\s*"([ !#-\[\]-~]{1,%d})"' % MAX_ID_
 
 
 def leading_id(payload: bytes) -> str | None:
-    """The id of a payload that cannot be parsed, where it comes first, so the caller knows the refusal."""
+    """Returns the id at the very start of a payload, if it is a plain string there, without parsing the rest.
+
+    A caller can then recognise the refusal of a payload that cannot be parsed.
+    """
     match = _LEADING_ID.match(payload)
     return match[1].decode() if match else None
 
 
 def _depth(document: Any) -> int:
+    """Returns how deeply the lists and objects of parsed JSON are nested, without recursion."""
     depth, level = 0, [document]
     while level := [node for node in level if isinstance(node, dict | list)]:
         depth += 1
@@ -144,7 +149,10 @@ def _depth(document: Any) -> int:
 
 
 def decode(payload: bytes) -> dict[str, Any]:
-    """A JSON object with a usable id."""
+    """Parses a payload into a JSON object with a usable id.
+
+    Raises InputError if it is not that, or too big.
+    """
     if len(payload) > MAX_BYTES:
         raise InputError(f"the command is larger than {MAX_BYTES} bytes")
     too_deep = InputError(f"the command is nested deeper than {MAX_DEPTH} levels")
@@ -164,6 +172,10 @@ def decode(payload: bytes) -> dict[str, Any]:
 
 
 def validate(name: str, document: dict[str, Any]) -> Request:
+    """Builds the request of the command `name`.
+
+    Raises InputError for an unknown command or a bad argument.
+    """
     if name not in REQUESTS:
         raise InputError(f"unknown command; there are: {', '.join(REQUESTS)}")
     try:

@@ -25,6 +25,7 @@ _LEAVES_NO_TRACE = "history"  # reading the record must not wear the card, nor a
 
 
 def _outcome(reply: Mapping[str, Any]) -> str:
+    """Puts a final reply into words for the record, with any alarms that the command clears."""
     if "error" in reply:
         return f"failed: {reply['error']}"
     return "ok" + "".join(
@@ -33,11 +34,14 @@ def _outcome(reply: Mapping[str, Any]) -> str:
 
 
 class _Busy(JobError):
-    """The refusal names the running job, so that a caller can join it or wait for it."""
+    """A job is running. The refusal names it, so that a caller can join it or wait for it."""
 
 
 class Runner:
-    """`witness` is told of each command's name, its arguments and its outcome in words."""
+    """Runs commands, jobs and errands, and replies to their callers. It belongs to the main thread.
+
+    `witness` is called with each command's name, its arguments and its outcome in words.
+    """
 
     def __init__(
         self,
@@ -47,7 +51,7 @@ class Runner:
         wake: Callable[[], None],
         witness: Callable[[str, Mapping[str, Any], str], None] = lambda *_: None,
     ) -> None:
-        self._witness = witness
+        self._on_outcome = witness  # a callback, and no load: the argument keeps its released name
         self.job: Job | None = None
         self.last_job: dict[str, Any] | None = None
         self._journal = journal
@@ -61,7 +65,11 @@ class Runner:
         self._errands = Errands(reply, clock, wake, _LONGEST_SILENCE_S)
 
     def run(self, name: str, request: Request, handler: Handler) -> None:
-        """A handler returns its answer, the work for a job, or an errand."""
+        """Runs a command through its handler, which returns the answer, the work for a job, or an errand.
+
+        A command that is repeated with the same id does not run again: its caller gets the job's progress, or
+        the stored reply. A command that has expired is refused.
+        """
         if self.job and (self.job.name, self._job_request.id) == (name, request.id):
             self._report_progress(self.job)
         elif self._errands.has(name, request):
@@ -70,7 +78,7 @@ class Runner:
             self._send(name, earlier, request.part_bytes)
         elif request.expires and request.expires.timestamp() < self._clock.wall():
             cause = f"the command expired at {request.expires.isoformat()}"
-            self._tell(name, request, f"refused: {cause}")
+            self._report_outcome(name, request, f"refused: {cause}")
             self._reply(name, refusal(request.id, cause))
         else:
             # Written first: if the daemon dies now, this is the answer that a repeat gets.
@@ -78,6 +86,7 @@ class Runner:
             self._answer(name, request, lambda: self._begin(name, request, handler(request)))
 
     def running(self) -> dict[str, Any] | None:
+        """Describes the running job and the load that it awaits, or returns None if no job is running."""
         if (job := self.job) is None:
             return None
         prompt = job.prompt
@@ -89,16 +98,19 @@ class Runner:
         }
 
     def require_idle(self) -> None:
+        """Raises JobError if a job is running."""
         if self.job:
             raise _Busy(f"busy: {self.job.name} {self._job_request.id!r} is running")
 
     def cancel(self, cause: str) -> Data:
+        """Tells the running job to stop, and returns its name and id. Raises JobError if none is running."""
         if self.job is None:
             raise JobError("no job is running")
         self.job.cancelled_because = cause
         return {"cancelled": self.job.name, "job_id": self._job_request.id}
 
     def tick(self) -> None:
+        """Sends an ended errand's reply, applies the job's findings, and concludes or reports on the job."""
         if ended := self._errands.tick():
             errand, request = ended
             self._answer(errand.name, request, lambda: errand.outcome.result()())
@@ -121,13 +133,17 @@ class Runner:
             self._report_progress(job)
 
     def _has_news(self, job: Job) -> bool:
-        """While it solves, only its time left changes."""
+        """Says whether a report of progress is due: the job has moved on, or has been silent too long.
+
+        While it solves, only its time left changes.
+        """
         silent_s = self._clock.monotonic() - self._reported_at
         if job.progress != self._reported:
             return silent_s >= _PROGRESS_EVERY_S
         return job.prompt is None and silent_s >= _LONGEST_SILENCE_S
 
     def shut_down(self) -> None:
+        """Cancels the job, gives it a second to end, and tells errands' callers that the daemon stopped."""
         if job := self.job:
             self.cancel(_INTERRUPTED)
             self._clock.join(job.thread, 1.0)
@@ -136,6 +152,10 @@ class Runner:
             self._reply(name, refusal(request.id, _INTERRUPTED))
 
     def _begin(self, name: str, request: Request, result: Data | Work | Errand) -> Data | None:
+        """Starts the job or queues the errand that a handler returned, and gives None.
+
+        Plain data is passed on.
+        """
         if isinstance(result, Errand):
             self._errands.add(name, request, result)
             return None
@@ -143,13 +163,14 @@ class Runner:
             return result
         self.require_idle()
         log.info("%s %r has started", name, request.id)
-        self._tell(name, request, "started")
+        self._report_outcome(name, request, "started")
         self.job, self._job_request = Job(name, result, self._wake, self._clock), request
         self._report_progress(self.job)
         self._clock.start(self.job.thread)
         return None
 
     def _report_progress(self, job: Job) -> None:
+        """Sends the job's caller its progress and time left, and the prompt if it is waiting for a person."""
         self._reported, self._reported_at = job.progress, self._clock.monotonic()
         fraction, stage = self._reported
         self._prompt = prompt = job.prompt
@@ -158,6 +179,10 @@ class Runner:
         self._reply(job.name, {"id": self._job_request.id, **status, **progress})
 
     def _answer(self, name: str, request: Request, action: Callable[[], Data | None]) -> dict[str, Any]:
+        """Calls `action`, and stores, records, sends and returns the final reply from its data or its error.
+
+        If the action gives None, a job or an errand has begun: nothing is sent, and the result is empty.
+        """
         try:
             data = action()
             if data is None:
@@ -173,18 +198,21 @@ class Runner:
             log.exception("%s %r failed", name, request.id)
             reply = refusal(request.id, f"internal error: {error!r}")
         self._remember(name, reply)
-        self._tell(name, request, _outcome(reply))
+        self._report_outcome(name, request, _outcome(reply))
         self._send(name, reply, request.part_bytes)
         return reply
 
     def _remember(self, name: str, reply: dict[str, Any]) -> None:
+        """Writes a reply to the journal, from which a repeat of the command is answered."""
         if name != _LEAVES_NO_TRACE:
             self._journal.record(name, reply)
 
-    def _tell(self, name: str, request: Request, outcome: str) -> None:
+    def _report_outcome(self, name: str, request: Request, outcome: str) -> None:
+        """Passes a command and its outcome in words to the callback that records them."""
         if name != _LEAVES_NO_TRACE:
-            self._witness(name, request.model_dump(exclude_defaults=True), outcome)
+            self._on_outcome(name, request.model_dump(exclude_defaults=True), outcome)
 
     def _send(self, name: str, reply: Mapping[str, Any], part_bytes: int | None) -> None:
+        """Sends a reply, in parts if it is larger than `part_bytes`."""
         for part in in_parts(reply, part_bytes):
             self._reply(name, part)

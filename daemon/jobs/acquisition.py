@@ -21,16 +21,22 @@ _BOARD_PATIENCE_S = 30.0  # a reset, a re-plugged cable or a part that comes bac
 
 @dataclass(frozen=True)
 class Acquisition:
+    """Measures loads on one board through the poller, for a job, and reports the job's progress.
+
+    Its methods block, and raise JobError if the job is cancelled or the board stays away too long.
+    """
+
     job: Job
     poller: Poller
     board: Identity
 
     def measure(self, probe: LoadRequest) -> list[Sample]:
+        """Makes one request, and returns a sample for each of its repeats."""
         (samples,) = self._measure_each([probe])
         return samples
 
     def _measure_each(self, probes: Sequence[LoadRequest]) -> Generator[list[Sample], None, None]:
-        """In order. A board with a window is kept busy by submitting some ahead of their turn."""
+        """Yields each request's samples in order, and submits some ahead to keep the board's window full."""
         ahead: deque[Future[list[Sample]]] = deque()
         try:
             for done, probe in enumerate(probes):
@@ -41,7 +47,10 @@ class Acquisition:
     def _answer_to(
         self, probe: LoadRequest, ahead: deque[Future[list[Sample]]], due: Sequence[LoadRequest]
     ) -> list[Sample]:
-        """`due` begins with `probe`, and `ahead` holds the futures of as many of them as are submitted."""
+        """Waits for one request's samples, and asks again after a lost link or a failed part, for a while.
+
+        `due` begins with `probe`, and `ahead` holds the futures of as many of them as are submitted.
+        """
         clock = self.job.clock
         began = clock.monotonic()
         give_up, cause = began + _BOARD_PATIENCE_S, "it keeps failing"
@@ -59,7 +68,10 @@ class Acquisition:
         raise JobError(f"lost the board while measuring {probe.load}: {self.poller.problem or cause}")
 
     def _await(self, future: Future[list[Sample]], give_up: float) -> None:
-        """A slow board may take as long as it needs, but an absent one only until `give_up`."""
+        """Waits until the future is done or the job is cancelled, or the board is absent after `give_up`.
+
+        A board that is only slow may take as long as it needs.
+        """
         clock, done = self.job.clock, threading.Event()
         future.add_done_callback(lambda _: done.set())
         while not clock.wait(done, 0.1) and not self.job.cancelled_because:
@@ -67,13 +79,20 @@ class Acquisition:
                 return
 
     def acquire(self, loads: Mapping[str, Sequence[LoadRequest]], start: float, end: float) -> Rows:
-        """Meanwhile the job's progress goes from `start` to `end`."""
+        """Measures each load's requests, and returns the samples by load.
+
+        Meanwhile the job's progress goes from `start` to `end`.
+        """
         rows: Rows = {name: [] for name in loads}
         for name, request, sample in self._visits(in_turn(loads), start, end):
             rows[name].append((request, sample))
         return rows
 
     def _visits(self, steps: Steps, start: float, end: float) -> Iterator[tuple[str, LoadRequest, Sample]]:
+        """Measures the steps, and yields each sample with its load's name and time-stamped request.
+
+        Meanwhile it keeps the job's progress and forecast up to date.
+        """
         forecast = self.job.forecast
         forecast.readings_left = max(forecast.readings_left, readings_in(steps))
         with closing(self._measure_each([request for _, request in steps])) as answers:
@@ -85,10 +104,15 @@ class Acquisition:
                 yield from ((name, made, sample) for sample in samples)
 
     def record(self, steps: Steps, start: float, end: float, earlier: Rows | None = None) -> Capture:
-        """For many readings: they go straight into arrays, after the `earlier` ones."""
+        """Measures the steps, and returns them as a capture, after any `earlier` rows.
+
+        The samples go straight into arrays, which suits many readings. The job's progress goes from `start`
+        to `end`.
+        """
         return capture_of(self.board, chain(_flat(earlier or {}), self._visits(steps, start, end)))
 
     def capture(self, rows: Rows) -> Capture:
+        """Builds a capture from rows that have been measured already."""
         return capture_of(self.board, _flat(rows))
 
 
@@ -98,6 +122,7 @@ def _cancel(futures: deque[Future[list[Sample]]]) -> None:
 
 
 def in_turn(loads: Mapping[str, Sequence[LoadRequest]]) -> Steps:
+    """Flattens requests by load into steps: pairs of a load's name and a request, one load after another."""
     return [(name, request) for name, requests in loads.items() for request in requests]
 
 

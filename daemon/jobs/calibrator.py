@@ -1,4 +1,10 @@
-"""The jobs on a calibration: recalibrate, import and verify."""
+"""The jobs on a calibration: recalibrate, import and verify.
+
+A recalibration is set up first, so that it is refused before anything is measured: `succession.py` picks the
+plane, `curves.py` the linearization and `plan.py` the loads. The loads are then measured, and solved in a
+child process. All that runs on the job's thread and activates nothing. The job returns a conclusion, with
+which the main loop installs the result.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -36,6 +42,7 @@ _SOLVING_PACE_S = 0.04  # for each frequency, until a solution has been timed on
 
 
 def describe(calibration: Calibration) -> dict[str, Any]:
+    """Summarises a calibration, for the `calibration` topic and for replies to commands."""
     return {
         **calibration.summary(),
         "id": calibration.id,
@@ -51,6 +58,7 @@ def describe(calibration: Calibration) -> dict[str, Any]:
 
 
 def configured_kit(settings: Settings) -> Kit:
+    """Reads the kit file that the settings name, or returns the ideal kit if they name none."""
     return read_kit(settings.calibration.kit) if settings.calibration.kit else IDEAL_KIT
 
 
@@ -62,7 +70,11 @@ def collect(
     expected: Expectations | None = None,
     on_taken: Callable[[Claims], None] = lambda _: None,
 ) -> Capture:
-    """Measures all the loads. Those by hand come first, and end with the device confirmed back."""
+    """Measures all the loads of a plan, and returns their capture.
+
+    Loads by hand come first, and the `connector` is marked as without its device until that is confirmed
+    back. `timeout_s` limits each wait for the person, and `on_taken` is called after each load by hand.
+    """
     hand_share, rows = _ACQUISITION_SHARE * len(plan.by_hand) / (len(plan.by_hand) + len(plan.switched)), {}
     if plan.by_hand:
         guide = Guide(bench, plan, timeout_s, expected=expected, connector=connector, on_taken=on_taken)
@@ -71,15 +83,17 @@ def collect(
     return bench.record(plan.passes(), hand_share, _ACQUISITION_SHARE, rows)
 
 
-def _warned(calibration: Calibration, warning: str | None) -> Calibration:
+def _with_warning(calibration: Calibration, warning: str | None) -> Calibration:
     return replace(calibration, warnings=(*calibration.warnings, warning)) if warning else calibration
 
 
-def _unswept(capture: Capture, board: Identity) -> Capture:
+def _without_level_sweep(capture: Capture, board: Identity) -> Capture:
+    """Keeps only the readings at the source's usual level, with the step attenuator out."""
     return capture.only((capture.integers("level") == board.level) & (capture.integers("step") == 0))
 
 
 def _covers(kit: Kit, freq_hz: int) -> bool:
+    """Says whether the kit has a value at this frequency for every standard and verification load."""
     try:
         _require_covered(kit, freq_hz)
     except InputError:
@@ -88,12 +102,15 @@ def _covers(kit: Kit, freq_hz: int) -> bool:
 
 
 def _require_covered(kit: Kit, freq_hz: int) -> None:
+    """Raises InputError if a standard or a verification load of the kit has no value at this frequency."""
     for standard in (*kit.standards.values(), *kit.verify.values()):
         standard.gamma_at(freq_hz)
 
 
 @dataclass(frozen=True)
 class _Setup:
+    """All that is decided about a recalibration before its loads are measured."""
+
     board: Identity
     succession: Succession
     kit: Kit
@@ -105,6 +122,8 @@ class _Setup:
 
 
 class Calibrator:
+    """Does the work of the jobs on a calibration. Each returns a conclusion for the main loop to call."""
+
     def __init__(
         self,
         settings: Settings,
@@ -123,13 +142,16 @@ class Calibrator:
         configured_kit(settings)  # a bad kit is reported at start; each job reads it again
 
     def _board_and_calibration(self) -> tuple[Identity, Calibration | None]:
-        """The calibration as it is tracked, if it is of this board."""
+        """Returns the board and its calibration as tracked, which is None if none fits this board."""
         board, converter = self._poller.await_board(), self._instrument.converter
         fits = self._instrument.active.fits(board.serial, board.detectors)
         return board, converter.tracker.calibration if converter and fits else None
 
     def _frequencies(self, old: Calibration | None, kit: Kit) -> list[int]:
-        """Those that are polled, and the file's own, which `configure` may have set aside for a while."""
+        """Lists the frequencies to calibrate: the polled ones, and any that `configure` has set aside.
+
+        The latter are in the configuration file and the `old` calibration, and may be polled again.
+        """
         polled = self._poller.plan.frequencies_hz
         aside = set(self._settings.measure.frequencies_hz) & set(old.points if old else ()) - set(polled)
         return [*polled, *(freq_hz for freq_hz in sorted(aside) if _covers(kit, freq_hz))]
@@ -141,13 +163,21 @@ class Calibrator:
         return Acquisition(job, self._poller, board).measure(request)[0].temp_c
 
     def _curves(self, job: Job | None, board: Identity, old: Calibration | None, wish: Wish) -> Curves:
-        """A person's `linearize` sets the stored curves aside. The policy's keeps them to fall back on."""
+        """Decides whether to sweep the detectors' curves, and which to start from.
+
+        It may read the thermometer. A person's `linearize` sets the stored curves aside. The policy's keeps
+        them to fall back on.
+        """
         stored = old.linearization if old and not (wish.linearize and wish.asked) else None
         if job is None or (wish.linearize and board.levels >= FEWEST_LEVELS):
             return choose_curves(board, self._declared, stored)  # with no temperature, no curves hold
         return choose_curves(board, self._declared, stored, partial(self._temperature, job, board))
 
     def _set_up(self, wish: Wish, job: Job | None = None) -> _Setup:
+        """Decides a recalibration's plane, kit, frequencies, curves and loads, or raises to refuse it.
+
+        Without a `job`, nothing is measured.
+        """
         (board, old), active = self._board_and_calibration(), self._instrument.active
         succession = Succession(
             wish, active, old, active.changed_loads(board), self._settings.tracking.load_u95
@@ -176,7 +206,7 @@ class Calibrator:
         return _Setup(board, succession, kit, frequencies, plan, curves, self._poller.plan.average, left_out)
 
     def obstacle(self) -> str | None:
-        """Why the daemon could not recalibrate by itself now."""
+        """Says why the daemon could not recalibrate by itself now, or returns None if it could."""
         try:
             self._set_up(Wish(linearize=True, unattended=True, asked=False))
         except (JobError, InputError, LinkError) as error:
@@ -184,10 +214,15 @@ class Calibrator:
         return None
 
     def needs_nobody(self) -> bool:
+        """Says whether the daemon could recalibrate now with no help from a person."""
         return self.obstacle() is None
 
     def recalibrate(self, job: Job, **wishes: Any) -> Conclusion:
-        """`wishes` are the fields of a `Wish`."""
+        """Measures the loads, solves and checks a calibration, and returns the conclusion that activates it.
+
+        `wishes` are the fields of a `Wish`. Raises JobError if it fails or is refused. A capture that gave no
+        usable calibration is kept in the store.
+        """
         setup = self._set_up(wish := Wish(**wishes), job)
         size = _SOLVER_START + len(setup.frequencies)
         job.forecast.solving_s = size * self._solving_pace_s
@@ -225,7 +260,7 @@ class Calibrator:
         return activate
 
     def _expected(self, setup: _Setup, now: float) -> Expectations:
-        """What the calibration in use and the kit say of the loads that are connected by hand."""
+        """Gathers what the calibration in use and the kit say of the loads that will be connected by hand."""
         lens = (
             Lens.of(self._instrument, setup.board, self._poller.plan.average, now)
             if setup.plan.by_hand
@@ -249,10 +284,16 @@ class Calibrator:
 
     @property
     def _expects_a_wave(self) -> bool:
+        """Whether [interference] is configured, or a foreign wave has been found."""
         judge = self._instrument.judge
         return self._settings.interference is not None or bool(judge and judge.doubts.interfered)
 
     def _solved(self, job: Job, setup: _Setup, capture: Capture) -> Calibration:
+        """Solves the capture, and raises JobError if the result may not replace the old calibration.
+
+        A calibration at the connector gets its transfer standards. Any other is compared with its
+        predecessor.
+        """
         old, wish = setup.succession.old, setup.succession.wish
         new = self._with_curves(job, setup, capture)
         new = replace(new, failures=dict(sorted((setup.left_out | new.failures).items())))
@@ -266,6 +307,7 @@ class Calibrator:
     def _fit(
         self, job: Job, setup: _Setup, capture: Capture, kit: Kit, law: Linearization | None
     ) -> Calibration:
+        """Runs the solver once on a capture, with `law` as the linearization to use or to start from."""
         options = {"linearization": law, "board_serial": setup.board.serial, "average": setup.average}
         return self._solve(job, capture, kit, self._settings.calibration.solver_timeout_s, **options)
 
@@ -285,17 +327,18 @@ class Calibrator:
                 "or with `--force` to give them up for the declared law"
             )
         try:
-            kept = self._fit(job, setup, _unswept(capture, setup.board), setup.kit, stored)
+            kept = self._fit(job, setup, _without_level_sweep(capture, setup.board), setup.kit, stored)
         except JobError:
             job.check()
             return new
-        kept = _warned(kept, f"{unused}. The stored curves were kept")
+        kept = _with_warning(kept, f"{unused}. The stored curves were kept")
         return min(kept, new, key=lambda one: len(one.failures))
 
     def _with_sweep(self, job: Job, setup: _Setup, capture: Capture) -> Calibration:
-        """Solves with the level sweep. One that nobody asked for must not cost the calibration if it fails.
+        """Solves the capture with any level sweep, and falls back on the law in hand if the sweep fails.
 
-        The solver sees to that itself, unless the sweep is of diodes and has the step.
+        A sweep that nobody asked for must not cost the calibration. The solver sees to that itself, unless
+        the sweep is of diodes and has the step.
         """
         board, (law, sweep, warning) = setup.board, setup.curves
         if sweep and has_too_few_levels(capture, law):
@@ -304,17 +347,19 @@ class Calibrator:
                 raise JobError(cause)
         else:
             try:
-                return _warned(self._fit(job, setup, capture, setup.kit, law), warning)
+                return _with_warning(self._fit(job, setup, capture, setup.kit, law), warning)
             except JobError as error:
                 job.check()
                 may_go_on = sweep and law and board.has_step and not law.logarithmic
                 if not may_go_on or setup.succession.wish.linearize:
                     raise
                 cause = str(error)
-        new = self._fit(job, setup, _unswept(capture, board), setup.kit, law)
-        return _warned(new, f"{UNUSED_SWEEP}: {cause}")
+        new = self._fit(job, setup, _without_level_sweep(capture, board), setup.kit, law)
+        return _with_warning(new, f"{UNUSED_SWEEP}: {cause}")
 
     def _with_transfer(self, job: Job, setup: _Setup, new: Calibration, capture: Capture) -> Calibration:
+        """Adds transfer standards to a calibration by hand, or a warning if they are missing or weak."""
+
         def trial(own: Capture, kit: Kit) -> Calibration:
             try:
                 return self._fit(job, setup, own, kit, new.linearization)
@@ -322,9 +367,14 @@ class Calibrator:
                 job.check()
                 raise CalibrationError(error) from None
 
-        return _warned(*with_transfer(new, capture, setup.plan, trial))
+        return _with_warning(*with_transfer(new, capture, setup.plan, trial))
 
     def import_text(self, job: Job, text: str, *, partial: bool) -> Conclusion:
+        """Tries a calibration file's text on the board, and returns the conclusion that activates it.
+
+        Raises JobError if it does not fit, is in the store already, or loses a polled frequency without
+        `partial`.
+        """
         (board, old), polled = self._board_and_calibration(), self._poller.plan.frequencies_hz
         acquisition = Acquisition(job, self._poller, board)
         tracking, foreign = self._settings.tracking.enabled, self._settings.interference is not None
@@ -341,6 +391,10 @@ class Calibrator:
         return activate
 
     def verify(self, job: Job) -> Conclusion:
+        """Measures the known internal loads through the active calibration, and tests the switch.
+
+        The conclusion that it returns stores the outcome, and raises JobError if a load read wrong.
+        """
         board, calibration = self._board_and_calibration()
         if calibration is None:
             raise JobError("there is no calibration of this board to verify")

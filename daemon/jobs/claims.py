@@ -3,6 +3,10 @@
 The claims are "this is the open", "this is water" and "the device is back". Each is held against the loads
 that were taken before it, the true Γ of the standards or references, and the device as it read before the
 job. Bare volts show whether two loads are the same. With a calibration in use, Γ also shows which load it is.
+
+A claim that is wrong gets an objection, which stands until the person mends or forces it. A claim that looks
+wrong but may be right gets a question, and passes when it is made again.
+
 The switch's own claim is tested in `daemon.measuring.switch_check`.
 """
 
@@ -35,6 +39,7 @@ _NOT_AS_BEFORE = "and not as the device did"
 
 
 def _glimpse_of(load: str) -> str:
+    """Names what was seen on the connector when `load` was asked for, but was not accepted as that load."""
     return f"what was connected for {load}"
 
 
@@ -46,7 +51,7 @@ class Expectations:
     known: Known = field(default_factory=dict)
     ring: Ring = field(default_factory=lambda: Ring(()))
     positions: Mapping[str, Position] = field(default_factory=dict)
-    frequencies: Sequence[int] = ()  # a few at which both the lens and `known` hold
+    frequencies: Sequence[int] = ()  # up to eight, at which both the lens and `known` hold
 
 
 class Claims:
@@ -65,23 +70,31 @@ class Claims:
         self._start = Glance.of(start[frequencies[0]])
         self._glances: dict[str, Glance] = {}  # of the loads that this job has taken
         self._traces: dict[str, Trace] = {}
-        self._doubted: str | None = None
+        self._questioned: str | None = None  # the load about which the person has had a question
 
     def objection(self, load: str, look: Look) -> str | None:
-        """Says why this cannot be `load` before it is measured, or why it is not the device."""
+        """Says why a look at the connector cannot be `load`, or returns None if it can.
+
+        This is the quick test, before the load is measured; `contradiction` follows that. `load` may also be
+        the dark or the device. A question is returned only once.
+        """
         if load == DARK:
             lit = max(seen.size for seen in (self._start, *self._glances.values()))
             unlit = self._glance(look).size < _DARK_SHARE * lit
-            return None if unlit else self._doubt_once(load, "the source still seems to be on")
+            return None if unlit else self._question_once(load, "the source still seems to be on")
         if load == DEVICE:
             return self._source_off(look) or self._not_the_device(look)
         return self._source_off(look) or self._not_changed(load, look)
 
     def asked_for(self, load: str) -> None:
+        """Notes in the evidence which load the person has been asked to connect."""
         self.evidence = self.evidence.model_copy(update={"awaited": load})
 
     def taken(self, load: str, look: Look) -> None:
-        """Notes a load that has been accepted, with or without force."""
+        """Notes a load that has been accepted, so that later claims are held against it.
+
+        If it was forced despite a contradiction, that goes into `overruled`.
+        """
         if load != DARK:
             if contradiction := self.contradiction(load, look):
                 self.overruled.append(f"{load} was forced, although {contradiction}")
@@ -89,7 +102,7 @@ class Claims:
                 self.evidence = self.evidence.model_copy(update={"device_was_off": True})
             self._traces[load] = self._trace(look)
             self._saw(load, look, in_place_of=_glimpse_of(load))
-        self._glances[load], self._doubted = self._glance(look), None
+        self._glances[load], self._questioned = self._glance(look), None
 
     def glimpsed(self, load: str, look: Look) -> None:
         """Notes what is on the connector at a step, since it may be left there even if it is never taken."""
@@ -98,7 +111,10 @@ class Claims:
             self._saw(_glimpse_of(load), look)
 
     def misread(self) -> dict[str, str | None]:
-        """Says how a calibration at the connector misreads each standard taken, with None if it does not."""
+        """Maps each standard taken to how the calibration in use misreads it, or to None if it reads right.
+
+        It is empty unless that calibration is at the connector.
+        """
         lens, verdicts = self._expected.lens, {}
         for load in self._traces.keys() & self._expected.known if lens and lens.at_connector else ():
             read, true = self._traces[load], self._true(load)
@@ -110,36 +126,47 @@ class Claims:
         return verdicts
 
     def _saw(self, name: str, look: Look, in_place_of: str = "") -> None:
+        """Adds a look to the evidence under `name`, and drops the one under `in_place_of`."""
         seen = {other: earlier for other, earlier in self.evidence.seen.items() if other != in_place_of}
         self.evidence = self.evidence.model_copy(update={"seen": seen | {name: look}})
 
     def _glance(self, look: Look) -> Glance:
+        """Returns a look's bare volts at the first frequency."""
         return Glance.of(look[self._frequencies[0]])
 
     def _has_same_volts(self, look: Look, earlier: Look) -> bool:
-        """An earlier job may have glanced at another frequency."""
+        """Says whether two looks have the same volts at the first frequency.
+
+        It is False if `earlier` has no glance there, as when it is from an earlier job.
+        """
         samples = earlier.get(self._frequencies[0], ())
         return len(samples) > 1 and self._glance(look).like(Glance.of(samples))
 
     def _trace(self, look: Look) -> Trace:
+        """Returns a look's Γ through the calibration in use, which is all NaN if there is none."""
         if lens := self._expected.lens:
             return lens.trace(look, self._frequencies)
         unknown = np.full(len(self._frequencies), math.nan)
         return Trace(unknown.astype(complex), unknown)
 
     def _true(self, load: str) -> Trace:
+        """Returns a known load's true Γ and u95, with NaN at frequencies where they are not known."""
         points = self.evidence.known[load]
         re, im, u95 = np.array([points.get(freq_hz, (math.nan,) * 3) for freq_hz in self._frequencies]).T
         return Trace(re + 1j * im, u95)
 
-    def _doubt_once(self, load: str, doubt: str) -> str | None:
-        """For what may well be right, as when the load was already in place at the start."""
-        if self._doubted == load:
+    def _question_once(self, load: str, question: str) -> str | None:
+        """Returns the question the first time that it arises for this load, and None when the person insists.
+
+        It is for a claim that may well be right, as when the load was already in place at the start.
+        """
+        if self._questioned == load:
             return None
-        self._doubted = load
-        return f"{doubt}; continue again if that is right"
+        self._questioned = load
+        return f"{question}; continue again if that is right"
 
     def _source_off(self, look: Look) -> str | None:
+        """Returns an objection if the look reads like the dark that was taken, and otherwise None."""
         glance, dark = self._glance(look), self._glances.get(DARK)
         if not (dark and glance.size * _DARK_SHARE < dark.size and glance.like(dark)):
             return None
@@ -151,6 +178,7 @@ class Claims:
         )
 
     def _not_changed(self, load: str, look: Look) -> str | None:
+        """Returns an objection or a question if the look has an earlier load's volts, or the device's."""
         glance, positions = self._glance(look), self._expected.positions
         twin = next(
             (name for name, seen in self._glances.items() if name != load and glance.like(seen)), None
@@ -159,11 +187,11 @@ class Claims:
             # A slide may pass through a standard's Γ, or come round to its own start.
             same_slide = twin in positions and positions[twin].slide == positions[load].slide
             asked = "was the slide moved" if same_slide else "was the load changed"
-            return self._doubt_once(load, f"this reads the same as {twin} ({asked}?)")
+            return self._question_once(load, f"this reads the same as {twin} ({asked}?)")
         if twin:
             return f"this reads the same as {twin}: was the load changed?"
         if set(self._glances) <= {DARK} and glance.like(self._start):
-            return self._doubt_once(load, "this reads the same as the device did")
+            return self._question_once(load, "this reads the same as the device did")
         return None
 
     def contradiction(self, load: str, look: Look) -> str | None:
@@ -196,9 +224,10 @@ class Claims:
         return None
 
     def _unexplained(self, cable: Cable, read: Trace, load: str, true: Mapping[str, Trace]) -> str | None:
-        """Begins the sentence on a load that does not read as the earlier ones predict.
+        """Returns words like "reads like open, and not" if a load does not read as earlier ones predict.
 
-        One that reads as the device did is held to a tighter limit, since a sample may be nearly water.
+        Returns None if it does. A load that reads as the device did is held to a tighter limit, since a
+        sample may be nearly water.
         """
         device = {"the device": self._trace(self.evidence.device)}
         is_off = not cable.explains(read, true[load], REPEATS_TO)
@@ -211,7 +240,10 @@ class Claims:
         return f"reads like {rival}, and not" if rival else "does not read"
 
     def _ring_turns_back(self, load: str, read: Trace) -> str | None:
-        """A ring in the wrong order would mirror every Γ. No cable changes its sense."""
+        """Returns an objection if this load completes a ring that turns against the kit's sense.
+
+        A ring in the wrong order would mirror every Γ. No cable changes its sense.
+        """
         ring, traces = self._expected.ring, self._traces | {load: read}
         if load not in ring.loads or not traces.keys() >= set(ring.loads):
             return None
@@ -223,6 +255,11 @@ class Claims:
         return f"the ring does not turn {sense}, as the kit says: its loads were connected in another order"
 
     def _not_the_device(self, look: Look) -> str | None:
+        """Returns an objection if the look is like one of the job's loads, and not like the device as it was.
+
+        Seen from the switch, a standard that was never measured is known only by its size. So a device that
+        has changed meanwhile may be refused too, and must then be forced.
+        """
         evidence, lens = self.evidence, self._expected.lens
         was_seen = not evidence.device_was_off
         if was_seen and self._has_same_volts(look, evidence.device):

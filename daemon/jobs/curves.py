@@ -16,7 +16,10 @@ _APART = 0.02  # of the span of all readings: about half a dB for logarithmic de
 
 
 class Curves(NamedTuple):
-    """`law` goes to the solver. With a sweep it is the start, and stands if the sweep fails."""
+    """The linearization that goes to the solver, and whether the source's levels are to be swept.
+
+    With a sweep, `law` is where the fit starts, and stands if the sweep fails.
+    """
 
     law: Linearization | None
     sweep: bool
@@ -29,7 +32,10 @@ def choose_curves(
     stored: Linearization | None = None,
     temp_c: Callable[[], float | None] = lambda: None,
 ) -> Curves:
-    """Sweeps unless a law is declared that needs no sweep, or the board's `stored` curves hold at `temp_c`.
+    """Decides whether to sweep the source's levels, and which law to use or to start from.
+
+    A board with enough levels is swept, unless the `declared` law needs no sweep or the `stored` curves hold
+    at `temp_c`. Raises JobError if the board has too few levels, and there is no law either.
 
     Logarithmic detectors are swept every time. Their ripple moves with the frequency as well, and their
     stored curves do not show whether the declared law has been corrected since.
@@ -52,7 +58,7 @@ def choose_curves(
 
 
 def has_too_few_levels(capture: Capture, law: Linearization | None) -> bool:
-    """Whether too few of the swept levels read differently, as when the attenuator does not obey.
+    """Says whether too few of the swept levels read differently, as when the attenuator does not obey.
 
     A diode's weak levels all read nearly nothing, so with diodes it takes only two.
     """

@@ -15,6 +15,7 @@ _REMEDY = "if the device is connected, continue with `--force`"
 
 
 def accept_device(connector: Connector) -> Data:
+    """Marks the device as back on the connector, with no test, and returns the reply's data."""
     connector.device_back()
     return {"load": DEVICE}
 
@@ -22,7 +23,11 @@ def accept_device(connector: Connector) -> Data:
 def check_device(
     job: Job, *, evidence: Evidence, poller: Poller, instrument: Instrument, connector: Connector
 ) -> Conclusion:
-    """What was seen through another board says nothing, so the word then stands."""
+    """Reads the connector, and returns a conclusion that accepts the device as back.
+
+    Raises JobError if the connector cannot be read, or reads like one of the loads in `evidence`. Evidence
+    from another board says nothing, so the person's word then stands.
+    """
     try:
         board, frequencies = poller.await_board(), sorted(evidence.device)
         look = (

@@ -24,6 +24,8 @@ def look_at(bench: Acquisition, frequencies: list[int]) -> Look:
 
 
 class Guide:
+    """Prompts for each load of a plan that is connected by hand, checks it and measures it."""
+
     def __init__(
         self,
         bench: Acquisition,
@@ -36,7 +38,10 @@ class Guide:
         connector: Connector | None = None,
         on_taken: Callable[[Claims], None] = lambda _: None,
     ) -> None:
-        """`objection` sees each load's readings, and may refuse them even when they are forced.
+        """Takes a first look at the connector. Raises JobError if the switch is stuck.
+
+        `instructions` replace the usual prompts, by load. `objection` sees each load's readings, and may
+        refuse them even when they are forced.
 
         The `connector` keeps what tells the device from the loads, in case the job dies.
         """
@@ -62,7 +67,10 @@ class Guide:
         self.claims = Claims(self._frequencies, start, evidence, expected)
 
     def run(self, share: float, before_first_prompt: Callable[[], None]) -> Rows:
-        """Returns once the device is confirmed back. `share` is this part of the job's progress."""
+        """Prompts for and measures each load, and returns the readings once the device is confirmed back.
+
+        The person may redo a step, or skip an optional one. The job's progress goes from 0 to `share`.
+        """
         before_first_prompt()
         steps = [*self._plan.by_hand, DEVICE]
         todo, complaint = list(steps), None
@@ -84,6 +92,10 @@ class Guide:
         return self._rows
 
     def _ask(self, prompt: Prompt) -> Answer:
+        """Prompts the person, and returns the answer.
+
+        After a timeout, it notes what was left on the connector before it lets the JobError pass.
+        """
         self.claims.asked_for(prompt.load)
         self._keep_evidence()
         try:
@@ -97,16 +109,19 @@ class Guide:
             raise
 
     def _keep_evidence(self) -> None:
+        """Stores the claims' evidence with the connector, so that it outlasts this job."""
         if self._connector:
             self._connector.keep(self.claims.evidence)
 
     def _forecast(self, todo: list[str]) -> None:
+        """Tells the job's forecast how many loads and readings are left."""
         forecast, by_hand = self._acquisition.job.forecast, self._plan.by_hand
         steps = in_turn({load: by_hand[load] for load in todo if load != DEVICE})
         forecast.loads_by_hand_left = len(todo)
         forecast.readings_left = readings_in(steps) + self._switched_readings
 
     def _instruction(self, load: str) -> str:
+        """Words the prompt for a load, given what is on the connector now."""
         if load in self._instructions:
             return self._instructions[load]
         if load == DARK:
@@ -123,7 +138,10 @@ class Guide:
         )
 
     def _take(self, load: str, answer: Answer, progress: float) -> str | None:
-        """Measures the load, or says why not."""
+        """Checks the load on the connector, measures it and keeps its readings. The device is only checked.
+
+        Returns None if the load is accepted, and otherwise the complaint for the next prompt.
+        """
         look = look_at(self._acquisition, self._frequencies)
         self.claims.glimpsed(load, look)
         self._keep_evidence()

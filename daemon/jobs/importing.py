@@ -18,14 +18,17 @@ _WRONG = Quality.INCONSISTENT | Quality.NOT_PASSIVE | Quality.OUT_OF_RANGE | Qua
 
 
 class Upload:
-    """One file at a time: a part of another starts afresh."""
+    """Collects the parts of one uploaded file. A part of another file discards those so far."""
 
     def __init__(self) -> None:
         self._name: tuple[str, int] | None = None
         self._texts: dict[int, str] = {}
 
     def add(self, name: str, part: int, parts: int, text: str) -> str | None:
-        """The whole text, once it is there."""
+        """Adds one part, counted from 0.
+
+        Returns the whole text once all the parts are in, and None until then.
+        """
         if part >= parts:
             raise InputError("part counts from 0, and must be below parts")
         if (name, parts) != self._name:
@@ -40,6 +43,12 @@ class Upload:
 def tried_on_board(
     acquisition: Acquisition, text: str, polled: tuple[int, ...], *, tracking: bool, foreign: bool = False
 ) -> Calibration:
+    """Parses a calibration file's text, tries the calibration on the board, and returns it.
+
+    It reads the device at a few polled frequencies, and with `tracking` the internal loads too. Raises
+    JobError if the calibration is of another board or does not fit the readings, and InputError if the text
+    is unusable.
+    """
     calibration, board = calibration_file.loads(text), acquisition.board
     require_volts(calibration, "the calibration")
     if not belongs_to(calibration, board.serial, board.detectors):

@@ -32,12 +32,19 @@ class Prompt:
 
 @dataclass(frozen=True)
 class Answer:
+    """A person's reply to a prompt: go on, `redo` an earlier load, `skip` this one, or `force` it."""
+
     redo: str | None = None
     skip: bool = False
     force: bool = False
 
 
 class Job:
+    """Runs `work` on its own `thread`, which the caller starts. `outcome` gets its conclusion or error.
+
+    To cancel it, set `cancelled_because`. `wake` tells the main loop that there is news.
+    """
+
     def __init__(
         self,
         name: str,
@@ -60,18 +67,24 @@ class Job:
         self.thread = threading.Thread(target=self._run, name=name, daemon=True)
 
     def report(self, fraction: float, stage: str) -> None:
+        """Sets the job's progress, from 0 to 1, and the name of its stage, for the main loop to publish."""
         self.progress = (fraction, stage)
 
     def found(self, record: Callable[[], None]) -> None:
-        """Has the main loop record something at once, since it holds even if the job never ends."""
+        """Has the main loop call `record` at once, for a finding that holds even if the job never ends."""
         self.findings.append(record)
         self._wake()
 
     def check(self) -> None:
+        """Raises JobError if the job has been cancelled."""
         if self.cancelled_because:
             raise JobError(self.cancelled_because)
 
     def ask(self, prompt: Prompt, timeout_s: float) -> Answer:
+        """Shows a prompt, and blocks until a person answers.
+
+        Raises JobError on a timeout or a cancellation.
+        """
         asked = self.clock.monotonic()
         self._answered.clear()
         self.prompt, self.by_hand = prompt, True
@@ -85,6 +98,7 @@ class Job:
         raise JobError(f"timed out after {timeout_s:g} s of waiting for {prompt.load}")
 
     def answer(self, answer: Answer) -> None:
+        """Hands a person's answer to the job that is waiting in `ask`."""
         self.prompt, self._answer = None, answer
         self._answered.set()
 

@@ -26,14 +26,18 @@ _WIDEST_U95 = 0.1  # a wider one would make all loads alike
 
 
 def requests_for_look(frequencies: Sequence[int]) -> list[LoadRequest]:
-    """Several readings at the first frequency, for a glance, and one at each of the others."""
+    """Lists the requests of a look: several readings at the first frequency, and one at each other."""
     first, *others = frequencies
     return [LoadRequest(first, DEVICE, GLANCE_READINGS), *(LoadRequest(hz, DEVICE, 1) for hz in others)]
 
 
 @dataclass(frozen=True)
 class Glance:
-    """The volts of a few readings at one frequency. Scaling takes out most of the source's jitter."""
+    """The volts of a few readings at one frequency, as a size and a direction.
+
+    `shape` is the mean of the readings scaled to unit length, which takes out most of the source's jitter.
+    `scatter` is their standard deviation about it.
+    """
 
     size: float
     shape: NDArray[np.float64]
@@ -49,6 +53,7 @@ class Glance:
         )
 
     def like(self, other: Self) -> bool:
+        """Says whether two glances have the same shape within their noise, whatever their sizes."""
         # The smaller scatter, since a load that moves would otherwise excuse itself.
         noise = min(self.scatter, other.scatter) * (2 / GLANCE_READINGS) ** 0.5
         return bool(np.linalg.norm(self.shape - other.shape) < _SMALLEST_CHANGE + _SIGMAS * noise)
@@ -56,7 +61,7 @@ class Glance:
 
 @dataclass(frozen=True)
 class Lens:
-    """The calibration in use, as a job sees the connector through it, at its own plane."""
+    """The calibration in use, as a job uses it to see Γ on the connector. Γ is at its own plane."""
 
     converter: Converter
     average: int
@@ -67,7 +72,7 @@ class Lens:
 
     @classmethod
     def of(cls, instrument: Instrument, board: Identity, average: int, now: float) -> Self | None:
-        """None if there is no calibration of this board, or if the board has changed beyond it."""
+        """Takes a snapshot of the calibration in use. Returns None if none fits, or tracking is lost."""
         converter, judge = instrument.converter_snapshot(), instrument.judge
         if not (converter and judge and instrument.active.fits(board.serial, board.detectors)):
             return None
@@ -78,7 +83,7 @@ class Lens:
         return cls(converter, average, judge.dead_detector, plane == "connector", now, drifted)
 
     def trace(self, look: Look, frequencies: Sequence[int]) -> Trace:
-        """Γ of the look's first reading at each of these frequencies, and NaN where that is of no use."""
+        """Converts the look's first reading at each frequency to Γ, or NaN if missing or unusable."""
         gamma, u95 = np.full(len(frequencies), complex(np.nan)), np.full(len(frequencies), np.nan)
         if rows := [row for row, freq_hz in enumerate(frequencies) if look.get(freq_hz)]:
             samples = [look[frequencies[row]][0] for row in rows]

@@ -19,7 +19,11 @@ _WARNING = (
 
 
 def mirror_warning(new: Calibration, loads: Collection[str], device: Mapping[int, Acquired]) -> str | None:
-    """`loads` were connected by hand and are no standards. The `device` counts if they show nothing."""
+    """Returns a warning if Γ turns counterclockwise with frequency through `new`, and otherwise None.
+
+    `loads` are those that were connected by hand and are no standards. The `device`'s raw readings, by
+    frequency, are used only if the loads show no sense.
+    """
     senses = {sense_of_sweep(trace) for trace in _traces_of(new, loads)} - {0}
     if senses == {1}:
         return _WARNING.format("the loads turn", "A delay in the standards that the kit omits does this too")
@@ -33,6 +37,7 @@ def mirror_warning(new: Calibration, loads: Collection[str], device: Mapping[int
 
 
 def _traces_of(new: Calibration, loads: Collection[str]) -> list[Trace]:
+    """Returns each named load's Γ over frequency, from the readings that the calibration has kept of it."""
     if (references := new.references) is None:
         return []
     rows = [row for row, name in enumerate(references.loads) if name in loads]

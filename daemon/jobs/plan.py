@@ -23,7 +23,11 @@ _SWEPT_WITHOUT_STEP = 7  # internal loads: as many as the usual kit has swept
 
 @dataclass(frozen=True)
 class Plan:
-    """Both mappings go from a load's name in the capture to what is measured for it."""
+    """The requests that a calibration makes, for loads connected `by_hand` and for `switched` ones.
+
+    Both mappings go by a load's name in the capture. `optional` loads may be skipped, and `at_connector` says
+    that the standards are connected by hand.
+    """
 
     by_hand: dict[str, list[LoadRequest]]
     switched: dict[str, list[LoadRequest]]
@@ -35,11 +39,11 @@ class Plan:
     with_first: dict[str, list[LoadRequest]] = field(default_factory=dict)
 
     def internal_loads(self) -> dict[str, str]:
-        """From the capture's names to the board's."""
+        """Maps each switched load but the dark from its name in the capture to its name on the board."""
         return {name: load_name(first.load) for name, (first, *_) in self.switched.items() if name != DARK}
 
     def passes(self) -> list[tuple[str, LoadRequest]]:
-        """The switched loads in three passes, the last the reverse of the first.
+        """Lists the steps for the switched loads in three passes, the last the reverse of the first.
 
         A steady drift then cancels in each mean, and the visits show it and the switch's scatter.
         """
@@ -58,17 +62,21 @@ class Plan:
         return first + middle + first[::-1]
 
     def internal_ring(self) -> tuple[str, ...]:
+        """Names the switched ring's loads: the plan's ring if all are switched, else ring1, ring2, …"""
         own = set(self.ring.loads) <= set(self.switched)
         return self.ring.loads if own else IDEAL_KIT.ring_among(self.switched).loads
 
 
 def middle_of(frequencies: Sequence[int]) -> int:
-    """The frequency at which the dark and the level sweep are read."""
+    """Returns the median frequency, at which the dark and the level sweep are read."""
     return sorted(frequencies)[len(frequencies) // 2]
 
 
 def _lack(board: Identity, kit: Kit, frequencies: Sequence[int]) -> str | None:
-    """Only if the standards will do nowhere: a few frequencies where they bunch do not call for handwork."""
+    """Says what the kit and the internal loads lack for a calibration, or None if they suffice somewhere.
+
+    One frequency is enough: a few at which the standards bunch do not call for handwork.
+    """
     unknown = len(set(switchable(board)) - {DARK, *kit.standards, *kit.verify})
     ideals = (
         np.array([load.gamma_at(freq_hz) for load in kit.standards.values()]) for freq_hz in frequencies
@@ -91,7 +99,11 @@ def plan_calibration(
     manual: bool = False,
     foreign: bool = False,
 ) -> Plan:
-    """Takes in every internal load: those that the kit does not know still constrain the fit.
+    """Plans which loads to read, how often, and which of them a person must connect.
+
+    Every internal load is read, since those that the kit does not know still constrain the fit. `sweep` adds
+    the level sweep, and `manual` has all the kit's loads connected by hand. Raises JobError if a kit with
+    sliding terminations has too few loads.
 
     Where a `foreign` wave is expected, the dark is read only once a standard has taken the device's place.
     """

@@ -37,6 +37,8 @@ _INSTRUCTIONS = {
 
 @dataclass(frozen=True)
 class ReferenceTaker:
+    """Takes a liquid probe's references, or goes back to the previous ones."""
+
     settings: Settings
     poller: Poller
     instrument: Instrument
@@ -45,6 +47,10 @@ class ReferenceTaker:
     clock: Clock
 
     def take(self, job: Job, *, temp_c: float) -> Conclusion:
+        """Leads a person through short, air and water, and returns the conclusion that stores the references.
+
+        `temp_c` is the water's temperature. Raises JobError at once if the readings are flagged.
+        """
         board, frequencies = self.poller.await_board(), sorted(self.poller.plan.frequencies_hz)
         converter, plane = self.instrument.converter_snapshot(), self.instrument.plane
         for condition, cause in self.instrument.conditions(board, frequencies).items():
@@ -59,7 +65,7 @@ class ReferenceTaker:
         acquisition, sweeps = Acquisition(job, self.poller, board), {}
 
         def objection(rows: Rows) -> str | None:
-            """Now, while the person can still do that step again."""
+            """Keeps one reference's sweep, or says what is wrong while the step can still be redone."""
             (name,) = rows
             measured = self._measured(acquisition, converter, rows)
             if flags := int(np.bitwise_or.reduce(measured.quality)):
@@ -91,12 +97,16 @@ class ReferenceTaker:
         return store
 
     def undo(self) -> Data:
+        """Puts the previous references back in use, and returns the reply's data."""
         references = self.store.undo(self.instrument.plane)
         frequencies = [round(freq_hz) for freq_hz in references.short.freq_hz.tolist()]
         return {"frequencies_hz": frequencies, "temp_c": references.temp_c, "time": self.store.created}
 
     def _known(self, converter: Converter, plane: Plane, frequencies: list[int], temp_c: float) -> Known:
-        """How the references in use say that the new ones will read, at the near end of the fixture."""
+        """Predicts from the references in use how the new ones will read, at the near end of the fixture.
+
+        The result is empty if there are none that hold at this plane and these frequencies.
+        """
         old = self.store.references
         if old is None or not (covered := [hz for hz in frequencies if not self.store.problem(plane, [hz])]):
             return {}
@@ -111,6 +121,7 @@ class ReferenceTaker:
         return known
 
     def _measured(self, acquisition: Acquisition, converter: Converter, rows: Rows) -> Measurement:
+        """Converts the readings of a reference to Γ as it is published, at the far end of the fixture."""
         capture = acquisition.capture(rows)
         assert capture.visit_s is not None
         result = converter.tracker.measure(
@@ -127,7 +138,7 @@ class ReferenceTaker:
 
 
 def _embedded(fixture: Fixture | None, frequencies: list[int], far: Complexes) -> list[complex]:
-    """Γ at the fixture's near end: S11 + S21·S12·Γ / (1 − S22·Γ)."""
+    """Moves Γ from the fixture's far end to its near end: S11 + S21·S12·Γ / (1 − S22·Γ)."""
     terms = (fixture.terms_at(freq_hz) if fixture else (0, 1, 0) for freq_hz in frequencies)
     return [
         s11 + round_trip * gamma / (1 - s22 * gamma)
@@ -136,7 +147,10 @@ def _embedded(fixture: Fixture | None, frequencies: list[int], far: Complexes) -
 
 
 def _mean(frequencies: list[int], measured: Measurement) -> Sweep:
-    """u95 stays that of one reading, since the repeats have the calibration's error in common."""
+    """Averages the repeats at each frequency into one sweep.
+
+    u95 stays that of one reading, since the repeats have the calibration's error in common.
+    """
     gamma, u95, shared = (
         np.reshape(column, (len(frequencies), -1)).mean(axis=1)
         for column in (measured.gamma, measured.u95, np.asarray(measured.shared))

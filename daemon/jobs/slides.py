@@ -11,19 +11,27 @@ _LARGEST_STEP = 0.4  # of a turn of Γ: at a half its sense is lost, and the ste
 
 
 class Position(NamedTuple):
+    """One position of a sliding termination: the slide's name, and where to put it."""
+
     slide: str
     place: str  # in words, for a prompt
 
 
 def _step_mm(count: int, frequencies: Sequence[int]) -> float:
-    """A whole turn in the middle of the band, if the top allows. Γ turns once in half a wavelength."""
+    """Returns the distance between `count` positions that spreads Γ over a whole turn in mid-band.
+
+    It is shortened if the top of the band needs that. Γ turns once in half a wavelength.
+    """
     lowest, highest = min(frequencies), max(frequencies)
     turns_per_hz = min(1 / count / math.sqrt(lowest * highest), _LARGEST_STEP / highest)
     return turns_per_hz * _LIGHT_MM_PER_S / 2
 
 
 def positions_of(kit: Kit, frequencies: Sequence[int]) -> dict[str, Position]:
-    """Each is measured from the first, so that any one can be done again."""
+    """Describes where to put the slide for each load of the kit's sliding terminations, by load.
+
+    Each position is measured from the first, so that any one can be done again.
+    """
     positions = {}
     for name, slide in kit.sliding.items():
         step_mm = _step_mm(len(slide.loads), frequencies)

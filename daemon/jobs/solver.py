@@ -21,7 +21,11 @@ _GRACE_S = 5.0  # for the child to start, and to end by itself
 
 
 def solve(job: Job, capture: Capture, kit: Kit, timeout_s: float, **options: Any) -> Calibration:
-    """`calib.calibrate`, out of process. The pickle never leaves this daemon and its own child."""
+    """Runs `calib.calibrate` in a child process, and returns its calibration.
+
+    Raises JobError if the solver refuses, dies or takes too long, or the job is cancelled. The pickle never
+    leaves this daemon and its own child.
+    """
     command = [sys.executable, "-P", "-m", __name__, str(math.ceil(timeout_s))]
     pipe = subprocess.PIPE
     with tempfile.TemporaryFile() as problem:
@@ -32,7 +36,7 @@ def solve(job: Job, capture: Capture, kit: Kit, timeout_s: float, **options: Any
         answer, complaint = _wait(job, child, timeout_s)
     except BaseException:
         child.kill()
-        # Apart, since one that hangs on the disk cannot be killed, and must not hold up the job.
+        # Reaped on a thread: a child that hangs on the disk cannot be killed, and must not hold up the job.
         threading.Thread(target=child.communicate, name="reaper", daemon=True).start()
         raise
     if child.returncode == 0:
@@ -46,7 +50,10 @@ def solve(job: Job, capture: Capture, kit: Kit, timeout_s: float, **options: Any
 
 
 def _wait(job: Job, child: subprocess.Popen[bytes], timeout_s: float) -> tuple[str, str]:
-    """A child that is stopped or stuck in the kernel never gets its own alarm."""
+    """Waits for the child to end, and returns its stdout and stderr. Raises JobError if overdue or cancelled.
+
+    The parent needs a deadline too: a child that is stopped or stuck in the kernel never gets its own alarm.
+    """
     deadline = job.clock.monotonic() + timeout_s + _GRACE_S
     while job.clock.monotonic() < deadline:
         job.check()
@@ -61,6 +68,10 @@ def _overdue(timeout_s: float) -> JobError:
 
 
 def _child(timeout_s: int) -> int:
+    """Solves the pickled problem on stdin, and writes the calibration or the refusal to stdout.
+
+    This is the child process's main function, and returns its exit status.
+    """
     # The child keeps its own deadline, which holds even if the daemon is killed.
     signal.alarm(timeout_s)
     os.nice(5)

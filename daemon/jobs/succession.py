@@ -20,7 +20,7 @@ _SAY_WHICH = "recalibrate with `--manual` for the connector, or with `--plane sw
 
 @dataclass(frozen=True)
 class Wish:
-    """What was asked of a recalibration. The policy's and the first start's are not `asked`."""
+    """The options of a recalibration. `asked` is False if the policy or the first start began it."""
 
     linearize: bool = False
     partial: bool = False
@@ -33,7 +33,11 @@ class Wish:
 
 @dataclass(frozen=True)
 class Succession:
-    """`old` is the active calibration if it is of this board, and `suspects` its loads that have changed."""
+    """Chooses a recalibration's plane, and checks its result against the calibration before it.
+
+    `old` is the active calibration if it is of this board, and `suspects` are the internal loads that
+    tracking has found changed.
+    """
 
     wish: Wish
     active: ActiveCalibration
@@ -42,35 +46,43 @@ class Succession:
     load_u95: float
 
     @property
-    def _named(self) -> PlaneName | None:
-        """By the command or by the configuration."""
+    def _requested_plane(self) -> PlaneName | None:
+        """The plane that the command or the configuration asks for, if either does."""
         return "connector" if self.wish.manual else self.wish.plane or self.active.required
 
     @property
     def plane(self) -> PlaneName:
-        """With no calibration at all, the switch's is better than none, even if its readings are flagged."""
+        """The plane at which to calibrate: the one requested, or else the one chosen before, or the switch.
+
+        With no calibration and nobody asking, it is always the switch: that is better than none, even if its
+        readings are flagged.
+        """
         chosen = self.active.chosen
         if not (self.wish.asked or self.active.calibration):
             return "switch"
-        return self._named or (chosen.name if chosen else "switch")
+        return self._requested_plane or (chosen.name if chosen else "switch")
 
     @property
     def transfer_kit(self) -> Kit | None:
-        """The internal loads as standards at the connector, if they lead to the plane that is wanted."""
+        """The internal loads as a kit of standards at the connector, or None if they cannot serve."""
         transfer = self.old and self.old.transfer
         usable = self.plane == "connector" and not (self.wish.manual or self.active.plane_problem)
         return transfer.kit() if transfer and usable else None
 
     @property
     def by_hand(self) -> bool:
+        """Whether the plane is the connector, and can be reached only by connecting standards there."""
         return self.plane == "connector" and self.transfer_kit is None
 
     def require_possible(self, *, at_connector: bool) -> None:
-        """Before anything is measured. `at_connector` is whether standards would be connected by hand."""
+        """Raises JobError if the plane would be wrong or unknown, or a person must ask and has not.
+
+        Call it before anything is measured. `at_connector` is whether standards would be connected by hand.
+        """
         wish, required = self.wish, self.active.required
         if wish.plane == "switch" and (wish.manual or at_connector):
             raise JobError("the plane cannot be the switch when standards are connected by hand")
-        if required not in (None, self._named):
+        if required not in (None, self._requested_plane):
             raise JobError(f"calibration.plane asks for the {required}: change that first")
         adrift = self.old is None or self.active.plane_problem  # nothing shows where the plane was
         if adrift and self.active.calibration and not wish.asked:
@@ -79,7 +91,11 @@ class Succession:
             raise JobError(f"the plane of the last calibration is not known: {_SAY_WHICH}")
 
     def checked(self, new: Calibration, capture: Capture, kit: Kit) -> Calibration:
-        """A calibration from the internal loads, with what it inherits. Raises if it must not be used."""
+        """Checks a calibration from the internal loads, and returns it with its transfer and lineage.
+
+        Raises JobError if, against its predecessor, it may mirror Γ, moves Γ without `force`, or is much
+        poorer and nobody is attending.
+        """
         if self.transfer_kit and self.old and (transfer := self.old.transfer):
             new = replace(new, transfer=transfer)  # unchanged, so that errors cannot add up
             if freq_hz := mirrored_at(self.old, new, transfer):
@@ -103,7 +119,11 @@ class Succession:
         )
 
     def _compared(self, new: Calibration, capture: Capture, kit: Kit) -> tuple[Lineage | None, str | None]:
-        """What it inherits, which is nothing if it begins a plane; and what speaks against it."""
+        """Compares `new` with its predecessor, and returns the lineage that it inherits and any objection.
+
+        The lineage is None if it begins a plane. Raises JobError if the old plane is unstated, and nothing
+        shows or says that it is the switch.
+        """
         suspects = set(self.suspects) & set(kit.standards)
         against = partial(
             compare,
@@ -131,7 +151,7 @@ class Succession:
         return agreement.lineage, agreement.objection
 
     def _predecessor(self, new: Calibration) -> Calibration | None:
-        """The latest at this plane, even if the board has been used at another since."""
+        """Finds the latest calibration at the plane of `new`, even if another plane has been in use since."""
         if self.old and self.old.plane.name == new.plane.name:
             return self.old
         return self.active.latest_at(new.plane)

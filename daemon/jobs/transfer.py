@@ -13,10 +13,11 @@ from daemon.jobs.plan import Plan, middle_of
 def with_transfer(
     new: Calibration, capture: Capture, plan: Plan, solve: Callable[[Capture, Kit], Calibration]
 ) -> tuple[Calibration, str | None]:
-    """Adds transfer standards to a calibration by hand, with a warning if no recalibration could use them.
+    """Adds transfer standards to a calibration by hand. Returns the calibration, and a warning or None.
 
-    Unless they make up the usual kit, one is tried on the readings in hand, while the person is there.
-    `solve` makes that trial, and raises CalibrationError if it is refused.
+    Unless the internal loads make up the usual kit, a recalibration from them is tried on the readings in
+    hand, while the person is there. `solve` makes that trial, and raises CalibrationError if it is refused.
+    The calibration then comes back unchanged, and the warning says why.
     """
     if not (names := plan.internal_loads()):
         return new, None
