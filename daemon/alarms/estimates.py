@@ -15,6 +15,11 @@ _ROUGH_DB = 3.0
 
 
 class Estimate(NamedTuple):
+    """A figure's value and bounds, and what a threshold may do with them.
+
+    The bounds of a good value are that value itself. `value` is None if only the bounds are known.
+    """
+
     value: float | None
     low: float
     high: float
@@ -22,7 +27,11 @@ class Estimate(NamedTuple):
 
 
 def _of_a_wave(reading: Reading) -> Estimate | None:
-    """One that is too strong to be taken out is still known roughly. None is under any limit."""
+    """Estimates a reading's foreign wave in dB, or returns None if the reading says nothing of it.
+
+    A wave that is too strong to be taken out is still known roughly. No wave at all is −∞, and so under any
+    limit.
+    """
     level_db, use = reading.get("foreign_db"), use_of(reading["quality"] & ~_OF_A_STRONG_WAVE)
     if level_db is not None and use >= Use.TRIP:
         reach_db = 0.0 if use_of(reading["quality"]) == Use.ALL else _ROUGH_DB
@@ -34,7 +43,10 @@ def _of_a_wave(reading: Reading) -> Estimate | None:
 def of_reading(
     reading: Reading, quantity: str, baseline: tuple[float, float] | None, use: Use | None = None
 ) -> Estimate | None:
-    """Estimates a figure of one reading. Without its `use`, it is taken to have no fixture before it."""
+    """Estimates a figure of one reading, or returns None if the reading is of no use for that.
+
+    If `use` is not given, it is worked out from the reading as if there were no fixture.
+    """
     if quantity == "foreign_db":
         return _of_a_wave(reading)
     gamma = gamma_of(reading)
@@ -48,8 +60,10 @@ def of_reading(
 
 
 def of_result(found: Found, figure: Figure, absent: float) -> Estimate | None:
-    """A good result may lack a figure, as the distance to no reflection. It then counts as `absent`,
-    unless the figure says between what bounds it lies.
+    """Estimates a figure of one result, or returns None if the result is of no use for that.
+
+    A good result may lack a figure, such as the distance to a reflection where there is none. The figure then
+    counts as `absent`, unless it says between what bounds it lies.
     """
     result, use = found.payload, found.use
     if use < Use.TRIP or (figure.needs and result[figure.needs] is None):

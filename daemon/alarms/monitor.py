@@ -18,14 +18,16 @@ _FIRST_RESTATED_S, _LAST_RESTATED_S = 5.0, 600.0
 
 
 def require_free_names(names: Collection[str]) -> None:
+    """Raises InputError if one of the user's alarms has a name that is reserved for a built-in one."""
     if taken := sorted(set(names) & set(RESERVED)):
         raise InputError(f"alarms.{taken[0]}: that name belongs to a built-in alarm")
 
 
 class Monitor:
-    """What has tripped is kept in the state file, so that a restart changes no alarm and forgets none.
+    """Feeds readings and results to the user's thresholds, and raises and clears their alarms.
 
-    `plane` gives that of the readings, which a baseline must share.
+    What has tripped is kept in the state file, so that a restart changes no alarm and forgets none. `plane`
+    returns the readings' plane, which a baseline must share. `blind` names the alarms that cannot judge.
     """
 
     def __init__(
@@ -53,11 +55,16 @@ class Monitor:
             )
 
     def frequencies_changed(self, frequencies: Collection[int] = ()) -> None:
+        """Tells `recent` and every threshold which frequencies are now polled."""
         self.recent.poll(frequencies)
         for threshold in self._thresholds.values():
             threshold.poll(sorted(frequencies))
 
     def add(self, reading: Reading, now: float, use: Use | None = None) -> None:
+        """Gives a reading to `recent`, and to each threshold on readings.
+
+        Alarms follow at the next `tick`.
+        """
         plane = self._plane()
         self.recent.add(reading, plane, now)
         for threshold in self._thresholds.values():
@@ -65,7 +72,10 @@ class Monitor:
                 threshold.add(reading, self._state.value.baseline_at(plane), now, use)
 
     def standing_against_baseline(self) -> list[dict[str, str | None]]:
-        """The alarms that a new baseline will clear, whether or not their fault is mended."""
+        """Lists the name and cause of each tripped alarm that compares with the baseline.
+
+        A new baseline will clear these, whether or not their fault is mended.
+        """
         return [
             {"name": name, "cause": self._state.value.alarms.get(name, Standing()).cause or threshold.cause}
             for name, threshold in self._thresholds.items()
@@ -73,11 +83,16 @@ class Monitor:
         ]
 
     def add_result(self, found: Found) -> None:
+        """Gives a result to each threshold that watches it."""
         for threshold in self._thresholds.values():
             if threshold.result_name == found.name:
                 threshold.add_result(found)
 
     def tick(self, now: float, interval_s: float = 0.0) -> None:
+        """Raises or clears each threshold's alarm, updates `blind`, and stores any change in the state.
+
+        `interval_s` is the polling interval, which shows whether readings have stopped.
+        """
         standing = dict(self._state.value.alarms)
         for name in set(standing) - set(self._thresholds) - set(BUILT_IN):  # its table has been removed
             self._alarms.set(name, None)
@@ -92,7 +107,7 @@ class Monitor:
             elif unknown or before != Standing():
                 self._alarms.set(name, None, unknown=unknown)
                 standing[name] = Standing(unknown=unknown)
-            # Until then, what an earlier run left retained is the best knowledge there is.
+            # The first all-clear waits for a whole sweep. Until then, an earlier run's message stands.
             elif threshold.decided and self.recent.sweeps >= 1:
                 self._alarms.set(name, threshold.cause)
         if standing != self._state.value.alarms:
@@ -109,7 +124,10 @@ class Monitor:
     def _keep_raised(
         self, name: str, threshold: Threshold, before: Standing, unknown: bool, now: float
     ) -> Standing:
-        """Restated ever more seldom, since at a ripple's crest frequencies can come and go for months."""
+        """Raises or restates a tripped threshold's alarm, and returns what to store of it.
+
+        It is restated ever more seldom, since at a ripple's crest frequencies can come and go for months.
+        """
         if name not in self._alarms.active:
             self._restated[name] = (now, _FIRST_RESTATED_S)
         elif now - self._restated[name][0] < self._restated[name][1] and unknown == before.unknown:

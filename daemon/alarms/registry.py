@@ -1,4 +1,4 @@
-"""Named conditions, logged and published when they change and at no other time."""
+"""The state of every alarm, which is logged and published when it changes and at no other time."""
 
 import logging
 from collections.abc import Callable, Collection, Mapping
@@ -27,7 +27,11 @@ BUILT_IN = (
 
 
 def built_in_name(name: str, users: Collection[str]) -> str:
-    """A user's alarm may be older than the built-in one of its name, and keeps that name."""
+    """Returns the name under which a built-in alarm is published, given the names of the user's alarms.
+
+    A user's alarm may be older than the built-in one of its name. It keeps the name, and the built-in one
+    gets a suffix.
+    """
     return f"{name}.built-in" if name in users else name
 
 
@@ -46,15 +50,19 @@ class Alarms:
 
     @property
     def active(self) -> list[str]:
+        """The names of the alarms that are raised, in sorted order."""
         return sorted(name for name, cause in self._causes.items() if cause)
 
     def set_built_in(self, name: str, cause: str | None, remedy: str | None = None) -> None:
+        """Raises a built-in alarm, or clears it if `cause` is None, under a name that no user's alarm has."""
         self.set(built_in_name(name, self._users), cause, remedy=remedy)
 
     def has_said(self, built_in: str) -> bool:
+        """Says whether this run has published that built-in alarm yet, raised or clear."""
         return built_in_name(built_in, self._users) in self._causes
 
     def onset(self, name: str) -> str | None:
+        """Returns when the alarm last rose or cleared, in RFC 3339, or None if this run has not set it."""
         return self._onsets.get(name)
 
     def set(
@@ -67,9 +75,10 @@ class Alarms:
         unknown: bool = False,
         remedy: str | None = None,
     ) -> None:
-        """None clears it. The first call always publishes, to replace what an earlier run left retained.
+        """Raises an alarm with this cause, or clears it with None, and publishes it if that is a change.
 
-        `onset` is for an alarm that has stood since an earlier run, and `unknown` for one that cannot judge.
+        The first call always publishes, to replace what an earlier run left retained. `onset` is for an alarm
+        that has stood since an earlier run, and `unknown` for one that cannot judge.
         """
         given = {"frequencies_hz": frequencies_hz, "unknown": unknown, "remedy": remedy}
         if isinstance(self._users, Mapping) and isinstance(own := self._users.get(name), ThresholdSettings):

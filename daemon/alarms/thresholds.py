@@ -18,7 +18,7 @@ _RESTATE_AT = 0.25  # the change in the excess over the limit that is worth a ne
 
 
 class Moment(NamedTuple):
-    """By the clock, and by the sweeps that have been read, since one sweep may take minutes."""
+    """A point in time, both in seconds and in sweeps read, since one sweep may take minutes."""
 
     seconds: float
     sweeps: float
@@ -28,10 +28,13 @@ _NEVER = Moment(-math.inf, -math.inf)
 
 
 class Threshold:
-    """Each frequency trips and clears by itself. The alarm stands while any has tripped.
+    """Judges values against one limit, with hysteresis and a hold time.
 
-    `source` is the result's name and the figure, unless the quantity is one of the readings. With no
-    `polled`, it takes readings at any frequency. `blind` is for one that could not judge before a restart.
+    Each frequency trips and clears by itself, and the alarm stands while any is in `tripped`. A result counts
+    as the one frequency `WHOLE_SWEEP`.
+
+    `source` is the result's name and the figure, unless the quantity is a figure of the readings. With no
+    `polled`, readings at any frequency count. `blind` says that it could not judge before a restart.
     """
 
     def __init__(
@@ -49,18 +52,18 @@ class Threshold:
         self._settings = settings
         self._sign = 1 if settings.above is not None else -1
         self._holds: dict[int, Hold] = {}
-        self._excesses: dict[int, float] = {}
+        self._excesses: dict[int, float] = {}  # how far past the limit each frequency last was
         self._stated_excess: float | None = None
         self._distance_m: float | None = None
         self._judged = False
         self._moment: Moment | None = None  # of the latest turn of the main loop
-        self._judged_at: dict[int, Moment | None] = {}  # by what it watches, the longest ago first
+        self._judged_at: dict[int, Moment | None] = {}  # by watched frequency, the longest ago first
         self.poll(polled)
         if blind:
             self._judged_at = dict.fromkeys(self._judged_at, _NEVER)
 
     def poll(self, polled: Sequence[int]) -> None:
-        """Forgets the frequencies that are no longer polled, which could never clear."""
+        """Sets the polled frequencies, and forgets any trip at others, which could never clear."""
         self._polled = polled
         watched = [WHOLE_SWEEP] if self.result_name else self._settings.frequencies_hz or polled
         self._live = set(watched) if self.result_name or not polled else set(watched) & set(polled)
@@ -72,7 +75,11 @@ class Threshold:
         self._judged_at = kept | dict.fromkeys(self._live - kept.keys(), self._moment)
 
     def blind(self, moment: Moment, *, flowing: bool) -> bool:
-        """Whether something that it watches has missed its turns, and gone unjudged for `blind_after_s`."""
+        """Says whether the threshold cannot judge. Call it at every turn, since it also notes the time.
+
+        It is blind if a frequency that it watches is not polled, or has missed its turns and gone unjudged
+        for `blind_after_s`. `flowing` says whether readings are coming at all.
+        """
         if self._moment is None:  # its time begins now
             self._judged_at = {key: judged or moment for key, judged in self._judged_at.items()}
         self._moment = moment
@@ -93,7 +100,7 @@ class Threshold:
 
     @property
     def decided(self) -> bool:
-        """No all-clear is given while a frequency is still within its hold time."""
+        """Whether its state is known: it has tripped, or has judged with no hold time still running."""
         return bool(self.tripped) or (self._judged and not self._holds)
 
     @property
@@ -102,12 +109,15 @@ class Threshold:
 
     @property
     def has_value(self) -> bool:
-        """Not yet, just after a restart."""
+        """Whether a value past the limit is known for a tripped frequency. After a restart, none is yet."""
         return not self.tripped.isdisjoint(self._excesses)
 
     @property
     def cause(self) -> str | None:
-        """With the worst value, which stays as it was said until it has really moved."""
+        """The alarm's cause in words, with the worst value and where it is, or None if nothing has tripped.
+
+        The value that was stated is remembered, and stays until the worst has really moved.
+        """
         if not self.tripped:
             self._stated_excess = None
             return None
@@ -130,20 +140,27 @@ class Threshold:
         now: float,
         use: Use | None = None,
     ) -> None:
-        """A reading that was in flight during `configure` may be of a frequency that has gone."""
+        """Judges a reading, if its frequency is watched and it is of any use.
+
+        A reading that was in flight during `configure` may be of a frequency that is no longer polled.
+        """
         freq_hz = reading["freq_hz"]
         watched = freq_hz in self._live or not (self._polled or self._live)
         if watched and (estimate := of_reading(reading, self._settings.quantity, baseline.get(freq_hz), use)):
             self._judge(freq_hz, estimate, now)
 
     def add_result(self, found: Found) -> None:
+        """Judges a result, if it is of any use, and keeps the distance that it gives for the cause."""
         if estimate := of_result(found, self._figure, absent=-self._sign * math.inf):
             if (distance_m := found.payload.get(self._figure.distance)) is not None:
                 self._distance_m = distance_m
             self._judge(WHOLE_SWEEP, estimate, found.swept_s)
 
     def _judge(self, key: int, estimate: Estimate, now: float) -> None:
-        """Only a value that is certainly on one side counts. Any other leaves all as it is."""
+        """Trips or clears the frequency `key`, once its values have been on the other side for `hold_s`.
+
+        Only an estimate whose bounds are both on one side counts. Any other changes nothing.
+        """
         limit, tripped = self._settings.limit, key in self.tripped
         least, most = sorted(self._sign * (end - limit) for end in (estimate.low, estimate.high))
         edge = -self._settings.hysteresis

@@ -9,16 +9,18 @@ _PREFIXES = ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz"), (1.0, "Hz"))
 
 
 def _unit_for(freq_hz: float) -> tuple[float, str]:
+    """Returns the size in Hz and the name of the unit that suits a frequency."""
     return next((prefix for prefix in _PREFIXES if abs(freq_hz) >= prefix[0]), _PREFIXES[-1])
 
 
 def _rounded(value: float, within: float) -> str:
-    """With the fewest digits, from two, that are this close."""
+    """Formats a value with the fewest significant digits, two or more, that come `within` this of it."""
     short = (float(f"{value:.{digits}g}") for digits in range(2, 11))
     return f"{next((number for number in short if abs(number - value) <= within), value):.10g}"
 
 
 def crossing(label: str, unit: str, value: float | None, side: str, limit: float) -> str:
+    """Words how a value passes its limit, as in "VSWR 4.1, above 2". A value of None is left out."""
     size, unit = _unit_for(limit) if unit == "Hz" else (1.0, unit)
     bound = f"{side} {limit / size:.10g} {unit}".rstrip()
     if value is None:
@@ -28,7 +30,10 @@ def crossing(label: str, unit: str, value: float | None, side: str, limit: float
 
 
 def ranges(chosen: Collection[int], polled: Sequence[int]) -> str:
-    """Neighbours among the sorted frequencies that are polled make one range."""
+    """Words the `chosen` frequencies as ranges, such as "2.23–2.35 GHz".
+
+    Neighbours among the `polled` frequencies make one range. Too many ranges are given as a count and a span.
+    """
     polled = sorted({*polled, *chosen})
     runs = [list(run) for inside, run in groupby(polled, lambda freq_hz: freq_hz in chosen) if inside]
     size, unit = _unit_for(runs[0][0])

@@ -14,6 +14,7 @@ from daemon.version import VERSION
 
 
 def mode_of(parts: Parts, found: Survey) -> Mode:
+    """Names what the daemon is doing now, for `health.mode`."""
     if (job := parts.runner.job) and job.name != "continue":
         return "verifying" if job.name == "verify" else "calibrating"
     if Condition.DEVICE_AWAY in found.standing:
@@ -24,6 +25,8 @@ def mode_of(parts: Parts, found: Survey) -> Mode:
 
 
 class Announcer:
+    """Builds the `health` and `calibration` payloads, and publishes them through `retain`."""
+
     def __init__(
         self, parts: Parts, retain: Callable[[str, Mapping[str, Any]], None], clock: Clock, interval_s: float
     ) -> None:
@@ -36,6 +39,7 @@ class Announcer:
         self._announced_at = 0.0
 
     def tick(self, found: Survey, now: float) -> None:
+        """Publishes both topics if the interval has passed, or anything of note has changed."""
         parts, calibration = self._parts, self._parts.instrument.calibration
         picture = (
             mode_of(parts, found),

@@ -12,20 +12,26 @@ _MOST_NAMED = 3
 
 
 class Survey(NamedTuple):
-    """`standing` has every condition, and `causes` those whose alarm is due, both in the table's order."""
+    """The conditions that stand at one moment.
+
+    `standing` has every condition, and `causes` those whose alarm is due, both in the table's order.
+    """
 
     standing: list[Condition]
     causes: Causes
 
     def first_for(self, alarm: str) -> Condition | None:
+        """Returns the condition that gives this alarm its cause, or None if the alarm is not due."""
         return next((condition for condition in self.causes if condition.alarm == alarm), None)
 
     def cause_of(self, alarm: str) -> str | None:
+        """Returns this alarm's cause in words, or None if the alarm is not due."""
         condition = self.first_for(alarm)
         return condition and self.causes[condition]
 
 
-def _of_the_board(parts: Parts) -> Causes:
+def _board_conditions(parts: Parts) -> Causes:
+    """Gathers the conditions of the calibration, the link, the switch and the connector."""
     instrument, poller = parts.instrument, parts.poller
     causes = instrument.conditions(poller.last_identity, poller.plan.frequencies_hz)
     if problem := poller.problem:
@@ -39,12 +45,13 @@ def _of_the_board(parts: Parts) -> Causes:
     return causes
 
 
-def _each(problems: Iterable[str | None]) -> str:
-    """One output's trouble must not hide another's."""
+def _joined(problems: Iterable[str | None]) -> str:
+    """Joins the distinct problems into one text, so that one output's trouble hides no other's."""
     return ". ".join(dict.fromkeys(filter(None, problems)))
 
 
-def _of_the_daemon(parts: Parts, now: float) -> Causes:
+def _daemon_conditions(parts: Parts, now: float) -> Causes:
+    """Gathers the conditions of the daemon itself: blind alarms, policy, settings, disk and delivery."""
     broker, blind = parts.broker, parts.monitor.blind
     spools = (parts.outbox.problem, *(output.spool_problem for output in parts.outputs))
     deliveries = (parts.publisher.problem(now), *(output.problem for output in parts.outputs))
@@ -57,9 +64,9 @@ def _of_the_daemon(parts: Parts, now: float) -> Causes:
         Condition.POLICY: parts.autopilot.problem,
         Condition.CONFIGURATION: "; ".join(warnings[:_MOST_NAMED]),
         Condition.STORAGE: parts.state.problem or parts.journal.problem,
-        Condition.SPOOL: _each(spools),
+        Condition.SPOOL: _joined(spools),
         Condition.HISTORY: parts.record_writer.problem(now),
-        Condition.DELIVERY: _each(deliveries),
+        Condition.DELIVERY: _joined(deliveries),
     }
     if broker.id_clash:
         causes[Condition.CLIENT_ID] = f"another client seems to use the id {broker.client_id!r}"
@@ -67,13 +74,19 @@ def _of_the_daemon(parts: Parts, now: float) -> Causes:
 
 
 def survey(parts: Parts, now: float) -> Survey:
-    """Also forgets the latest readings where no new ones are coming, lest they pass for fresh."""
-    causes = _of_the_board(parts)
+    """Gathers every condition that stands now from all the parts.
+
+    It also forgets the latest readings where no new ones are coming, so that they cannot pass for fresh.
+    """
+    causes = _board_conditions(parts)
     ceased, recent = withheld(causes), parts.monitor.recent
     recent.forget(None if ceased else parts.poller.refusals)
     flagged, lasting = recent.conditions(now, explained_by(causes))
     causes = (
-        lasting | causes | _of_the_daemon(parts, now) | (parts.analyst.conditions if parts.analyst else {})
+        lasting
+        | causes
+        | _daemon_conditions(parts, now)
+        | (parts.analyst.conditions if parts.analyst else {})
     )
     standing = flagged | causes.keys()
     if not (ceased or recent.sweeps or parts.poller.refusals):
@@ -86,7 +99,11 @@ def survey(parts: Parts, now: float) -> Survey:
 
 
 def raise_built_in(parts: Parts, found: Survey) -> None:
-    """Until this run has evidence on an alarm, what the last run left retained is the best that is known."""
+    """Raises or clears each built-in alarm, as the survey says.
+
+    An alarm on which this run has no evidence yet is left alone: what the last run left retained is the best
+    that is known.
+    """
     unproven = {
         "board": parts.poller.last_identity is None,
         "calibration": parts.poller.last_identity is None and not parts.poller.problem,

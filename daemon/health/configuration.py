@@ -1,4 +1,4 @@
-"""Whether the settings can do what they say, given the store and what commands have changed."""
+"""Checks that the settings can do what they say, given the store and what commands have changed."""
 
 from calib.errors import InputError
 from calib.formats import calibration as calibration_file
@@ -9,8 +9,9 @@ from daemon.storage.state import State
 
 
 class ConfigurationCheck:
+    """Finds the warnings of the `configuration` alarm. `stored` are the ids of the stored calibrations."""
+
     def __init__(self, settings: Settings, stored: list[str], state: State, z0: float) -> None:
-        """`stored` are the ids of the calibrations in the store."""
         self._settings = settings
         self._fixture = settings.fixture.fixture(z0)
         self._file = _file_warning(settings, stored, state) if stored else None
@@ -18,6 +19,7 @@ class ConfigurationCheck:
         self._found: list[str] = []
 
     def problems(self, plan: MeasureSettings, state: State, plane: Plane | None = None) -> list[str]:
+        """Lists the warnings about the settings. They are worked out anew only when an input changes."""
         if (plan, state.baseline, state.baseline_plane, state.activated, plane) != self._checked:
             self._checked = (plan, state.baseline, state.baseline_plane, state.activated, plane)
             fixture = self._fixture and self._fixture.problem(plan.frequencies_hz)
@@ -32,7 +34,10 @@ class ConfigurationCheck:
 
 
 def _file_warning(settings: Settings, stored: list[str], state: State) -> tuple[str, str] | None:
-    """The id in a file that was never imported. One that was, and has since been superseded, is no cause."""
+    """Returns the id in `calibration.file` and a warning if that file was never imported, else None.
+
+    A file that was imported, and has since been superseded, needs no warning.
+    """
     if settings.calibration.file is None:
         return None
     try:

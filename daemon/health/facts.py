@@ -7,7 +7,7 @@ from daemon.storage.probe import ProbeStore
 
 
 def facts_of(parts: Parts, probe: ProbeStore) -> Iterator[tuple[str, str]]:
-    """Those that are known, each with the name of its event."""
+    """Yields an event's name and a text for the board, calibration, baseline and references, if known."""
     state, instrument = parts.state.value, parts.instrument
     if board := parts.poller.last_identity:
         yield "board", f"serial {board.serial or 'unknown'}, firmware {board.firmware or 'unknown'}"

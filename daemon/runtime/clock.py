@@ -16,10 +16,12 @@ _RECHECK_S = 0.5
 
 
 def rfc3339(seconds: float) -> str:
+    """Formats seconds since the epoch as an RFC 3339 time in UTC, with microseconds."""
     return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="microseconds")[:-6] + "Z"
 
 
 def _system_synchronized() -> bool:
+    """Says whether the kernel or systemd-timesyncd reports the clock as synchronized."""
     adjtimex = getattr(ctypes.CDLL(None), "adjtimex", None)
     if adjtimex and 0 <= adjtimex(ctypes.create_string_buffer(_TIMEX_BYTES)) < _TIME_ERROR:
         return True
@@ -27,6 +29,8 @@ def _system_synchronized() -> bool:
 
 
 class Clock:
+    """The real time, and the means to wait. With `synced_file`, the clock is synchronized if that exists."""
+
     def __init__(self, synced_file: Path | None = None) -> None:
         self._probe = synced_file.exists if synced_file else _system_synchronized
         self._synchronized = False
@@ -51,11 +55,15 @@ class Clock:
         thread.join(seconds)
 
     def synchronized(self) -> bool:
-        """Stays true once it is: a clock that has been set is still good when its server goes away."""
+        """Says whether wall time has been synchronized, and so can be believed.
+
+        It stays true once it is: a clock that has been set is still good when its server goes away.
+        """
         if not self._synchronized and self.monotonic() >= self._next_probe:
             self._next_probe = self.monotonic() + _RECHECK_S
             self._synchronized = self._probe()
         return self._synchronized
 
     def seconds_since(self, stamp: str) -> float:
+        """Returns the wall-clock seconds that have passed since an RFC 3339 time."""
         return self.wall() - datetime.fromisoformat(stamp).timestamp()

@@ -14,11 +14,17 @@ _LARGE_BYTES = 1 << 20
 
 
 class _NeverRaised(Exception):
-    """paho names two of ssl's errors around every read. Until ssl is loaded, no socket can raise them."""
+    """Stands in for two of ssl's errors, which paho names around every read.
+
+    Until ssl is loaded, no socket can raise them.
+    """
 
 
 def load_less() -> None:
-    """Before the libraries are imported. They import OpenSSL and asyncio, 5 MB, even to leave them unused."""
+    """Defers loading ssl and asyncio until they are used, and keeps hashlib from loading OpenSSL.
+
+    Call it before importing the libraries, which would load 5 MB of these only to leave them unused.
+    """
     _load_on_first_use("asyncio")
     _load_on_first_use("ssl", SSLWantReadError=_NeverRaised, SSLWantWriteError=_NeverRaised)
     if find_spec("_sha256") or find_spec("_sha2"):  # Python's own hashes, which a distribution may leave out
@@ -26,7 +32,11 @@ def load_less() -> None:
 
 
 def _load_on_first_use(name: str, **meanwhile: object) -> None:
-    """importlib's LazyLoader will not do, since a second `import` statement counts as a use."""
+    """Puts a stand-in into `sys.modules`, which imports the real module when an attribute is needed.
+
+    `meanwhile` are attributes that it has until then. importlib's LazyLoader will not do, since a second
+    `import` statement counts as a use.
+    """
     stand_in, making_way = ModuleType(name), threading.Lock()
 
     def load(attribute: str) -> Any:
@@ -44,13 +54,18 @@ def _load_on_first_use(name: str, **meanwhile: object) -> None:
 
 
 def keep_heap_small() -> None:
-    """Before any thread starts. By itself, glibc gives each a heap, and puts ever larger blocks there."""
+    """Has glibc use one heap for all threads, and map large blocks apart so that they can be given back.
+
+    Call it before any thread starts. By default glibc gives each thread a heap, and puts ever larger blocks
+    there.
+    """
     if set_option := getattr(ctypes.CDLL(None), "mallopt", None):
         set_option(_M_MMAP_THRESHOLD, _LARGE_BYTES)
         set_option(_M_ARENA_MAX, 1)
 
 
 def release_memory() -> None:
+    """Collects garbage and, with glibc, returns the heap's free pages to the system."""
     gc.collect()
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 
 class Notifier:
-    """Does nothing outside systemd."""
+    """Sends messages to systemd's notification socket. Outside systemd it does nothing."""
 
     def __init__(self) -> None:
         address = os.environ.get("NOTIFY_SOCKET", "")
@@ -21,7 +21,10 @@ class Notifier:
                 sock.sendto(message.encode(), socket.MSG_DONTWAIT, self._address)
 
     def feed_watchdog(self, progress: int, now: float) -> None:
-        """Feeds it only if `progress` has moved, so that a stuck poll loop gets the daemon restarted."""
+        """Feeds systemd's watchdog when that is due, but only if `progress` has changed since the last time.
+
+        A stuck poller then gets the daemon restarted.
+        """
         if self._feed_every_s and progress != self._progress and now - self._fed_at >= self._feed_every_s:
             self._progress, self._fed_at = progress, now
             self.send("WATCHDOG=1")

@@ -11,14 +11,17 @@ _WORK_S, _REST_S = 0.002, 0.004
 
 
 def next_slot(due: float, now: float, interval_s: float) -> float:
-    """The next start on the grid through `due`. Missed slots are skipped, never made up in a burst."""
+    """Returns the first time after `now` on the grid through `due`, or `now` if the interval is 0.
+
+    Missed slots are skipped, never made up in a burst.
+    """
     if interval_s == 0:
         return now
     return now - (now - due) % interval_s + interval_s  # a quotient would overflow for a tiny interval
 
 
 def gently(items: Iterable[Item], sleep: Callable[[float], None]) -> Iterator[Item]:
-    """Rests between short spells of work, which take the interpreter from the poller."""
+    """Yields the items, and sleeps after each short spell of work on them, to let the poller have the GIL."""
     began_s = time.thread_time()
     for item in items:
         yield item
@@ -29,6 +32,8 @@ def gently(items: Iterable[Item], sleep: Callable[[float], None]) -> Iterator[It
 
 @dataclass
 class Backoff:
+    """A delay that starts at `first_s`, and doubles at each use up to `longest_s`."""
+
     first_s: float
     longest_s: float
     _last_s: float = 0.0
@@ -51,6 +56,7 @@ class RateLimit:
         self._then = -math.inf
 
     def admit(self, now: float) -> bool:
+        """Takes a token and returns True, or returns False if the bucket is empty."""
         self._tokens = min(self._burst, self._tokens + (now - self._then) * self._per_second)
         self._then = now
         if self._tokens < 1:
@@ -67,6 +73,7 @@ class Hold:
     _since: float | None = None
 
     def lasted(self, condition: bool, now: float) -> bool:
+        """Notes the condition's present state, and says whether it has now been true for long enough."""
         if not condition:
             self._since = None
             return False

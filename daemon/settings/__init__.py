@@ -138,6 +138,7 @@ class Settings(_WithAnalyses):
         dotenv_settings: PydanticBaseSettingsSource,
         file_secret_settings: PydanticBaseSettingsSource,
     ) -> tuple[PydanticBaseSettingsSource, ...]:
+        """Takes settings from the environment and the file alone, and lets the environment win."""
         return env_settings, init_settings
 
     @model_validator(mode="after")
@@ -148,6 +149,7 @@ class Settings(_WithAnalyses):
 
     @model_validator(mode="after")
     def _results_exist(self) -> Self:
+        """Checks the quantities' names, and that each quantity and alarm refers to a configured figure."""
         for name, quantity in self.quantities.items():
             # A user's quantity may be older than an analysis or foreign_db, and then keeps that name.
             taken = {*self.analyses, *OF_READINGS, "temp_c", "phase_deg"} - {"foreign_db"}
@@ -186,18 +188,18 @@ class Settings(_WithAnalyses):
 
     @property
     def analyses(self) -> dict[str, Options]:
-        """The table of each that is configured."""
+        """The table of each analysis that is configured, by the analysis's name."""
         return {kind: table for kind in ANALYSES if (table := getattr(self, kind))}
 
     @property
     def figures(self) -> dict[str, tuple[Figure, ...]]:
-        """Of each result that is configured, by the name of its topic."""
+        """The figures of each configured analysis and quantity, by the name of its result's topic."""
         own = {name: of_quantity(name, one.unit) for name, one in self.quantities.items()}
         return {kind: ANALYSES[kind].figures for kind in self.analyses} | own
 
     @property
     def named_figures(self) -> dict[str, tuple[str, Figure]]:
-        """Each with its result's name, by what an alarm calls it."""
+        """Maps what an alarm calls each figure of a result to the result's name and that figure."""
         return {
             name if name in self.quantities else f"{name}.{figure.field}": (name, figure)
             for name, figures in self.figures.items()
@@ -206,6 +208,7 @@ class Settings(_WithAnalyses):
 
     @property
     def client_id(self) -> str:
+        """The MQTT client id: the configured one, or else the topic root with hyphens for slashes."""
         return self.mqtt.client_id or self.topic_root.replace("/", "-")
 
     @property
@@ -217,7 +220,7 @@ Model = TypeVar("Model", bound=BaseModel)
 
 
 def _anchored(model: Model, folder: Path) -> Model:
-    """A copy in which every relative path starts from `folder`."""
+    """Returns a copy of the settings in which every relative path starts from `folder`."""
     changes: dict[str, Any] = {}
     for key, value in model:
         if isinstance(value, Path):
@@ -228,20 +231,28 @@ def _anchored(model: Model, folder: Path) -> Model:
 
 
 def load_offline_settings(path: Path) -> Settings:
-    """For commands that touch no board or broker, and so need no `id` or `[serial]`."""
+    """Loads settings as `load_settings` does, but with stand-ins for a missing `id` or `[serial]`.
+
+    It is for commands that touch no board or broker.
+    """
     return _validated({"id": "offline", "serial": {"port": "none"}} | read_toml(path), path)
 
 
 def load_settings(path: Path) -> Settings:
+    """Reads a configuration file and the SIXPORT_ variables. Raises InputError if either is wrong.
+
+    Relative paths start from the file's folder.
+    """
     return _validated(read_toml(path), path)
 
 
 def _key_of(variable: str) -> tuple[str, ...]:
+    """Turns a variable's name, such as SIXPORT_MQTT__HOST, into its key, such as ("mqtt", "host")."""
     return tuple(variable[len(_PREFIX) :].lower().split("__"))
 
 
 def _misspelt(variable: str) -> str | None:
-    """The complaint, if the variable names no setting but is near one that does."""
+    """Returns a complaint if the variable names no setting but is near one that does, and otherwise None."""
     written, known = _key_of(variable), list(keys_of(Settings))
     if variable in _OF_CTL or any(is_at(key, written) for key in known):
         return None
@@ -256,12 +267,16 @@ def _misspelt(variable: str) -> str | None:
 
 @cache  # once is enough
 def _warn_if_misspelt(variable: str) -> None:
-    """One that names no table has always been ignored, and may be another program's: so it is no error."""
+    """Logs a warning if the variable names no table, but looks like a misspelt setting.
+
+    Such a variable may be another program's, so it is ignored and is no error.
+    """
     if _key_of(variable)[0] not in Settings.model_fields and (complaint := _misspelt(variable)):
         logging.getLogger(__name__).warning("%s; it is ignored", complaint)
 
 
 def _validated(document: dict[str, Any], path: Path) -> Settings:
+    """Builds the settings from the parsed file at `path` and the environment, or raises InputError."""
     # BaseSettings would take these as options of its own, not as unknown keys.
     if reserved := [key for key in document if key.startswith("_")]:
         raise InputError(f"{path}: unknown key {reserved[0]}")

@@ -16,6 +16,7 @@ _TAKE_BASELINE = "while the device is sound, run `sixport ctl baseline`"
 
 
 def fixture_warnings(fixture: FixtureSettings) -> Iterator[str]:
+    """Yields a warning for each value in [fixture] that seems to be in the wrong unit, or does nothing."""
     if 0 < abs(fixture.delay_ps) < _SHORTEST_PS:
         yield f"fixture.delay_ps is in picoseconds, not seconds: write {fixture.delay_ps * 1e12:g}"
     if fixture.loss_at_hz and not fixture.loss_db:
@@ -34,10 +35,12 @@ def _figure(settings: Settings, name: str) -> Figure:
 
 
 def _range_of(figure: Figure, polled: Collection[int]) -> tuple[float, float]:
+    """Returns the lowest and the highest value that a figure can take with these frequencies polled."""
     return (min(polled), max(polled)) if figure.values == "swept" else figure.values
 
 
 def _analysis_warnings(settings: Settings, polled: Collection[int]) -> Iterator[str]:
+    """Yields the warnings about each analysis's table, and about quantities whose table is never reached."""
     for kind, table in settings.analyses.items():
         yield from ANALYSES[kind].warnings(table, np.array(sorted(polled), dtype=float))
     for name, quantity in settings.quantities.items():
@@ -53,6 +56,7 @@ def _threshold_warnings(
     baseline: Collection[int],
     changed: str | None,
 ) -> Iterator[str]:
+    """Yields a warning for each reason why an alarm could never trip, clear or judge."""
     key, limit = "above" if alarm.above is not None else "below", alarm.limit
     lowest, highest = _range_of(figure, polled)
     within = " within its table" if figure.field == "value" else ""
@@ -78,7 +82,10 @@ def _threshold_warnings(
 def warnings_about(
     settings: Settings, polled: Collection[int], baseline: Collection[int], changed: str | None = None
 ) -> Iterator[str]:
-    """`polled` and `baseline` are frequencies. `changed` is what has moved the plane since the baseline."""
+    """Yields a warning for each setting that is allowed, but cannot have its intended effect.
+
+    `polled` and `baseline` are frequencies. `changed` is what has moved the plane since the baseline.
+    """
     if (lowest := min(polled)) < _LOWEST_HZ:
         yield f'measure.frequencies_hz is in Hz: write "{lowest} MHz" if that is meant'
     yield from fixture_warnings(settings.fixture)
@@ -106,4 +113,4 @@ def warnings_about(
             yield f"{name}.frequencies_hz: {min(unpolled)} Hz is not polled"
 
 
-doubts, fixture_doubts = warnings_about, fixture_warnings  # their released names
+doubts, fixture_doubts = warnings_about, fixture_warnings  # released names: these are no doubts about a value

@@ -43,6 +43,7 @@ class SerialSettings(Section):
         return self
 
     def open(self) -> Driver:
+        """Opens the serial port, and returns the driver for the configured protocol."""
         if self.protocol == "native":
             return open_native(self.port, self.baud, **self.model_dump(include=_OF_NATIVE))
         return open_lines(self.port, self.baud, **self.model_dump(include=_OF_LINES))

@@ -47,6 +47,7 @@ class MqttSettings(Section):
         return self
 
     def read_password(self) -> str | None:
+        """Returns the password from `password`, `password_file` or systemd's credential, or else None."""
         if self.password:
             return self.password.get_secret_value()
         path = self.password_file

@@ -14,10 +14,12 @@ _MOST_ROWS = 1000
 
 
 def _number_or_frequency(value: Any) -> Any:
+    """Converts a text that ends in "Hz" to a number of hertz, and passes any other value on."""
     return hertz(value) if isinstance(value, str) and value.strip().lower().endswith("hz") else value
 
 
 def _one_line(text: str) -> str:
+    """Collapses a text's white space, including line breaks, and refuses an empty text."""
     if not (line := " ".join(text.split())):
         raise ValueError("cannot be empty")
     return line
@@ -64,4 +66,5 @@ class ThresholdSettings(Section):
 
     @property
     def limit(self) -> float:
+        """The value of `above` or `below`, whichever is set."""
         return self.above if self.above is not None else self.below or 0.0
