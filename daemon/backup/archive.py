@@ -32,7 +32,10 @@ _SMALL_BYTES = 4 << 20  # room for the manifest, and for the zip's list of membe
 
 
 class Manifest(BaseModel):
-    """`left_out` is what a person must put back, and `damaged` what could not be saved."""
+    """What a backup says of itself, with the checksum of each other file in it.
+
+    `left_out` is what a person must put back, and `damaged` what could not be saved.
+    """
 
     format: Literal["sixport-backup"] = "sixport-backup"
     version: Literal[1] = 1
@@ -45,6 +48,7 @@ class Manifest(BaseModel):
 
 
 def files_in(folder: Path) -> list[str]:
+    """Lists all the files under a folder, as sorted relative paths."""
     return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
 
 
@@ -61,7 +65,10 @@ def _sha256_of_file(path: Path) -> str:
 
 
 def pack(folder: Path, manifest: Manifest, stream: BinaryIO) -> Manifest:
-    """Returns the manifest with its checksums. Raises if `unpack` would refuse the file."""
+    """Writes a folder's files and the manifest to `stream` as a zip. Returns the manifest with checksums.
+
+    Raises InputError if the file is past a limit, so that `unpack` would refuse it.
+    """
     sums = {name: _sha256_of_file(folder / name) for name in files_in(folder)}
     manifest = manifest.model_copy(update={"sha256": sums})
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as archive:
@@ -92,7 +99,10 @@ def _excess(sizes: list[tuple[str, int]], file_bytes: int | None, spare_bytes: i
 
 
 class _Reader(io.BufferedReader):
-    """zipfile takes the whole list of members in one read, before they can be counted."""
+    """A reader that refuses a huge read, and so bounds a zip's list of members.
+
+    zipfile takes that whole list in one read, before the members can be counted.
+    """
 
     def read(self, size: int | None = -1, /) -> bytes:
         if size and size > _SMALL_BYTES:
@@ -101,24 +111,27 @@ class _Reader(io.BufferedReader):
 
 
 def _within_limits(listed: Iterator[Member], file_bytes: int | None) -> list[Member]:
+    """Collects the members into a list. Raises InputError if they are too many or too large."""
     members = list(islice(listed, MOST_MEMBERS + 1))
     if excess := _excess([(member.name, member.size) for member in members], file_bytes):
         raise InputError(excess)
     return members
 
 
-def _zipped(stream: IO[bytes], file_bytes: int, stack: ExitStack) -> list[Member]:
+def _zip_members(stream: IO[bytes], file_bytes: int, stack: ExitStack) -> list[Member]:
+    """Lists an open zip file's members, within the limits. They can be read until `stack` closes."""
     if excess := _excess([], file_bytes):
         raise InputError(excess)
     reader = stack.enter_context(_Reader(io.FileIO(stream.fileno(), closefd=False)))
     return _within_limits(of_zip(stack.enter_context(zipfile.ZipFile(reader)), file_bytes), file_bytes)
 
 
-def _listed(path: Path, stack: ExitStack) -> list[Member]:
+def _members_of(path: Path, stack: ExitStack) -> list[Member]:
+    """Lists the members of a backup that is a zip file or a folder, or a lone zip file inside either."""
     if path.is_dir():
         members = _within_limits(of_folder(path), None)
     elif path.is_file():
-        members = _zipped(stack.enter_context(path.open("rb")), path.stat().st_size, stack)
+        members = _zip_members(stack.enter_context(path.open("rb")), path.stat().st_size, stack)
     else:
         raise InputError("there is no such file")
     if len(members) > 1 or not any(member.name.lower().endswith(".zip") for member in members):
@@ -128,11 +141,14 @@ def _listed(path: Path, stack: ExitStack) -> list[Member]:
     with members[0].open() as source:
         shutil.copyfileobj(source, inner)
     inner.flush()
-    return _zipped(inner, members[0].size, stack)
+    return _zip_members(inner, members[0].size, stack)
 
 
 def _by_name(members: list[Member]) -> dict[str, Member]:
-    """Names each from the manifest's folder on, since zipping a folder puts its name in front."""
+    """Maps the members by their path from the manifest's folder. Raises InputError for a twin or a stray.
+
+    Zipping a folder puts its name in front of every path.
+    """
     names = Counter(member.name for member in members)
     folders = {parent.as_posix() for name in names for parent in Path(name).parents}
     if twice := [name for name, count in names.items() if count > 1 or name in folders]:
@@ -145,6 +161,7 @@ def _by_name(members: list[Member]) -> dict[str, Member]:
 
 
 def _manifest(members: dict[str, Member]) -> Manifest:
+    """Reads the manifest. Raises InputError if it is missing, damaged or of a newer format."""
     try:
         with members[MANIFEST].open() as stream:
             document = json.loads(stream.read(_SMALL_BYTES))
@@ -162,17 +179,23 @@ def _manifest(members: dict[str, Member]) -> Manifest:
 
 @contextmanager
 def opened(path: Path) -> Iterator[tuple[Manifest, dict[str, Member]]]:
-    """Gives the manifest and the other members of a zip file or a folder, once their sizes have passed."""
+    """Opens a zip file or a folder, and gives its manifest and its other members by name.
+
+    Their sizes have been checked, but not their checksums. Raises InputError if it is no readable backup.
+    """
     try:
         with ExitStack() as stack:
-            members = _by_name(_listed(path, stack))
+            members = _by_name(_members_of(path, stack))
             yield _manifest(members), {name: one for name, one in members.items() if name != MANIFEST}
     except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, UnicodeError) as error:
         raise InputError(f"it is damaged, cut short or no zip file ({error})") from None
 
 
 def _as_in_manifest(members: dict[str, Member], sums: dict[str, str]) -> dict[str, Member]:
-    """Gives back its name to a file that another system has spelt in its own code page, by its checksum."""
+    """Returns the members under the manifest's names, where another system has respelt a name.
+
+    A name outside ASCII may come back in another code page, so such a file is found by its checksum.
+    """
     missing, named = [name for name in sums if name not in members and not name.isascii()], {}
     for name, member in members.items():
         meant = name
@@ -195,7 +218,11 @@ def is_whole(manifest: Manifest, members: dict[str, Member]) -> bool:
 
 
 def unpack(path: Path, folder: Path) -> Manifest:
-    """Copies a backup into an empty folder. Nothing is written until all the names and sizes have passed."""
+    """Copies a backup into an empty folder, checks each file's checksum, and returns the manifest.
+
+    Raises InputError if it is damaged or unsafe. Nothing is written until all the names and sizes have
+    passed.
+    """
     with opened(path) as (manifest, found):
         members = _as_in_manifest(found, manifest.sha256)
         if odd := min(members.keys() ^ manifest.sha256.keys(), default=None):
@@ -208,6 +235,7 @@ def unpack(path: Path, folder: Path) -> Manifest:
 
 
 def _extract(member: Member, name: str, target: Path, sha256: str) -> None:
+    """Copies one member to a new file. Raises InputError if its checksum does not match."""
     target.parent.mkdir(parents=True, exist_ok=True)
     with member.open() as source, target.open("xb") as sink:
         shutil.copyfileobj(source, sink)  # zipfile stops at the size that the member states

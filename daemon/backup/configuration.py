@@ -37,7 +37,7 @@ _READERS: dict[tuple[str, str], Reader] = {
 
 
 def document_of(path: Path) -> Document:
-    """With its top level in lower case: the settings take [MQTT] for [mqtt]."""
+    """Reads a configuration file, with its top-level keys in lower case: settings take [MQTT] for [mqtt]."""
     written = read_toml(path)
     if len(document := {key.lower(): value for key, value in written.items()}) < len(written):
         raise InputError(f"{path}: two keys or tables differ only in their capitals")
@@ -45,11 +45,13 @@ def document_of(path: Path) -> Document:
 
 
 def text_of(document: Document, left_out: list[str]) -> bytes:
+    """Writes a configuration as TOML, under comments that say what was `left_out` of it."""
     notes = [f"# Left out, to be put back: {note}\n" for note in left_out if note.isprintable()]
     return "".join(["# From a backup, which keeps no comments.\n", *notes, tomli_w.dumps(document)]).encode()
 
 
 def _named_in(document: Document) -> Iterator[tuple[tuple[str, str], str]]:
+    """Yields the table and key of each setting that names a file to back up, with that file's name."""
     for table, key in _READERS:
         if isinstance(keys := document.get(table), dict) and isinstance(name := keys.get(key), str):
             yield (table, key), name
@@ -60,7 +62,11 @@ def _joined(folder: str, name: str) -> str:
 
 
 class Gathering:
-    """Copies into `folder`. A file keeps its place beside the configuration, or else goes to `elsewhere/`."""
+    """Copies a configuration, without its secrets, and the files that it names into `folder`.
+
+    Making the object does the work. A file keeps its place beside the configuration, or else goes to
+    `elsewhere/`. `left_out` lists what a person must put back, and `damaged` what could not be read.
+    """
 
     def __init__(self, config: Path, folder: Path) -> None:
         self.damaged: list[str] = []
@@ -79,6 +85,10 @@ class Gathering:
         (folder / CONFIG).write_bytes(text_of(document, self.left_out))
 
     def _copied(self, source: Path, wanted: str, reader: Reader) -> str | None:
+        """Copies a file to the place `wanted`, or to a free one, and returns that relative path.
+
+        If `reader` refuses the file, it is noted as damaged and the result is None.
+        """
         try:
             reader(source)
         except InputError as error:
@@ -95,7 +105,10 @@ class Gathering:
         return place
 
     def _copy_standards(self, kit: Path, place: str) -> None:
-        """The kit is changed only where a name in it would lead outside, since its digest has the names."""
+        """Copies the Touchstone files that a kit names. `place` is where the kit itself was put.
+
+        The kit is rewritten only if one of them had to move, since its digest includes their names.
+        """
         folder, renamed = str(Path(place).parent), {}
         for key, name in touchstone_names(kit).items():
             wanted = _joined(folder, name)
@@ -109,9 +122,10 @@ class Gathering:
 
 
 def checked_members(folder: Path) -> Iterator[str]:
-    """Reads each file that the configuration leads to, and none outside the folder.
+    """Reads an unpacked backup's configuration and each file that it leads to, and yields their names.
 
-    Its settings are judged only if it is to be used: it may need an environment, or a later release.
+    It reads nothing outside the folder, and raises InputError for a damaged file. The settings are judged
+    only if they are to be used, since they may need an environment or a later release.
     """
     yield CONFIG
     files = set(files_in(folder / FILES))
@@ -127,7 +141,10 @@ def checked_members(folder: Path) -> Iterator[str]:
 
 
 def differences(one: Path, other: Path) -> list[str]:
-    """The tables and files that are not the same in two gathered folders."""
+    """Lists the tables and files in which the gathered folder `other` differs from `one`.
+
+    The settings `id` and `state_dir` do not count.
+    """
     first, second = (document_of(folder / CONFIG) for folder in (one, other))
     keys = (first.keys() | second.keys()) - {"id", "state_dir"}
     _, changed, absent = filecmp.cmpfiles(one / FILES, other / FILES, files_in(one / FILES), shallow=False)

@@ -28,6 +28,7 @@ def _disks_under(device: Path) -> set[Path]:
 
 
 def _disks_of(path: Path) -> set[Path]:
+    """Returns the sysfs paths of the physical disks that hold a file or folder."""
     number, source = path.stat().st_dev, Path(_mount_of(path)[0])
     if source.is_absolute() and source.is_block_device():  # Btrfs gives each subvolume a number of its own
         number = source.stat().st_rdev

@@ -45,7 +45,10 @@ class Entry(BaseModel):
 
 
 def stored_entries(path: Path) -> Iterator[Entry | None]:
-    """None stands for what could not be read. Rows are only added, so a writer at work does no harm."""
+    """Yields each row of the events' record as an entry, and None for whatever cannot be read.
+
+    Rows are only ever added, so a running daemon does no harm.
+    """
     try:
         for stream in STREAMS:
             for row in RecordFile(path).read(stream, Span(), 0):
@@ -56,7 +59,10 @@ def stored_entries(path: Path) -> Iterator[Entry | None]:
 
 
 def export(record: Path, target: Path) -> list[str]:
-    """Returns what is damaged."""
+    """Writes the events' record to `target` as lines of JSON, with any logins taken out of URLs.
+
+    Returns a note if some of the record could not be read, and otherwise an empty list.
+    """
     whole = True
     with target.open("w", encoding="ascii") as stream:
         for entry in stored_entries(record):
@@ -68,6 +74,7 @@ def export(record: Path, target: Path) -> list[str]:
 
 
 def read_entries(path: Path) -> list[Entry]:
+    """Reads a backup's file of events. Raises InputError for a bad line, or for too many."""
     entries: list[Entry] = []
     with path.open("rb") as stream:
         while line := stream.readline(_LONGEST_LINE):
@@ -83,9 +90,13 @@ def read_entries(path: Path) -> list[Entry]:
 
 
 def merge(saved: list[Entry], present: Iterable[Entry | None], text: str, clock: Clock, target: Path) -> None:
-    """Writes a new record. A restore undoes nothing that has happened, so the present events stay."""
+    """Writes a new record with the backup's events, the present ones, and a `restore` event with `text`.
+
+    A restore undoes nothing that has happened, so the present events stay. An event that is in both is
+    written once.
+    """
     here, now = list(filter(None, present)), clock.monotonic()
-    # Not by the time of day, which is corrected when the clock is set.
+    # Events are matched by monotonic time and not the time of day, which is corrected when the clock is set.
     known = {(one.first_s, json.dumps(without_logins(one.content))) for one in here}
     entries = [*(one for one in saved if (one.first_s, json.dumps(one.content)) not in known), *here]
     content = {"name": RESTORE, "text": text}

@@ -22,24 +22,25 @@ _ALL_MOVED = "all-moved"
 _SERVICE_USER = "sixport"
 
 
-def _give(path: Path, owner: os.stat_result) -> None:
-    """Only root can, and only root needs to."""
+def _set_owner(path: Path, owner: os.stat_result) -> None:
+    """Gives a path the user and group of `owner`, if allowed. Only root can, and only root needs to."""
     with suppress(PermissionError):
         os.chown(path, owner.st_uid, owner.st_gid, follow_symlinks=False)
 
 
 def _make_folder(path: Path, mode: int, owner: os.stat_result | None = None) -> None:
+    """Makes a folder and any missing parents durably, each with this mode and, if given, this owner."""
     if not path.is_dir():
         _make_folder(path.parent, mode, owner)
         path.mkdir()
         path.chmod(mode)  # whatever the umask
         sync_folder(path.parent)
         if owner:
-            _give(path, owner)
+            _set_owner(path, owner)
 
 
 def make_state_folder(folder: Path) -> None:
-    """As the unit would have, if it had ever run."""
+    """Makes the state folder if it is missing, with the mode and owner that the systemd unit would give."""
     if not folder.exists():
         _make_folder(folder.parent, 0o755)
         _make_folder(folder, 0o750)
@@ -49,7 +50,10 @@ def make_state_folder(folder: Path) -> None:
 
 
 class Exchange:
-    """The caller holds the folder's lock. What is put into the folder gets the folder's owner."""
+    """Replaces the state in a folder: call `clear`, `install`, any `put_outside`, and then `finish`.
+
+    The caller holds the folder's lock. What is put into the folder gets the folder's owner.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.old = folder / RESTORING
@@ -57,7 +61,10 @@ class Exchange:
         self._owner = folder.stat()
 
     def clear(self) -> None:
-        """Afterwards `old` has the state from before the first attempt, and the folder has none."""
+        """Moves the present state out of the folder into `old`.
+
+        If an earlier attempt has done that, `old` stays as it is, and what that attempt installed is deleted.
+        """
         _make_folder(self.old, 0o750, self._owner)
         all_moved = (self.old / _ALL_MOVED).exists()
         for path in (self._folder / name for name in _REPLACED):
@@ -71,20 +78,26 @@ class Exchange:
         write_atomically(self.old / _ALL_MOVED, b"")
 
     def install(self, source: Path, time: float) -> None:
-        """The files get the backup's `time`, by which the next restore tells which is the newer."""
+        """Copies the files of `source` into the state folder.
+
+        The files get the backup's `time`, by which the next restore tells which is the newer.
+        """
         for name in files_in(source):
             _make_folder((target := self._folder / name).parent, 0o750, self._owner)
             with (source / name).open("rb") as stream, replacing(target) as sink:
                 shutil.copyfileobj(stream, sink)
             target.chmod(0o640)
             os.utime(target, (time, time))
-        # Also what a kill has left with root as its owner.
+        # Whole trees, since an attempt that was killed may have left some of them owned by root.
         for name in {name.partition("/")[0] for name in files_in(source)}:
             for path in (self._folder / name, *(self._folder / name).glob("**/*")):
-                _give(path, self._owner)
+                _set_owner(path, self._owner)
 
     def put_outside(self, home: Path, name: str, content: bytes) -> None:
-        """A file of the configuration. A new one can be read by all, since it has no secret."""
+        """Writes a file of the configuration under `home`, and keeps a copy in `old` of any that it replaces.
+
+        A replaced file's mode and owner stay. A new file can be read by all, since it has no secret.
+        """
         target, kept = home / name, self.old / "configuration" / name
         before = target.stat() if target.exists() else None
         if before and not kept.exists():
@@ -99,7 +112,10 @@ class Exchange:
             stream.write(content)
 
     def finish(self) -> Path | None:
-        """Returns where the replaced files are, if there were any."""
+        """Ends the restore by renaming `old` to `replaced/<number>`, so that a daemon may start again.
+
+        Returns that folder, or None if nothing was replaced.
+        """
         shelf = self._folder / "replaced"
         _make_folder(shelf, 0o750, self._owner)
         number = max((int(path.name) for path in shelf.iterdir() if path.name.isdecimal()), default=0) + 1

@@ -17,13 +17,15 @@ _CLUTTER = re.compile(r"(^|/)(__MACOSX(/|$)|(\._[^/]*|\.DS_Store|Thumbs\.db|desk
 
 
 class Member(NamedTuple):
+    """One file of a backup: its path, its size when unpacked, and a function that opens it."""
+
     name: str
     size: int
     open: Callable[[], IO[bytes]]
 
 
 def is_plain(name: str) -> bool:
-    """Whether it leads only downwards from a folder, on any system that may unpack it."""
+    """Says whether a path is safe to unpack: printable, short, and leading only downwards on any system."""
     steps = name.split("/")
     short = len(name) <= 1000 and all(len(step.encode(errors="replace")) <= 200 for step in steps)
     return name.isprintable() and "\\" not in name and short and not {"", ".", ".."} & set(steps)
@@ -35,6 +37,10 @@ def _require_file_or_folder(name: str, mode: int) -> None:
 
 
 def of_zip(archive: zipfile.ZipFile, file_bytes: int) -> Iterator[Member]:
+    """Yields the files of a zip of `file_bytes`, without the clutter that Finder and Explorer add.
+
+    Raises InputError for an unsafe path, a link or a device, or a member that is encrypted or oddly packed.
+    """
     for info in archive.infolist():
         # PowerShell writes backslashes, and `tar -a` begins each name with "./".
         name = info.orig_filename.replace("\\", "/").removeprefix("./")
@@ -55,6 +61,7 @@ def of_zip(archive: zipfile.ZipFile, file_bytes: int) -> Iterator[Member]:
 
 
 def of_folder(folder: Path) -> Iterator[Member]:
+    """Yields the files under a folder, without the clutter. Raises InputError for a link or a device."""
     waiting = [folder]
     while waiting:
         for path in sorted(waiting.pop().iterdir()):

@@ -25,6 +25,7 @@ class Holdings(NamedTuple):
 
     @classmethod
     def of(cls, manifest: Manifest, state: bytes | None) -> "Holdings":
+        """Takes stock of a backup from its manifest and the content of its state.json, if it has one."""
         stored = json.loads(state) if state else {}
         earlier = stored.get("earlier_baseline") or {}
         return cls(
@@ -53,7 +54,7 @@ class Holdings(NamedTuple):
 
 
 def holdings_of(backup: Path) -> Holdings | None:
-    """Gives None unless the file is a backup that can be read whole."""
+    """Reads what a backup file holds. Returns None unless it is a backup that can be read whole."""
     if backup.is_file():
         with suppress(InputError, OSError, ValueError, AttributeError), opened(backup) as (manifest, members):
             if not is_whole(manifest, members):
@@ -66,7 +67,10 @@ def holdings_of(backup: Path) -> Holdings | None:
 
 
 def place_aside(backup: Path, label: str, keep: int) -> Path:
-    """Gives a name for keeping `backup`, at which nothing is lost of one that was kept before."""
+    """Finds a name, such as `NAME.LABEL-2.zip`, to which `backup` can be moved. It moves nothing itself.
+
+    The name is either unused, or that of a backup which holds nothing that this one lacks.
+    """
     held = holdings_of(backup)
 
     def is_free(path: Path) -> bool:

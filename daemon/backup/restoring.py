@@ -26,6 +26,8 @@ _SPARE_BYTES = 1 << 20
 
 @dataclass(frozen=True)
 class Restored:
+    """The outcome of a restore. `folder` is the state folder, and `kept` has what was replaced, if any."""
+
     manifest: Manifest
     folder: Path
     kept: Path | None
@@ -33,6 +35,10 @@ class Restored:
 
 
 def _checked(backup: Path, staging: Path) -> tuple[Manifest, list[events.Entry]]:
+    """Unpacks a backup into `staging`, reads every file in it, and returns its manifest and its events.
+
+    Raises InputError if a file is missing, is damaged or does not belong.
+    """
     try:
         manifest = unpack(backup, staging)
         if missing := {CONFIG, events.EVENTS} - manifest.sha256.keys():
@@ -48,7 +54,11 @@ def _checked(backup: Path, staging: Path) -> tuple[Manifest, list[events.Entry]]
 
 
 def _state_dir(config: Path, saved: object) -> str | None:
-    """This machine's own stays: the service may write nowhere else, and no backup may send files anywhere."""
+    """Chooses the restored configuration's `state_dir`, where None means the default.
+
+    This machine's own stays, since the service may write nowhere else. Without one, the backup's is taken
+    only if it is the default or lies below the configuration, so that no backup can send files just anywhere.
+    """
     with suppress(InputError):
         if isinstance(own := document_of(config).get("state_dir"), str | None):
             return own
@@ -59,7 +69,11 @@ def _state_dir(config: Path, saved: object) -> str | None:
 
 
 def _configuration(staging: Path, manifest: Manifest, config: Path) -> tuple[Settings, dict[str, bytes]]:
-    """The settings as they will be, and the files to write beside `config`, with that one last."""
+    """Prepares the backup's configuration for this machine, and checks that it can be written.
+
+    Returns the settings as they will be, and the contents of the files to write beside `config`, by name.
+    Unchanged files are left out, and `config` itself comes last.
+    """
     document, home = document_of(staging / CONFIG), config.parent
     if state_dir := _state_dir(config, document.pop("state_dir", None)):
         document["state_dir"] = state_dir
@@ -85,6 +99,7 @@ def _configuration(staging: Path, manifest: Manifest, config: Path) -> tuple[Set
 
 
 def _differences(staging: Path, config: Path) -> Iterator[str]:
+    """Yields a warning if the configuration that is kept differs from the backup's."""
     with TemporaryDirectory() as scratch:
         Gathering(config, Path(scratch))
         if found := configuration.differences(staging, Path(scratch)):
@@ -95,6 +110,7 @@ def _differences(staging: Path, config: Path) -> Iterator[str]:
 
 
 def _losses(manifest: Manifest, saved: Path, replaced: Path) -> Iterator[str]:
+    """Yields a warning for each kind of file that only the replaced state has, and if that state is newer."""
     patterns = {"state": STATE_FILE, "references": PROBE, "calibration": f"{CALIBRATIONS}/*/calibration.json"}
     for what, pattern in patterns.items():
         if any(replaced.glob(pattern)) and not any(saved.glob(pattern)):
@@ -106,6 +122,7 @@ def _losses(manifest: Manifest, saved: Path, replaced: Path) -> Iterator[str]:
 
 
 def _require_room(folder: Path, staging: Path) -> None:
+    """Raises OSError unless the state folder can be written, and has room for the restore."""
     if not os.access(folder, os.W_OK):
         raise OSError(f"{folder} cannot be written; try sudo, or see whether the disk is read-only")
     paths = [*(staging / name for name in files_in(staging)), *folder.glob(EVENTS_FILE)]
@@ -114,6 +131,12 @@ def _require_room(folder: Path, staging: Path) -> None:
 
 
 def restore(backup: Path, config: Path, *, with_config: bool) -> Restored:
+    """Replaces the state folder's content with a backup's, and with `with_config` the configuration too.
+
+    The backup is checked in full before anything changes. What is replaced is kept, and the present doubts,
+    alarms and events are carried over. It takes the folder's lock, so the daemon must be stopped. Raises
+    InputError or OSError.
+    """
     if not (with_config or config.exists()):
         raise InputError(f"{config} does not exist: add --with-config to take it from the backup")
     with TemporaryDirectory(prefix="sixport-restore-") as scratch:
@@ -138,7 +161,7 @@ def restore(backup: Path, config: Path, *, with_config: bool) -> Restored:
             text += ", with its configuration" * with_config
             if moved := move_of_plane(exchange.old, state):
                 warnings, text = [moved, *warnings], f"{text}; {moved}"
-            if (folder / AWAY).exists():  # it knows what has been on the connector since
+            if (folder / AWAY).exists():  # the present marker stays: its evidence is the newer
                 (state / AWAY).unlink(missing_ok=True)
             present = events.stored_entries(exchange.old / EVENTS_FILE)
             clock = Clock(settings.clock.synced_file)

@@ -19,9 +19,10 @@ from daemon.version import VERSION
 
 
 class Saved(NamedTuple):
-    """`aside` is where an earlier backup of that name was put.
+    """The outcome of a backup. `danger` says why the file is not safe where it is, if it is not.
 
-    That one has what this one `lacks`. If `lacks` is empty, it could not be read, so nobody knows.
+    `aside` is where an earlier backup of that name was moved, if it was kept, and `lacks` names what only
+    that one holds. If `lacks` is then empty, the earlier one could not be read.
     """
 
     manifest: Manifest
@@ -36,7 +37,12 @@ def save(config: Path, output: Path) -> tuple[Manifest, Path | None]:
 
 
 def back_up(config: Path, output: Path) -> Saved:
-    """Writes the state and the configuration to `output`, and loses nothing of a backup that is there."""
+    """Writes the state and the configuration to the zip file `output`. The daemon may be running.
+
+    An earlier backup there is moved aside if it holds something that the new one lacks, or cannot be read.
+    Raises OSError if the state folder is missing, or is without calibrations where the earlier backup may
+    have some.
+    """
     settings = load_settings(config)
     folder, began = settings.state_dir, datetime.now(UTC)
     if not folder.is_dir():

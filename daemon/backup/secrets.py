@@ -9,7 +9,10 @@ _FILES = ("password_file", "key_file", "cert_file", "ca_file")  # a certificate'
 
 
 def without_logins(value: Any) -> Any:
-    """Of parsed JSON. Events and causes quote the board's URL, which may once have had a login."""
+    """Returns a copy of parsed JSON with the login taken out of every URL in it.
+
+    Events and causes quote the board's URL, which may once have had a login.
+    """
     if isinstance(value, dict):
         return {key: without_logins(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -18,7 +21,11 @@ def without_logins(value: Any) -> Any:
 
 
 def remove_secrets(document: dict[str, Any]) -> list[str]:
-    """From a parsed configuration. Returns what a person must put back, and quotes no secret in that."""
+    """Removes passwords, logins and tokens from a parsed configuration, in place.
+
+    Returns notes on what a person must put back, which quote no secret. They include files of keys and
+    SIXPORT_ variables, which no backup holds.
+    """
     mqtt, left_out = document.get("mqtt", {}), []
     if mqtt.pop("password", None) is not None:
         left_out.append("mqtt.password")

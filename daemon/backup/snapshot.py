@@ -28,7 +28,10 @@ _Listing = dict[str, tuple[int, int]]
 
 
 def _listing(folder: Path) -> _Listing:
-    """All but state.json, which is read last. A file is never changed in place, so it gets a new inode."""
+    """Maps each file to be copied to its inode and its time of change, which show if it is replaced.
+
+    A file is never changed in place. state.json is not listed, since it is read last.
+    """
     listing = {}
     # Unlike Path's, this glob passes over a folder that is pruned under it.
     for name in (PROBE, AWAY, *glob.glob(f"{CALIBRATIONS}/*/*", root_dir=folder)):  # noqa: PTH207
@@ -40,6 +43,7 @@ def _listing(folder: Path) -> _Listing:
 
 
 def _check(folder: Path, name: str) -> None:
+    """Raises InputError if the probe's references, a calibration or a capture of this name is damaged."""
     if name == PROBE:
         try:
             probe_file.load(folder / name)
@@ -53,6 +57,10 @@ def _check(folder: Path, name: str) -> None:
 
 
 def _copy(source: Path, target: Path) -> bool:
+    """Copies a file, and returns whether it could be read whole.
+
+    Raises OSError if denied or unable to write.
+    """
     target.parent.mkdir(parents=True, exist_ok=True)
     try:
         stream = source.open("rb")
@@ -65,13 +73,16 @@ def _copy(source: Path, target: Path) -> bool:
             try:
                 if not (block := stream.read(1 << 20)):
                     return True
-            except OSError:  # a bad sector, where an error in writing must end the backup
+            except OSError:  # a bad sector costs only this file, but an error in writing ends the backup
                 return False
             sink.write(block)
 
 
 def _still_copy(folder: Path, target: Path) -> tuple[StateFile, dict[str, bool]]:
-    """Copies what has changed until nothing has. Returns the state, and whether each file could be read."""
+    """Copies each file, and again if it has changed, until nothing changes. Raises OSError if it never rests.
+
+    Returns the state as it then was, and whether each file could be read.
+    """
     copied: _Listing = {}
     read: dict[str, bool] = {}
     for _ in range(_ATTEMPTS):
@@ -89,6 +100,7 @@ def _still_copy(folder: Path, target: Path) -> tuple[StateFile, dict[str, bool]]
 
 
 def _ids(names: Collection[str], *, whole: bool = False) -> set[str]:
+    """Returns the ids of the calibrations among these paths. With `whole`, a capture alone does not count."""
     matches = filter(None, map(_STORED.fullmatch, names))
     return {match[1] for match in matches if not whole or match[2] == "calibration.json"}
 
@@ -99,12 +111,15 @@ def stored_calibrations(manifest: Manifest) -> dict[str, int]:
 
 
 def _lacking(state: State, names: Collection[str]) -> set[str]:
-    """The calibrations that should have a file, and have none."""
+    """Returns the ids of the calibrations, active or partly there, whose file is not among `names`."""
     return (_ids(names) | set(state.activated[-1:])) - _ids(names, whole=True)
 
 
 def take(folder: Path, target: Path) -> list[str]:
-    """Returns what is damaged, and so is left out."""
+    """Copies the state folder's calibrations, references and state into the new folder `target`.
+
+    Damaged files are left out, and the result has a note on each. A running daemon is not disturbed.
+    """
     if not os.access(folder, os.R_OK | os.X_OK):
         raise OSError(f"{folder}: permission denied; try sudo")
     for name in (STATE_FILE, CALIBRATIONS, *glob.glob(f"{CALIBRATIONS}/*", root_dir=folder)):  # noqa: PTH207
@@ -140,7 +155,11 @@ def take(folder: Path, target: Path) -> list[str]:
 
 
 def checked_members(target: Path, *, may_lack: bool) -> Iterator[str]:
-    """Reads each file that belongs in a copy. One that was damaged when it was taken `may_lack` some."""
+    """Reads each file that belongs in a copy of the state folder, and yields its name in the backup.
+
+    Raises InputError if one is damaged, or if a calibration is missing. `may_lack` allows the latter, for a
+    state that was damaged when it was saved.
+    """
     names, state = files_in(target), StateFile(target / STATE_FILE)
     if state.problem:
         raise InputError(f"{target / STATE_FILE} is damaged")
