@@ -7,11 +7,15 @@ from daemon.history.tables import COLUMNS, Line, Query, lines, step_for
 from daemon.runtime.clock import Clock
 from daemon.runtime.pacing import gently
 
-MOST_LINES = 1000  # and those of the row that passes it
+MOST_LINES = 1000  # an answer ends with the whole row that reaches this count
 
 
 def answer(events: Record, history: Record, query: Query, after: int, clock: Clock) -> dict[str, Any]:
-    """`next` is the `after` that gets the rest, with the same `step`. It is None at the end."""
+    """Returns one part of a table, as the data of the reply to `history`.
+
+    `next` is the `after` that gets the rest, with the same `step`, and is None at the end. `damaged` says
+    whether any rows could not be read.
+    """
     if query.table == "trend":
         query = query._replace(step=step_for(history, query, clock.wall()))
     rows: list[Line] = []

@@ -1,4 +1,12 @@
-"""What has happened, in words. Facts are remembered over a restart, so a change meanwhile is an event too."""
+"""The log of events: starts, stops, alarms, commands and other changes, in words.
+
+Each event goes into the record and to the topic `event`. A *fact* is a named state, such as an alarm's cause
+or the settings. The facts are stored too, so a change while the daemon was stopped is also an event.
+
+Two rate limits apply to each name. Past the first, its events wait for the next batch of writes. Past the
+second, they are merged into one row, a *crowd*, which is published once. An alarm's events are still each
+published.
+"""
 
 import json
 import math
@@ -26,7 +34,7 @@ BURST, EVERY_S = 40, 300.0
 # Past these, a name's events wait for the next batch, so that they do not wear the card out.
 PROMPT_WRITES, _PROMPT_EVERY_S = 20, 3 * 3600.0
 _LONGEST_TEXT, _LONGEST_SETTING = 1000, 80
-_UNTOLD = {"mqtt": {"password", "path"}}  # may hold a secret
+_UNRECORDED = {"mqtt": {"password", "path"}}  # may hold a secret
 _UNPUBLISHED = ("mqtt.", "serial.")  # their values say how to reach the broker and the board
 RESTORE = "restore"  # the one event that is written while the daemon is stopped
 _MOST_RESTORES = 20  # in a row, that are published at the next start
@@ -35,10 +43,14 @@ _ALARM = "alarm/"
 UNSETTLED = "unsettled"
 
 
-def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Yields (dotted key, value as JSON) for each setting in nested tables.
+
+    A long value is cut short and given a CRC, so that a change in the rest still shows.
+    """
     for key, value in table.items():
         if isinstance(value, dict) and value:
-            yield from _flat(value, f"{prefix}{key}.")
+            yield from _flattened(value, f"{prefix}{key}.")
             continue
         text = json.dumps(
             sorted(value) if isinstance(value, frozenset) else value, ensure_ascii=False, default=str
@@ -49,11 +61,19 @@ def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str
 
 
 def stated_settings(settings: Settings) -> dict[str, str]:
-    """Only those that the user has set, so that a new release's keys are no change."""
-    return dict(_flat(settings.model_dump(exclude_unset=True, exclude=_UNTOLD)))
+    """Returns the settings that the user has set, as JSON text by dotted key, without the secrets.
+
+    Defaults are left out, so that a new release's keys do not count as a change.
+    """
+    return dict(_flattened(settings.model_dump(exclude_unset=True, exclude=_UNRECORDED)))
 
 
 def _changes(before: Mapping[str, str], after: Mapping[str, str], *, published: bool) -> str:
+    """Describes the settings that differ, as "key: old → new; …", or returns "" if none do.
+
+    Text that is to be `published` has no logins, and no values of [mqtt] or [serial].
+    """
+
     def change(key: str) -> str:
         values = (before.get(key, "unset"), after.get(key, "unset"))
         if not published:
@@ -70,7 +90,7 @@ def _shortened(text: str) -> str:
 
 @dataclass
 class _Crowd:
-    """The events of one name that came too fast. They share a row, which tells of the last."""
+    """The events of one name that came too fast. They share a row, which has their count and last text."""
 
     row: Row
     count: int = 0
@@ -100,17 +120,23 @@ class Events:
 
     @property
     def _unsettled(self) -> list[str]:
+        """The alarms whose last event may have been published but not written, or the reverse."""
         return list(self._facts.get(UNSETTLED, ()))
 
-    def _row(self, now: float) -> Row:
+    def _new_row(self, now: float) -> Row:
+        """Makes an empty event row for this moment, which takes the record's next number."""
         return Row(self._record.new_number(), EVENT, now, now, *self._era, b"")
 
     def add(self, name: str, text: str, now: float) -> None:
+        """Records an event, and queues it for publication."""
         self._add(name, text, text, now)
 
     def _add(self, name: str, text: str, public: str, now: float) -> Event | None:
-        """Records `text` and publishes `public`. Returns the payload, unless that waits in a crowd."""
-        row, lead, prompt = self._row(now), "", False
+        """Records an event with `text`, and queues it for publication with the text `public`.
+
+        Returns the queued payload, or None if the event came too fast and waits in a crowd.
+        """
+        row, lead, prompt = self._new_row(now), "", False
         stored, crowd = row, None
         if self._limits[name].admit(now):
             self._end_crowd(name)
@@ -134,36 +160,46 @@ class Events:
         return self.outgoing.add(row, name, public, urgent=prompt)
 
     def _end_crowd(self, name: str) -> None:
+        """Closes the crowd of that name, if there is one, and queues its text if that is unpublished."""
         if (crowd := self._crowds.pop(name, None)) and crowd.unpublished is not None:
             self.outgoing.add(crowd.row, name, crowd.unpublished)
 
     def end_crowds(self, now: float = math.inf) -> None:
-        """Publishes the crowds whose name has earned a row of its own again by `now`; by default, all."""
+        """Closes and publishes each crowd that began at least `EVERY_S` before `now`; by default, all."""
         for name in [name for name, crowd in self._crowds.items() if now - crowd.row.first_s >= EVERY_S]:
             self._end_crowd(name)
 
     def clock_changed(self, era: Era) -> None:
+        """Dates further events by the new era, and closes all crowds."""
         self._era = era
         self.end_crowds()
 
     def _remember(self, key: str, value: object, now: float) -> None:
+        """Sets a fact, or removes it if `value` is None, and puts the row of all facts into the record."""
         self._facts = {name: fact for name, fact in (self._facts | {key: value}).items() if fact is not None}
         content = packed(json.dumps(self._facts).encode())
         self._record.put(Row(self._facts_number, _FACTS, now, now, *self._era, content))
 
     def fact(self, name: str, value: str, now: float) -> None:
-        """An event if it is not as it was."""
+        """Remembers a named value, and adds an event if it differs from the value remembered before."""
         if value != (before := self._facts.get(name)):
             self.add(name, f"{value}; before: {before}" if before else value, now)
             self._remember(name, value, now)
 
     def _publish_restores(self) -> None:
-        """Publishes those that end the record. The `start` that follows them marks them as done."""
+        """Publishes the `restore` events at the end of the record, which no daemon was running to send.
+
+        The `start` event that follows them marks them as done.
+        """
         newest = [(row, json.loads(content)) for row, content in self._record.newest(EVENT, _MOST_RESTORES)]
         for row, event in reversed(list(takewhile(lambda one: one[1]["name"] == RESTORE, newest[::-1]))):
             self.outgoing.add(row, RESTORE, event["text"], urgent=True)
 
     def start(self, run: str, version: str, settings: Mapping[str, str], now: float) -> None:
+        """Adds the `start` event, and a `settings` event if the settings differ from the last run's.
+
+        Any restores since the last run are published first.
+        """
         self.outgoing.run = run
         self._publish_restores()
         abrupt = "; the last run ended abruptly, as by a power cut" if self._facts.get("running") else ""
@@ -179,16 +215,21 @@ class Events:
         self._remember("settings", dict(settings), now)
 
     def stop(self, cause: str, now: float) -> None:
+        """Closes all crowds, adds the `stop` event, and remembers that this run ended in order."""
         self.end_crowds()
         self.add("stop", cause, now)
         self._remember("running", None, now)
         self._remember(UNSETTLED, sorted(self._to_restate) or None, now)
 
     def alarm(self, topic: str, cause: str | None, now: float, since: str | None = None) -> bool:
-        """Takes an alarm's state, and returns whether it has risen.
+        """Takes an alarm's state, and adds an event if it is raised or cleared. Returns whether it rose.
 
-        One that stood before a restart, `since` an earlier time, has not. One that was unsettled when the
-        last run ended abruptly is published even if the record has it so, since a subscriber may not.
+        `cause` is None if it is clear. An alarm that stood before a restart, `since` an earlier time, has not
+        risen. An alarm that was unsettled when the last run ended abruptly is published even if it is
+        unchanged, since a subscriber may have missed its last event.
+
+        Events are published even while the record cannot be written. If the record has not kept an alarm's
+        rise, and the alarm ends with that run, only the `alarms` of the next `start` show that it is clear.
         """
         before, event = self._facts.get(topic), None
         if bool(cause) != bool(before):
@@ -197,7 +238,7 @@ class Events:
             event = self._add(topic, text, text, now)
         elif topic in self._to_restate:
             text = _shortened(f"raised: {cause}; restated" if cause else "cleared; restated")
-            event = self.outgoing.add(self._row(now), topic, text, urgent=True)
+            event = self.outgoing.add(self._new_row(now), topic, text, urgent=True)
         if event:
             event["active"] = bool(cause)
         self._to_restate.discard(topic)

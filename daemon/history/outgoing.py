@@ -13,7 +13,7 @@ _MOST_WAITING = 1000  # the main loop takes them at every turn
 
 
 class Told(NamedTuple):
-    """An event's payload. It is `urgent` if it deserves a write to the card of its own."""
+    """An event's payload, and whether it is `urgent`: worth a write to the card of its own."""
 
     payload: Event
     urgent: bool
@@ -41,4 +41,5 @@ class Outgoing:
         return payload
 
     def take(self) -> list[Told]:
+        """Removes and returns all the queued events, oldest first."""
         return [self._waiting.popleft() for _ in range(len(self._waiting))]

@@ -26,11 +26,14 @@ from daemon.version import VERSION
 
 _SOON_S = 3.0  # after a start or an alarm, when someone may be looking
 _STOP_S = 5.0
-_UNTOLD_ARGUMENTS = {"id", "expires", "part_bytes", "text", "upload"}
+_UNRECORDED_ARGUMENTS = {"id", "expires", "part_bytes", "text", "upload"}
 
 
 def records_of(settings: Settings, *, offline: bool) -> tuple[Record, Record]:
-    """The events, and the trend with the volts. `offline`, history.db is read even with no [history]."""
+    """Returns the state folder's two records: that of the events, and that of the trend and the volts.
+
+    With `offline`, history.db is read even with no [history], and reading goes on past damage.
+    """
     folder, spools = settings.state_dir, settings.spool.max_mb * 1e6 * (2 if settings.sparkplug else 1)
     # The events are small and always on, so they do not ask for the spool's room.
     of_events = Record(
@@ -49,7 +52,10 @@ def records_of(settings: Settings, *, offline: bool) -> tuple[Record, Record]:
 
 
 class Recorder:
-    """Without [history], a trend is still kept in memory if there is a page to show it."""
+    """Turns what the main loop reports into events, the trend and the volts, and has them written.
+
+    Without [history], a trend is still kept in memory if there is a page to show it.
+    """
 
     def __init__(self, settings: Settings, state: StateFile, clock: Clock, run: str) -> None:
         self.events_record, self.history = records_of(settings, offline=False)
@@ -69,13 +75,16 @@ class Recorder:
 
     @property
     def takes_sweeps(self) -> bool:
+        """Whether a trend is kept, so that `sweep` has a use for sweeps."""
         return self._trend is not None
 
     def readings(self, taken: Sequence[object], converted: Sequence[Converted]) -> None:
+        """Adds the detectors' volts of a batch of readings to those kept for an alarm, with [history]."""
         if self._volts:
             self._volts.add([raw for raw in taken if isinstance(raw, Acquired)], converted)
 
     def sweep(self, swept: Swept) -> None:
+        """Adds a sweep to the trend. The run's first sweep also prompts a write."""
         if self._trend:
             self._trend.add_sweep(swept)
         if not self._has_swept:
@@ -83,11 +92,15 @@ class Recorder:
             self.writer.hurry(self.history, _SOON_S)
 
     def result(self, found: Found) -> None:
+        """Adds an analysis's result to its sweep in the trend."""
         if self._trend:
             self._trend.add_result(found)
 
     def state(self, topic: str, payload: Mapping[str, Any]) -> None:
-        """Each change of a retained topic."""
+        """Takes a change of a retained topic, and records it if it is an alarm's.
+
+        When an alarm rises, the volts around that moment are kept.
+        """
         if not topic.startswith("alarm/"):
             return
         now, is_older = self._clock.monotonic(), self._clock.seconds_since(payload["time"]) > STEP_S
@@ -96,13 +109,14 @@ class Recorder:
             self.writer.hurry(self.history, _SOON_S)
 
     def facts(self, facts: Iterable[tuple[str, str]]) -> None:
-        """How things stand, by the name of the event that a change makes."""
+        """Takes the present (name, value) of each fact, and adds an event for each that has changed."""
         now = self._clock.monotonic()
         for name, value in facts:
             self._events.fact(name, value, now)
 
     def command(self, name: str, request: Mapping[str, Any], outcome: str) -> None:
-        arguments = {key: value for key, value in request.items() if key not in _UNTOLD_ARGUMENTS}
+        """Adds an event with a command's outcome, id and arguments."""
+        arguments = {key: value for key, value in request.items() if key not in _UNRECORDED_ARGUMENTS}
         given = f" with {json.dumps(arguments, ensure_ascii=False, default=str)[:200]}" if arguments else ""
         self._events.add(
             f"command/{name}", f"{outcome}; id {request['id']!r}{given}", self._clock.monotonic()
@@ -114,6 +128,7 @@ class Recorder:
         return self._events.outgoing.take()
 
     def tick(self, now: float) -> None:
+        """Moves what is complete of the trend and the volts into rows, and wakes the writer if need be."""
         if self._trend:
             self._trend.tick(self._era, now)
         if self._volts:
@@ -125,6 +140,10 @@ class Recorder:
             self.writer.hurry(self.history, _SOON_S)
 
     def follow_clock(self, now: float) -> None:
+        """Checks whether the time of day has stepped or been set, and if so begins a new era.
+
+        A step is an event. Once the clock is set, this run's earlier rows get their true time.
+        """
         before, era = self._era, era_now(self._clock, self._era)
         if era is before:
             return
@@ -144,12 +163,13 @@ class Recorder:
             self._events.add("clock", f"it has stepped by {step_s:+.0f} s{mended}", now)
 
     def stopping(self, cause: str) -> None:
-        """Adds the run's last event, once."""
+        """Adds the `stop` event with its cause. Further calls do nothing."""
         if not self._has_stopped:
             self._has_stopped = True
             self._events.stop(cause, self._clock.monotonic())
 
     def close(self, cause: str) -> None:
+        """Completes the open rows, adds the `stop` event, and waits a few seconds for the last write."""
         if self._trend:
             self._trend.tick(self._era, math.inf)
         if self._volts:

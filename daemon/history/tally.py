@@ -32,7 +32,10 @@ class Sample(NamedTuple):
 
 
 class Spread(NamedTuple):
-    """Of one figure: it was `due` so often, `good` so often, and then had so many `values`."""
+    """The running statistics of one figure, from which its minimum, mean and maximum follow.
+
+    `due` counts the times that it was due, `good` those that were good, and `values` those with a number.
+    """
 
     due: int = 0
     good: int = 0
@@ -43,17 +46,22 @@ class Spread(NamedTuple):
 
     @classmethod
     def of(cls, given: Sequence[float | None]) -> Self:
+        """Tallies a figure's values, where None is one that was not good, and NaN is good but null."""
         good = [value for value in given if value is not None]
         values = [value for value in good if math.isfinite(value)]
         ends = min(values, default=math.inf), max(values, default=-math.inf)
         return cls(len(given), len(good), len(values), sum(values), *ends)
 
     def joined(self, other: "Spread") -> "Spread":
+        """Returns the statistics of both sets of values together."""
         sums = (one + another for one, another in zip(self[:4], other[:4], strict=True))
         return Spread._make((*sums, min(self.least, other.least), max(self.most, other.most)))
 
     def stored(self) -> list[float | None]:
-        """The minimum, mean and maximum, the share that was good, and how many were due."""
+        """Returns [minimum, mean, maximum, share that was good, count that was due], as a row has them.
+
+        The first three are None if there were no values.
+        """
         known = (self.least, self.total / self.values, self.most) if self.values else ()
         rounded = [float(f"{value:.11g}") for value in known]
         return [*(rounded or (None, None, None)), round(self.good / self.due, 6), self.due]
@@ -61,7 +69,11 @@ class Spread(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """Of sweeps at one plane and the same frequencies. The arrays are by frequency, over good readings."""
+    """The statistics of some sweeps at one plane and the same frequencies.
+
+    The arrays are by frequency, over the good readings: their count, the sums of Γ and of |Γ|, and the least
+    and the most |Γ|.
+    """
 
     first_s: float
     last_s: float
@@ -77,6 +89,7 @@ class Tally:
 
     @classmethod
     def of(cls, samples: Sequence[Sample]) -> Self:
+        """Tallies one or more sweeps, which must share their plane and frequencies."""
         gamma = np.array([sample.gamma for sample in samples])
         size, values = np.abs(gamma), defaultdict[str, list[float | None]](list)
         for sample in samples:
@@ -98,6 +111,7 @@ class Tally:
         )
 
     def joined(self, later: "Tally") -> "Tally":
+        """Returns the tally of these sweeps and the `later` ones together."""
         figures = {name: self.figures.get(name, Spread()).joined(one) for name, one in later.figures.items()}
         return Tally(
             self.first_s,
@@ -114,7 +128,10 @@ class Tally:
         )
 
     def content(self) -> bytes:
-        """A line of JSON, the steps between the frequencies, and then each of `MEASURES` at all of them."""
+        """Encodes the tally as a row's content, which `Stored` reads back.
+
+        That is a line of JSON, the steps between the frequencies, and then each of `MEASURES` at all of them.
+        """
         good = int(self.good.sum())
         ends = float(np.fmin.reduce(self.least)), float(np.fmax.reduce(self.most))
         all_sizes = Spread(self.sweeps * len(self.freq_hz), good, good, float(self.total_size.sum()), *ends)
@@ -146,7 +163,7 @@ class Stored:
 
     @property
     def measures(self) -> NDArray[np.float32]:
-        """A row for each of `MEASURES` and a column for each frequency that was polled."""
+        """An array with a row for each of `MEASURES`, and a column for each frequency that was polled."""
         count = len(self._columns) // (8 + 4 * len(MEASURES))
         return np.frombuffer(self._columns, "<f4", offset=8 * count).reshape(len(MEASURES), count)
 

@@ -9,14 +9,17 @@ _HELD_UP_S = 0.1
 
 
 class Era(NamedTuple):
-    """A stretch with no step: Unix time is the monotonic clock plus `offset_s`."""
+    """A stretch of time with no step of the clock: Unix time is the monotonic clock plus `offset_s`."""
 
     offset_s: float
     synced: bool
 
 
 def era_now(clock: Clock, before: Era | None = None) -> Era:
-    """`before` itself, unless the clock has stepped or has been set."""
+    """Returns the clock's present era, which is `before` itself unless the clock has stepped or been set.
+
+    `before` is also kept if the thread was held up between reading the two clocks, which looks like a step.
+    """
     synced, began_s = clock.synchronized(), clock.monotonic()  # asked first, so that its step is seen with it
     offset_s = clock.wall() - began_s
     if before is None:

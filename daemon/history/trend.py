@@ -31,15 +31,18 @@ STREAMS = {
 
 
 class _Open(NamedTuple):
+    """A row that still takes sweeps. `slot` numbers its hour, minute or 2 s in Unix time."""
+
     number: int
     slot: int
     tally: Tally
 
 
 class Trend:
-    """A sweep waits for its results, so that a row never mixes the figures of different sweeps.
+    """Tallies sweeps and their analyses' results into rows of the record, one series for each step.
 
-    `steps` are keys of `STEPS_S`, in that order.
+    A sweep waits for its results, so that a row never mixes the figures of different sweeps. `steps` are keys
+    of `STEPS_S`, in that order.
     """
 
     def __init__(
@@ -58,6 +61,10 @@ class Trend:
         self._open: dict[str, _Open] = {}
 
     def add_sweep(self, swept: Swept) -> None:
+        """Queues a sweep to wait for its results.
+
+        Its temperature, foreign wave and distance from the baseline become figures at once.
+        """
         message = swept.message
         re, im = np.array([message["re"], message["im"]], dtype=float)
         gamma = np.where(np.bitwise_and(message["flags"], DOUBTFUL), np.nan, re + 1j * im)
@@ -75,6 +82,7 @@ class Trend:
         )
 
     def add_result(self, found: Found) -> None:
+        """Adds the figures of an analysis's result to the waiting sweep that it came from."""
         result = found.payload
         self._analysed, good = result["seq"], not result["quality"] & DOUBTFUL
         for sample in (sample for number, sample in self._waiting if number == result["seq"]):
@@ -83,22 +91,27 @@ class Trend:
                     value = result[figure.field]
                     sample.figures[name] = [(math.nan if value is None else value) if good else None]
 
-    def _is_complete(self, now: float) -> bool:
-        """The oldest sweep has its results, or the analysis has passed over it or hangs."""
+    def _oldest_is_complete(self, now: float) -> bool:
+        """Whether the oldest waiting sweep has its results, or the analysis has passed over it or hangs."""
         number, sample = self._waiting[0]
         crowded = len(self._waiting) > 8 * MOST_WAITING
         return not self._figures or number <= self._analysed or crowded or now - sample.at_s > LONGEST_S
 
     def tick(self, era: Era, now: float) -> None:
+        """Tallies the sweeps that no longer wait for results, and puts the updated rows into the record."""
         samples = []
-        while self._waiting and self._is_complete(now):
+        while self._waiting and self._oldest_is_complete(now):
             samples.append(self._waiting.popleft()[1])
         finest_s = STEPS_S[self._steps[-1]]
         for _, alike in groupby(samples, lambda s: ((s.at_s + era.offset_s) // finest_s, s.plane, s.freq_hz)):
             self._add(Tally.of(list(alike)), era)
 
     def _add(self, tally: Tally, era: Era) -> None:
-        """A coarse row is numbered just before the first of its finer rows, by which a reader joins them."""
+        """Joins a tally to the open row of each step, or begins a new row, and puts it into the record.
+
+        A new slot, plane or set of frequencies begins a new row. A coarse row is numbered just before the
+        first of its finer rows, by which a reader joins them.
+        """
         for step in self._steps:
             slot, before = int((tally.first_s + era.offset_s) // STEPS_S[step]), self._open.get(step)
             if before and (before.slot, before.tally.plane, before.tally.freq_hz) == (
@@ -115,5 +128,5 @@ class Trend:
             )
 
     def end_rows(self) -> None:
-        """At a step of the clock, which no row may span."""
+        """Makes the next sweep begin new rows. This is for a step of the clock, which no row may span."""
         self._open.clear()

@@ -22,7 +22,7 @@ STREAMS = {VOLTS: Stream(MOST_BEFORE_BYTES + 500_000, Allowance(0.2))}
 # An alarm's first rise in a day always has its volts kept. Further rises, of all alarms, share these turns.
 BURST, EVERY_S, _DAY_S = 6, 4 * 3600.0, 86400.0
 _CHUNK_S, _CHUNK_READINGS = 2.0, 512
-# NaN stands for a fourth detector, a thermometer or a Γ that there is not. Without Γ, `quality` is −1.
+# NaN stands for a missing fourth detector, temperature or Γ. Without Γ, `quality` is −1.
 _READING = np.dtype(
     [
         ("time", "<f8"),
@@ -37,7 +37,7 @@ FIELDS = _READING.names or ()
 
 
 def readings_in(row: Row, content: bytes) -> Iterator[tuple[Any, ...]]:
-    """The values of `FIELDS`, and then the calibration's id."""
+    """Yields each reading in a row of volts: the values of `FIELDS`, and then the calibration's id."""
     line, _, planes = content.partition(b"\n")
     head = json.loads(line)
     readings = np.frombuffer(planes, np.uint8).reshape(_READING.itemsize, -1).T.copy().view(_READING).ravel()
@@ -46,6 +46,8 @@ def readings_in(row: Row, content: bytes) -> Iterator[tuple[Any, ...]]:
 
 
 class Volts:
+    """Buffers the recent readings in packed chunks, and puts those around an alarm into the record."""
+
     def __init__(self, record: Record, settings: HistorySettings, era: Era) -> None:
         self._record = record
         self._settings = settings
@@ -60,7 +62,10 @@ class Volts:
         self._first_s = self._last_s = 0.0
 
     def add(self, taken: Sequence[Acquired], converted: Sequence[Converted]) -> None:
-        """Also those that gave no Γ for want of a calibration, since a later one can convert them."""
+        """Adds readings to the open chunk, each with its published Γ if it has one.
+
+        Readings that gave no Γ for want of a calibration are kept too, since a later one can convert them.
+        """
         published = {id(one.raw): one.reading for one in converted}
         for raw in taken:
             reading, sample = published.get(id(raw)), raw.sample
@@ -82,6 +87,7 @@ class Volts:
             )
 
     def tick(self, now: float) -> None:
+        """Seals the open chunk once it is old enough, and trims the buffer by age and by size."""
         if now - self._first_s >= _CHUNK_S:
             self.seal()
         while self._before and (
@@ -90,6 +96,10 @@ class Volts:
             self._before_bytes -= self._before.popleft().held_bytes
 
     def seal(self) -> None:
+        """Packs the open chunk into a row.
+
+        It goes into the record just after an alarm, else into the buffer.
+        """
         if not self._chunk:
             return
         with np.errstate(over="ignore"):
@@ -107,7 +117,10 @@ class Volts:
             self._before_bytes += row.held_bytes
 
     def keep_around(self, alarm: str, now: float) -> bool:
-        """Returns whether they are kept. They are not if this alarm has risen too often."""
+        """Puts the buffered volts into the record, and has those of the next `after_s` follow.
+
+        Returns False, and keeps nothing, if this alarm has risen too often.
+        """
         if not (self._own_turns[alarm].admit(now) or self._shared_turns.admit(now)):
             return False
         self._keep_until_s, self._before_bytes = now + self._settings.after_s, 0
@@ -117,6 +130,7 @@ class Volts:
         return True
 
     def clock_changed(self, era: Era) -> None:
+        """Seals the open chunk and takes up the new era. If the clock is now set, redates the buffer."""
         self.seal()
         if era.synced and not self._era.synced:
             self._before = deque(row._replace(offset_s=era.offset_s, synced=True) for row in self._before)

@@ -20,7 +20,10 @@ _RESERVE_BYTES = 8 << 20  # twice the spool's own, so that the record stops firs
 
 
 def require_room(folder: Path, spools_bytes: int) -> None:
-    """Raises unless the spools could still grow to `spools_bytes`, their caps together."""
+    """Raises OSError if the disk is nearly full, or its free room is needed for the spools.
+
+    They must still be able to grow to `spools_bytes`, their caps together.
+    """
     disk = shutil.disk_usage(folder)
     to_come = max(0, spools_bytes - sum(path.stat().st_size for path in folder.glob("*spool.db")))
     if disk.free < min(_RESERVE_BYTES, disk.total / 2):
@@ -30,7 +33,7 @@ def require_room(folder: Path, spools_bytes: int) -> None:
 
 
 class Writer:
-    """After `hurry`, a record is written at once, and then at growing intervals up to `BATCH_S`."""
+    """Writes each record to the card every `BATCH_S` on a thread of its own, or sooner after `hurry`."""
 
     def __init__(self, records: Sequence[Record], clock: Clock) -> None:
         self.has_tried = False
@@ -43,15 +46,18 @@ class Writer:
         self.thread = threading.Thread(target=self._run, name="history", daemon=True)
 
     def hurry(self, record: Record, first_wait_s: float = BATCH_S) -> None:
+        """Has a record written at once, again after `first_wait_s`, and then at growing intervals."""
         self._waits[record], self._due_s[record] = first_wait_s, -math.inf
         self._woken.set()
 
     def problem(self, now: float) -> str | None:
+        """Returns the text for the alarm if a write hangs or a record has a problem, or else None."""
         if (since := self._busy_since) is not None and now - since > _HUNG_S:
             return f"the disk has not finished a write of the record in {_HUNG_S:g} s"
         return next(filter(None, (record.problem for record in self._due_s)), None)
 
     def stop(self, timeout_s: float) -> None:
+        """Has the thread write every record once more and end, and waits up to `timeout_s` for that."""
         self._stopping = True
         self._woken.set()
         self._clock.join(self.thread, timeout_s)
@@ -72,6 +78,7 @@ class Writer:
         self.has_tried = True
 
     def _write(self, record: Record) -> None:
+        """Writes one record, and sets when it is next due. Any exception becomes the record's `problem`."""
         self._busy_since = now = self._clock.monotonic()
         wait_s = self._waits[record]
         self._due_s[record], self._waits[record] = now + wait_s, min(_GROWTH * wait_s, BATCH_S)

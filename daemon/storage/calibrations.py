@@ -27,14 +27,16 @@ class CalibrationStore:
         self._summaries: dict[tuple[Path, int, int], dict[str, Any]] = {}
 
     def _entries(self) -> list[tuple[int, str, Path]]:
+        """Lists the stored calibrations as (number, id, folder), oldest first."""
         matches = ((_FOLDER.fullmatch(path.name), path) for path in self._folder.glob("*"))
         return sorted((int(match[1]), match[2], path) for match, path in matches if match)
 
     def ids(self) -> list[str]:
-        """Oldest first."""
+        """Returns the ids of the stored calibrations, oldest first."""
         return [cal_id for _, cal_id, _ in self._entries()]
 
     def _folder_of(self, cal_id: str) -> Path:
+        """Returns a calibration's folder. Raises InputError if no calibration has that id."""
         for _, found, path in self._entries():
             if found == cal_id:
                 return path
@@ -44,6 +46,7 @@ class CalibrationStore:
         return calibration_file.load(self._folder_of(cal_id) / _CALIBRATION)
 
     def is_whole(self, cal_id: str) -> bool:
+        """Returns whether the calibration is stored and its file loads without an error."""
         try:
             self.load(cal_id)
         except (InputError, OSError):
@@ -51,7 +54,11 @@ class CalibrationStore:
         return True
 
     def summaries(self, describe: Callable[[Calibration], dict[str, Any]]) -> list[dict[str, Any]]:
-        """Oldest first. A large file takes a second to parse, so that is done again only once it changes."""
+        """Returns what `describe` says of each calibration, oldest first.
+
+        A file that cannot be loaded gives its `id` and, under `damaged`, the error. A large file takes a
+        second to parse, so each summary is cached until its file changes.
+        """
         known, self._summaries, found = self._summaries, {}, []
         for _, cal_id, folder in self._entries():
             try:
@@ -67,7 +74,11 @@ class CalibrationStore:
         return found
 
     def with_references(self, calibration: Calibration) -> Calibration:
-        """A file with no readings of the internal loads gets them from its capture, if that is stored."""
+        """Returns the calibration with its references, the readings of the internal loads, filled in.
+
+        They are worked out from its stored capture. A calibration that has them already, or lacks a capture
+        or a linearization, is returned unchanged.
+        """
         if calibration.references is None and calibration.linearization:
             with suppress(InputError):
                 capture = read_capture(self._folder_of(calibration.id) / _CAPTURE)
@@ -75,7 +86,10 @@ class CalibrationStore:
         return calibration
 
     def add(self, calibration: Calibration, capture: Capture | None) -> None:
-        """The folder appears whole or not at all. One that is there already has its file replaced."""
+        """Stores a calibration and its capture in a new folder, which appears whole or not at all.
+
+        If the id is stored already, only the calibration's file is replaced.
+        """
         if calibration.id in self.ids():
             calibration_file.save(calibration, self._folder_of(calibration.id) / _CALIBRATION)
             return
@@ -89,10 +103,12 @@ class CalibrationStore:
         staging.rename(self._folder / f"{number:06d}-{calibration.id}")
 
     def keep_failed(self, capture: Capture) -> None:
+        """Saves the capture of a calibration that failed, in place of the last such capture."""
         self._folder.mkdir(exist_ok=True)
         write_capture(capture, self._folder / "last-failed-capture.csv")
 
     def prune(self, spare: Collection[str]) -> None:
+        """Deletes the oldest calibrations until `keep` are left, but none whose id is in `spare`."""
         entries = self._entries()
         removable = [path for _, cal_id, path in entries if cal_id not in spare]
         for path in removable[: max(0, len(entries) - self._keep)]:

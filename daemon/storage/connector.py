@@ -14,7 +14,7 @@ Known = dict[str, dict[int, tuple[float, float, float]]]  # re, im and u95 of tr
 
 
 class Evidence(BaseModel):
-    """What tells the device from the loads of a job by hand, even after that job has died."""
+    """The readings that tell the device from the loads of a job by hand, even after that job has died."""
 
     model_config = ConfigDict(defer_build=True)
 
@@ -28,7 +28,10 @@ class Evidence(BaseModel):
 
 
 class Connector:
-    """The file's existence is the message, so no damage to it can let a standard pass as the device."""
+    """Records in a marker file that the device is off the connector.
+
+    The file's existence alone says so, so no damage to its content can let a standard pass as the device.
+    """
 
     def __init__(self, marker: Path) -> None:
         self._marker = marker
@@ -39,16 +42,21 @@ class Connector:
             self.evidence = Evidence.model_validate_json(content)
 
     def device_removed(self) -> None:
+        """Writes the marker file, unless the device is already known to be off. Raises OSError."""
         if self.has_device:
             write_atomically(self._marker, b'{"version": 1}\n')
             self.has_device = False
 
     def keep(self, evidence: Evidence) -> None:
-        """Stores what is known while the device is away. A disk that refuses it does not end the job."""
+        """Stores the evidence in memory and in the marker file, while the device is away.
+
+        A write error is ignored, so that it does not end the job.
+        """
         self.evidence = evidence
         with suppress(OSError):
             write_atomically(self._marker, evidence.model_dump_json().encode() + b"\n")
 
     def device_back(self) -> None:
+        """Deletes the marker file and forgets the evidence, since the device is connected again."""
         self._marker.unlink(missing_ok=True)
         self.has_device, self.evidence = True, None

@@ -18,12 +18,15 @@ _MOST_ROWS_IN_A_PAGE = PAGE // 400
 
 
 class _Leaf(NamedTuple):
+    """A page of the file that holds messages, with its lowest row number and its count of rows."""
+
     first_row: int
     page: int
     rows: int
 
 
 def _message(row: int, columns: list[Any]) -> Message | None:
+    """Decodes a spool's row, or returns None for another table's. Raises ValueError at a bad checksum."""
     if columns[0] == b"messages":  # SQLite's own note of the highest row number
         return None
     _, topic, payload, crc = columns
@@ -33,7 +36,14 @@ def _message(row: int, columns: list[Any]) -> Message | None:
 
 
 class DamagedSpool:
-    """Pages lie in any order, so it first surveys them all, and then reads them by their first rows."""
+    """Reads the rows after `cursor` out of one damaged spool file, a little at a time.
+
+    SQLite's pages lie in any order, so it first surveys them all, and then reads them in the order of their
+    first rows.
+
+    If the file's header is lost, so is its list of free pages, and readings that were already delivered may
+    be read again.
+    """
 
     def __init__(self, path: Path, cursor: int = BEFORE_ALL_ROWS) -> None:
         self.path = path
@@ -51,29 +61,36 @@ class DamagedSpool:
 
     @property
     def left(self) -> int:
+        """The number of messages that have been found so far and are not yet taken."""
         return self._rows_in_leaves + len(self._ahead)
 
     @property
     def is_exhausted(self) -> bool:
+        """Whether the whole file is surveyed, and every message found in it is taken."""
         return self._is_surveyed and not self.left
 
     @property
     def is_out_of_reach(self) -> bool:
-        """None of it has been readable for so long that newer readings should not wait for it."""
+        """Whether the file has been unreadable for so long that newer readings should not wait for it."""
         return self.error is not None and self._pages.sectors.gives_up
 
     @property
     def was_all_read(self) -> bool:
+        """Whether every read so far has succeeded in the end, so that no sector was given up."""
         return not self._pages.sectors.given_up
 
     @property
     def is_sound(self) -> bool:
-        """Whether the error that set it aside has passed, and left no trace."""
+        """Whether no damage or missing row was found, so that the file was set aside for a passing error."""
         return self._pages.is_sound and not self._gaps
 
     @property
     def lost(self) -> int:
-        """The gaps in the rows' numbers. A bad page at either end leaves none, and is counted as full."""
+        """An estimate of how many messages are lost, from the gaps in the row numbers.
+
+        A bad page at either end of the rows leaves no gap. So if there is no gap, each bad page is counted as
+        full.
+        """
         bad_pages, given_up = self._pages.unreadable, self._pages.sectors.given_up
         if not self._pages.knows_free_pages and (self._has_rows or given_up):
             bad_pages = min(bad_pages, given_up)  # the others may just be empty
@@ -84,7 +101,10 @@ class DamagedSpool:
         return self._unsurveyed is not None and not self._unsurveyed
 
     def read_on(self, now: float) -> None:
-        """Does a little of the work. After a read error it later goes on from the same page."""
+        """Surveys a few more pages or, after the survey, reads a few more messages ahead.
+
+        A read error is kept in `error` and not raised. A later call goes on from the same page.
+        """
         if now < self._retry_at:
             return
         self._pages.sectors.gives_up = now - self._failing_since >= PATIENCE_S
@@ -98,10 +118,11 @@ class DamagedSpool:
             self._failing_since, self._retry_at = min(self._failing_since, now), now + RETRY_S
         else:
             self.error = None
-            if self.was_all_read:  # or else the card is worn, and each further bad page would hold all up
+            if self.was_all_read:  # on a worn card, the next bad page is given up without a new wait
                 self._failing_since = math.inf
 
     def _survey(self) -> None:
+        """Looks through the next few pages, and notes each that holds rows past the cursor."""
         if self._unsurveyed is None:
             self._unsurveyed = self._pages.open()
         for page in self._unsurveyed[:_PAGES_AT_ONCE]:
@@ -114,6 +135,7 @@ class DamagedSpool:
             self._leaves.sort(reverse=True)
 
     def _read_ahead(self) -> None:
+        """Loads the next pages' messages into memory, until enough are ready to be taken."""
         while self._leaves and len(self.upcoming()) < _READ_AHEAD and self._bytes_ahead < _READ_AHEAD_BYTES:
             leaf = self._leaves[-1]
             self._ahead |= {
@@ -126,15 +148,22 @@ class DamagedSpool:
         return sum(len(message.payload) for message in self.upcoming())
 
     def _rows_of(self, page: int) -> dict[int, Message]:
+        """Returns the intact messages in a page, by their row numbers."""
         return {message.row or 0: message for message in self._pages.rows(page)}
 
     def upcoming(self) -> list[Message]:
-        """What can be taken now. Stale pages overlap others, so a row waits for all that begin before it."""
+        """Returns the messages that can be taken now, in order, without taking them.
+
+        Stale pages overlap others, so a row is held back until every page that begins before it is read.
+        """
         unread_from = self._leaves[-1].first_row if self._leaves else math.inf
         return [self._ahead[row] for row in sorted(self._ahead) if row < unread_from]
 
     def restore_some(self, spool: Spool) -> bool:
-        """For a program that wants a copy: a few rows at a time. False once no more can be read."""
+        """Copies the next few messages into `spool`. Returns False once no more can be read.
+
+        This is for a program that wants a copy of the file. After a read error it sleeps until the retry.
+        """
         self.path.stat()  # a file that is not there is an error, and not an empty spool
         time.sleep(max(0, self._retry_at - time.monotonic()))
         self.read_on(time.monotonic())
@@ -144,6 +173,7 @@ class DamagedSpool:
         return bool(messages) or not (self.is_exhausted or self.is_out_of_reach)
 
     def take(self, limit: int) -> list[Message]:
+        """Removes and returns up to `limit` messages, in order. Moves the cursor, and counts skipped rows."""
         taken = self.upcoming()[:limit]
         for row in (message.row or 0 for message in taken):
             if (gap := row - self.cursor - 1) < _WIDEST_GAP:

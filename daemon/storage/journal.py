@@ -15,7 +15,7 @@ _MAX_BYTES = 16 << 20  # an exported calibration is a large answer
 
 
 class Journal:
-    """One numbered file for each command. An answer that the disk refuses is held in memory."""
+    """Keeps the answer to each command in a numbered file, or in memory while the disk refuses it."""
 
     def __init__(self, folder: Path) -> None:
         self.problem: str | None = None
@@ -27,9 +27,14 @@ class Journal:
 
     @staticmethod
     def _key(command: str, command_id: str | int) -> str:
+        """Returns a hash of the command's name and id, which is safe in a file's name."""
         return hashlib.sha256(json.dumps([command, command_id]).encode()).hexdigest()[:32]
 
     def recall(self, command: str, command_id: str | int) -> dict[str, Any] | None:
+        """Returns the recorded reply to this command and id, or None if there is no entry.
+
+        An entry that cannot be read gives an error reply, so that the command still does not run twice.
+        """
         key = self._key(command, command_id)
         if key not in self._paths:
             return None
@@ -43,6 +48,7 @@ class Journal:
             }
 
     def record(self, command: str, reply: dict[str, Any]) -> None:
+        """Stores a reply under its command and id, and drops the oldest entries if there are too many."""
         key = self._key(command, reply["id"])
         self._number += 1
         self._paths.setdefault(key, self._folder / f"{self._number:012d}-{key}.json")
@@ -54,7 +60,7 @@ class Journal:
         self.flush()
 
     def flush(self) -> None:
-        """Writes what is held in memory, if the disk takes it."""
+        """Writes the answers that are held in memory. If the disk refuses, `problem` says why."""
         try:
             for key in list(self._unwritten):
                 self._folder.mkdir(exist_ok=True)

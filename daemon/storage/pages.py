@@ -24,7 +24,10 @@ Decoded = TypeVar("Decoded")
 
 
 def _varint(data: bytes, at: int) -> tuple[int, int]:
-    """Seven bits a byte; a ninth byte has eight, and makes the number a signed one of 64."""
+    """Decodes SQLite's variable-length integer at `at`. Returns its value and the offset after it.
+
+    Each byte gives seven bits. A ninth byte gives eight, and makes the number a signed one of 64 bits.
+    """
     value = 0
     for end in range(at, at + 8):
         value = value << 7 | data[end] & 0x7F
@@ -34,7 +37,10 @@ def _varint(data: bytes, at: int) -> tuple[int, int]:
 
 
 def _columns(record: bytes) -> Iterator[Any]:
-    """A record is a header with the type of each column, and then the columns. Text comes as bytes."""
+    """Yields the value of each column of an SQLite record. Text comes as bytes, and NULL as 0.
+
+    A record is a header with the type of each column, and then the columns.
+    """
     header, at = _varint(record, 0)
     start = header
     while at < header:
@@ -50,9 +56,10 @@ def _columns(record: bytes) -> Iterator[Any]:
 
 
 class Pages(Generic[Decoded]):
-    """`decode` takes a row's number and its columns, and raises ValueError or TypeError at damage.
+    """Reads and decodes the rows of an SQLite file and its write-ahead log, without SQLite.
 
-    It returns None for a row of another table. A call that raises OSError can be repeated.
+    `decode` takes a row's number and its columns. It returns None for a row of another table, and raises
+    ValueError or TypeError at damage. A call that raises OSError can be repeated.
     """
 
     def __init__(self, path: Path, decode: Callable[[int, list[Any]], Decoded | None]) -> None:
@@ -60,13 +67,13 @@ class Pages(Generic[Decoded]):
         self.sectors = Sectors(self._path, self._wal)
         self._in_wal: dict[int, list[int]] = {}
         self._free: set[int] = set()
-        self._unknown: set[int] = set()
-        self._continuations: set[int] = set()
+        self._undecoded: set[int] = set()
+        self._overflow_pages: set[int] = set()
         self._header_fits = True
         self.knows_free_pages = True  # if not, they cannot be told from damaged ones
 
     def open(self) -> range:
-        """Returns the numbers of the pages to ask for."""
+        """Reads the log's index, the header and the list of free pages. Returns the pages to give `rows`."""
         self._in_wal = {}
         for number, at in self._wal_frames():
             self._in_wal.setdefault(number, []).append(at)
@@ -83,15 +90,15 @@ class Pages(Generic[Decoded]):
         return range(2, last + 1)
 
     def __iter__(self) -> Iterator[list[Decoded]]:
-        """The rows of each page that has any, with no wait for a read error to pass."""
+        """Yields the rows of each page that has any, with no wait for a read error to pass."""
         self.sectors.gives_up = True
         return filter(None, map(self.rows, self.open()))
 
     def _wal_frames(self) -> Iterator[tuple[int, int]]:
-        """The pages that had yet to reach the main file, and where the log has each.
+        """Yields (page number, offset in the log) for each page in the write-ahead log, oldest first.
 
-        Frames with another salt than the first are left over from before. The log's own header is not
-        asked for the salt, since it may be what is damaged.
+        Frames with another salt than the first frame's are stale, and are skipped. The salt is not taken from
+        the log's own header, since that may be what is damaged.
         """
         size, current = size_of(self._wal), None
         most_pages = (size_of(self._path) + size) // PAGE
@@ -103,14 +110,17 @@ class Pages(Generic[Decoded]):
                     yield number, at + _FRAME_HEADER
 
     def _page(self, number: int) -> bytes:
-        """The newest copy that can be read: an older one still has most of the rows."""
+        """Reads the newest readable copy of a page, since an older copy still has most of the rows."""
         for at in reversed(self._in_wal.get(number, ())):
             if any(page := self.sectors.read(self._wal, at, PAGE)) or not self.sectors.given_up:
                 return page
         return self.sectors.read(self._path, (number - 1) * PAGE, PAGE)
 
     def _free_pages(self, first: bytes) -> set[int]:
-        """They may still hold rows that were deleted long ago."""
+        """Returns the numbers of the pages on SQLite's freelist, given the file's first page.
+
+        They must be skipped, since they may still hold rows that were deleted long ago.
+        """
         free: set[int] = set()
         trunk = struct.unpack_from(">I", first, _FREELIST_AT)[0] if first.startswith(_MAGIC) else 0
         while trunk and trunk not in free:
@@ -122,7 +132,10 @@ class Pages(Generic[Decoded]):
         return free
 
     def _cell(self, page: bytes, at: int) -> Decoded | None:
-        """Its size, its row number and its record, whose end lies in a chain of pages if it is long."""
+        """Decodes the row in the cell at offset `at` of a leaf page, or returns None for another table's.
+
+        A cell holds a size, a row number and a record. A long record goes on in a chain of overflow pages.
+        """
         size, at = _varint(page, at)
         row, at = _varint(page, at)
         if not 0 < size < _LARGEST_ROW:
@@ -137,26 +150,27 @@ class Pages(Generic[Decoded]):
             following = self._page(max(chained[-1], 1))
             record, link = record + following[4:], following[:4]
         decoded = self._decode(row, list(_columns(record)))
-        self._continuations.update(chained)
+        self._overflow_pages.update(chained)
         return decoded
 
     def rows(self, number: int) -> list[Decoded]:
+        """Returns the intact rows in the page of that number, and notes the page if it shows damage."""
         if number in self._free:
             return []
         page, rows = self._page(number), []
         if page[0] not in (_LEAF, _INTERIOR):
-            self._unknown.add(number)
+            self._undecoded.add(number)
         for index in range(min(int.from_bytes(page[3:5]), PAGE // 8) if page[0] == _LEAF else 0):
             try:
                 rows.append(self._cell(page, int.from_bytes(page[8 + 2 * index : 10 + 2 * index])))
             except (ValueError, TypeError, IndexError, struct.error):
-                self._unknown.add(number)
+                self._undecoded.add(number)
         return [row for row in rows if row is not None]
 
     @property
     def unreadable(self) -> int:
-        """How many of the pages so far were of no use, in whole or in part."""
-        return len(self._unknown - self._continuations)
+        """How many of the pages read so far were damaged, in whole or in part."""
+        return len(self._undecoded - self._overflow_pages)
 
     @property
     def is_sound(self) -> bool:

@@ -21,22 +21,28 @@ def _plane_of(stored: probe_file.Plane) -> Plane:
 
 
 class ProbeStore:
+    """Keeps a liquid probe's references in their file, with the plane at which they were taken."""
+
     def __init__(self, path: Path) -> None:
         self.references: ProbeReferences | None = None
         self.created: str | None = None
         self._path = path
         self._plane = Plane("unstated", "")
-        self._absence = "the probe has no references"
+        self._why_absent = "the probe has no references"
         try:
             if path.exists():
                 references, stored, created = probe_file.load_dated(path)
                 self._plane = _plane_of(stored)
                 self.references, self.created = references, created
         except (InputError, OSError, ValueError) as error:
-            self._absence = f"the references cannot be read ({error})"
+            self._why_absent = f"the references cannot be read ({error})"
 
     def adopt(self, plane: Plane, kit_digest: str) -> None:
-        """An earlier release named an imported calibration's plane by its kit, which others may share."""
+        """Moves references that an earlier release stored to `plane`, in memory and in their file.
+
+        That release named an imported calibration's plane by its kit, which other calibrations may share.
+        Only references at the unstated plane named by `kit_digest` are moved.
+        """
         by_kit = Plane(plane.name, kit_digest, plane.board, plane.fixture)
         if (
             self.references
@@ -48,8 +54,9 @@ class ProbeStore:
                 probe_file.restate_plane(self._path, asdict(plane))
 
     def problem(self, plane: Plane, frequencies: Sequence[int]) -> str | None:
+        """Returns why the references cannot be used at this plane and these frequencies, or None."""
         if self.references is None:
-            return f"{self._absence}: {_REMEDY}"
+            return f"{self._why_absent}: {_REMEDY}"
         if changed := plane.mismatch(self._plane):
             return f"the references were taken at another plane, before a change of {changed}: {_REMEDY}"
         if not self.references.covers(np.array(frequencies, dtype=float)).all():
@@ -57,9 +64,12 @@ class ProbeStore:
         return None
 
     def undo(self, plane: Plane | None) -> ProbeReferences:
-        """Brings back the references that the present ones replaced. A second undo reverses the first."""
+        """Brings back, and returns, the references that the present ones replaced.
+
+        A second undo reverses the first. Raises InputError if there are none, or they are of another plane.
+        """
         if self.references is None:
-            raise InputError(f"{self._absence}: {_REMEDY}")
+            raise InputError(f"{self._why_absent}: {_REMEDY}")
         references, stored, created = probe_file.load_dated(self._path, earlier=True)
         if plane and (changed := plane.mismatch(_plane_of(stored))):
             raise InputError(
@@ -70,5 +80,6 @@ class ProbeStore:
         return references
 
     def replace(self, references: ProbeReferences, plane: Plane, created: str) -> None:
+        """Saves new references to the file, and puts them in use."""
         probe_file.save(references, asdict(plane), created, self._path)
         self.references, self._plane, self.created = references, plane, created

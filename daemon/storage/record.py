@@ -27,6 +27,8 @@ _TRIM_ROWS = 8
 _SLACK = 2  # the most room that rows take in pages, over their size
 _LAST_TIME_S = 2e11  # before the year 9999
 _LARGEST_CONTENT = 4 << 20
+# `Row` explains the times. `content` is packed with zlib, and its form is defined by events.py, tally.py and
+# volts.py in daemon/history.
 _SCHEMA = f"""
     PRAGMA auto_vacuum = INCREMENTAL;
     BEGIN;
@@ -48,7 +50,11 @@ Read = TypeVar("Read")
 
 
 class Row(NamedTuple):
-    """`first_s` and `last_s` are on its run's monotonic clock, and `offset_s` makes Unix time of them."""
+    """One row of a record, which covers a span of time in one stream.
+
+    `first_s` and `last_s` are on its run's monotonic clock, and adding `offset_s` gives Unix time. `synced`
+    says whether the time of day had been set.
+    """
 
     number: int
     stream: str
@@ -60,15 +66,19 @@ class Row(NamedTuple):
 
     @property
     def times(self) -> tuple[float, float]:
+        """The row's first and last moments, in Unix time."""
         return self.first_s + self.offset_s, self.last_s + self.offset_s
 
     @property
     def held_bytes(self) -> int:
-        """In memory, with what Python needs beside the content."""
+        """The memory that the row takes, with Python's overhead beside the content."""
         return len(self.content) + 300
 
     def unpacked(self) -> bytes | None:
-        """None if it is damaged. zlib has a checksum, where SQLite would not notice a flipped digit."""
+        """Returns the decompressed content, or None if it is damaged or the row's times are impossible.
+
+        zlib has a checksum, where SQLite would not notice a flipped digit.
+        """
         with suppress(zlib.error, TypeError):
             content = (unpacker := zlib.decompressobj()).decompress(self.content, _LARGEST_CONTENT)
             if unpacker.eof and all(0 <= unix_s < _LAST_TIME_S for unix_s in self.times):
@@ -77,40 +87,50 @@ class Row(NamedTuple):
 
 
 def packed(content: bytes) -> bytes:
+    """Compresses a row's content with zlib."""
     packer = zlib.compressobj(1, wbits=12, memLevel=5)  # in 32 kB of memory, where the default takes 256
     return packer.compress(content) + packer.flush()
 
 
 class Allowance(NamedTuple):
-    """A stream's `share` of a full file. While another leaves its own unused, it may have more."""
+    """How much of a file one stream may keep: a `share` of its size, and at most `most_rows` rows.
+
+    A stream may exceed its share while another leaves its own unused.
+    """
 
     share: float
     most_rows: int | None = None
 
 
 class Span(NamedTuple):
-    """In Unix time."""
+    """An interval of Unix time, with both ends included. By default it is all time."""
 
     since: float = 0.0
     until: float = _LAST_TIME_S
 
     def meets(self, row: Row) -> bool:
+        """Returns whether the row's time overlaps this span."""
         first, last = row.times
         return last >= self.since and first <= self.until
 
 
 def _crc(number: int, stream: bytes, *stamps: float) -> int | None:
-    """Of all but the content, which has zlib's."""
+    """Returns the CRC-32 of a row's number, stream and times, or None if one has the wrong type.
+
+    The content is left out, since it has zlib's checksum.
+    """
     with suppress(struct.error, TypeError):
         return zlib.crc32(stream + struct.pack("<qdddq", number, *stamps))
     return None
 
 
 def _columns(row: Row) -> tuple[object, ...]:
+    """Returns the values to insert for a row, in the table's order, with its size and checksum."""
     return *row[:-1], len(row.content), _crc(row.number, row.stream.encode(), *row[2:-1]), row.content
 
 
-def _checked(number: int, columns: Sequence[Any]) -> Row:
+def _checked_row(number: int, columns: Sequence[Any]) -> Row:
+    """Builds a row from its columns in the table. Raises ValueError if their checksum does not match."""
     *_, stream, first_s, last_s, offset_s, synced, _, crc, content = columns
     if _crc(number, stream, first_s, last_s, offset_s, synced) != crc:
         raise ValueError("the checksum does not match")
@@ -118,13 +138,15 @@ def _checked(number: int, columns: Sequence[Any]) -> Row:
 
 
 def _number(db: sqlite3.Connection, query: str, *arguments: object) -> int:
+    """Runs a query that gives one integer, and returns it. NULL counts as 0."""
     return int(db.execute(query, arguments).fetchone()[0] or 0)
 
 
 class RecordFile:
-    """Every method may raise `sqlite3.Error`. A file that does not exist reads as empty.
+    """The SQLite file of one record. A file that does not exist reads as empty.
 
-    With `digs`, reading goes on past damage, which takes as much memory as the rows that are asked for.
+    Every method may raise `sqlite3.Error`. With `digs`, reading goes on past damage by reading the file page
+    by page, which takes as much memory as the rows that are asked for.
     """
 
     def __init__(self, path: Path, *, digs: bool = True) -> None:
@@ -132,6 +154,7 @@ class RecordFile:
         self._digs = digs
 
     def _connect(self, mode: str) -> sqlite3.Connection:
+        """Opens the file with the URI parameter `mode`. Refuses a format from a newer release."""
         db = sqlite3.connect(
             f"{self.path.absolute().as_uri()}?{mode}", _BUSY_S, isolation_level=None, uri=True
         )
@@ -145,6 +168,7 @@ class RecordFile:
         return db
 
     def _select(self, query: str, *arguments: object) -> list[tuple[Any, ...]]:
+        """Runs a query on a connection of its own, and returns all the rows. A missing file gives none."""
         if not self.path.exists():
             return []
         try:
@@ -157,7 +181,7 @@ class RecordFile:
             return db.execute(query, arguments).fetchall() if _number(db, "PRAGMA user_version") else []
 
     def obstacle(self) -> str | None:
-        """Why none of it can be read."""
+        """Returns why the file cannot be read at all, or None if it can be, or is only damaged."""
         try:
             self._select("SELECT 1")
         except sqlite3.Error as error:
@@ -165,16 +189,20 @@ class RecordFile:
         return None
 
     def highest_number(self) -> int:
+        """Returns the highest row number in the file, or 0 if it has no rows."""
         return next((number or 0 for (number,) in self._select("SELECT max(number) FROM rows")), 0)
 
     def read(self, stream: str, span: Span, after: int) -> Iterator[Row | None]:
-        """In order. None stands for rows that could not be read."""
+        """Yields a stream's rows that overlap `span` and are numbered above `after`, in order.
+
+        At damage it yields one None and then, with `digs`, the intact rows that follow.
+        """
         wanted = "stream = ? AND number > ? AND last_s + offset_s >= ? AND first_s + offset_s <= ?"
         query = f"SELECT {_COLUMNS} FROM rows WHERE {wanted} ORDER BY number LIMIT {_READ_ROWS}"
         try:
             while found := self._select(query, stream, after, *span):
                 for number, *columns in found:
-                    yield _checked(number, columns)
+                    yield _checked_row(number, columns)
                     after = number
         except (sqlite3.DatabaseError, ValueError) as error:
             if isinstance(error, sqlite3.Error) and not is_damage(error):
@@ -184,22 +212,23 @@ class RecordFile:
                 whole: list[Row] = []
                 with suppress(
                     OSError
-                ):  # the None has said so. Nor does a reader wait, as it discards nothing
+                ):  # the None has reported the loss. A reader discards nothing, so it need not wait
                     for row in self.dug_out(patience_s=0):
                         if row.stream == stream and row.number > after and span.meets(row):
                             whole.append(row)
                 yield from {row.number: row for row in sorted(whole)}.values()
 
     def dug_out(self, patience_s: float = PATIENCE_S) -> Iterator[Row]:
-        """Every whole row, in any order, whatever else is damaged.
+        """Yields every intact row of a damaged file, in any order, by reading its pages directly.
 
         It waits `patience_s` in all for read errors to pass, and then raises OSError if the disk is away.
         """
-        pages = Pages(self.path, _checked)
+        pages = Pages(self.path, _checked_row)
         # New rows wait for the salvage, so a file that is wholly lost on a working disk must be given up.
-        pages.sectors.witnesses += self.path.parent.glob("*.json")
+        pages.sectors.control_files += self.path.parent.glob("*.json")
 
         def patiently(read: Callable[[], Read]) -> Read:
+            """Calls `read` again after each OSError, until it succeeds or the patience is used up."""
             nonlocal patience_s
             while True:
                 pages.sectors.gives_up = patience_s <= 0
@@ -221,9 +250,10 @@ class RecordFile:
         max_bytes: int,
         set_clock: tuple[int, float] | None = None,
     ) -> None:
-        """All or nothing. A row replaces that of its number.
+        """Writes rows in one transaction, and drops the oldest rows to keep the file within `max_bytes`.
 
-        `set_clock` is a number and the true `offset_s` of the rows above it, whose clock was not yet set.
+        A row replaces the stored row of the same number. `set_clock` is a row number and a true `offset_s`,
+        which is given to the stored rows above that number whose clock was not yet set.
         """
         with closing(self._connect("mode=rwc")) as db:
             if not _number(db, "PRAGMA user_version"):
@@ -251,7 +281,10 @@ def _used_bytes(db: sqlite3.Connection) -> int:
 
 
 def _keep_within(db: sqlite3.Connection, allowances: Mapping[str, Allowance], max_bytes: int) -> None:
-    """Drops the oldest rows of the stream that is furthest over its share."""
+    """Deletes old rows until each stream is within its `most_rows`, and the file within `max_bytes`.
+
+    For the size, it takes the oldest rows of the stream that is furthest over its share.
+    """
     for stream, (_, most_rows) in allowances.items():
         if most_rows:
             last_to_go = "SELECT number FROM rows WHERE stream = ?1 ORDER BY number DESC LIMIT 1 OFFSET ?2"

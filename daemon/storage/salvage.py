@@ -19,16 +19,20 @@ log = logging.getLogger(__name__)
 _MOST_FILES = 16  # a disk that spoils every new file must not fill up with them
 
 
-def _beside(path: Path, ending: str = "") -> list[Path]:
+def _side_files(path: Path, ending: str = "") -> list[Path]:
+    """Returns the files whose names are that of `path`, a hyphen, `ending` and anything more."""
     return list(path.parent.glob(f"{path.name}-{ending}*"))
 
 
 def _sent_up_to(path: Path) -> int:
-    marks = (re.search(r"-sent(-?\d+)$", mark.name) for mark in _beside(path, "sent"))
+    """Returns the last delivered row of a damaged file, as the name of its `-sent` file gives it."""
+    marks = (re.search(r"-sent(-?\d+)$", mark.name) for mark in _side_files(path, "sent"))
     return min((int(mark[1]) for mark in marks if mark), default=BEFORE_ALL_ROWS)
 
 
 class Salvage:
+    """Sets a spool's damaged files aside, reads them, and keeps track of how far each is delivered."""
+
     def __init__(self, spool_path: Path) -> None:
         self._spool_path = spool_path
         self._damaged_path = spool_path.with_suffix(".damaged")
@@ -37,6 +41,7 @@ class Salvage:
 
     @property
     def problem(self) -> str | None:
+        """The text for the alarm while a damaged file is being salvaged or still lies there, or None."""
         for file in self._files:
             if file.is_out_of_reach:
                 return f"{file.path.name} cannot be read ({file.error}); delete it to give its readings up"
@@ -53,23 +58,29 @@ class Salvage:
 
     @property
     def left(self) -> int:
+        """The number of messages found in the damaged files that are not yet taken."""
         return sum(file.left for file in self._files)
 
     @property
     def next_file(self) -> DamagedSpool | None:
-        """The one that all newer readings wait for."""
+        """The oldest damaged file that may still give messages, which all newer readings wait for."""
         return next((file for file in self._files if not (file.is_exhausted or file.is_out_of_reach)), None)
 
     def upcoming(self) -> list[Message]:
+        """Returns the messages that are ready in all the damaged files, without taking them."""
         return [message for file in self._files for message in file.upcoming()]
 
     def _on_disk(self) -> dict[int, Path]:
+        """Returns the paths of the files that are being salvaged, by their numbers from 1."""
         first = self._spool_path.with_suffix(".salvaging")
         endings = {path.name.removeprefix(first.name): path for path in first.parent.glob(f"{first.name}*")}
         return {int(end or 1): path for end, path in endings.items() if not end or end.isdecimal()}
 
     def resume(self) -> None:
-        """Takes up what an earlier run left. Call it before the spool is opened. Raises OSError."""
+        """Takes up the damaged files that an earlier run left. Raises OSError.
+
+        Call it before the spool is opened.
+        """
         paths = [path for _, path in sorted(self._on_disk().items())]
         if paths and not self._spool_path.exists():
             self._move_log_to(paths[-1])  # a kill may have come between the two moves
@@ -77,12 +88,15 @@ class Salvage:
         self._files += [DamagedSpool(path, _sent_up_to(path)) for path in paths if path not in known]
 
     def set_aside(self, cursor: int) -> DamagedSpool:
-        """Takes the closed spool's file, whose rows up to `cursor` are already read. Raises OSError."""
+        """Renames the closed spool's file and its log for salvage, and returns a reader of them.
+
+        The rows up to `cursor` are already read, and are skipped. Raises OSError.
+        """
         on_disk = self._on_disk()
         if len(on_disk) >= _MOST_FILES:
             raise OSError("too many damaged files")
         path = self._spool_path.with_suffix(f".salvaging{max(on_disk) + 1 if on_disk else ''}")
-        for leftover in _beside(path):
+        for leftover in _side_files(path):
             leftover.unlink()
         self._spool_path.replace(path)
         self._move_log_to(path)
@@ -90,18 +104,21 @@ class Salvage:
         return self._files[-1]
 
     def _move_log_to(self, path: Path) -> None:
+        """Makes the spool's write-ahead log that of the file at `path`, unless that file has a log."""
         if not (target := Path(f"{path}-wal")).exists():
             with suppress(FileNotFoundError):
                 Path(f"{self._spool_path}-wal").replace(target)
 
     def read_on(self, now: float) -> None:
+        """Reads a little further in each damaged file."""
         for file in self._files:
             file.read_on(now)
 
     def settle(self, unacknowledged: Mapping[DamagedSpool, int]) -> int:
-        """Notes how far each file is delivered, given its oldest row that is still on its way.
+        """Notes on the disk how far each file is delivered, and puts away the files that are finished.
 
-        Puts away those that are done, and returns how many of their readings are lost.
+        `unacknowledged` has each file's oldest row that is still on its way to the broker. Returns how many
+        readings are lost from the files that have just finished, or were deleted.
         """
         lost = 0
         for file in list(self._files):
@@ -119,15 +136,17 @@ class Salvage:
         return lost
 
     def _mark(self, file: DamagedSpool, row: int) -> None:
+        """Notes that a file is delivered up to `row`, in the name of its `-sent` file."""
         if row != self._marked.get(file, BEFORE_ALL_ROWS):
             mark = Path(f"{file.path}-sent{row}")
-            if earlier := _beside(file.path, "sent"):
+            if earlier := _side_files(file.path, "sent"):
                 earlier[0].replace(mark)
             else:
                 mark.touch()
             self._marked[file] = row
 
     def _put_away(self, file: DamagedSpool) -> None:
+        """Deletes a finished file if it proved sound, or else keeps it as `.damaged`. Logs which."""
         name = self._spool_path.name
         if file.is_sound:
             file.path.unlink()
@@ -135,15 +154,17 @@ class Salvage:
         else:
             file.path.replace(self._damaged_path)
             log.warning("%s was corrupt: %d readings could not be salvaged", name, file.lost)
-            # Its name alone keeps the alarm up. A bad sector stays in it, so that no other file gets that.
+            # The name alone keeps the alarm up, so on a full disk the file is emptied. One with a bad
+            # sector is left whole, so that no other file is given that sector.
             if file.was_all_read and not has_room(self._damaged_path.parent, SPARE_BYTES):
                 with suppress(OSError):
                     os.truncate(self._damaged_path, 0)
         self._forget(file)
 
     def _forget(self, file: DamagedSpool) -> None:
+        """Stops following a file, and deletes its log and its `-sent` file."""
         self._files.remove(file)
         self._marked.pop(file, None)
         with suppress(OSError):
-            for leftover in _beside(file.path):
+            for leftover in _side_files(file.path):
                 leftover.unlink()

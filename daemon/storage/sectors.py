@@ -13,12 +13,16 @@ _UNREADABLE = (sqlite3.SQLITE_IOERR_READ, sqlite3.SQLITE_IOERR_SHORT_READ, sqlit
 
 
 def is_damage(error: Exception) -> bool:
-    """SQLite reports the same EIO as corruption or as one of several I/O errors, by where it meets it."""
+    """Returns whether an SQLite error means that the file is corrupt or has an unreadable part.
+
+    SQLite reports the same EIO as corruption or as one of several I/O errors, by where it meets it.
+    """
     code = getattr(error, "sqlite_errorcode", 0)
     return code & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or code in _UNREADABLE
 
 
 def size_of(path: Path) -> int:
+    """Returns a file's size in bytes, or 0 if it does not exist."""
     try:
         return path.stat().st_size
     except FileNotFoundError:
@@ -26,31 +30,36 @@ def size_of(path: Path) -> int:
 
 
 class Sectors:
-    """A read error is raised, unless the sector is given up.
+    """Reads parts of files from a failing disk, and counts in `given_up` the parts that are lost.
 
-    That happens only once the caller sets `gives_up`, and only while some part of a witness can be read.
+    A read error is raised, unless the sector is given up. That happens only once the caller sets `gives_up`,
+    and only while some part of a control file can be read, which shows that the disk is there.
     """
 
     def __init__(self, *witnesses: Path) -> None:
         self.gives_up = False
         self.given_up = 0
-        self.witnesses = list(witnesses)
+        # `witnesses` is the released name of the control files. Both name one list, so change it in place.
+        self.control_files = self.witnesses = list(witnesses)
 
     def read(self, path: Path, at: int, size: int) -> bytes:
-        """What is given up, or lies past the end, reads as zeros."""
+        """Reads `size` bytes at offset `at`, with a few tries. Raises OSError, unless it gives them up.
+
+        What is given up, or lies past the end of the file, reads as zeros.
+        """
         for tries_left in reversed(range(_TRIES)):
             try:
                 with path.open("rb", buffering=0) as file:
                     return os.pread(file.fileno(), size, at).ljust(size, b"\0")
             except OSError:
-                goes_on = any(map(_answers, self.witnesses)) if self.gives_up else tries_left
+                goes_on = any(map(_is_readable, self.control_files)) if self.gives_up else tries_left
                 if not goes_on:
                     raise
         self.given_up += 1
         return bytes(size)
 
 
-def _answers(path: Path) -> bool:
+def _is_readable(path: Path) -> bool:
     """Whether any of a few places, spread over the file, can be read from the disk itself."""
     with suppress(OSError), path.open("rb", buffering=0) as file:
         if hasattr(os, "posix_fadvise"):  # or the kernel's cache would answer for a disk that is away

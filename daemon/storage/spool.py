@@ -29,6 +29,7 @@ def _checksum(message: Message) -> int:
 
 
 def has_room(folder: Path, needed: float) -> bool:
+    """Returns whether the folder's disk can take `needed` bytes and still keep a reserve free."""
     try:
         disk = shutil.disk_usage(folder)
     except OSError:
@@ -37,7 +38,7 @@ def has_room(folder: Path, needed: float) -> bool:
 
 
 class Spool:
-    """Every method may raise `sqlite3.Error`."""
+    """A queue of messages in an SQLite file, capped at `max_bytes`. Any method may raise `sqlite3.Error`."""
 
     def __init__(self, path: Path, max_bytes: int) -> None:
         self._path, self._max_bytes = path, max_bytes
@@ -50,6 +51,7 @@ class Spool:
             raise
 
     def _prepare(self) -> None:
+        """Locks and configures the database, and creates the table in a new file. Refuses a newer format."""
         # An exclusive lock spares the WAL its shared-memory file, which a full disk could not hold.
         self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
         version = self._number("PRAGMA user_version")
@@ -67,12 +69,15 @@ class Spool:
             self.test_write()
 
     def _number(self, query: str, *arguments: int) -> int:
+        """Runs a query that gives one integer, and returns it."""
         return int(self._db.execute(query, arguments).fetchone()[0])
 
     def test_write(self) -> None:
+        """Writes the format's version to the file, which raises if the disk refuses writes."""
         self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 
     def append(self, messages: Sequence[Message]) -> None:
+        """Stores messages at the end of the queue in one transaction, and sets the `row` of each."""
         self.require_room(messages)
         insert = "INSERT INTO messages (topic, payload, crc) VALUES (?, ?, ?)"
         with self._db:
@@ -82,7 +87,10 @@ class Spool:
         self.count += len(rows)
 
     def restore(self, messages: Sequence[Message]) -> None:
-        """Puts salvaged rows before all that are appended, in their own order. Twice does no harm."""
+        """Stores salvaged messages ahead of all appended ones, in their own order.
+
+        A message that is restored twice is stored once.
+        """
         self.require_room(messages)
         rows = [((m.row or 0) - _SALVAGED_BELOW, m.topic, m.payload, _checksum(m)) for m in messages]
         with self._db:
@@ -90,6 +98,7 @@ class Spool:
         self.count += added
 
     def require_room(self, messages: Sequence[Message], spare_bytes: int = 0) -> None:
+        """Raises `sqlite3.OperationalError` unless the disk has room for the messages and `spare_bytes`."""
         needed = spare_bytes + _ROW_OVERHEAD * sum(len(message.payload) for message in messages)
         needed -= self._number("PRAGMA freelist_count") * self._number("PRAGMA page_size")
         if needed > 0 and not has_room(self._path.parent, needed):
@@ -100,7 +109,10 @@ class Spool:
         return self._number("PRAGMA page_count") * self._number("PRAGMA page_size")
 
     def after(self, row: int, limit: int) -> list[tuple[int, Message | None]]:
-        """The next rows. One that fails its checksum is None: SQLite does not notice a flipped digit."""
+        """Returns up to `limit` rows that follow `row`, each as (row number, message).
+
+        The message is None if it fails its checksum: SQLite does not notice a flipped digit.
+        """
         query = (
             "SELECT row, CAST(topic AS BLOB), CAST(payload AS BLOB), crc FROM messages"
             " WHERE row > ? ORDER BY row LIMIT ?"
@@ -118,7 +130,7 @@ class Spool:
         self.count -= removed.rowcount
 
     def trim(self) -> list[int]:
-        """Removes the oldest rows until the spool is within its cap, and returns them."""
+        """Removes the oldest rows until the spool is within its cap, and returns their numbers."""
         trimmed: list[int] = []
         with self._db:
             while self.count > len(trimmed) and self._used_bytes() > self._max_bytes:

@@ -20,14 +20,14 @@ _Detector = Annotated[int, Field(ge=0, le=3)]
 
 
 class Override(BaseModel):
-    """What `configure` chose, and the settings that it chose them over."""
+    """The settings that `configure` chose, and the file's settings that they replaced."""
 
     chosen: MeasureSettings
     over: MeasureSettings
 
 
 class Standing(BaseModel):
-    """A threshold alarm that has been active, or unable to judge, at some time."""
+    """The stored state of a threshold alarm that has been active, or unable to judge, at some time."""
 
     frequencies_hz: list[int] = []
     since: str | None = None
@@ -36,7 +36,7 @@ class Standing(BaseModel):
 
 
 class Doubts(BaseModel):
-    """What is held against a calibration until there is evidence for it."""
+    """The reasons not to trust a calibration, which outlast a restart and stand until evidence ends them."""
 
     drifting: bool = False
     failed_verification: str | None = None
@@ -47,6 +47,7 @@ class Doubts(BaseModel):
     interfered: bool = False  # a foreign wave is why it is `drifting`, or lately was
 
     def together_with(self, other: "Doubts") -> "Doubts":
+        """Returns the doubts of both. Where both have a field set, this object's value is kept."""
         return Doubts(**other.model_dump() | self.model_dump(exclude_defaults=True))
 
 
@@ -59,7 +60,7 @@ class DatedBaseline(BaseModel):
 
 
 class State(Doubts):
-    """Its own doubts are those of the active calibration."""
+    """The content of state.json. The fields that it inherits are the active calibration's doubts."""
 
     version: int = FORMAT_VERSION
     activated: list[str] = []  # calibration ids; the last is active
@@ -82,61 +83,72 @@ class State(Doubts):
 
     @property
     def doubts(self) -> Doubts:
+        """The active calibration's doubts, apart from the rest of the state."""
         return Doubts.model_construct(**{name: getattr(self, name) for name in Doubts.model_fields})
 
     def misread_at(self, plane: Plane) -> dict[str, str]:
-        """How standards have read wrong at this plane, or else at a later one that was on the same cable.
+        """Returns how standards have read wrong at this plane, by load.
 
-        A plane that was made or vouched for after the last misreading has an empty entry.
+        A plane with no entry inherits the misreadings of a later plane on the same cable, unless it is the
+        switch. A plane that was made or vouched for after the last misreading has an empty entry.
         """
         inherited = next(filter(None, self.misread.values()), {}) if plane.name != "switch" else {}
         return self.misread.get(plane.standards, inherited)
 
     def on_return_to(self, earlier: Calibration, left: Plane | None) -> Doubts:
-        """The doubts that stand when an earlier calibration comes back, by a rollback, a restore or damage.
+        """Returns the doubts that stand when an earlier calibration is put back in use.
 
-        To go back proves nothing: what stood against it still does, and so does what stands now against the
-        calibration that is `left`, unless that is of another board.
+        That happens by a rollback, a restore or damage, and proves nothing. So its own doubts still stand,
+        and so do those of the active calibration, whose plane is `left`, unless that is of another board.
         """
         own, plane = self.shelved.get(earlier.id, Doubts()), earlier.plane
         mismatch = left.mismatch(plane) if left else None
         if mismatch == "board":
             return own
         standing = self.doubts
-        # One of another plane that `verify` cannot check would keep that doubt for ever.
+        # A calibration of another plane, which `verify` cannot check, would keep this doubt for ever.
         if mismatch and not (earlier.transfer or plane.name == "switch"):
             standing = standing.model_copy(update={"failed_verification": None})
         return standing.together_with(own)
 
     def baseline_mismatch(self, plane: Plane | None) -> str | None:
+        """Returns what differs between the baseline's plane and `plane`. None if nothing, or if unknown."""
         return self.baseline_plane.mismatch(plane) if self.baseline_plane and plane else None
 
     def baseline_at(self, plane: Plane | None) -> Baseline:
-        """One of another plane is kept, in case that plane comes back, but is not used."""
+        """Returns the baseline, or an empty one if it was taken at another plane.
+
+        A baseline of another plane is still stored, in case that plane comes back.
+        """
         return {} if self.baseline_mismatch(plane) else self.baseline
 
 
 class StateFile:
-    """It is written twice over, since without it the daemon might trust a calibration that it should not."""
+    """Loads and saves the state, which is in `value`.
+
+    It is written to two files, since without it the daemon might trust a calibration that it should not.
+    """
 
     def __init__(self, path: Path) -> None:
         self.value = State()
         self._path, self._copy = path, path.with_name(f"{path.name}.copy")
         self._damage: str | None = None
         self._write_fault: str | None = None
-        if self._loaded(path):
+        if self._try_to_load(path):
             return
         harm = f"{path.name} is {'damaged' if path.exists() else 'missing'}"
-        if self._loaded(self._copy):
+        if self._try_to_load(self._copy):
             self._damage = f"{harm}: using its copy"
         elif path.exists() or self._copy.exists():
             self._damage = f"{harm}: using the configured settings and the newest calibration"
 
     @property
     def problem(self) -> str | None:
+        """The text of the last write's failure, or of damage found at the start, or None."""
         return self._write_fault or self._damage
 
-    def _loaded(self, path: Path) -> bool:
+    def _try_to_load(self, path: Path) -> bool:
+        """Loads `value` from a file, and returns whether that worked. Raises InputError at a newer format."""
         try:
             document = json.loads(path.read_bytes())
         except (OSError, ValueError, RecursionError):
@@ -151,22 +163,26 @@ class StateFile:
         return True
 
     def update(self, **changes: Any) -> None:
-        """All or nothing: on an OSError the value in memory stays as it is on the disk."""
+        """Changes fields of the state and saves it. On an OSError, which is raised, nothing changes."""
         self._write(self.value.model_copy(update=changes))
         self._damage = None
 
     def note(self, **changes: Any) -> None:
-        """For what must take effect even when the disk refuses it."""
+        """Changes fields of the state in memory, and saves it if the disk allows.
+
+        This is for a change that must take effect even when the disk refuses it.
+        """
         self.value = self.value.model_copy(update=changes)
         with suppress(OSError):
             self._write(self.value)
 
     def flush(self) -> None:
-        """Writes what was only noted, if the disk takes it."""
+        """Tries again to save the state, if the last write failed."""
         if self._write_fault:
             self.note()
 
     def _write(self, value: State) -> None:
+        """Saves a state and makes it the current `value`. Only the main file's OSError is raised."""
         content = value.model_dump_json(indent=2).encode()
         self._write_to(self._path, content)
         self.value, self._write_fault = value, None
@@ -174,6 +190,7 @@ class StateFile:
             self._write_to(self._copy, content)
 
     def _write_to(self, path: Path, content: bytes) -> None:
+        """Writes one file atomically. An OSError is kept for `problem`, and raised."""
         try:
             write_atomically(path, content)
         except OSError as error:
@@ -181,6 +198,9 @@ class StateFile:
             raise
 
     def measure_settings(self, configured: MeasureSettings) -> MeasureSettings:
-        """The later word wins: editing [measure] in the file ends what `configure` chose."""
+        """Returns the [measure] settings in force: what `configure` chose, or else `configured`.
+
+        The later change wins: editing [measure] in the file ends what `configure` chose.
+        """
         override = self.value.override
         return override.chosen if override and override.over == configured else configured
