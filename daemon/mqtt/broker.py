@@ -40,6 +40,8 @@ _NO_PASSWORD = (
 
 
 class Will(NamedTuple):
+    """The MQTT will: the message that the broker publishes if the connection is lost."""
+
     topic: str
     payload: bytes
     retain: bool
@@ -56,21 +58,34 @@ class Session:
         self._client = client
 
     def publish(self, topic: str, payload: bytes, *, retain: bool = False, qos: int = 1) -> int:
-        """At QoS 1, the returned id shows up in `acknowledged` once the broker has the message."""
+        """Sends a message, and returns its id.
+
+        At QoS 1, the id shows up in `acknowledged` once the broker has the message.
+        """
         return self._client.publish(topic, payload, qos=qos, retain=retain).mid
 
     def round_trip(self) -> int:
-        """An id that shows up in `acknowledged` once the broker has read all that was sent before."""
+        """Sends an UNSUBSCRIBE that changes nothing, and returns its id.
+
+        The id shows up in `acknowledged` once the broker has read all that was sent before.
+        """
         return self._client.unsubscribe("sixport-round-trip")[1] or 0
 
 
 def _pass_on(
-    hear: Callable[[MQTTMessage], None], _client: Client, _userdata: Any, message: MQTTMessage
+    on_message: Callable[[MQTTMessage], None], _client: Client, _userdata: Any, message: MQTTMessage
 ) -> None:
-    hear(message)
+    """Adapts a callback that takes only the message to paho's signature."""
+    on_message(message)
 
 
 class Broker:
+    """Keeps a connection to the broker on a thread of its own, which the caller starts.
+
+    `session` is the present connection, or None, and `problem` says why the last one ended. `wake` is called
+    at each change and acknowledgement. `will` makes the will from the session's number.
+    """
+
     def __init__(
         self,
         settings: MqttSettings,
@@ -106,11 +121,12 @@ class Broker:
 
     @property
     def id_clash(self) -> bool:
+        """Whether a run of short connections suggests that another client uses the same id."""
         settled = self.session is not None and time.monotonic() - self._connected_at > _SHORT_SESSION_S
         return self._short_sessions >= _SHORT_SESSIONS_OF_A_CLASH and not settled
 
     def not_a_clash(self) -> None:
-        """The last connections were dropped for a cause that is now known."""
+        """Clears the count of short connections, since another cause than a clash of ids is now known."""
         self._short_sessions = 0
 
     def listen(self, topic: str, on_message: Callable[[MQTTMessage], None]) -> None:
@@ -118,15 +134,21 @@ class Broker:
         self._optional[topic] = on_message
 
     def reconnect(self) -> None:
+        """Has the thread end the connection and make a new one at once, with no `problem` reported."""
         self._leaving = True
         self._ended.set()
 
     def stop(self) -> None:
+        """Has the thread disconnect and end, and waits up to 2 s for that."""
         self._stopping.set()
         self._ended.set()
         self.thread.join(2.0)
 
     def _run(self) -> None:
+        """Connects again and again, with a back-off, until stopped.
+
+        Puts each cause of an end in `problem`.
+        """
         backoff = Backoff(0.25, 8.0)
         while not self._stopping.is_set():
             connections = self.connections
@@ -153,6 +175,7 @@ class Broker:
             self._stopping.wait(backoff.next_delay())
 
     def _new_client(self) -> Client:
+        """Makes the paho client for one attempt, with the password and certificates read afresh."""
         settings = self._settings
         client = Client(
             CallbackAPIVersion.VERSION2,
@@ -180,7 +203,11 @@ class Broker:
         return client
 
     def _ask_for_optional(self, client: Client) -> None:
-        """In a packet of their own, once the others are answered, so that a drop can be put down to them."""
+        """Subscribes to the topics of `listen`, unless the broker keeps dropping the connection at that.
+
+        They go in a packet of their own, once the others are answered, so that a drop can be put down to
+        them. A refusal is only logged.
+        """
 
         def warn() -> None:
             log.warning("the broker refuses the subscription to %s", ", ".join(self._optional))
@@ -198,7 +225,7 @@ class Broker:
             client.subscribe([(topic, 0) for topic in self._optional])
 
     def _serve(self) -> str:
-        """Runs one connection to its end, and returns the cause."""
+        """Connects, and blocks until that connection ends. Returns why it failed or ended, in words."""
         client = self._new_client()
         session = Session(client, self._connects)
         causes: list[str] = []
@@ -254,6 +281,7 @@ class Broker:
         return causes[0] if causes else "sent something that is not MQTT"
 
     def _connected(self, session: Session) -> None:
+        """Makes an accepted connection the current `session`, and sets when readings may resume on it."""
         if self._short_sessions < _SHORT_SESSIONS_OF_A_CLASH:
             log.info("broker %s:%d: connected", self._settings.host, self._settings.port)
             self.problem = None

@@ -20,12 +20,19 @@ _POLL_S = 0.1
 
 
 def login_hint(settings: MqttSettings) -> str:
-    """A broker says nothing of what its ACL keeps from a user."""
+    """Returns a clause for an error message, that the user may lack access, or "" with no username.
+
+    A broker says nothing of what its ACL keeps from a user.
+    """
     return f", or {settings.username} may not read it: see --username" if settings.username else ""
 
 
 class Client:
-    """`topics` and the topics that it yields are relative to the prefix, such as `probe1/status`."""
+    """A connection that follows `topics` and sends commands, for the length of a `with` block.
+
+    `topics`, and the topics that it yields, are relative to the prefix, such as `probe1/status`. Entering the
+    block raises ConnectionError if the broker cannot be reached, or refuses.
+    """
 
     def __init__(self, settings: MqttSettings, topics: Sequence[str], patience_s: float = 10.0) -> None:
         self._settings = settings
@@ -54,7 +61,10 @@ class Client:
         self._broker.stop()
 
     def messages(self) -> Iterator[tuple[str, Payload]]:
-        """Never ends. In a silence it yields an empty topic, so that the caller can keep time."""
+        """Yields (topic, payload) for each message, without end.
+
+        In a silence, or for what is no JSON object, it yields an empty topic, so the caller can keep time.
+        """
         while True:
             try:
                 message = self._inbox.get(timeout=_POLL_S)
@@ -67,6 +77,7 @@ class Client:
                 yield "", {}
 
     def send(self, probe: str, name: str, arguments: Mapping[str, Any]) -> None:
+        """Publishes a command to a probe, with no wait for a reply. Does nothing while disconnected."""
         if session := self._broker.session:
             request = {"id": uuid.uuid4().hex, **arguments}
             session.publish(f"{self._settings.prefix}/{probe}/cmd/{name}", encode(request))
@@ -78,9 +89,11 @@ class Client:
         arguments: Mapping[str, Any],
         on_progress: Callable[[Payload], Payload | None],
     ) -> Payload:
-        """Returns the final reply. The client must follow the probe's `status` and `reply/<name>`.
+        """Sends a command, and waits for its final reply, which it returns, joined if it came in parts.
 
-        To a `waiting` reply, `on_progress` returns the arguments of `continue`.
+        The client must follow the probe's `status` and `reply/<name>`. `on_progress` gets each reply before
+        the final one, and to a `waiting` reply it returns the arguments of `continue`. Raises TimeoutError
+        after `patience_s` with no reply, and ConnectionError if a subscription is refused.
         """
         request = {"id": uuid.uuid4().hex, **arguments}
         heard_at, sent_at, online = time.monotonic(), -math.inf, self._online

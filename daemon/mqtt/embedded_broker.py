@@ -20,6 +20,10 @@ def free_port() -> int:
 
 @contextmanager
 def embedded_broker(port: int) -> Iterator[None]:
+    """Runs a broker with no login on a loopback port, in a thread, for the length of the `with` block.
+
+    Raises OSError if it cannot start.
+    """
     from amqtt.broker import Broker
 
     for chatty in ("amqtt", "transitions"):

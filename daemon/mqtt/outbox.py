@@ -1,4 +1,10 @@
-"""Delivers readings in order and at least once, through the spool only when the broker is slow or away."""
+"""Delivers readings in order and at least once, through the spool only when the broker is slow or away.
+
+A message is sent straight from memory if nothing older is left. If it is not acknowledged within
+`SAVE_AFTER_S`, it is saved in the spool, and deleted from there once it is. A damaged spool is set aside, and
+is delivered from where it lies while a new one takes its place. If no spool can be written, messages wait in
+memory, up to a limit.
+"""
 
 import logging
 import math
@@ -28,14 +34,16 @@ _KEPT_BYTES = 1 << 20  # an empty spool that is larger is given back to the disk
 
 
 class Channel(Protocol):
-    """A connection. On a new one, all that is unacknowledged is sent again."""
+    """A connection to the broker. On a new one, all that is unacknowledged is sent again."""
 
     def publish(self, topic: str, payload: bytes) -> int:
-        """Returns the id by which the message will be acknowledged."""
+        """Sends a message, and returns the id by which it will be acknowledged."""
 
 
 @dataclass(slots=True)
 class _Held:
+    """A message in the outbox's memory, which has been there `since` that time."""
+
     since: float
     message: Message
     salvaged_from: DamagedSpool | None = None  # then its row is of that file, and not of the spool
@@ -43,17 +51,23 @@ class _Held:
 
     @property
     def spool_row(self) -> int | None:
+        """The message's row in the present spool, or None if it is unsaved or from a damaged file."""
         return None if self.salvaged_from else self.message.row
 
 
 def _cause(error: sqlite3.Error | OSError) -> str:
+    """Returns a short text for the alarm from an error of SQLite or the disk."""
     if getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_FULL:
         return DISK_FULL  # in the spool's own words, so that the alarm's text is steady
     return getattr(error, "strerror", None) or str(error)
 
 
 class Outbox:
-    """The order is: the window, what is next for it, damaged files, the rest of the spool, then memory."""
+    """The queue of messages for the broker, in memory and in the spool.
+
+    From oldest to newest, they lie in: the window, which is in flight; `_unsent`, which is next for it;
+    damaged files; the rest of the spool; and `_waiting`, which is only in memory.
+    """
 
     def __init__(self, path: Path, max_bytes: int, replay_per_s: float = math.inf) -> None:
         self.pace = Pace(replay_per_s)
@@ -81,25 +95,31 @@ class Outbox:
 
     @property
     def problem(self) -> str | None:
+        """The text for the alarm while the spool cannot be used or was damaged, or else None."""
         return "; ".join(filter(None, (self._fault, self._salvage.problem))) or None
 
     @property
     def spooled(self) -> int:
+        """The number of messages on the disk: in the spool, and still to be delivered from damaged files."""
         salvaged = self._salvage.left + sum(held.salvaged_from is not None for held in self._in_hand())
         return salvaged + (self._spool.count if self._spool else 0)
 
     @property
     def in_memory(self) -> int:
+        """The number of messages in memory that are in flight or yet to be sent."""
         return len(self._window) + len(self._unsent) + len(self._waiting)
 
     @property
     def replay_left_s(self) -> int | None:
-        """None if the broker is too slow for the backlog ever to end."""
+        """The seconds until the backlog is delivered, or None if the broker is too slow for it ever to be."""
         rate, left = self.pace.catching_up_per_s, self.spooled - len(self._delivered_rows)
         return 0 if not left else math.ceil(left / rate) if rate > 0 else None
 
     def upcoming(self, limit: int, now: float) -> list[Message]:
-        """What is to be sent next, with up to `limit` rows of the spool."""
+        """Returns the messages that are to be sent next, in order, without taking them.
+
+        They are all the unsent ones in memory, and up to `limit` from the disk.
+        """
         stored = [message for _, message in self._rows_past_cursor(limit, now) if message]
         unsent, waiting = ([held.message for held in queue] for queue in (self._unsent, self._waiting))
         return unsent + (self._salvage.upcoming() + stored)[:limit] + waiting
@@ -117,15 +137,23 @@ class Outbox:
         self.pace.reading_taken()
 
     def discard_from(self, size: float) -> None:
-        """A message that the broker will never take would hold up every reading behind it."""
+        """Has messages of `size` bytes or more discarded when their turn comes; infinity ends that.
+
+        A message that the broker will never take would hold up every reading behind it.
+        """
         if size != self._too_large:
             self._too_large, self.oversized = size, None
 
     def acknowledge(self, mid: int) -> None:
+        """Takes the message with this id out of the window, and marks its row in the spool for deletion."""
         if held := self._window.pop(mid, None):
             self._done_with(held)
 
     def tick(self, session: Channel | None, now: float) -> None:
+        """Does one turn's work: sends what it may, saves what has waited, and deletes what is delivered.
+
+        `session` is None while nothing may be sent. A spool that has failed is tried again.
+        """
         if (self._spool is None or self._fault) and now >= self._retry_at:
             self._recover(now)
         self._salvage.read_on(now)
@@ -141,6 +169,7 @@ class Outbox:
             self._keep_within_memory()
 
     def close(self, now: float) -> None:
+        """Saves what is undelivered, closes the spool and empties the queues. Logs how many are lost."""
         self._settle(now)
         if self._spool is None:
             self._recover(now)
@@ -154,16 +183,23 @@ class Outbox:
         self._salvage, self._retry_at = Salvage(self._path), math.inf
 
     def _in_hand(self) -> Iterator[_Held]:
+        """Yields the messages that are in flight or next for the window, oldest first."""
         return chain(self._window.values(), self._unsent)
 
     def _unsaved(self) -> list[Message]:
+        """Returns the messages that are only in memory."""
         return [held.message for held in chain(self._in_hand(), self._waiting) if held.message.row is None]
 
     def _done_with(self, held: _Held) -> None:
+        """Marks a message's row in the spool, if it has one, for deletion."""
         if held.spool_row is not None:
             self._delivered_rows.append(held.spool_row)
 
     def _send(self, session: Channel, now: float) -> None:
+        """Publishes messages in order while the window and the pace allow.
+
+        A new connection first gets all that was in flight. An oversized or refused message is dropped.
+        """
         if session is not self._session:
             self._session, self._unsent, self._window = session, deque(self._in_hand()), {}
         self._take_from_disk(now)
@@ -182,11 +218,15 @@ class Outbox:
             queue.popleft()
 
     def _next_queue(self) -> deque[_Held]:
-        """New readings go straight from memory only when nothing older is left."""
+        """Returns the queue to send from. New readings go straight from memory only if nothing is older."""
         older_is_left = self._unsent or self._salvage.next_file or self._backlog
         return self._unsent if older_is_left else self._waiting
 
     def _take_from_disk(self, now: float) -> None:
+        """Moves as many stored messages into `_unsent` as the window has room for, damaged files first.
+
+        A row that fails its checksum is counted as dropped.
+        """
         room = WINDOW - len(self._window) - len(self._unsent)
         if room <= 0:
             return
@@ -205,16 +245,22 @@ class Outbox:
                     self._delivered_rows.append(row)
 
     def _rows_past_cursor(self, limit: int, now: float) -> list[tuple[int, Message | None]]:
+        """Reads the spool's next rows as `Spool.after` does.
+
+        If that fails, notes the fault and returns none.
+        """
         with self._guarded(now):
             if self._spool:
                 return self._spool.after(self._cursor, limit)
         return []
 
     def _oldest_unsaved(self, now: float) -> float:
+        """Returns when the oldest message that is only in memory was queued, or `now` if there is none."""
         sent = next((held.since for held in self._in_hand() if held.message.row is None), now)
         return min(sent, self._waiting[0].since) if self._waiting else sent
 
     def _save(self, now: float) -> None:
+        """Appends every message that is only in memory to the spool, and trims the spool to its cap."""
         if self._spool is None:
             return
         sent = [held.message for held in self._in_hand() if held.message.row is None]
@@ -230,6 +276,7 @@ class Outbox:
             self._trim(self._spool)
 
     def _trim(self, spool: Spool) -> None:
+        """Trims the spool to its cap. Unsent rows count as dropped, but precious ones go on from memory."""
         trimmed = spool.trim()
         for row in trimmed:
             if held := self._precious.pop(row, None):
@@ -239,13 +286,14 @@ class Outbox:
         self._cursor = max([self._cursor, *trimmed])  # or a salvage would count them again, as a gap
 
     def _keep_within_memory(self) -> None:
+        """Drops the oldest waiting messages while there are too many, or they take too many bytes."""
         size = sum(len(held.message.payload) for held in self._waiting)
         while len(self._waiting) > MEMORY_LIMIT or size > _MEMORY_BYTES:
             size -= len(self._waiting.popleft().message.payload)
             self.dropped += 1
 
     def _settle(self, now: float) -> None:
-        """Lets the disk know what is delivered."""
+        """Deletes the delivered rows from the spool, and notes how far each damaged file is delivered."""
         self._settled_at = now
         if self._delivered_rows:
             self._remove_delivered(now)
@@ -256,6 +304,7 @@ class Outbox:
         self.dropped += self._salvage.settle(oldest)
 
     def _remove_delivered(self, now: float) -> None:
+        """Deletes the delivered rows, or the whole file if it is drained and either large or failing."""
         # Deleting a file needs no room, so this frees even a disk that is too full to delete a row from.
         with self._guarded(now), suppress(OSError):
             if (
@@ -272,11 +321,15 @@ class Outbox:
                 self._delivered_rows.clear()
 
     def _is_drained(self, spool: Spool) -> bool:
-        """Never during a salvage: after a kill, a log without its spool is taken for a damaged file's."""
+        """Whether every row of the spool is delivered, so that its file may be deleted.
+
+        It may not during a salvage: after a kill, a log without its spool is taken for a damaged file's.
+        """
         unfinished = self._backlog or any(held.spool_row is not None for held in self._in_hand())
         return not (unfinished or self._salvage.is_under_way) and spool.count <= len(self._delivered_rows)
 
     def _recover(self, now: float) -> None:
+        """Opens the spool if it is closed, and clears the fault once the disk has room and takes a write."""
         with self._guarded(now):
             if self._spool is None:
                 self._salvage.resume()
@@ -289,7 +342,10 @@ class Outbox:
 
     @contextmanager
     def _guarded(self, now: float) -> Iterator[None]:
-        """A spool that fails becomes an alarm, and never stops live publishing."""
+        """Catches the spool's errors within the `with` block, so that they never stop live publishing.
+
+        A damaged file is set aside. Any other error becomes the alarm's text, and the spool is retried later.
+        """
         try:
             yield
         except (sqlite3.Error, OSError) as error:
@@ -298,6 +354,7 @@ class Outbox:
                 self._retry_at = now + RETRY_S
 
     def _forget_spool(self) -> None:
+        """Closes the spool, and resets all that refers to its rows, so that the next tick opens it anew."""
         if self._spool:
             self._spool.close()
         self._spool = None
@@ -306,7 +363,10 @@ class Outbox:
         self._precious.clear()
 
     def _set_aside(self, error: Exception) -> bool:
-        """False if the disk will not have it, as when it is read-only."""
+        """Closes the damaged spool, and hands its file to the salvage.
+
+        Returns False if the file cannot be set aside, as on a read-only disk.
+        """
         cursor, from_it = self._cursor, [held for held in self._in_hand() if held.spool_row is not None]
         self._forget_spool()
         try:

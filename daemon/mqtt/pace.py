@@ -10,29 +10,41 @@ _RECOVERY, _RECOVER_EVERY_S = 1.2, 60.0
 
 
 class Pace:
-    """A broker acknowledges what it then drops from a full queue, so only the pace protects a subscriber."""
+    """Limits the rate of sending with two token buckets: one for readings, and one for all messages.
+
+    Readings may go at the live rate plus `replay_per_s`, and all messages at `ceiling_per_s`. A broker
+    acknowledges what it then drops from a full queue, so only the pace protects a subscriber.
+    """
 
     def __init__(self, replay_per_s: float = math.inf) -> None:
         self.ceiling_per_s = math.inf
         self._replay_per_s = replay_per_s
         self._for_readings = self._for_all = 0.0
-        self._then = -math.inf
+        self._ticked_at = -math.inf
         self._changed_at = 0.0
         self._live_per_s = 0.0
         self._live = 0
 
     @property
     def catching_up_per_s(self) -> float:
+        """The messages a second by which a backlog shrinks. At zero or less, it never ends."""
         return min(self._replay_per_s, self.ceiling_per_s - self._live_per_s)
 
     def reading_taken(self) -> None:
-        """The replay is on top of the live rate, or a fast board's backlog would never shrink."""
+        """Counts a new reading, which earns the credit to send one at the next tick.
+
+        The replay is on top of the live rate, or a fast board's backlog would never shrink.
+        """
         self._live += 1
 
     def tick(self, now: float, *, sending: bool) -> None:
-        if now <= self._then:
+        """Refills the buckets for the time that has passed, and raises a lowered ceiling once a minute.
+
+        Credit for readings does not build up while nothing is `sending`.
+        """
+        if now <= self._ticked_at:
             return
-        elapsed, self._then = min(now - self._then, 1.0), now
+        elapsed, self._ticked_at = min(now - self._ticked_at, 1.0), now
         self._live_per_s += (self._live - self._live_per_s * elapsed) / _AVERAGED_OVER_S
         if now - self._changed_at > _RECOVER_EVERY_S:
             self.ceiling_per_s, self._changed_at = self.ceiling_per_s * _RECOVERY, now
@@ -42,6 +54,7 @@ class Pace:
         self._for_readings, self._live = min(credit + self._live, _MOST_CREDIT), 0
 
     def admit(self, *, reading: bool) -> bool:
+        """Returns whether a message may be sent now, and if so takes its credit."""
         if self._for_all < 1 or (reading and self._for_readings < 1):
             return False
         self._for_all -= 1
@@ -49,14 +62,16 @@ class Pace:
         return True
 
     def refund(self) -> None:
-        """The reading that was admitted has not been sent after all."""
+        """Gives back the credit of a reading that was admitted, but not sent after all."""
         self._for_all += 1
         self._for_readings += 1
 
     def slow_down(self, now: float) -> None:
+        """Lowers the ceiling to half of the rate that was allowed, but not below `_SLOWEST_PER_S`."""
         usual = min(self.ceiling_per_s, self._replay_per_s + self._live_per_s)
         self.ceiling_per_s, self._changed_at, self._for_all = max(_SLOWEST_PER_S, usual / 2), now, 0.0
 
 
 def _refilled(tokens: float, per_second: float, elapsed: float) -> float:
+    """Returns a bucket's tokens after `elapsed` seconds, capped at a short burst."""
     return min(tokens + per_second * elapsed, 1 + per_second * _BURST_S)

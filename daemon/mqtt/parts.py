@@ -8,7 +8,10 @@ from daemon.payloads import encode
 
 
 def in_parts(reply: Mapping[str, Any], part_bytes: int | None) -> Iterator[Mapping[str, Any]]:
-    """`running` replies with the text, and then an `ok` that says how many there were."""
+    """Yields a reply whole or, if it has data and is larger than `part_bytes`, in parts that fit.
+
+    The parts are `running` replies with the data's JSON text, and then an `ok` that says how many there were.
+    """
     if part_bytes is None or "data" not in reply or len(encode(reply)) <= part_bytes:
         yield reply
         return
@@ -30,7 +33,7 @@ def in_parts(reply: Mapping[str, Any], part_bytes: int | None) -> Iterator[Mappi
 
 
 def joined(final: Mapping[str, Any], parts: Mapping[int, str]) -> dict[str, Any] | None:
-    """None if a part is missing."""
+    """Returns the whole reply from its final message and its parts' texts, or None if a part is missing."""
     if "parts" not in final:
         return dict(final)
     if len(parts) < final["parts"]:

@@ -27,6 +27,11 @@ _Message = tuple[str, bytes | None]  # with no payload, it is the latest retaine
 
 
 class Publisher:
+    """Queues all that the daemon publishes under `root`, and sends it at each `tick`.
+
+    Retained state and replies wait in memory, and go first. Readings and events go through the outbox.
+    """
+
     def __init__(
         self, root: str, broker: Broker, outbox: Outbox, settings: MqttSettings | None = None
     ) -> None:
@@ -48,6 +53,7 @@ class Publisher:
 
     @property
     def _owed(self) -> Collection[str]:
+        """The topics of the messages that this connection has yet to acknowledge."""
         return self._receipts.topics.values() if self._receipts else ()
 
     @property
@@ -57,6 +63,7 @@ class Publisher:
         return self._receipts is None or not pending
 
     def problem(self, now: float) -> str | None:
+        """Returns the text for the alarm if the broker refuses, limits or ignores something, or else None."""
         if refused := self._broker.refused_topics:
             return f"the broker refuses the subscription to {refused[0]}, so no command can arrive"
         if topic := min(self._withheld, default=None) or self._outbox.oversized:
@@ -75,33 +82,43 @@ class Publisher:
         return None
 
     def reading(self, reading: Reading, now: float) -> None:
+        """Queues a reading in the outbox, for its frequency's topic."""
         self.record(f"gamma/{reading['freq_hz']}", reading, now)
 
     def record(self, topic: str, payload: Mapping[str, Any], now: float) -> None:
-        """For what must outlive an outage."""
+        """Queues a message in the outbox, so that it outlives an outage. `topic` is relative to the root."""
         self._outbox.add(f"{self._root}/{topic}", encode(payload), now)
 
     def event(self, event: Event, now: float, *, urgent: bool) -> None:
-        """Publishes an event in order with the readings. An `urgent` one is spooled at the next tick."""
+        """Queues an event in order with the readings. An `urgent` one is spooled at the next tick."""
         self._outbox.add(self._refusal.topic, encode(event), now, urgent=urgent, precious=True)
 
     def retain(self, topic: str, payload: Mapping[str, Any]) -> None:
+        """Sets the retained message of a topic under the root, which is sent again on a new connection.
+
+        With `mqtt.retain` off, each `health` also has all the other state under the root sent again.
+        """
         self.retain_at(f"{self._root}/{topic}", payload)
         if topic == "health" and not self._settings.retain:  # a late subscriber learns it no other way
             self._stale |= dict.fromkeys(own for own in self._retained if own.startswith(f"{self._root}/"))
 
     def retain_at(self, topic: str, payload: Mapping[str, Any] | None) -> None:
-        """`topic` is whole, and None clears it."""
+        """Sets the retained message of a topic that is given in full. None clears it."""
         self._retained[topic] = b"" if payload is None else encode(payload)
         self._stale[topic] = None
 
     def reply(self, command: str, payload: Mapping[str, Any]) -> None:
+        """Queues a reply to a command, in memory only. If too much is waiting, the oldest replies go."""
         waiting = sum(len(content) for _, content in self._replies)
         while waiting > _UNSENT_BYTES:
             waiting -= len(self._replies.popleft()[1])
         self._replies.append((f"{self._root}/reply/{command}", encode(payload)))
 
     def tick(self, now: float) -> None:
+        """Does one turn's work: takes in acknowledgements, sends state and replies, and ticks the outbox.
+
+        It also follows changes of the connection, and asks for a new one if an acknowledgement is overdue.
+        """
         for mid in self._receipts.arrived() if self._receipts else ():
             self._refusal.acknowledged(self._receipts.topics.get(mid) if self._receipts else None)
             # While readings are held back, the outbox still has the last connection's ids, which recur.
@@ -122,6 +139,10 @@ class Publisher:
         self._outbox.tick(receipts if resumed else None, now)
 
     def _follow_connection(self, now: float) -> None:
+        """Takes note if the connection has changed, and queues again what the broker may lack.
+
+        It also asks whether a message's size or topic caused the drop.
+        """
         session, old = self._broker.session, self._receipts
         if session is None and self._broker.problem:  # it is away, and may forget everything
             self._given_up = False
@@ -139,6 +160,7 @@ class Publisher:
         self._given_up &= session is None
 
     def _requeue(self) -> None:
+        """Puts the unacknowledged state and replies back into their queues."""
         for topic, payload in reversed(self._unacknowledged.values()):
             if payload is None:
                 self._stale[topic] = None
@@ -147,7 +169,10 @@ class Publisher:
         self._unacknowledged.clear()
 
     def _give_up(self, receipts: Receipts, now: float) -> None:
-        """MQTT 3.1.1 lets a message be sent again only on a new connection."""
+        """Asks for a new connection, since an acknowledgement is overdue. Slows down if others did arrive.
+
+        MQTT 3.1.1 lets a message be sent again only on a new connection.
+        """
         log.warning("the broker has not acknowledged a message in %g s", self._settings.ack_timeout_s)
         if receipts.broker_is_alive:
             self._outbox.pace.slow_down(now)
@@ -155,6 +180,10 @@ class Publisher:
         self._broker.reconnect()
 
     def _send_state(self, receipts: Receipts) -> None:
+        """Publishes changed retained topics and then replies, while the window and the pace allow.
+
+        State that is too large for the broker is withheld, and such a reply is replaced by an error.
+        """
         # paho's queue has no cap, so a broker that has gone silent is given no more.
         while (self._stale or self._replies) and len(self._unacknowledged) < WINDOW:
             topic, payload = (next(iter(self._stale)), None) if self._stale else self._replies[0]

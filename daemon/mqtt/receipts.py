@@ -9,6 +9,8 @@ _SLOWEST_BYTES_PER_S = 2000  # so that a large message on a slow link is not ove
 
 
 class Receipts:
+    """Publishes on one connection, and tracks the messages that the broker has yet to acknowledge."""
+
     def __init__(self, session: Session, timeout_s: float) -> None:
         self.session = session
         self.broker_is_alive = False  # it has acknowledged something since the oldest message was sent
@@ -22,9 +24,11 @@ class Receipts:
 
     @property
     def largest(self) -> int:
+        """The size in bytes of the largest unacknowledged message, or 0."""
         return max((size for size, _ in self._owed.values()), default=0)
 
     def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> int:
+        """Sends a message at QoS 1, notes that its acknowledgement is owed, and returns its id."""
         mid = self.session.publish(topic, payload, retain=retain)
         self._owed[mid], self.topics[mid] = (len(payload), self._count), topic
         return mid
@@ -39,7 +43,10 @@ class Receipts:
             self.topics.pop(mid, None)
 
     def overdue(self, now: float) -> bool:
-        """Timed from when a message became the oldest, so that a queue on a slow link does not count."""
+        """Returns whether the oldest message has gone unacknowledged too long. Updates `broker_is_alive`.
+
+        The time runs from when it became the oldest, so that a queue on a slow link does not count.
+        """
         if (oldest := next(iter(self._owed), None)) != self._oldest:
             self._oldest, self._oldest_since = oldest, now
         if oldest is None:

@@ -13,15 +13,16 @@ from daemon.runtime.pacing import Backoff
 
 log = logging.getLogger(__name__)
 
-# The messages are lost by it, so a weak link must not pass for a refusal.
+# Discarding loses the messages, so it takes enough drops that a weak link does not pass for a refusal.
 _DROPS_TO_DISCARD, _DROPS_ONCE_PASSED = 3, 12
 _FIRST_DISCARD_S, _LONGEST_DISCARD_S = 60.0, 3600.0  # and then it is tried again
 
 
 class Refusal:
-    """After a connection has ended with a message of `topic` unacknowledged, such a message is sent alone.
+    """Works out from dropped connections whether the broker refuses `topic`; `stands` is then True.
 
-    A further drop can then be put down to it. `owed` are the topics of the unacknowledged messages.
+    After a connection has ended with a message of `topic` unacknowledged, such a message is sent alone. A
+    further drop can then be put down to it. `owed` are the topics of the unacknowledged messages.
     """
 
     def __init__(self, topic: str) -> None:
@@ -33,9 +34,11 @@ class Refusal:
         self._retry_at, self._backoff = -math.inf, Backoff(_FIRST_DISCARD_S, _LONGEST_DISCARD_S)
 
     def holds_back(self, topic: str, owed: Collection[str]) -> bool:
+        """Returns whether a message of `topic` must wait, so that the suspected topic is in flight alone."""
         return self._suspected and bool(owed) and (topic == self.topic or self.topic in owed)
 
     def discards(self, now: float) -> bool:
+        """Returns whether the refused topic's messages are to be discarded at present."""
         return now < self._retry_at
 
     def dropped(self, owed: Collection[str], now: float) -> bool:
@@ -53,7 +56,10 @@ class Refusal:
         return True
 
     def acknowledged(self, topic: str | None) -> None:
-        """Takes note of any receipt. The topic has passed once the connection has outlived its message."""
+        """Takes note of an acknowledgement of any topic.
+
+        One that follows the watched topic's shows that the connection outlived it, which ends the suspicion.
+        """
         if self._acknowledged_last:
             self.stands, self._suspected, self._has_passed, self._drops = False, False, True, 0
             self._backoff.reset()

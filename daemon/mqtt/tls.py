@@ -7,6 +7,7 @@ from daemon.settings import MqttSettings
 
 
 def tls_context(settings: MqttSettings) -> "ssl.SSLContext":  # in quotes, or OpenSSL would be loaded
+    """Builds a TLS context from the settings' files. Raises InputError if one cannot be loaded."""
     key, path = "ca_file", settings.ca_file
     try:
         context = ssl.create_default_context(cafile=path)

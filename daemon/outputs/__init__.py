@@ -17,6 +17,7 @@ _EXTRAS = {"sparkplug": ("google", "google.protobuf"), "modbus": ("pymodbus",)}
 
 
 def require_extras(settings: Settings) -> None:
+    """Raises InputError if a configured output needs an optional package that is not installed."""
     for extra, modules in _EXTRAS.items():
         if getattr(settings, extra) and not all(map(importlib.util.find_spec, modules)):
             raise InputError(
@@ -35,6 +36,10 @@ def configured_outputs(
     events: Record | None = None,
     baseline: Callable[[], Baseline] = dict,
 ) -> list[Output]:
+    """Builds the outputs that the settings ask for, which starts their threads and servers.
+
+    `retain` sets a retained MQTT message, `wake` wakes the main loop, and `baseline` gives the present one.
+    """
     require_extras(settings)
     outputs: list[Output] = []
     if settings.sparkplug:

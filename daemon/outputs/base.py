@@ -8,34 +8,37 @@ from daemon.sensing.results import Found
 
 
 class Output:
+    """The base of all outputs. The main loop calls its methods, which by default do nothing."""
+
     @property
     def spool_problem(self) -> str | None:
+        """The text for the alarm if the output's own spool has a fault, or None."""
         return None
 
     @property
     def problem(self) -> str | None:
-        """Why it cannot deliver."""
+        """The reason why the output cannot deliver, or None."""
         return None
 
     @property
     def counters(self) -> dict[str, int]:
-        """What it adds to `health.counters`."""
+        """The counts that the output adds to `health.counters`."""
         return {}
 
     def reading(self, reading: Reading, now: float) -> None:
-        """Each reading, in order."""
+        """Takes each reading, in order."""
 
     def result(self, found: Found, now: float) -> None:
-        """Each result of a sweep, in order."""
+        """Takes each result of a sweep's analysis, in order."""
 
     def state(self, topic: str, payload: Mapping[str, Any]) -> None:
-        """Each change of `health`, `calibration` or an `alarm/<name>`."""
+        """Takes each change of `health`, `calibration` or an `alarm/<name>`."""
 
     def plane_changed(self) -> None:
-        """What it has been given so far is of another plane than the calibration that is now active."""
+        """Takes note that all values so far are of another plane than the active calibration's."""
 
     def tick(self, now: float) -> None:
-        """Each turn of the main loop."""
+        """Does the output's periodic work, at each turn of the main loop."""
 
     def close(self, now: float) -> None:
-        """Once, at the end."""
+        """Finishes the output's work and frees what it holds, once, when the daemon stops."""

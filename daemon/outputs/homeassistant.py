@@ -31,6 +31,8 @@ _STATES_AFTER_S = (2.0, 10.0)
 
 
 class Discovery(Output):
+    """Announces the daemon's sensors, alarms and button to Home Assistant, as retained configurations."""
+
     def __init__(
         self, settings: Settings, prefix: str, retain: Callable[[str, Mapping[str, Any] | None], None]
     ) -> None:
@@ -48,11 +50,16 @@ class Discovery(Output):
         self._states_due: list[float] = []
 
     def hear_birth(self, message: MQTTMessage) -> None:
-        """Called on the network thread. A retained birth comes with a new connection, which announces all."""
+        """Notes that Home Assistant has come online, so that a later `tick` announces everything again.
+
+        This runs on the network thread. A retained birth is ignored: it comes with a new connection, which
+        announces everything anyway.
+        """
         if message.payload == b"online" and not message.retain:
             self._birth_heard = True
 
     def state(self, topic: str, payload: Mapping[str, Any]) -> None:
+        """Remembers a topic's state, and announces the entities when the [measure] settings change."""
         self._states[topic] = payload
         if topic != "health" or payload["measure"] == self._measure:
             return
@@ -62,6 +69,7 @@ class Discovery(Output):
         self._announce()
 
     def tick(self, now: float) -> None:
+        """Announces again after Home Assistant's birth. With `mqtt.retain` off, then resends the states."""
         if self._birth_heard and self._measure and self._answers.admit(now):
             self._birth_heard = False
             self._announce()
@@ -73,6 +81,7 @@ class Discovery(Output):
                 self._retain(f"{self._root}/{topic}", payload)
 
     def _announce(self) -> None:
+        """Publishes each entity's configuration, and clears those of entities that no longer exist."""
         entities = self._configurations(self._chosen)
         for gone in self._announced - set(entities):
             self._retain(gone, None)
@@ -81,6 +90,7 @@ class Discovery(Output):
         self._announced, self._just_announced = set(entities), True
 
     def _configurations(self, chosen: CarrySettings) -> dict[str, dict[str, Any]]:
+        """Returns the discovery payload of each chosen entity, by its configuration topic."""
         status = {"topic": f"{self._root}/status", "value_template": "{{ value_json.state }}"}
         common = {
             "device": {"identifiers": [self._node], "name": f"sixport {self._settings.id}"},
@@ -105,6 +115,7 @@ class Discovery(Output):
         }
 
     def _entities(self, chosen: CarrySettings) -> Iterator[_Entity]:
+        """Yields (component, object id, its own part of the configuration) for each chosen entity."""
         frequencies = self._measure["frequencies_hz"]
         sweep_s = max(self._measure["interval_s"], SLOW_READING_S * len(frequencies))
 

@@ -1,4 +1,4 @@
-"""The latest readings, results and state, for outputs that are asked rather than told.
+"""The latest readings, results and state, for outputs that answer requests, and to tell what is stale.
 
 What is asked for long after it was measured must not pass for fresh, so STALE is decided at the time of
 asking. The servers' threads take no lock: each entry is replaced whole, and never changed.
@@ -22,26 +22,29 @@ from daemon.storage.state import Baseline
 
 _STALLED_AFTER_S = 3.0
 SLOW_READING_S = 0.1  # assumed where no sweep has been timed
-_SWEEP = 0  # no frequency
+_SWEEP = 0  # the key of the sweeps' own period, which no frequency can have
 
 Key = int | str  # a reading's frequency, or a result's name
 
 
 class Entry(NamedTuple):
-    """`payload` is empty if there has been none."""
+    """The latest reading or result, with its age and its present flags. `payload` is empty if none came."""
 
     payload: Mapping[str, Any]
     age_s: float
     quality: int
 
     def value(self, field: str) -> float:
-        """NaN where there is none, or none that still holds."""
+        """Returns a field of the payload as a number, or NaN if it is missing or the entry is stale."""
         value = None if self.quality & Quality.STALE else self.payload.get(field)
         return math.nan if value is None else float(value)
 
 
 class Latest(Output):
-    """`baseline` gives that of the present plane. It is asked only in the main loop."""
+    """Holds the latest reading at each frequency, result of each analysis, and state of each topic.
+
+    `baseline` gives the baseline of the present plane. It is called only in the main loop.
+    """
 
     def __init__(self, clock: Clock, baseline: Callable[[], Baseline] = dict) -> None:
         self.baseline: Baseline = {}
@@ -60,11 +63,12 @@ class Latest(Output):
 
     @property
     def stalled(self) -> bool:
+        """Whether the main loop has not ticked for a few seconds."""
         return self._clock.monotonic() - self.ticked_s > _STALLED_AFTER_S
 
     @property
     def status(self) -> DeviceStatus:
-        """A loop that has stalled cannot say so itself."""
+        """The device's status from `health` or, if the main loop has stalled, that of stale values."""
         if self.stalled:
             return Condition.STALE.status
         status: DeviceStatus = self.states.get("health", {}).get("status", Condition.STARTING.status)
@@ -72,10 +76,15 @@ class Latest(Output):
 
     @property
     def period_s(self) -> float:
-        """From one sweep to the next."""
+        """The time from one sweep to the next: the interval, or longer if the sweeps take longer."""
         return max(self._interval_s, self._periods.get(_SWEEP, SLOW_READING_S * len(self.frequencies)))
 
     def get(self, key: Key) -> Entry:
+        """Returns the latest entry of a frequency or a result's name, flagged STALE if it no longer holds.
+
+        That is when it is overdue, when measuring has stopped or stalled, or when it is from before such a
+        stop or a change of plane. A key with no entry gets STALE and NO_RESULT.
+        """
         if (entry := self._entries.get(key)) is None:
             return Entry({}, math.nan, (Quality.STALE | Quality.NO_RESULT).value)
         payload, at = entry
@@ -87,22 +96,26 @@ class Latest(Output):
 
     def reading(self, reading: Reading, now: float) -> None:
         if (reading["freq_hz"],) == self.frequencies[:1]:
-            self._time(_SWEEP, reading["freq_hz"], now)
+            self._learn_period(_SWEEP, reading["freq_hz"], now)
         self._entries[reading["freq_hz"]], self._newest_s = (reading, now), now
 
     def result(self, found: Found, now: float) -> None:
-        self._time(found.name, found.name, found.swept_s)
+        self._learn_period(found.name, found.name, found.swept_s)
         self.found[found.name] = found
         self._entries[found.name] = (found.payload, found.swept_s)
         self._newest_s = max(self._newest_s, found.swept_s)
 
-    def _time(self, series: Key, key: Key, now: float) -> None:
-        """Learns the usual time between values, which an outage is not."""
+    def _learn_period(self, series: Key, key: Key, now: float) -> None:
+        """Updates the usual period of `series` from the time since the last value of `key`.
+
+        It is the median of the last few gaps, so that an outage does not count.
+        """
         if (before := self._entries.get(key)) and before[1] > self._valid_after:
             self._gaps[series].append(now - before[1])
             self._periods[series] = median_low(self._gaps[series])
 
     def state(self, topic: str, payload: Mapping[str, Any]) -> None:
+        """Stores a topic's state. If `health` has new frequencies, forgets the readings at the others."""
         self.states = self.states | {topic: payload}
         if topic != "health":
             return
@@ -117,9 +130,14 @@ class Latest(Output):
             }
 
     def plane_changed(self) -> None:
+        """Makes every value so far stale."""
         self._valid_after = self._newest_s
 
     def tick(self, now: float) -> None:
+        """Notes that the main loop is alive, and fetches the baseline.
+
+        While the daemon is not measuring, it also makes every value so far stale.
+        """
         if not self._measuring:
             # Not `now`: a sweep may have ended already whose readings the loop has yet to take.
             self._valid_after = self._newest_s

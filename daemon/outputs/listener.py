@@ -1,4 +1,4 @@
-"""A TCP server on threads that polling never waits for, on a port that may not be there to have yet."""
+"""TCP servers on threads that polling never waits for, and which keep trying a port that is not free yet."""
 
 import errno
 import ipaddress
@@ -25,6 +25,7 @@ Address = tuple[Any, ...]  # of a socket: two fields for IPv4, four for IPv6
 
 
 def is_address(host: str) -> bool:
+    """Returns whether `host` is a literal IPv4 or IPv6 address, and not a name."""
     try:
         ipaddress.ip_address(host)
     except ValueError:
@@ -37,6 +38,8 @@ def _family(host: str) -> socket.AddressFamily:
 
 
 class TcpServer(ThreadingTCPServer, ABC):
+    """A server with a thread for each connection. A subclass decides which connections are admitted."""
+
     allow_reuse_address = True
     daemon_threads = True
     block_on_close = False
@@ -49,17 +52,19 @@ class TcpServer(ThreadingTCPServer, ABC):
 
     @abstractmethod
     def admit_from(self, connection: socket.socket, host: str) -> bool:
-        """Whether there is room for it."""
+        """Takes a place for a new connection from `host`. Returns False if there is no room."""
 
     @abstractmethod
     def release(self, connection: socket.socket) -> None:
-        """For each that was admitted, once it has ended."""
+        """Frees the place of an admitted connection, once it has ended."""
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
+        """Pauses briefly, to spare the poller, and returns whether the connection is admitted."""
         time.sleep(_BETWEEN_ACCEPTS_S)
         return self.admit_from(request, client_address[0])
 
     def finish_request(self, request: Any, client_address: Any) -> None:
+        """Serves one connection, ignoring the client's errors, and then frees its place."""
         try:
             super().finish_request(request, client_address)
         except (OSError, ValueError):
@@ -69,7 +74,10 @@ class TcpServer(ThreadingTCPServer, ABC):
 
 
 class Listener(TcpServer):
-    """For a program's own server: it binds at once, or raises. `name` is that of the table of settings."""
+    """A server that binds at once or raises OSError, for a program's own use.
+
+    `name` is that of its table of settings, for the error's text.
+    """
 
     def __init__(self, name: str, host: str, port: int, handler: type[BaseRequestHandler]) -> None:
         try:
@@ -88,14 +96,17 @@ class Listener(TcpServer):
 
     @abstractmethod
     def admit(self, connection: socket.socket) -> bool:
-        """Whether there is room for it."""
+        """Takes a place for a new connection. Returns False if there is no room."""
 
     def admit_from(self, connection: socket.socket, host: str) -> bool:
         return self.admit(connection)
 
 
 class Served(Output):
-    """An output on a port, which it tries to bind until it can. `name` is that of its table of settings."""
+    """An output that runs a server on a thread, and keeps trying to bind its port until it can.
+
+    `name` is that of its table of settings, and `bind` makes the server for an address.
+    """
 
     def __init__(self, name: str, host: str, port: int, bind: Callable[[Address], TcpServer]) -> None:
         self._name, self._host, self._port, self._bind = name, host, port, bind
@@ -105,7 +116,7 @@ class Served(Output):
         self._tried, self._closing = threading.Event(), threading.Event()
         self._thread = threading.Thread(target=self._serve, name=name, daemon=True)
         self._thread.start()
-        # Or a start would raise the alarm for a moment, where nothing is wrong.
+        # Wait for the first attempt, or every start would raise the alarm for a moment.
         self._tried.wait(None if is_address(host) else _FIRST_LOOKUP_S)
 
     @property
@@ -113,7 +124,11 @@ class Served(Output):
         obstacle = self._obstacle
         return obstacle and f"{self._name}: cannot listen on {self._host}:{self._port}: {obstacle}"
 
-    def _attempt(self) -> TcpServer | None:
+    def _try_to_bind(self) -> TcpServer | None:
+        """Looks up the host and binds the port.
+
+        Returns the server, or None with the reason in `_obstacle`.
+        """
         listener = None
         try:
             found = socket.getaddrinfo(self._host, self._port, _family(self._host), socket.SOCK_STREAM)
@@ -128,7 +143,8 @@ class Served(Output):
         return listener
 
     def _serve(self) -> None:
-        while not (listener := self._attempt()):
+        """Tries to bind until that works, and then accepts connections until `close`."""
+        while not (listener := self._try_to_bind()):
             if self._closing.wait(_RETRY_S):
                 return
         with listener:

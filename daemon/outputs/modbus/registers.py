@@ -32,6 +32,8 @@ Values = Mapping[str, float]
 
 
 class Register(NamedTuple):
+    """One value in the map, at `offset` registers from the start of its block."""
+
     offset: int
     name: str
     unit: str = ""
@@ -39,6 +41,7 @@ class Register(NamedTuple):
     field: str = ""  # of the payload, where that is not its name
 
     def packed(self, value: float, word_order: str = "high_first") -> bytes:
+        """Encodes a value as one 16-bit register, or as a float32 in two. A float too large becomes NaN."""
         if self.whole:
             return struct.pack(">H", int(value) & 0xFFFF)
         words = struct.pack(">f", value if abs(value) < _LARGEST_FLOAT else math.nan)
@@ -46,7 +49,7 @@ class Register(NamedTuple):
 
 
 class Block(NamedTuple):
-    """All its values come from one call, and so from one reading."""
+    """A run of `size` registers whose values all come from one call, and so from one reading."""
 
     address: int
     size: int
@@ -93,6 +96,7 @@ _REFLECTIONS = tuple(
 
 
 def _alarm(latest: Latest, name: str) -> int:
+    """Returns an alarm's register value: 0 if it is clear, 1 if it is active, and 2 if that is unknown."""
     alarm = latest.states.get(f"alarm/{name}")
     if alarm is None or latest.stalled:
         return _ALARM_UNKNOWN
@@ -100,7 +104,10 @@ def _alarm(latest: Latest, name: str) -> int:
 
 
 def _own_alarms(settings: Settings, figures: Mapping[str, tuple[str, Figure]], latest: Latest) -> Values:
-    """An alarm that has nothing good to judge is not clear, but unknown."""
+    """Returns the register value of each of the user's alarms, by name.
+
+    An alarm that has nothing good to judge is not clear, but unknown.
+    """
     states = {}
     for name, alarm in settings.alarms.items():
         source = figures.get(alarm.quantity)
@@ -111,6 +118,7 @@ def _own_alarms(settings: Settings, figures: Mapping[str, tuple[str, Figure]], l
 
 
 def _status(settings: Settings, latest: Latest) -> Values:
+    """Returns the values of the status block, by register name."""
     health: Mapping[str, Any] = {} if latest.stalled else latest.states.get("health", {})
     board_up = bool(health) and health["board"]["link"] == "up"
     temp_c = health["board"]["temp_c"] if board_up else None
@@ -130,6 +138,7 @@ def _status(settings: Settings, latest: Latest) -> Values:
 
 
 def _measured(key: Key, registers: tuple[Register, ...], latest: Latest) -> Values:
+    """Returns the values of a reading's or a result's block, by register name. Stale numbers are NaN."""
     entry = latest.get(key)
     values = {register.name: entry.value(register.field or register.name) for register in registers}
     later = entry.quality >> 16
@@ -144,14 +153,17 @@ def _measured(key: Key, registers: tuple[Register, ...], latest: Latest) -> Valu
 
 
 def _later_flags(frequencies: tuple[int, ...], latest: Latest) -> Values:
+    """Returns, by frequency, the quality flags above the 16 bits that fit into `quality`."""
     return {str(freq_hz): latest.get(freq_hz).quality >> 16 for freq_hz in frequencies}
 
 
 def _foreign(frequencies: tuple[int, ...], latest: Latest) -> Values:
+    """Returns the foreign wave's level in dB by frequency, with NaN where there is none."""
     return {str(freq_hz): latest.get(freq_hz).value("foreign_db") for freq_hz in frequencies}
 
 
 def _reflections(entry: Entry) -> dict[str, float]:
+    """Returns the fields of a cable's listed reflections by register name, or none if they are stale."""
     listed = [] if entry.quality & Quality.STALE else entry.payload.get("reflections") or []
     return {
         f"reflection{number}.{name}": value
@@ -161,6 +173,7 @@ def _reflections(entry: Entry) -> dict[str, float]:
 
 
 def _result_block(address: int, size: int, name: str, figures: tuple[Figure, ...]) -> Block:
+    """Lays out a result's block: its quality, number and age, and then each figure with its u95."""
     pairs = (
         Register(4 + 4 * number + 2 * place, figure.field + suffix, figure.unit, field=field)
         for number, figure in enumerate(figures)
@@ -176,6 +189,7 @@ def _result_block(address: int, size: int, name: str, figures: tuple[Figure, ...
 
 
 def _blocks(settings: Settings) -> Iterator[Block]:
+    """Yields the blocks that these settings call for, by rising address."""
     yield Block(0, _READINGS_AT, "status", _STATUS, partial(_status, settings))
     for k, freq_hz in enumerate(settings.measure.frequencies_hz):
         values = partial(_measured, freq_hz, _READING)
@@ -205,7 +219,10 @@ class RegisterMap:
         self._addresses = [block.address for block in self.blocks]
 
     def read(self, latest: Latest, address: int, count: int) -> list[int] | None:
-        """None if any of them is outside the map, where a zero would read as a good quality."""
+        """Returns the present values of `count` registers from `address`.
+
+        Returns None if any of them is outside the map, where a zero would read as a good quality.
+        """
         data, first = bytearray(), bisect_right(self._addresses, address) - 1
         start = self._addresses[first]
         for block in self.blocks[first : bisect_right(self._addresses, address + count - 1)]:

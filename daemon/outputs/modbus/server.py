@@ -34,6 +34,7 @@ class _Handler(StreamRequestHandler):
     disable_nagle_algorithm = True
 
     def handle(self) -> None:
+        """Answers one connection's requests until it ends, or sends what is not Modbus."""
         self.connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         for option, value in _KEEPALIVE.items():
             if hasattr(socket, option):
@@ -64,6 +65,10 @@ class _Server(TcpServer):
         self._seats.release(connection)
 
     def answer(self, connection: socket.socket, frame: bytes) -> ModbusPDU:
+        """Returns the response to a request's PDU: the registers that were read, or a Modbus exception.
+
+        It first waits its turn, which limits the rate over all clients.
+        """
         self._seats.use(connection, time.monotonic())
         with self._turn:
             time.sleep(_BETWEEN_REQUESTS_S)
@@ -89,5 +94,6 @@ class ModbusServer(Served):
         return {"modbus_refused": self._seats.refused.count, "modbus_evicted": self._seats.evicted.count}
 
     def tick(self, now: float) -> None:
+        """Logs the connections that were refused, or closed to make room."""
         self._seats.refused.report(now)
         self._seats.evicted.report(now)

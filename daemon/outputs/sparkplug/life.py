@@ -9,7 +9,10 @@ from daemon.mqtt.broker import Session
 
 
 class Sent(NamedTuple):
-    """`vital` is a birth with nothing in it for the backlog's sake: without it there is no node."""
+    """The size and Sparkplug type of a message that was sent.
+
+    `vital` marks a birth with nothing in it for the backlog's sake: without it there is no node.
+    """
 
     size: int
     kind: str
@@ -17,6 +20,12 @@ class Sent(NamedTuple):
 
 
 class Life:
+    """Sends a node's messages on one connection, and finds out which of them the broker has received.
+
+    It is the outbox's `Channel`. `send_spooled` turns the outbox's JSON into Sparkplug, and `on_delivery` is
+    called for each message that is confirmed.
+    """
+
     def __init__(
         self,
         session: Session,
@@ -34,20 +43,27 @@ class Life:
 
     @property
     def largest_owed(self) -> Sent | None:
+        """The largest message that the broker has yet to confirm, or None."""
         earlier = (one for _, sent in self._round_trips.values() for one in sent)
         return max((*earlier, *self._sent), default=None)
 
     def send(self, topic: str, payload: bytes, sent: Sent) -> None:
+        """Publishes a Sparkplug message at QoS 0, and notes it as unconfirmed."""
         self.session.publish(topic, payload, qos=0)
         self._sent.append(sent)
 
     def publish(self, topic: str, payload: bytes) -> int:
+        """Passes a message of the outbox to `send_spooled`. Returns the number that `confirmed` will give."""
         self._send_spooled(topic, json.loads(payload))
         self._spooled.append(next(self._numbers))
         return self._spooled[-1]
 
     def confirmed(self) -> list[int]:
-        """NBIRTH and NDATA must go at QoS 0, so a round trip behind them stands in for the receipt."""
+        """Returns the numbers of the outbox's messages that are newly confirmed, and calls `on_delivery`.
+
+        NBIRTH and NDATA must go at QoS 0, so a round trip behind them stands in for the acknowledgement. This
+        also begins the round trip for what was sent since the last call.
+        """
         numbers: list[int] = []
         for _ in range(len(self.session.acknowledged)):
             spooled, sent = self._round_trips.pop(self.session.acknowledged.popleft(), ([], []))

@@ -28,6 +28,7 @@ _LABELS = {"quality": DataType.INT64, "seq": DataType.INT64, "run": DataType.STR
 
 
 def bd_seq(connection: int) -> Metric:
+    """Returns the metric `bdSeq` for a connection's number, by which a host pairs a death with its birth."""
     return Metric("bdSeq", DataType.INT64, connection % 256)
 
 
@@ -43,9 +44,12 @@ def of_reading(
     historical: bool = False,
     foreign: bool = False,
 ) -> list[Metric]:
-    """An empty `reading` gives nulls."""
+    """Returns the metrics of a reading, under Gamma/<frequency>. An empty `reading` gives nulls.
+
+    Those for a `birth` have their units, and `foreign` adds the foreign wave's level.
+    """
     units = _UNITS | {"foreign_db": "dB"} if foreign else _UNITS
-    return _of(f"Gamma/{freq_hz}", reading, units, _LABELS, birth, historical)
+    return _metrics_of(f"Gamma/{freq_hz}", reading, units, _LABELS, birth, historical)
 
 
 def of_result(
@@ -56,11 +60,14 @@ def of_result(
     birth: bool = False,
     historical: bool = False,
 ) -> list[Metric]:
+    """Returns the metrics of a result, under Result/<name>: each figure, its u95, and the labels."""
     units = {field: figure.unit or "1" for figure in figures for field in (figure.field, figure.u95)}
-    return _of(f"Result/{name}", result, units, _LABELS | {"cause": DataType.STRING}, birth, historical)
+    return _metrics_of(
+        f"Result/{name}", result, units, _LABELS | {"cause": DataType.STRING}, birth, historical
+    )
 
 
-def _of(
+def _metrics_of(
     folder: str,
     values: Mapping[str, Any],
     units: Mapping[str, str],
@@ -68,6 +75,10 @@ def _of(
     birth: bool,
     historical: bool,
 ) -> list[Metric]:
+    """Returns a metric in `folder` for each number in `units` and each field in `labels`.
+
+    Stale values become nulls, dated 1 ms after their measurement.
+    """
     time_ms = round(datetime.fromisoformat(values["time"]).timestamp() * 1000) if values else None
     good, stale = values.get("quality") == 0, is_stale(values)
     if time_ms and stale:
@@ -85,6 +96,7 @@ def _of(
 
 
 def of_health(health: Mapping[str, Any]) -> list[Metric]:
+    """Returns the metrics under Health/ for a payload of `health`."""
     job = health["last_job"]
     return [
         Metric("Health/Mode", DataType.STRING, health["mode"]),

@@ -1,4 +1,9 @@
-"""The edge node's life: birth, data, rebirth and death, on a connection of its own."""
+"""The edge node's life: birth, data, rebirth and death, on a connection of its own.
+
+Readings and results wait as JSON in an outbox of their own, and become NDATA only as they are sent. A host
+takes only metrics that it has seen in a birth, so a backlog from other settings first causes a birth that
+names its metrics too. Data older than what the host has been told goes as historical.
+"""
 
 import json
 import logging
@@ -35,6 +40,8 @@ _CHECK_AGES_EVERY_S = 0.5  # not at every turn, since there may be a thousand fr
 
 
 class EdgeNode(Output):
+    """Publishes readings, results and health as Sparkplug B, and obeys Rebirth and Recalibrate."""
+
     def __init__(
         self, settings: Settings, own: SparkplugSettings, clock: Clock, gate: Gate, wake: Callable[[], None]
     ) -> None:
@@ -97,6 +104,7 @@ class EdgeNode(Output):
         return f"spBv1.0/{self._group}/{kind}/{self._node}"
 
     def _receive(self, message: MQTTMessage) -> None:
+        """Queues a message for the main loop, with the connection that it came on. Drops a large one."""
         if len(message.payload) <= MAX_BYTES:
             self._inbox.append((self._broker.session, message))
 
@@ -119,6 +127,10 @@ class EdgeNode(Output):
         self._withdraw_stale((), [found.name])  # its analysis may have outlasted the board, or the plane
 
     def state(self, topic: str, payload: Mapping[str, Any]) -> None:
+        """Takes `health`, and sends its changed metrics.
+
+        A change of the carried frequencies needs a birth.
+        """
         if topic != "health":
             return
         self._ages.state(topic, payload)
@@ -138,12 +150,13 @@ class EdgeNode(Output):
         self._ages.plane_changed()
 
     def tick(self, now: float) -> None:
+        """Handles commands and the connection's changes, sends a birth if one is due, and then the data."""
         for _ in range(len(self._inbox)):
             self._handle(*self._inbox.popleft())
         self._ages.tick(now)
         session = self._broker.session
         if self._life and self._life.session is not session:
-            self._settle()
+            self._acknowledge_confirmed()
             if self._oversize.dropped_at(self._life.largest_owed, now):
                 self._broker.not_a_clash()
             self._life = None
@@ -157,25 +170,27 @@ class EdgeNode(Output):
         if self._life and self._birth_due:
             self._former_frequencies, self._former_figures = set(), {}
             self._birth(self._life.session)
-        self._settle()
+        self._acknowledge_confirmed()
         # Data waits for the first birth's receipt, so that a drop can be put down to one or the other.
         ready = self._life and self._life.is_born and now >= self._life.session.resume_at
         self._outbox.tick(self._life if ready else None, now)
         if now >= self._check_ages_at:
             self._check_ages_at = now + _CHECK_AGES_EVERY_S
             self._withdraw_stale(self._latest, self._results)
-        self._settle()
+        self._acknowledge_confirmed()
 
     def close(self, now: float) -> None:
+        """Sends what it still can, spools the rest, publishes the node's death and disconnects."""
         self.tick(now)
         self._outbox.close(now)
         self._die()
         self._broker.stop()
 
     def _withdraw_stale(self, frequencies: Iterable[int], results: Iterable[str]) -> None:
-        """A host shows a metric's last value for as long as the node lives, so it is told when that is old.
+        """Sends nulls for the given frequencies and results whose last values have become stale.
 
-        This cannot wait behind a backlog. What is still spooled of those metrics then goes as history.
+        A host would otherwise show a last value for as long as the node lives. This cannot wait behind a
+        backlog, so what is still spooled of those metrics then goes as history.
         """
         self._ages.tick(self._clock.monotonic())  # the present, or a slow turn would pass for a stall
         nulls: list[Metric] = []
@@ -191,17 +206,19 @@ class EdgeNode(Output):
             self._send("NDATA", nulls)
 
     def _newly_stale(self, key: Key, last: Mapping[str, Any]) -> Mapping[str, Any] | None:
-        """`last` with the flag STALE, if that is due and it does not have it yet."""
+        """Returns a copy of `last` with the flag STALE if it has just become stale, or else None."""
         if not last or metrics.is_stale(last):
             return None
         quality = self._ages.get(key).quality
         return {**last, "quality": quality} if quality & Quality.STALE else None
 
-    def _settle(self) -> None:
+    def _acknowledge_confirmed(self) -> None:
+        """Tells the outbox which of its messages the broker has confirmed."""
         for number in self._life.confirmed() if self._life else ():
             self._outbox.acknowledge(number)
 
     def _handle(self, session: Session | None, message: MQTTMessage) -> None:
+        """Acts on one received message: the primary host's STATE, or an NCMD that is not retained."""
         if message.topic != self._topic("NCMD"):
             with suppress(ValueError, KeyError, TypeError, RecursionError):
                 state = json.loads(message.payload)
@@ -216,6 +233,7 @@ class EdgeNode(Output):
                 )
 
     def _follow_host(self, session: Session | None, online: bool, time_ms: int) -> None:
+        """Notes whether the primary host is online. If it is not, a living node dies and reconnects."""
         if time_ms < self._host_time_ms:
             return  # the late will of an earlier connection of the host
         self._host_time_ms, self._host_seen_on = time_ms, session if online else None
@@ -224,6 +242,7 @@ class EdgeNode(Output):
             self._broker.reconnect()
 
     def _birth(self, session: Session) -> None:
+        """Sends NBIRTH with every metric's latest value, and restarts the sequence numbers."""
         self._birth_due, self._seq = False, 0
         carried = (*self._latest, *sorted(self._former_frequencies))
         values = [
@@ -236,12 +255,16 @@ class EdgeNode(Output):
         self._send("NBIRTH", [metrics.bd_seq(session.number), *metrics.CONTROLS, *self._health, *values])
 
     def _die(self) -> None:
-        """A DISCONNECT discards the will, so the node sends it itself."""
+        """Publishes NDEATH, and ends the node's life on this connection.
+
+        A DISCONNECT discards the will, so the node sends its death itself.
+        """
         if session := self._broker.session:
             session.publish(self._topic("NDEATH"), encode([metrics.bd_seq(session.number)]))
         self._life, self._ended = None, session
 
     def _send_spooled(self, topic: str, content: Mapping[str, Any]) -> None:
+        """Sends a reading or result of the outbox as NDATA, or counts it as left out."""
         if topic == _READING:
             sent = self._send_reading(content)
         else:
@@ -253,6 +276,10 @@ class EdgeNode(Output):
             self._outbox.pace.refund()  # or a long backlog of these would hold up the rest
 
     def _send_result(self, name: str, result: Mapping[str, Any]) -> bool:
+        """Sends a result, after a new birth if the last one lacks its metrics.
+
+        Returns whether it was sent.
+        """
         if not self._chosen.carries_results:
             return False
         if self._life and name not in self._figures and name not in self._former_figures:
@@ -267,6 +294,7 @@ class EdgeNode(Output):
         return self._send("NDATA", metrics.of_result(name, figures, result, historical=historical))
 
     def _send_reading(self, reading: Mapping[str, Any]) -> bool:
+        """Sends a reading, after a new birth if the last lacks its frequency. Returns whether it was sent."""
         if not self._chosen.carries_reading(freq_hz := reading["freq_hz"]):
             return False
         if self._life and freq_hz not in self._latest and freq_hz not in self._former_frequencies:
@@ -284,11 +312,18 @@ class EdgeNode(Output):
         )
 
     def _is_history(self, key: Key, spooled: Mapping[str, Any], born_with: int) -> bool:
-        """Whether the host has had later word of it already, in the birth or by a withdrawal."""
+        """Whether a spooled value goes as historical: it is of an earlier run, or the host has later word.
+
+        Such word came in the birth, which had the `seq` `born_with`, or by a withdrawal.
+        """
         told = max(born_with, self._withdrawn.get(key, -1))
         return bool(spooled["run"] != self._newest[0] or spooled["seq"] <= told)
 
     def _send(self, kind: str, content: Iterable[Metric]) -> bool:
+        """Publishes metrics as a message of type `kind`, with the next sequence number.
+
+        Returns False, and sends nothing, if the node is not alive or the NDATA is too large for the broker.
+        """
         if not self._life:
             return False
         payload = encode(content, time_ms=round(self._clock.wall() * 1000), seq=self._seq)

@@ -15,6 +15,8 @@ _ALARM_FOR_S = 60.0
 
 
 class Oversize:
+    """Learns from dropped connections which of the node's messages are too large, and holds them back."""
+
     def __init__(self) -> None:
         self._limit = SizeLimit()
         self._birth: Sent | None = None
@@ -24,6 +26,7 @@ class Oversize:
 
     @property
     def problem(self) -> str | None:
+        """The text for the alarm while a message is too large for the broker, or None."""
         if self._birth:
             return (
                 f"NBIRTH, of {self._birth.size} bytes, is too large for the broker, which drops the "
@@ -39,13 +42,18 @@ class Oversize:
         return None
 
     def tick(self, now: float) -> None:
+        """Ends the alarm about discarded data, and lifts the limit for a new try, when their time is up."""
         self._now = now
         self._limit.tick(now)
         if now >= self._alarm_until:
             self._other = None
 
     def dropped_at(self, sent: Sent | None, now: float) -> bool:
-        """`sent` is the largest that was unconfirmed. Returns whether its size may be the cause."""
+        """Takes note of a dropped connection. Returns whether a message's size may be the cause.
+
+        `sent` is the largest message that was unconfirmed. Repeated drops raise the alarm, and delay the next
+        try of a vital birth.
+        """
         if not self._limit.dropped_at(sent.size if sent else 0, now) or sent is None:
             return sent is not None and sent.kind == "NBIRTH" and sent.size >= LARGE
         if sent.vital:
@@ -58,23 +66,27 @@ class Oversize:
         return True
 
     def delivered(self, sent: Sent) -> None:
+        """Takes note of a confirmed message, which lifts any limit that it disproves."""
         self._limit.delivered(sent.size)
         if sent.vital:
             self._birth = None
             self._backoff.reset()
 
     def birth_changed(self) -> None:
+        """Allows the next birth at once, since with other metrics it may fit."""
         self._retry_at = -math.inf
 
     def may_try(self, now: float) -> bool:
+        """Returns whether the wait after a birth that was too large is over."""
         return now >= self._retry_at
 
     def admits(self, sent: Sent) -> bool:
+        """Returns whether a message is small enough to be sent. If it is not, keeps the alarm up."""
         if sent.size < self._limit.for_spooled:
             return True
         self._other, self._alarm_until = self._other or sent, self._now + _ALARM_FOR_S
         return False
 
     def admits_wider_birth(self) -> bool:
-        """Not while such a birth is known to be too large."""
+        """Returns whether a birth may add a backlog's metrics: not while that is known to be too large."""
         return not (self._other and self._other.kind == "NBIRTH") or self.admits(self._other)

@@ -45,6 +45,11 @@ _VALUE_FIELDS = {
 
 
 class Metric(NamedTuple):
+    """One Sparkplug metric.
+
+    `good` and `stale` give its property `Quality`, which it lacks if `good` is None.
+    """
+
     name: str
     type: DataType
     value: object
@@ -56,6 +61,7 @@ class Metric(NamedTuple):
 
 
 def _payload_class() -> Any:
+    """Builds the protobuf class of a Sparkplug payload from the table `_MESSAGES`."""
     file = descriptor_pb2.FileDescriptorProto(name="sparkplug.proto", syntax="proto2")
     for name, fields in _MESSAGES.items():
         message = file.message_type.add(name=name)
@@ -102,7 +108,7 @@ def encode(metrics: Iterable[Metric], *, time_ms: int | None = None, seq: int | 
 
 
 def switched_on(data: bytes) -> set[str]:
-    """The names of the metrics that a command sets to true; none if it is not a Sparkplug payload."""
+    """Returns the names of the metrics that a command sets to true; none if it is no Sparkplug payload."""
     try:
         return {metric.name for metric in _Payload.FromString(data).metrics if metric.boolean_value}
     except DecodeError:

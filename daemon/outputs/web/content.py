@@ -23,6 +23,8 @@ _OF_A_FIGURE = ("field", "u95", "label", "unit", "distance", "needs")
 
 
 class Content:
+    """Makes the body of each answer to the page, from the latest values and the record."""
+
     def __init__(self, probe: str, settings: Settings | None, latest: Latest, history: History) -> None:
         self._latest, self._history = latest, history
         self._figures = settings.named_figures if settings else {}
@@ -56,13 +58,19 @@ class Content:
         }
 
     def add_reading(self, reading: Reading) -> None:
+        """Adds a reading to the trail of the latest few hundred."""
         self._trail.append(reading)
 
     def _present(self, key: Key) -> Mapping[str, Any] | None:
+        """Returns the latest payload of a frequency or a result, with its flags as of now, or None."""
         entry = self._latest.get(key)
         return {**entry.payload, "quality": entry.quality} if entry.payload else None
 
     def state(self, *, trail: bool) -> bytes:
+        """Returns state.json: the latest readings, results, alarms and health, and what describes them.
+
+        With `trail`, it also has the recent readings.
+        """
         latest, names = self._latest, dict.fromkeys(result for result, _ in self._figures.values())
         return encode(
             {
@@ -83,7 +91,7 @@ class Content:
         )
 
     def _status_cause(self) -> str | None:
-        """Not every condition has an alarm to explain it."""
+        """Returns the cause of the present status in words, or None. Not every condition has an alarm."""
         latest = self._latest
         if latest.stalled:
             return "the daemon has stalled"
@@ -92,19 +100,27 @@ class Content:
         return next((one.raised_by for one in conditions if one.status == latest.status), None)
 
     def series(self, name: str, span: str) -> Iterator[bytes]:
-        """`lead/0` is the first of the values that the page leads with."""
+        """Yields history.json in parts: the trend of a figure, a frequency or a lead over a named span.
+
+        The name `lead/0` is the first of the values that the page leads with.
+        """
         lead = {f"lead/{place}": lead for place, lead in enumerate(self._leads)}.get(name)
         name, pick = (lead.quantity, of_lead(lead)) if lead else (name, None)
         return self._history.series_in_parts(name, span, self._latest.period_s, pick)
 
     def events(self) -> bytes:
+        """Returns events.json: the newest events, newest first."""
         return self._history.events()
 
     def history_csv(self, span: str) -> Iterator[bytes]:
+        """Yields the trend of the temperature, all figures and all frequencies over a named span, as CSV."""
         return self._history.csv(span, ["temp_c", *self._figures], sorted(self._latest.frequencies))
 
     def touchstone(self) -> bytes:
-        """A flagged or stale point is only a comment, since other programs would take it for good."""
+        """Returns the latest sweep as a Touchstone file.
+
+        A flagged or stale point is only a comment, since other programs would take it for good.
+        """
         frequencies = sorted(self._latest.frequencies)
         entries = [self._latest.get(freq_hz) for freq_hz in frequencies]
         quality = np.array([entry.quality for entry in entries], dtype=np.int64)

@@ -1,4 +1,9 @@
-"""Turns the record's rows into a curve that can be drawn: of bounded length, and broken where data lack."""
+"""Turns the record's rows into a curve that can be drawn: of bounded length, and broken where data lack.
+
+Each row gives a point, and neighbouring points are merged until about `MOST_POINTS` span the curve. The line
+breaks at an outage, which is a pause that is too long for the pace of the sweeps around it. A point whose
+values are partly missing or flagged is marked `partial`.
+"""
 
 import math
 from collections import deque
@@ -20,9 +25,10 @@ _PACE_STEPS = 3  # so many like steps from sweep to sweep are a pace, and not ou
 
 
 class Values(NamedTuple):
-    """Of one row. `good` is the share of them that were, and `gamma` is the mean Γ at one frequency.
+    """The minimum, mean and maximum of one quantity in one row, and the share of its values that were good.
 
-    The first three are NaN where what was good had no number, such as the level of no foreign wave.
+    `gamma` is the mean Γ, if the quantity is |Γ| at one frequency. The first three are NaN where what was
+    good had no number, such as the level of no foreign wave.
     """
 
     least: float
@@ -36,6 +42,8 @@ Pick = Callable[[Stored], Values | None]
 
 
 def of_figure(name: str) -> Pick:
+    """Returns a function that takes a figure's values from a row, or None if none was good."""
+
     def pick(stored: Stored) -> Values | None:
         spread = stored.figures.get(name)
         if not (spread and spread[3]):
@@ -46,6 +54,8 @@ def of_figure(name: str) -> Pick:
 
 
 def of_frequency(freq_hz: int) -> Pick:
+    """Returns a function that takes |Γ| and the mean Γ at one frequency from a row, or else None."""
+
     def pick(stored: Stored) -> Values | None:
         least, mean, most, re, im, good = stored.at([freq_hz])[:, 0].tolist()
         return None if math.isnan(least) else Values(least, mean, most, good, complex(re, im))
@@ -54,7 +64,10 @@ def of_frequency(freq_hz: int) -> Pick:
 
 
 def of_lead(lead: Lead) -> Pick:
-    """For one of the readings, that of the worst frequency."""
+    """Returns a function that takes a lead's values from a row.
+
+    For a figure of the readings, those are the values of the worst frequency.
+    """
     spread_of = of_figure(lead.quantity)
     if lead.result:
         return spread_of
@@ -85,16 +98,19 @@ def of_lead(lead: Lead) -> Pick:
 
 
 class _Point(NamedTuple):
+    """One point of the curve, made of one or more rows."""
+
     first_s: float
     last_s: float
     sweeps: int
     values: Values
     after_gap: bool
     partial: bool
-    longest_pause_s: float  # that may come before it
+    longest_pause_s: float  # a longer one before this point is an outage
 
     @property
     def look(self) -> tuple[bool, bool]:
+        """How the point is drawn, as (partial, numberless). Only points that look alike are merged."""
         return self.partial, self.is_numberless
 
     @property
@@ -102,6 +118,7 @@ class _Point(NamedTuple):
         return math.isnan(self.values.value)
 
     def joined(self, later: "_Point") -> "_Point":
+        """Returns this point and the `later` one as one, with their means weighted by their sweeps."""
         one, other, sweeps = self.values, later.values, self.sweeps + later.sweeps
         weight = later.sweeps / sweeps
         values = one._replace(
@@ -113,8 +130,8 @@ class _Point(NamedTuple):
         return self._replace(last_s=later.last_s, sweeps=sweeps, values=values)
 
 
-class _Taken(NamedTuple):
-    """What the curve needs of a row."""
+class _RowSummary(NamedTuple):
+    """The part of a row that the curve needs."""
 
     first_s: float
     last_s: float
@@ -124,8 +141,8 @@ class _Taken(NamedTuple):
     values: Values | None
 
 
-def _steps_s(rows: Sequence[_Taken]) -> Iterator[float]:
-    """From sweep to sweep, within and between neighbouring rows, which may be given backwards."""
+def _steps_s(rows: Sequence[_RowSummary]) -> Iterator[float]:
+    """Yields the times from sweep to sweep, within and between rows, which may be given backwards."""
     for place, row in enumerate(rows):
         if place:
             other = rows[place - 1]
@@ -134,17 +151,24 @@ def _steps_s(rows: Sequence[_Taken]) -> Iterator[float]:
             yield (row.last_s - row.first_s) / (row.sweeps - 1)
 
 
-def _pace_s(rows: Sequence[_Taken], beyond_s: float, skip: int = 0) -> float:
-    """The least of the nearest steps, since an outage only lengthens one. `beyond_s` is for any that lack."""
+def _pace_s(rows: Sequence[_RowSummary], beyond_s: float, skip: int = 0) -> float:
+    """Estimates the time between sweeps as the least of the first few steps, after `skip` of them.
+
+    The least is right, since an outage only lengthens a step. `beyond_s` stands in for steps that lack.
+    """
     steps = list(islice(_steps_s(rows), skip, skip + _PACE_STEPS))
     return min(steps if len(steps) == _PACE_STEPS else [*steps, beyond_s])
 
 
 class Curve:
-    """Takes the rows from `from_s` to `until_s` in the record's order. The line breaks at each of `breaks_s`.
+    """Builds a curve from the rows between `from_s` and `until_s`, which are added in the record's order.
 
-    The interval may have been another then, so a time is judged by the pace of the rows before it or of those
-    after it, whichever is slower. `period_s`, which is today's, stands only for the rows yet to come.
+    The line also breaks at each of `breaks_s`. The interval may have been another in the past, so a pause is
+    judged by the pace of the rows before it or of those after it, whichever is slower. `period_s`, which is
+    today's, stands only for the rows yet to come.
+
+    That has a price: a handful of slow sweeps between fast ones looks like outages, and four or more outages
+    with a single sweep between each look like a long interval.
     """
 
     def __init__(
@@ -154,16 +178,20 @@ class Curve:
         self._breaks_s = breaks_s
         self._widest_s = (until_s - from_s) / MOST_POINTS
         self._points: list[_Point] = []
-        self._behind: deque[_Taken] = deque(maxlen=_PACE_STEPS + 1)  # the nearest first
-        self._ahead: list[_Taken] = []
-        self._before: _Taken | None = None  # the row just before, if it gave a point
+        self._behind: deque[_RowSummary] = deque(maxlen=_PACE_STEPS + 1)  # the nearest first
+        self._ahead: list[_RowSummary] = []
+        self._before: _RowSummary | None = None  # the row just before, if it gave a point
 
     def add(self, row: Row, stored: Stored) -> None:
-        self._ahead.append(_Taken(*row.times, row.offset_s, stored.sweeps, stored.plane, self._pick(stored)))
+        """Takes the next row. It becomes a point once a few later rows show the pace after it."""
+        self._ahead.append(
+            _RowSummary(*row.times, row.offset_s, stored.sweeps, stored.plane, self._pick(stored))
+        )
         if len(self._ahead) > _PACE_STEPS:
             self._place_next()
 
     def _place_next(self) -> None:
+        """Turns the oldest waiting row into a point, and appends that or merges it with the last point."""
         point = self._next_point()
         row = self._ahead.pop(0)
         self._behind.appendleft(row)
@@ -177,18 +205,22 @@ class Curve:
             self._points.append(point)
 
     def _next_point(self) -> _Point | None:
+        """Returns the point for the oldest waiting row, or None if the row has nothing to draw."""
         row = self._ahead[0]
         if row.values is None:
             return None
         partial = row.values.good * self._share_swept(row) < _WHOLE
         if partial and math.isnan(row.values.value):
-            return None  # it has no dot to show that by
+            return None  # a partial point is drawn as a dot, which needs a number
         pause_s = longest_pause_s(max(_pace_s(list(self._behind), 0), _pace_s(self._ahead, self._period_s)))
         after_gap = not self._follows(row, pause_s)
         return _Point(row.first_s, row.last_s, row.sweeps, row.values, after_gap, partial, pause_s)
 
-    def _follows(self, row: _Taken, pause_s: float) -> bool:
-        """Not over a pause, a step of the clock, a change of plane or a break."""
+    def _follows(self, row: _RowSummary, pause_s: float) -> bool:
+        """Whether the line goes on from the row before to this row.
+
+        It does not over a long pause, a step of the clock, a change of plane or a break.
+        """
         earlier = self._before
         return (
             earlier is not None
@@ -198,8 +230,11 @@ class Curve:
             and not any(earlier.last_s < at_s <= row.first_s for at_s in self._breaks_s)
         )
 
-    def _share_swept(self, row: _Taken) -> float:
-        """An outage within a row shows only in its having fewer sweeps than the pace around it would give."""
+    def _share_swept(self, row: _RowSummary) -> float:
+        """Estimates the share of a row's time in which sweeps were taken, from 0 to 1.
+
+        An outage within a row shows only in its having fewer sweeps than the pace around it would give.
+        """
         if row.sweeps == 1:
             return 1.0
         pace_s = max(_pace_s([row, *self._behind], 0, skip=1), _pace_s(self._ahead, self._period_s, skip=1))
@@ -207,7 +242,10 @@ class Curve:
         return swept_s / length_s if length_s - swept_s > longest_pause_s(pace_s) else 1.0
 
     def _gaps(self) -> list[tuple[float, float]]:
-        """The times with no good value. Where the clock went back, a time may have had its values earlier."""
+        """Returns the spans (from, until) that have no good value.
+
+        Where the clock went back, a time may have had its values earlier, so the points are sorted by time.
+        """
         gaps, reached_s = [], self._from_s
         for place, point in enumerate(sorted(self._points, key=lambda point: point.first_s)):
             if point.after_gap and point.first_s - reached_s > (0 if place else point.longest_pause_s):
@@ -217,7 +255,10 @@ class Curve:
         return [*gaps, (reached_s, self._until_s)] if is_overdue else gaps
 
     def columns(self, *, with_gamma: bool) -> dict[str, Any]:
-        """Once all rows are added. One with no number breaks the line, but is no gap."""
+        """Finishes the curve, and returns its points as lists by field, and its gaps. Add all rows first.
+
+        A point with no number is left out and breaks the line, but is no gap.
+        """
         while self._ahead:
             self._place_next()
         points = [

@@ -16,7 +16,10 @@ _OF_SETTINGS = "changed; `sixport history events` says how"
 
 
 def _event(row: Row, content: bytes) -> dict[str, Any] | None:
-    """None for a command that did not fail: what it changed has an event of its own."""
+    """Returns an event's row in the form that the page takes, with no settings or logins in its text.
+
+    Returns None for a command that did not fail: what it changed has an event of its own.
+    """
     stored = json.loads(content)
     name, text = stored["name"], stored["text"]
     last = text.partition(" s; the last: ")[2] if text[:1].isdigit() else ""  # of several that share a row
@@ -35,15 +38,16 @@ def _event(row: Row, content: bytes) -> dict[str, Any] | None:
 
 
 def newest_events(record: Record) -> list[dict[str, Any]]:
-    """The newest first, by the record's order and not by the clock."""
+    """Returns the latest events for the page's list, newest first by the record's order, not the clock."""
     events = (_event(*found) for found in reversed(record.newest(EVENT, 4 * MOST_LISTED)))
     return list(filter(None, events))[:MOST_LISTED]
 
 
 class Marks:
-    """A bounded number for any span. Each tells of the last of the `count` events that it stands for.
+    """Gathers events into a bounded number of marks on the trend, whatever its span.
 
-    `redefined_s` are the times at which the user's `quantity` got another meaning. Their marks stand apart.
+    Each mark tells of the last of the `count` events that it stands for. `redefined_s` are the times at which
+    the user's `quantity` got another meaning. Their marks stand apart.
     """
 
     def __init__(self, length_s: float, quantity: str) -> None:
@@ -53,6 +57,7 @@ class Marks:
         self._marks: dict[tuple[float, str, bool], dict[str, Any]] = {}
 
     def add(self, row: Row, content: bytes) -> None:
+        """Adds an event's row to the mark of its time and kind, unless the page does not show such events."""
         if (event := _event(row, content)) is None:
             return
         redefined = event["name"] == "settings" and bool(
@@ -65,4 +70,5 @@ class Marks:
         self._marks[key] = event | {"count": self._marks.get(key, {}).get("count", 0) + 1}
 
     def all(self) -> list[dict[str, Any]]:
+        """Returns the marks, each an event with its `count`."""
         return list(self._marks.values())

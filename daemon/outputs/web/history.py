@@ -38,7 +38,7 @@ _Item = TypeVar("_Item")
 
 
 def _in_spells(items: Iterable[_Item]) -> Iterator[_Item | None]:
-    """With a None after each spell of work."""
+    """Yields the items, and a None after every few milliseconds of CPU time, where the caller can rest."""
     began_s = time.thread_time()
     for item in items:
         yield item
@@ -48,22 +48,31 @@ def _in_spells(items: Iterable[_Item]) -> Iterator[_Item | None]:
 
 
 class History:
-    """An unknown span raises `KeyError`."""
+    """Reads the trend and the events for the page, over spans named "day", "week" and so on.
+
+    An unknown span raises `KeyError`.
+    """
 
     def __init__(self, record: Record, clock: Clock, events: Record | None = None) -> None:
         self._record, self._clock, self._events = record, clock, events or Record({})
 
     def _span(self, name: str) -> Span:
+        """Returns the Unix times that a span's name stands for now."""
         now = self._clock.wall()
         if name == "all":  # with what lies ahead of a clock that has gone back
             return Span(_EARLIEST_S if now > _EARLIEST_S else 0)
         return Span(now - _SPANS[name][0], now)
 
     def _rows(self, span: Span, step: str) -> Iterator[tuple[Row, Stored]]:
+        """Yields each readable row of the trend within a span, with its decoded content."""
         return ((row, Stored(content)) for row, content in filter(None, tallies(self._record, span, step)))
 
     def _reach(self, span: Span, now: float) -> Generator[bytes, None, tuple[float, float]]:
-        """The span's own, or the record's if that is less. A clock may go back, so any row may be an end."""
+        """Finds the first and last time to draw: the span's ends, or the record's if it covers less.
+
+        Returns them as the generator's value, and yields a space after each spell of work. A clock may go
+        back, so any row may be an end.
+        """
         earliest = latest = now
         for times in _in_spells(self._record.times("hour", Span(self._span("all").since, span.until))):
             if times is None:
@@ -75,18 +84,23 @@ class History:
         return max(earliest, span.since), min(latest, span.until)
 
     def events(self) -> bytes:
+        """Returns the newest events as JSON."""
         return encode(newest_events(self._events))
 
     def series(self, name: str, span: str, period_s: float) -> bytes:
-        """Of a figure, or of |Γ| and the mean Γ at a frequency in Hz. `period_s` is that of the sweeps."""
+        """Returns as JSON the curve of a figure or, if `name` is a frequency in Hz, of |Γ| and Γ there.
+
+        `period_s` is the time between sweeps.
+        """
         return b"".join(self.series_in_parts(name, span, period_s))
 
     def series_in_parts(
         self, name: str, span: str, period_s: float, pick: Pick | None = None
     ) -> Iterator[bytes]:
-        """A year takes seconds to read, so each spell of that gives a space, which JSON allows in front.
+        """Yields the JSON of `series` in parts. `pick`, if given, chooses the values in place of `name`.
 
-        The server can then rest, answer others, and notice that the client has gone.
+        A year takes seconds to read, so each spell of that gives a space, which JSON allows in front. The
+        server can then rest, answer others, and notice that the client has gone.
         """
         within, now = self._span(span), self._clock.wall()
         chosen = pick or (of_frequency(min(int(name), 1 << 62)) if name.isdecimal() else of_figure(name))
@@ -116,7 +130,10 @@ class History:
         return parts()
 
     def csv(self, span: str, figures: Sequence[str], frequencies: Sequence[int]) -> Iterator[bytes]:
-        """The means, each at its middle time. A row at a time, since it can be 10 MB."""
+        """Yields the trend as CSV: the means of the figures, and return loss and phase at each frequency.
+
+        Each line has its row's middle time. The lines come one by one, since the whole can be 10 MB.
+        """
         rows = self._rows(self._span(span), _SPANS[span][1])
         per_frequency = (
             f"{field}_{freq_hz}" for freq_hz in frequencies for field in ("return_loss_db", "phase_deg")

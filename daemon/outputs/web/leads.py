@@ -16,7 +16,7 @@ _GAMMA = Figure("mag", "u95", "Reflection |Γ|", values=(0, 1))
 
 
 class Lead(NamedTuple):
-    """A figure of the result `result`, or with none, of the readings.
+    """A value that the page shows at its top: a figure of the result `result` or, with none, of the readings.
 
     That of the readings is the `highest` or else the lowest at `frequencies_hz`, or at all that are polled.
     """
@@ -29,9 +29,10 @@ class Lead(NamedTuple):
 
 
 def leads_of(settings: Settings | None) -> dict[Lead, list[str]]:
-    """The user's quantities and what the alarms watch; failing those, each analysis's first figure, or |Γ|.
+    """Chooses the values that the page leads with, and returns each with the names of the alarms on it.
 
-    Each comes with the names of the alarms on it.
+    They are the user's quantities and what the alarms watch; failing those, each analysis's first figure, or
+    else |Γ|.
     """
     if settings is None:
         return {Lead("mag", _GAMMA): []}
@@ -52,7 +53,11 @@ def leads_of(settings: Settings | None) -> dict[Lead, list[str]]:
 
 
 def standing(lead: Lead, latest: Latest) -> dict[str, Any]:
-    """`good` is false if the value is stale or flagged, or if a frequency that it covers is."""
+    """Returns a lead's present value, uncertainty, quality and age, as state.json has them.
+
+    A stale value is None. `good` is false if the value is stale or flagged, or if a frequency that it covers
+    is.
+    """
     found = _of_result(lead.result, lead.figure, latest) if lead.result else _of_readings(lead, latest)
     quality = found["quality"]
     if quality & Quality.STALE:
@@ -61,7 +66,10 @@ def standing(lead: Lead, latest: Latest) -> dict[str, Any]:
 
 
 def _bounds(found: Found, figure: Figure) -> tuple[float, float] | None:
-    """Those by which an alarm judges a figure that has no value. An end that says nothing is infinite."""
+    """Returns the (low, high) by which an alarm judges a figure that has no value, or else None.
+
+    An end that says nothing is infinite.
+    """
     estimate = estimates.of_result(found, figure, absent=math.nan)
     if estimate is None or estimate.value is not None or estimate.use < Use.BOUNDS:
         return None
@@ -70,6 +78,7 @@ def _bounds(found: Found, figure: Figure) -> tuple[float, float] | None:
 
 
 def _of_result(name: str, figure: Figure, latest: Latest) -> dict[str, Any]:
+    """Returns the fields of `standing` for a figure of the result `name`."""
     result, age_s, quality = latest.get(name)
     if found := latest.found.get(name):  # a newer one may have come meanwhile, and the two must not be mixed
         result, quality = found.payload, found.payload["quality"] | quality & Quality.STALE.value
@@ -91,6 +100,7 @@ def _of_result(name: str, figure: Figure, latest: Latest) -> dict[str, Any]:
 
 
 def _of_readings(lead: Lead, latest: Latest) -> dict[str, Any]:
+    """Returns the fields of `standing` for a figure of the readings, at its worst frequency."""
     watched = lead.frequencies_hz or latest.frequencies
     values = [_value_at(freq_hz, lead.quantity, latest) for freq_hz in watched]
     good = [one for one in values if not one.quality & DOUBTFUL]
@@ -130,6 +140,10 @@ class _Value(NamedTuple):
 
 
 def _value_at(freq_hz: int, quantity: str, latest: Latest) -> _Value:
+    """Works out a quantity from the latest reading at a frequency.
+
+    It is flagged NO_RESULT if it cannot be.
+    """
     reading, _, quality = latest.get(freq_hz)
     missing = _Value(freq_hz, math.nan, None, quality | Quality.NO_RESULT.value)
     if reading.get("re") is None:

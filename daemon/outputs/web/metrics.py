@@ -27,6 +27,7 @@ Samples = Iterable[tuple[Mapping[str, str], float | None]]
 
 
 def _gauge(name: str, meaning: str, samples: Samples) -> Metric:
+    """Builds the gauge `sixport_<name>` from (labels, value) pairs, without those that are not finite."""
     family = GaugeMetricFamily(f"sixport_{name}", f"{meaning}.")
     for labels, value in samples:
         if value is not None and math.isfinite(value):
@@ -35,6 +36,7 @@ def _gauge(name: str, meaning: str, samples: Samples) -> Metric:
 
 
 def _good(entry: Entry, field: str) -> float | None:
+    """Returns a field of the entry, or None if the entry has any flag."""
     return None if entry.quality else entry.value(field)
 
 
@@ -43,6 +45,7 @@ class Metrics(Collector):
         self._settings, self._latest = settings, latest
 
     def text(self) -> bytes:
+        """Returns all the metrics in Prometheus's text format."""
         return generate_latest(self)
 
     def collect(self) -> Iterator[Metric]:
@@ -50,6 +53,7 @@ class Metrics(Collector):
         return (family for family in families if family.samples)
 
     def _readings(self) -> Iterator[Metric]:
+        """Yields the gauges of the latest readings, labelled by frequency."""
         entries = [
             ({"freq_hz": str(freq_hz)}, self._latest.get(freq_hz)) for freq_hz in self._latest.frequencies
         ]
@@ -58,6 +62,7 @@ class Metrics(Collector):
             yield _gauge(*named, ((labels, _good(entry, field)) for labels, entry in entries))
 
     def _results(self) -> Iterator[Metric]:
+        """Yields the gauges of the analyses' figures and of the user's quantities."""
         entries = {name: self._latest.get(name) for name in self._settings.figures}
         yield _gauge(
             "result_quality", _QUALITY, (({"result": name}, entry.quality) for name, entry in entries.items())
@@ -79,6 +84,7 @@ class Metrics(Collector):
             yield _gauge(name, meaning, ((labels, _good(entry, field)) for labels, entry in own))
 
     def _health(self) -> Iterator[Metric]:
+        """Yields the metrics of the status, the alarms, the board, the broker and the counters."""
         states = self._latest.states
         yield _gauge(
             "loop_stalled", "Whether the main loop has stopped turning", [({}, self._latest.stalled)]

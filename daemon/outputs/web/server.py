@@ -49,7 +49,7 @@ _Answer = tuple[bytes | Iterator[bytes], str]
 
 
 def _bare(host: str) -> str:
-    """In lower case, and without a port or a final dot. Empty if it is malformed."""
+    """Returns a Host's name in lower case, without a port or a final dot, or "" if it is malformed."""
     try:
         return (urlsplit(f"//{host}").hostname or "").removesuffix(".")
     except ValueError:
@@ -57,6 +57,7 @@ def _bare(host: str) -> str:
 
 
 def _refusal(host: str) -> bytes:
+    """Returns the text that tells a client why its Host header is refused, and what to do."""
     said = f"This page does not answer to the Host {host!a}.\n"
     if name := _bare(host):
         said += f"If that name is yours, as behind a reverse proxy, add {name!a} to web.allow_names.\n"
@@ -86,6 +87,7 @@ class _Handler(BaseHTTPRequestHandler):
         self.do_GET()
 
     def _send(self, body: bytes | Iterator[bytes], kind: str, status: HTTPStatus = HTTPStatus.OK) -> None:
+        """Writes a whole response, whose body of the media type `kind` may come in parts."""
         self.send_response(status)
         self.send_header("Content-Type", f"{kind}; charset=utf-8")
         if isinstance(body, bytes):
@@ -102,7 +104,7 @@ class _Handler(BaseHTTPRequestHandler):
             self.wfile.write(part)
 
     def log_message(self, format: str, *args: Any) -> None:
-        """A line for each poll of the page would fill the journal."""
+        """Logs nothing, since a line for each poll of the page would fill the journal."""
 
 
 class _Server(TcpServer):
@@ -117,7 +119,11 @@ class _Server(TcpServer):
         self._turn, self._rested_at = threading.Lock(), 0.0
 
     def answers_to(self, host: str) -> bool:
-        """A foreign name that resolves to loopback is how another site would read this page."""
+        """Returns whether to serve a request with this Host header.
+
+        On loopback it must be localhost, an address or an allowed name, since a foreign name that resolves to
+        loopback is how another site would read this page.
+        """
         name = _bare(host)
         return not self._on_loopback or name in self._names or is_address(name)
 
@@ -128,7 +134,10 @@ class _Server(TcpServer):
         self._seats.release()
 
     def paced(self, make: Callable[[], _Made]) -> _Made:
-        """However many clients ask, they get a tenth of the interpreter, which the poller needs too."""
+        """Calls `make` and returns its result, one caller at a time, and with a rest between calls.
+
+        However many clients ask, they get a tenth of the interpreter, which the poller needs too.
+        """
         with self._turn:
             time.sleep(max(0.0, self._rested_at - time.monotonic()))
             began = time.thread_time()
@@ -137,6 +146,7 @@ class _Server(TcpServer):
             return made
 
     def answer(self, path: str, query: Mapping[str, str]) -> _Answer:
+        """Returns the body and media type for a URL. Raises KeyError if there is no such thing."""
         content, span = self._content, query.get("span", "day")
         match path:
             case "/state.json":
@@ -158,7 +168,10 @@ class _Server(TcpServer):
 
 
 class LivePage(Served):
-    """`latest` is fed here, unless it is given: it is then an output of its own."""
+    """The output that serves the web page and the metrics.
+
+    It feeds a `Latest` of its own, unless `latest` is given, which the main loop then feeds as an output.
+    """
 
     def __init__(
         self,
@@ -192,4 +205,5 @@ class LivePage(Served):
         self._feeds.tick(now)
 
     def snapshot(self) -> bytes:
+        """Returns state.json with its trail of recent readings."""
         return self._content.state(trail=True)

@@ -21,12 +21,14 @@ function draw(shown) {
   drawDetail(shown);
 }
 
+// Shows that the daemon's state is not known, and `why`, in place of the last values.
 function lose(why) {
   state = undefined;
   drawLost(why, answeredAt);
   drawLeads(lastDrawn ?? { leads: [] }, "nothing is known of the present value");
 }
 
+// Fetches the state and draws it, and lets the trend and the events update themselves.
 async function refresh() {
   const answer = await get("state.json?brief").catch(() => null);
   if (!answer?.health || !answer.calibration) return lose(answer ? "The daemon is starting" : "No connection");
@@ -39,6 +41,7 @@ async function refresh() {
   followEvents(state);
 }
 
+// Refreshes the page, and sets the timer for the next poll, whatever happened.
 async function poll() {
   try {
     await refresh();

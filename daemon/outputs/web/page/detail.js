@@ -12,13 +12,16 @@ const MAGNITUDES = { "vswr": ofVswr, "antenna.worst_vswr": ofVswr, "return_loss_
 let trail = [];
 
 export const markerHz = () => Number($("frequency").value);
+// Returns the polled frequencies, in rising order.
 const polledBy = ({ health }) => [...health.measure.frequencies_hz].sort((a, b) => a - b);
 
+// Fills the description list `id` with the names and texts in `rows`.
 function list(id, rows) {
   fill($(id), Object.entries(rows).flatMap(([name, text]) => [element("dt", name), element("dd", text)]));
 }
 
-// `side` is that of |Γ|, which rises as return loss falls.
+// Returns the alarms' limits on VSWR and return loss as limits on |Γ|, with the frequencies that each covers. `side` is
+// that of |Γ|, which rises as return loss falls.
 export function limitsOnGamma({ limits, band_hz: band }) {
   return limits.filter(({ quantity }) => Object.hasOwn(MAGNITUDES, quantity)).map(({ label, quantity, limit, side, frequencies_hz: only }) => {
     const where = quantity === "antenna.worst_vswr" ? band : only;
@@ -37,7 +40,7 @@ export function limitsOnGamma({ limits, band_hz: band }) {
 // Whether the step up to `hz` from the point before it crosses a gap between the bands of the sweep.
 export const crossesGap = ({ gaps_hz: gaps }, before, hz) => gaps.some(([low, high]) => before <= low && high <= hz);
 
-// The readings that have a Γ, by rising frequency.
+// Returns the latest readings that have a Γ, by rising frequency, each marked if it is `flagged` or `afterGap`.
 export function sweepOf(state) {
   const polled = polledBy(state);
   const byFrequency = new Map(state.latest.filter((r) => r.re != null).map((r) => [r.freq_hz, r]));
@@ -48,11 +51,13 @@ export function sweepOf(state) {
   });
 }
 
+// Adds a new good reading to the marker's trail. Another frequency or calibration, or no reading, empties the trail.
 function extendTrail(reading) {
   const same = trail.filter(({ freq_hz: hz, cal }) => hz === reading?.freq_hz && cal === reading.cal);
   trail = reading && !reading.flagged && reading.seq !== same.at(-1)?.seq ? [...same, reading].slice(-TRAIL) : same;
 }
 
+// Draws the Smith chart and the plots of magnitude and phase, and lists the reading at the marker.
 function drawSweep(state) {
   const readings = sweepOf(state);
   const marker = readings.findIndex((r) => r.freq_hz === markerHz());
@@ -106,6 +111,7 @@ function listHealth({ health, calibration, stalled }) {
   });
 }
 
+// Returns the element that shows one figure of a result, with its uncertainty.
 function card({ field, u95, label, unit }, result, doubtful) {
   const [value, named, uncertainty] = withUncertainty(result?.[field], result?.[u95], unit);
   return element("div", "", `figure${result?.quality & doubtful ? " flagged" : ""}`,
@@ -114,6 +120,7 @@ function card({ field, u95, label, unit }, result, doubtful) {
     element("span", uncertainty));
 }
 
+// Draws a card for each figure that is not among the leads, and the causes of flagged results.
 function drawFigures({ figures, results, flags, doubtful, leads }) {
   const shown = Object.entries(figures)
     .filter(([name, { result, needs }]) => !leads.some(({ quantity }) => quantity === name) && (!needs || results[result]?.[needs]))
@@ -138,6 +145,7 @@ function drawPermittivity(state) {
   plot($("permittivity").querySelector("svg"), series, { xAxis: numbers("Hz") });
 }
 
+// Updates the marker's menu of frequencies and, if the section of details is open, draws all of it.
 export function drawDetail(state) {
   const polled = polledBy(state);
   if (offer($("frequency"), polled.map((hz) => [hz, hertz(hz)]))) $("frequency").selectedIndex = (polled.length - 1) >> 1;

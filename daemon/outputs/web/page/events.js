@@ -23,9 +23,10 @@ function draw(state) {
   $("more").textContent = showsAll ? "Show fewer" : "Show more";
 }
 
-// What makes an event, as far as the state shows it.
+// Returns a text that changes when the state shows a new event: a restart, an alarm, a baseline or a calibration.
 export const happenings = ({ health, calibration }) => [health.run, health.alarms, health.baseline_time, calibration.id].join();
 
+// Fetches and draws the events, if the state shows a new one or the list is old.
 export async function followEvents(state) {
   if (asked.after === happenings(state) && performance.now() - asked.at < EVERY_MS) return;
   asked = { after: happenings(state), at: performance.now(), state };

@@ -9,9 +9,12 @@ const HIGHEST_VSWR = 10; // it grows without bound, and would flatten the part t
 const OF_A_FEEDER = ["vswr", "return_loss_db"];
 const vswr = (size) => (size < 1 ? (1 + size) / (1 - size) : Infinity);
 
+// Whether the daemon seems to watch a feeder: it sweeps, and analyses a cable or an antenna, or has an alarm on the
+// match.
 export const isFeeder = ({ results, limits, health }) => health.measure.frequencies_hz.length > 1 &&
   ("cable" in results || "antenna" in results || limits.some(({ quantity }) => OF_A_FEEDER.includes(quantity)));
 
+// Returns why no baseline is drawn, or "" if there is one.
 function baselineWords({ baseline, health }) {
   if (baseline.length) return "";
   return health.baseline_time
@@ -19,6 +22,7 @@ function baselineWords({ baseline, health }) {
     : "There is no baseline. Take one while the feeder is sound: sixport ctl baseline.";
 }
 
+// Plots VSWR against frequency, with the baseline and the limits.
 function drawMatch(state) {
   const readings = sweepOf(state);
   const limits = limitsOnGamma(state).map((limit) => ({ ...limit, y: vswr(limit.magnitude), show: true }));
@@ -45,6 +49,7 @@ function drawMatch(state) {
   $("match").querySelector(".words").textContent = `1 is a perfect match; higher is worse. ${cut}${baselineWords(state)}`;
 }
 
+// Returns [class, sentence] on whether, and where, the cable has changed since the baseline.
 function findingOf({ changes, quality, cause }, doubtful) {
   if (quality & doubtful) return ["doubt", `Do not rely on this plot: ${cause ?? "the sweep is flagged or stale"}.`];
   if (!changes) return ["doubt", "Without a baseline, no change can be told."];
@@ -54,6 +59,7 @@ function findingOf({ changes, quality, cause }, doubtful) {
   return ["bad", `Changed since the baseline: ${each.join(", ")}.${advice}`];
 }
 
+// Plots the cable's reflections against distance, and marks those that are listed or have changed.
 function drawCable(result, { limits, doubtful }) {
   const { profile, range_m: range, resolution_m: resolution, floor, far_floor: farFloor, reflections, changes } = result;
   const points = profile.map((y, n) => ({ x: (range * n) / profile.length, y }));

@@ -2,8 +2,11 @@
 
 const PREFIXES = [[1e9, "GHz"], [1e6, "MHz"], [1e3, "kHz"], [1, "Hz"]];
 
+// Returns [size in Hz, unit] of the unit that suits a frequency.
 export const prefixFor = (hz) => PREFIXES.find(([size]) => Math.abs(hz) >= size) ?? PREFIXES.at(-1);
+// Gives a number's text a true minus sign, or none if it is zero.
 const minus = (text) => text.replace(/^-(?=[0.]*$)/, "").replace(/^-/, "−");
+// Formats a number with no trailing zeros and no rounding noise.
 export const plain = (value) => minus(`${Number(value.toPrecision(10))}`);
 export const fixed = (value, digits, unit = "") => (value == null ? "–" : `${minus(value.toFixed(digits))}${unit}`);
 export const decibels = (magnitude) => 20 * Math.log10(Math.max(magnitude, 1e-6));
@@ -15,7 +18,7 @@ export function hertz(hz) {
   return `${plain(hz / size)} ${unit}`;
 }
 
-// A value to the digits that its uncertainty leaves, its unit, and that uncertainty.
+// Returns three texts: the value to the digits that its uncertainty leaves, its unit, and "± u95".
 export function withUncertainty(value, u95, unit) {
   if (value == null) return ["–", "", ""];
   const decimals = (step) => Math.min(9, Math.max(0, -Math.floor(Math.log10(step))));
@@ -28,9 +31,10 @@ export function withUncertainty(value, u95, unit) {
   ];
 }
 
+// Formats a value with its unit.
 export const amount = (value, unit) => (unit === "Hz" ? hertz(value) : `${plain(value)} ${unit}`.trim());
 
-// Either end may be null. Each is rounded outwards, so that it stays true.
+// Puts a range into words. Either end may be null. Each is rounded outwards, so that it stays true.
 export function between([low, high], unit) {
   const said = (end, outwards) => {
     const step = 10 ** (Math.floor(Math.log10(Math.abs(end) || 1)) - 3);
@@ -40,10 +44,12 @@ export function between([low, high], unit) {
   return high == null ? `more than ${said(low, -1)}` : `${said(low, -1)} to ${said(high, 1)}`;
 }
 
+// Formats a frequency to four digits.
 export const roughly = (hz) => hertz(Number(hz.toPrecision(4)));
+// Makes the first letter a capital.
 export const sentence = (text) => text.replace(/^[a-z]/, (letter) => letter.toUpperCase());
 
-// In the browser's time zone, and with the year only if that is another.
+// Formats a date and time in the browser's time zone, with the year only if it is not this one.
 export function moment(time) {
   const date = new Date(time);
   const year = date.getFullYear() === new Date().getFullYear() ? undefined : "numeric";

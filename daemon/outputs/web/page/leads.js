@@ -5,8 +5,8 @@ import { $, element, fill } from "./svg.js";
 
 const SHOWS_AGE_S = 10; // with a long interval, a good value is not one of this moment
 
-// The alarms on a lead. One is `unknown` if it has not spoken yet, if its value is not good, or if there are only
-// bounds and they straddle the limit.
+// Returns the alarms on a lead, each with whether it is `active`, `past` its limit, or `unknown`. An alarm is `unknown`
+// if it has no state yet, if its value is not good, or if there are only bounds and they straddle the limit.
 export function limitsOf(lead, state) {
   const ends = lead.bounds ? [lead.bounds[0] ?? -Infinity, lead.bounds[1] ?? Infinity] : [lead.value];
   return state.limits.filter(({ name }) => lead.alarms.includes(name)).map((limit) => {
@@ -18,6 +18,7 @@ export function limitsOf(lead, state) {
   });
 }
 
+// Returns why a lead's value is not to be trusted, in words, or "" if it is good.
 function doubtOf(lead, { flags, doubtful }) {
   if (lead.good) return "";
   if (lead.quality & flags.STALE) return "No fresh value";
@@ -25,11 +26,13 @@ function doubtOf(lead, { flags, doubtful }) {
   return `${what}: ${lead.cause ?? `flagged as ${flagNames(lead.quality & doubtful, flags)}`}`;
 }
 
+// Returns the list item that states one limit, and how the value stands to it.
 function limitLine({ label, side, limit, active, unknown, past }, unit) {
   const [look, words] = active ? ["bad", "⚠ in alarm"] : unknown ? ["doubt", "? cannot judge"] : past ? ["doubt", "! past the limit"] : ["well", "✓ within"];
   return element("li", "", "", element("span", `${label}: alarm ${side} ${amount(limit, unit)}`), element("b", words, look));
 }
 
+// Returns the element that shows one lead. A click on it chooses that lead's trend.
 function tile(lead, place, state, lost) {
   const [value, unit, uncertainty] = withUncertainty(lead.value, lead.u95, lead.unit);
   const limits = limitsOf(lead, state);
@@ -50,7 +53,7 @@ function tile(lead, place, state, lost) {
   return node;
 }
 
-// With a reason why they are `lost`, no value is shown. Those in alarm come first.
+// Draws the leads' tiles, with those in alarm first. If `lost` gives a reason, that is shown and no value is.
 export function drawLeads(state, lost) {
   const none = { good: false, value: null, bounds: null, u95: null, freq_hz: null, distance_m: null };
   const inAlarm = ([, lead]) => limitsOf(lead, state).some(({ active }) => active);

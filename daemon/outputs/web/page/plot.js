@@ -3,32 +3,36 @@
 import { plain, prefixFor } from "./format.js";
 import { pickable, shape, trace } from "./svg.js";
 
-const CHARACTER = 6.6;
+const CHARACTER = 6.6; // a character's width in pixels
 const MOST_RULED_MARKS = 25; // more lines than these would hide the curve
 const DAY = 86400;
 const MONTH = 30 * DAY;
 const TIME_STEPS = [2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200,
   ...[1, 2, 7, 14, 30].map((days) => days * DAY)];
 
+// Returns the values from `low` to `high` that are multiples of `step` once `offset` is added.
 function multiples(step, low, high, offset = 0) {
   const first = Math.ceil((low + offset) / step);
   return Array.from({ length: Math.floor((high + offset) / step) - first + 1 }, (_, n) => (first + n) * step - offset);
 }
 
+// Rounds a step up to 1, 2 or 5 times a power of ten.
 function roundStep(rough) {
   const decade = 10 ** Math.floor(Math.log10(rough));
   return decade * [1, 2, 5, 10].find((factor) => factor * decade >= rough * 0.999);
 }
 
-// An axis turns a range and the room for ticks into [value, label] pairs.
+// Returns an axis of round numbers in `unit`. An axis turns a range and the room for ticks into [value, label] pairs.
 export const numbers = (unit = "") => (low, high, room) => {
   const [size, named] = unit === "Hz" ? prefixFor(high) : [1, unit];
   return multiples(roundStep((high - low) / room), low, high).map((at) => [at, `${plain(at / size)} ${named}`.trim()]);
 };
 
+// An axis of angles, with a tick every 90° if the range is wide.
 export const degrees = (low, high, room) =>
   high - low > 180 ? multiples(90, low, high).map((at) => [at, plain(at)]) : numbers()(low, high, room);
 
+// Returns ticks at the start of every `every`th month between two Unix times.
 function months(low, high, every) {
   const [first, ticks] = [new Date(1000 * low), []];
   for (let month = first.getMonth() + 1; ; month += every) {
@@ -38,6 +42,7 @@ function months(low, high, every) {
   }
 }
 
+// An axis of Unix times, with round ticks in the browser's time zone.
 export function times(low, high, room) {
   const step = TIME_STEPS.find((seconds) => seconds >= (high - low) / room) ?? TIME_STEPS.at(-1);
   if (step >= MONTH) return months(low, high, Math.ceil((high - low) / room / MONTH));
@@ -51,22 +56,25 @@ export function times(low, high, room) {
   });
 }
 
+// Returns [low, high] around the values, widened by the share `margin`, and never empty.
 function range(values, margin) {
   const [low, high] = [Math.min(...values), Math.max(...values)];
   const pad = high > low ? margin * (high - low) : 1e-3 * Math.abs(high) || 1;
   return [low - pad, high + pad];
 }
 
-// A limit far from the data would flatten it, and is then only named at the edge, unless it must `show`.
+// Returns the y range of the values and the limits near them. A limit far from the data would flatten it, and is then
+// only named at the edge, unless it must `show`.
 function rangeWithLimits(values, limits) {
   const [low, high] = range(values, 0);
   const near = limits.filter(({ y, show }) => show || (y > 3 * low - 2 * high && y < 3 * high - 2 * low));
   return range([...values, ...near.map(({ y }) => y)], 0.1);
 }
 
+// Replaces a plot with a line of text.
 export const say = (svg, text) => svg.replaceChildren(shape("text", { class: "note", x: 0, y: 20 }, text));
 
-// The outline of each run of points that a line joins, from their `low` to their `high`.
+// Returns the shaded band from the points' `low` to their `high`, in a piece for each run that a line joins.
 function spread(points, x, y) {
   const runs = [];
   points.forEach((p, n) => (!n || p.afterGap || p.flagged || points[n - 1].flagged ? runs.push([p]) : runs.at(-1).push(p)));
@@ -74,9 +82,10 @@ function spread(points, x, y) {
   return shape("path", { class: "spread", d: runs.map((run) => `M${[...edge(run, "high"), ...edge(run, "low").reverse()].join("L")}Z`).join("") });
 }
 
-// `series` hold points of {x, y, flagged, afterGap}; those of the first may have a `low` and a `high`.
-// `limits` are {y, label, side, from, to, show}, `notes` {x, y, label, look}, `marks` {x, look, sign, label},
-// and `gaps` [from, to]. `reach` are values that the x axis must take in, and `least` is the lowest that y can be.
+// Draws a plot into `svg`, in place of what was there. `series` hold points of {x, y, flagged, afterGap}; those of the
+// first may have a `low` and a `high`. `limits` are {y, label, side, from, to, show}, `notes` {x, y, label, look},
+// `marks` {x, look, sign, label}, and `gaps` [from, to]. `reach` are values that the x axis must take in, and `least`
+// is the lowest that y can be.
 export function plot(svg, series, options) {
   const { xAxis, yAxis = numbers(), limits = [], notes = [], marks, gaps = [], reach = [], least = -Infinity } = options;
   const { marker, pick, others = "second", mostDots } = options;

@@ -6,6 +6,7 @@ import { pickable, shape, trace } from "./svg.js";
 const NORMALIZED = [0.2, 0.5, 1, 2, 5];
 const MARGIN = 32;
 
+// Returns the chart's circles of resistance and arcs of reactance, with their labels.
 function grid(radius, z0) {
   const label = (x, y, text, anchor = "middle") => shape("text", { x, y: y + 4, "text-anchor": anchor }, text);
   const resistances = NORMALIZED.flatMap((r) => [
@@ -30,7 +31,8 @@ function grid(radius, z0) {
   ];
 }
 
-// `readings` have a Γ and `flagged`; `trail` is the marker's past as {re, im}; `limits` are magnitudes of Γ.
+// Draws the readings on a Smith chart in `svg`. `readings` have a Γ and `flagged`;
+// `trail` is the marker's past as {re, im}; `limits` are magnitudes of Γ.
 export function smith(svg, readings, { z0, marker, trail, limits, pick }) {
   const half = svg.getBoundingClientRect().width / 2;
   const radius = half - MARGIN;

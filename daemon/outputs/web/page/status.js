@@ -31,7 +31,8 @@ function showVerdict(look, words) {
   document.title = `${SIGNS[look]} ${words} · ${probe}`;
 }
 
-// The first that applies. NE 107 speaks only of the instrument, so "ok" is far from enough.
+// Returns the banner's [class, words]: the first that applies. NE 107 speaks only of the instrument, so its "ok" is far
+// from enough.
 function verdict(state) {
   const limits = state.leads.flatMap((lead) => limitsOf(lead, state));
   const named = (wanted) => limits.filter(wanted).map(({ label }) => label).join(", ");
@@ -47,6 +48,7 @@ function verdict(state) {
   return ["well", "All is well"];
 }
 
+// Returns the list item for one alarm, with its cause and its remedy.
 function card(look, title, when, cause, remedy) {
   return element("li", "", look,
     element("h2", title, "", when && element("span", when)),
@@ -54,7 +56,8 @@ function card(look, title, when, cause, remedy) {
     element("p", "", "remedy", element("b", "What to do: "), remedy));
 }
 
-// A fault also alters how all behind it looks, so the largest change need not be the fault.
+// Returns advice on where to look for an alarm's cause, the nearest change first. A fault also alters how all behind it
+// looks, so the largest change need not be the fault.
 function whereToLook(lead, { results }) {
   if (lead.distance_m == null) return "Check what the probe measures";
   const changes = (lead.quantity.startsWith("cable.change_") && results.cable?.changes) || [];
@@ -62,7 +65,8 @@ function whereToLook(lead, { results }) {
   return behind.length ? `Inspect the cable at ${nearest} first, then at ${behind.join(" and ")}` : `Inspect the cable about ${fixed(lead.distance_m, 1, " m")} along`;
 }
 
-// The daemon knows nothing of the process, so without the user's remedy it can only say where to look.
+// Returns what to do about one of the user's alarms, and when it will clear. The daemon knows nothing of the process,
+// so without the user's remedy it can only say where to look.
 function remedyOf({ limit, side, hysteresis, hold_s: hold, remedy }, lead, state) {
   const [back, edge] = side === "above" ? ["below", limit - hysteresis] : ["above", limit + hysteresis];
   const againstBaseline = /^(baseline_distance|cable\.change_)/.test(lead.quantity);
@@ -72,6 +76,7 @@ function remedyOf({ limit, side, hysteresis, hold_s: hold, remedy }, lead, state
     (againstBaseline ? " If the change is meant to stay, take a new baseline." : "");
 }
 
+// Returns a card for each active alarm, the user's first, and one more if the broker is away.
 function cards(state) {
   const { health } = state;
   const since = ({ time }) => {
@@ -102,7 +107,7 @@ export function drawStatus(state) {
   fill($("alarms"), cards(state));
 }
 
-// The alarms stay, dimmed, as the last that was known.
+// Shows in the banner `why` there is no state. The alarms stay, dimmed, as the last that was known.
 export function drawLost(why, answeredAt) {
   document.body.classList.add("stale", "lost");
   showVerdict("bad", why);

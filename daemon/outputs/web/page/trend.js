@@ -15,13 +15,16 @@ let asked = {};
 let shown;
 let isChosen = false; // until a person chooses a quantity, the trend is of the one that needs attention
 
+// Returns the index of the first lead that has an active alarm, or 0.
 const firstInAlarm = ({ leads, health }) => Math.max(0, leads.findIndex(({ alarms }) => alarms.some((name) => health.alarms.includes(name))));
 $("series").addEventListener("change", () => (isChosen = true));
 
+// Turns alarms' limits into the form that `plot` takes.
 const drawn = (limits, unit) =>
   limits.map(({ label, limit, side }) => ({ y: limit, side, show: true, label: `${label}: ${side} ${amount(limit, unit)}` }));
 
-// By the menu's value. `of` is what history.json calls it, and `as` turns its numbers into the quantity.
+// Returns the quantities that have a trend, by their value in the menu. `of` is what history.json calls one, and `as`
+// turns its numbers into the quantity.
 function quantities(state) {
   const hz = markerHz();
   const leads = state.leads.map(({ label, unit, alarms }, place) => [`lead/${place}`, {
@@ -40,6 +43,7 @@ function quantities(state) {
   ]);
 }
 
+// Turns the lists of history.json into the plot's points.
 function pointsOf(series, { as = (value) => value, isPhase }) {
   const phase = (n) => (Math.atan2(series.im[n], series.re[n]) * 180) / Math.PI;
   return series.time_s.map((x, n) => {
@@ -49,6 +53,7 @@ function pointsOf(series, { as = (value) => value, isPhase }) {
   });
 }
 
+// Draws the trend that was fetched last, with its marks and its key.
 export function redrawTrend() {
   if (!shown) return;
   const { series, quantity, state } = shown;
@@ -79,7 +84,8 @@ export function redrawTrend() {
   ]);
 }
 
-// Asks again when the choice changes, and otherwise as often as the answer can change and the daemon can spare.
+// Updates the menu, and fetches and draws the chosen trend. It asks again when the choice changes, and otherwise as
+// often as the answer can change and the daemon can spare.
 export async function followTrend(state) {
   const all = quantities(state);
   offer($("series"), [...all].map(([name, { label }]) => [name, label]));

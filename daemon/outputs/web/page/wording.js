@@ -17,18 +17,21 @@ const TIME = /\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:\d\d)/g;
 // A calibration's id begins with its time. It stays where it is part of a path, or of a command to type.
 const CALIBRATION = /(--cal |[/-])?(?:the )?(?:calibration )?\b(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)Z-[0-9a-f]{8}/g;
 const OTHER_IDS = /, run [0-9a-f]{12}\b|; id (['"]|-?\d).*$| '[^' ]*'(?= is running)/gs;
+// Looks a key up in a table, but not in its prototype.
 const own = (table, key) => (Object.hasOwn(table, key) ? table[key] : undefined);
 
-// One of the user's that is no longer in the configuration keeps its name.
+// Returns an alarm's label. A user's alarm that is no longer in the configuration keeps its name.
 export const alarmLabel = (name, { limits }) =>
   limits.find((limit) => limit.name === name)?.label ?? own(BUILT_IN, name.replace(/\.built-in$/, "")) ?? name;
 
+// Drops the ids of runs and commands from an event's text, and makes its times local. A calibration's id becomes
+// `beforeTime` and its time.
 function withoutIds(text, beforeTime) {
   return text.replace(OTHER_IDS, "").replace(TIME, (time) => moment(time))
     .replace(CALIBRATION, (id, stays, year, month, ...rest) => (stays ? id : `${beforeTime} ${moment(Date.UTC(year, month - 1, ...rest.slice(0, 4)))}`));
 }
 
-// Gives an event's title and its text.
+// Returns an event's [title, text].
 export function wordsOf({ name, text, kind }, state) {
   const said = withoutIds(text, name === "calibration" ? "made" : "the calibration of");
   if (kind === "other") return [own(TITLES, name) ?? name.replace("command/", "Command "), said];
