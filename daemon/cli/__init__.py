@@ -32,18 +32,20 @@ class LazyGroup(click.Group):
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        """By task, and with each summary whole: click would cut it off at the line's end."""
+        """Lists the commands by task, with each summary whole: click would cut it off at the line's end."""
         width = max(map(len, COMMANDS))
         for task, names in _BY_TASK.items():
             with formatter.section(task):
                 formatter.write_dl([(name.ljust(width), self._summary(ctx, name)) for name in names])
 
     def _summary(self, ctx: click.Context, name: str) -> str:
+        """Returns the first line of a subcommand's help, which imports that subcommand."""
         command = self.get_command(ctx, name)
         assert command
         return (command.help or "").partition("\n")[0]
 
     def invoke(self, ctx: click.Context) -> Any:
+        """Runs the subcommand, and turns the expected errors into one message and an exit code."""
         from calib.errors import CalibrationError, InputError
 
         try:

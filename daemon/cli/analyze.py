@@ -45,11 +45,15 @@ _OF_INPUTS: dict[str, dict[str, tuple[Any, str]]] = {
 
 
 def _flag(name: str) -> str:
+    """Returns the command-line flag for a setting's name: `temp_c` gives `--temp-c`."""
     return "--" + name.replace("_", "-")
 
 
 def _own_flags(analysis: Analysis[Any]) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Values stay text, for the table's own checks to read."""
+    """Yields (name, click's arguments) for each flag of an analysis: its settings, and its inputs.
+
+    The settings' values stay text, so that the checks of the analysis's own table read them.
+    """
     for name, field in analysis.options.model_fields.items():
         default = "" if field.is_required() or field.default is None else f"  [default: {field.default:g}]"
         one_value = {"metavar": "HZ" if name.endswith("_hz") else "NUMBER"}
@@ -65,13 +69,15 @@ _FLAGS = {kind: dict(_own_flags(analysis)) for kind, analysis in ANALYSES.items(
 
 
 def _click_options() -> Iterator[click.Option]:
+    """Yields one option for each flag of any analysis, whose help names the analyses that take it."""
     for name, form in {name: form for own in _FLAGS.values() for name, form in own.items()}.items():
         kinds = ", ".join(kind for kind, own in _FLAGS.items() if name in own)
         labelled: dict[str, Any] = form | {"help": f"{kinds}: {form['help']}"}
         yield click.Option([_flag(name)], **labelled)
 
 
-def _require_fitting(analysis: Analysis[Any], given: dict[str, Any]) -> None:
+def _check_flags(analysis: Analysis[Any], given: dict[str, Any]) -> None:
+    """Raises BadInput if a flag is not for this analysis, clashes with another, or is missing."""
     if stray := [name for name in given if name not in _FLAGS[analysis.name]]:
         raise BadInput(f"{_flag(stray[0])} is not for {analysis.name}")
     needed = [name for name, field in analysis.options.model_fields.items() if field.is_required()]
@@ -85,6 +91,7 @@ def _require_fitting(analysis: Analysis[Any], given: dict[str, Any]) -> None:
 
 
 def _options(analysis: Analysis[Any], given: dict[str, Any]) -> Options:
+    """Validates the given values as the analysis's table. Raises BadInput, which names flags and not keys."""
     table: type[Options] = analysis.options
     try:
         return table.model_validate({name: given[name] for name in table.model_fields if name in given})
@@ -96,8 +103,11 @@ def _options(analysis: Analysis[Any], given: dict[str, Any]) -> Options:
         raise BadInput(message) from None
 
 
-def _at_the_frequencies(freq_hz: Reals, path: Path, z0: float, unstated_z0: float) -> Sweep:
-    """Reads a reference or a baseline. Of several sweeps, the first of the most complete is taken."""
+def _read_sweep_covering(freq_hz: Reals, path: Path, z0: float, unstated_z0: float) -> Sweep:
+    """Reads a reference or a baseline, converted to `z0`. Raises InputError if it lacks any of `freq_hz`.
+
+    Of several sweeps, the first of the most complete is taken.
+    """
     if is_table(path):
         table = SweepTable(path)
         other = max(map(usable, table.sweeps()), key=len).converted(table.z0 or unstated_z0, z0)
@@ -114,7 +124,7 @@ def _inputs(
     """Reads the baseline or the references, converted to `z0`. A daemon's references name no impedance."""
 
     def read(name: str) -> Sweep:
-        return _at_the_frequencies(freq_hz, given[name], z0, kit_z0 or USUAL_Z0)
+        return _read_sweep_covering(freq_hz, given[name], z0, kit_z0 or USUAL_Z0)
 
     inputs: dict[str, Any] = {"baseline": read("baseline")} if "baseline" in given else {}
     if "references" in given:
@@ -132,6 +142,7 @@ def _warn(warning: str) -> None:
 
 
 def _z0_of_the_kit(settings: Settings | None) -> float | None:
+    """Returns the configured kit's z0, or None if there is no kit or, with a warning, it is unreadable."""
     try:
         return read_kit(settings.calibration.kit).z0 if settings and settings.calibration.kit else None
     except InputError as error:  # the configuration may have been copied here without it
@@ -147,7 +158,7 @@ def _results(
     settings: Settings | None,
     chosen_z0: float | None,
 ) -> Iterator[Fields]:
-    """Gives a result for each sweep. `own` has the analysis's settings, as `analyzed` takes them."""
+    """Reads the file, and yields each sweep's result. `own` has the settings, as `analyzed` takes them."""
     kit_z0 = _z0_of_the_kit(settings)
     source = SweepTable(file, _warn) if is_table(file) else read_network(file)
     file_z0 = source.z0 or kit_z0 or USUAL_Z0
@@ -206,7 +217,7 @@ def command(
         raise BadInput(f"--frequency-ppm: must be from 0 to {MOST_PPM}")
     if z0 is not None and not 0 < z0 < math.inf:
         raise BadInput("--z0: must be a positive number of ohms")
-    _require_fitting(analysis, given)
+    _check_flags(analysis, given)
     own = _options(analysis, given).model_dump() | {"frequency_ppm": frequency_ppm}
     quantities, causes = Quantities(settings) if settings else None, []
     for result in _results(kind, file, given, own, settings, z0):

@@ -14,6 +14,7 @@ from sim.scattering import ScatteringJunction
 
 
 def _anchored(dut: DutConfig, folder: Path) -> DutConfig:
+    """Returns the device's settings with its Touchstone path, if it has one, taken from `folder`."""
     return dut.model_copy(update={"touchstone": folder / dut.touchstone}) if dut.touchstone else dut
 
 
@@ -35,7 +36,7 @@ def read_board_config(file: Path | str | None, **overrides: Any) -> BoardConfig:
 
 
 def junction_of(config: BoardConfig) -> ScatteringJunction | None:
-    """Reads the junction's file, if the settings name one."""
+    """Reads the junction's file, with its ports in the simulator's order. None if the settings name none."""
     if not isinstance(config.junction, Path):
         return None
     network = read_junction(config.junction, config.z0)
@@ -47,6 +48,7 @@ def junction_of(config: BoardConfig) -> ScatteringJunction | None:
 
 
 def build_board(config: BoardConfig) -> Board:
+    """Builds a simulated board, with its junction's file if any. Raises InputError if it cannot."""
     junction = junction_of(config)
     try:
         return Board(config, junction)

@@ -46,7 +46,8 @@ def command(config: Path) -> None:
     problems = ConfigurationCheck(settings, stored, state.value, kit.z0).problems(plan, state.value)
     for problem in problems:
         click.echo(f"{config}: {problem}", err=True)
-    # Told, but no failure: only a running daemon can take them, and a script may check before it starts one.
+    # Missing references are reported, but are no failure: only a running daemon can take them, and a script
+    # may check before it starts one.
     if "permittivity" in settings.analyses:
         probe = ProbeStore(settings.state_dir / PROBE)
         if probe.references is None:

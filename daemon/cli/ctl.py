@@ -30,10 +30,12 @@ _ENVELOPE_BYTES, _ESCAPED = 512, 1.25  # around a part's text; and how much esca
 
 
 def _tell(text: str) -> None:
+    """Prints a note to stderr, made safe for a terminal."""
     click.echo(printable(text), err=True)
 
 
 def _in_parts(file: Path, arguments: dict[str, Any]) -> list[dict[str, Any]]:
+    """Loads a calibration's file, and returns the arguments of each `import` that carries a part of it."""
     text, upload = calibration_file.dumps(calibration_file.load(file)), uuid.uuid4().hex
     size = max(1, int((min(arguments["part_bytes"], MAX_BYTES) - _ENVELOPE_BYTES) / _ESCAPED))
     starts = range(0, len(text), size)
@@ -44,13 +46,16 @@ def _in_parts(file: Path, arguments: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _given(options: dict[str, Any]) -> dict[str, Any]:
+    """Returns a request's arguments: the options that were given, and a default `part_bytes`."""
     given = {key: value for key, value in options.items() if value is not False and value not in (None, ())}
     return {"part_bytes": _PART_BYTES} | given
 
 
-def _history(
+def _fetch_history(
     mqtt: MqttSettings, probe: str, arguments: dict[str, Any], timeout: float, output: Path | None
 ) -> None:
+    """Fetches a table of the record from the daemon, part by part, and writes it as CSV."""
+
     def blocks(ask: Ask) -> Iterator[list[Line] | None]:
         following: dict[str, Any] = {}
         while following.get("after", 0) is not None:
@@ -66,8 +71,12 @@ def _history(
         write_table(arguments["table"], chain([first], answers), output)
 
 
-def _of_a_baseline(data: Payload, *, whole: bool, undo: bool) -> Payload:
-    """A summary, unless it goes to a file. A daemon of an earlier release gives only the points."""
+def _report_baseline(data: Payload, *, whole: bool, undo: bool) -> Payload:
+    """Prints what a new or restored baseline means for the alarms, and returns the data to show.
+
+    Unless `whole`, the points are replaced by their count. A daemon of an earlier release gives only the
+    points.
+    """
     if undo and data["baseline"]:
         taken = f"of {to_the_second(data['time'])}" if data.get("time") else "before"
         _tell(f"The baseline {taken} is back. An alarm stays or rises if the device differs from it.")
@@ -83,7 +92,7 @@ def _of_a_baseline(data: Payload, *, whole: bool, undo: bool) -> Payload:
 
 
 def _verdict(calibration: Payload) -> str:
-    """A daemon of an earlier release names no plane."""
+    """Sums up a new calibration in one line. A daemon of an earlier release names no plane."""
     plane, warnings = calibration.get("plane", "unstated"), "; ".join(calibration["warnings"]) or "none"
     return f"{count_solved(calibration)} Plane: {plane}. Warnings: {warnings}."
 
@@ -92,7 +101,10 @@ def _json(data: object) -> str:
     return json.dumps(data, indent=2, ensure_ascii=False) + "\n"
 
 
-def _status(mqtt: MqttSettings, probe: str, timeout: float, output: Path | None, *, as_json: bool) -> None:
+def _print_status_and_exit(
+    mqtt: MqttSettings, probe: str, timeout: float, output: Path | None, *, as_json: bool
+) -> None:
+    """Prints the daemon's retained state, writes it to `output` if given, and exits with its exit code."""
     state = retained(mqtt, probe, timeout)
     if output:
         write_atomically(output, _json(state).encode())
@@ -169,7 +181,7 @@ def command(
     if name == "history":
         if as_json:
             raise BadInput("history prints CSV, and takes no --json")
-        _history(mqtt, probe, _given(options) | {"table": str(file)}, timeout, output)
+        _fetch_history(mqtt, probe, _given(options) | {"table": str(file)}, timeout, output)
         return
     if (name == "import") != (file is not None):
         raise BadInput("import takes a calibration file, and no other command takes a file")
@@ -178,14 +190,14 @@ def command(
     require_format(output, ".json")
     require_folder(output)
     if name == "status":
-        _status(mqtt, probe, timeout, output, as_json=as_json)
+        _print_status_and_exit(mqtt, probe, timeout, output, as_json=as_json)
     arguments = _given(options)
     series = _in_parts(file, arguments) if file else [arguments]
     validate(name, {"id": "", **series[0]})
     data = call_each(mqtt, probe, name, series, timeout)
     summary = summary_of(name, data) if sys.stdout.isatty() and not as_json else None
     if name == "baseline":
-        data = _of_a_baseline(data, whole=output is not None, undo=options["undo"])
+        data = _report_baseline(data, whole=output is not None, undo=options["undo"])
     if output:
         write_atomically(output, _json(data).encode())
     if summary:

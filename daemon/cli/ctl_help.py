@@ -6,6 +6,8 @@ import click
 
 
 class Described(NamedTuple):
+    """The help on one command of `ctl`: what it does, its own options, and its argument."""
+
     summary: str
     options: tuple[str, ...] = ()  # by their names in the request
     argument: str = ""
@@ -44,9 +46,10 @@ _NAMED = "sixport.ctl.name"
 
 
 class HelpByCommand(click.Command):
-    """`ctl --help` lists the commands, and `ctl NAME --help` has the options of that one."""
+    """A click command whose `--help` lists the commands or, after a command's name, that one's options."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Notes which command is named, for `format_help`, and then parses as usual."""
         # click prints the help before it takes any argument.
         ctx.meta[_NAMED] = self.make_parser(ctx).parse_args(list(args))[0].get("name")
         return super().parse_args(ctx, args)

@@ -26,6 +26,7 @@ _BAR_STEPS = 1000
 
 
 def _ports(_context: click.Context, _option: click.Parameter, text: str | None) -> dict[str, Any] | None:
+    """Parses `--ports` into the numbers of the source, the device and the detectors."""
     if text is None:
         return None
     try:
@@ -36,6 +37,7 @@ def _ports(_context: click.Context, _option: click.Parameter, text: str | None) 
 
 
 def _band(_context: click.Context, _option: click.Parameter, ends: tuple[str, str] | None) -> Any:
+    """Parses `--band` into (low, high) in Hz."""
     if not ends:
         return None
     try:
@@ -48,18 +50,20 @@ def _band(_context: click.Context, _option: click.Parameter, ends: tuple[str, st
 
 
 def _number(_context: click.Context, _option: click.Parameter, value: float | None) -> float | None:
+    """Passes an option's value on, but refuses NaN."""
     if value is not None and math.isnan(value):  # which passes any range
         raise click.BadParameter("must be a number")
     return value
 
 
 def _switch(own: SwitchConfig | None, velocity_factor: float | None) -> SwitchConfig:
+    """Returns the board's switch, or a lossless one if it has none, with `velocity_factor` if given."""
     switch = own or SwitchConfig(loss_db=0)
     return switch.model_copy(update={"velocity_factor": velocity_factor or switch.velocity_factor})
 
 
 def _with_loads(board: Board, ports: int, velocity_factor: float | None) -> tuple[Board, Proposal]:
-    """Returns the board with proposed loads in place of its own."""
+    """Proposes loads for a switch of `ports` ports. Returns a board that has them, and the proposal."""
     switch = _switch(board.config.switch, velocity_factor)
     proposal = propose(board.band_hz, ports, switch)
     changes = {"loads": "built", "ports": proposal.loads, "switch": switch, "ageing": None}
@@ -67,6 +71,7 @@ def _with_loads(board: Board, ports: int, velocity_factor: float | None) -> tupl
 
 
 def _predict(rehearsal: Rehearsal, points: int | None, most_error: float) -> Prediction:
+    """Runs the prediction, with a progress bar if stderr is a terminal."""
     frequencies, done = frequencies_of(rehearsal.board, points), 0.0
     label = f"Simulating {len(frequencies)} frequencies"
     with click.progressbar(

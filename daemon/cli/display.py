@@ -10,7 +10,7 @@ HEADER = f"{'time (UTC)':<12} {'MHz':>9} {'Γ':>17} {'u95':>7} {'RL dB':>6} {'VS
 
 
 def printable(text: object) -> str:
-    """What comes off the broker must not be able to drive the terminal."""
+    """Replaces each unprintable character by "?", so that text from outside cannot drive the terminal."""
     return "".join(character if character.isprintable() else "?" for character in str(text))
 
 
@@ -20,6 +20,7 @@ def to_the_second(time: str) -> str:
 
 
 def _number(value: float | None, width: int, decimals: int) -> str:
+    """Formats a number, or a dash for None, right-aligned in `width` characters."""
     return f"{'-':>{width}}" if value is None else f"{value:{width}.{decimals}f}"
 
 
@@ -28,10 +29,12 @@ def gamma_text(gamma: complex) -> str:
 
 
 def quality_text(quality: int) -> str:
+    """Returns the names of the flags that are set, with commas between, or "good"."""
     return ",".join(str(flag.name).lower() for flag in Quality if quality & flag) or "good"
 
 
 def reading_text(reading: Mapping[str, Any]) -> str:
+    """Formats a reading as one line under `HEADER`."""
     gamma = "-" if reading["re"] is None else gamma_text(complex(reading["re"], reading["im"]))
     return (
         f"{reading['time'][11:23]:<12} {reading['freq_hz'] / 1e6:9.3f} {gamma:>17} "
@@ -41,13 +44,14 @@ def reading_text(reading: Mapping[str, Any]) -> str:
 
 
 def time_left(seconds: object) -> str:
+    """Returns "about … left" for a whole number of seconds, and "" for anything else."""
     if not isinstance(seconds, int):
         return ""
     return f"about {seconds} s left" if seconds < 100 else f"about {round(seconds / 60)} min left"
 
 
 def figure_text(value: float | None, u95: float | None, unit: str) -> str:
-    """To the digits that its uncertainty leaves."""
+    """Formats "value ± u95 unit" to the digits that the uncertainty leaves, or "-" if either is None."""
     if value is None or u95 is None:
         return "-"
     size, unit = (1e6, "MHz") if unit == "Hz" else (1.0, unit)

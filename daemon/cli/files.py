@@ -12,6 +12,7 @@ _FORMATS = re.compile(r"\.(csv|tsv|json|html|pdf|png|svg|xls[xmb]?|ods|s\d+p|mat
 
 
 def protect_inputs(output: Path | None, *inputs: Path | None) -> None:
+    """Raises BadInput if writing the output would overwrite one of the inputs."""
     if (
         output
         and output.is_file()
@@ -27,7 +28,10 @@ def require_folder(output: Path | None) -> None:
 
 
 def require_format(output: Path | None, *written: str) -> None:
-    """Any name will do, unless it promises another format."""
+    """Raises BadInput if the output's suffix is that of a known format other than those `written`.
+
+    Any other name will do.
+    """
     suffix = output.suffix.lower() if output else ""
     if suffix not in written and _FORMATS.fullmatch(suffix):
         raise BadInput(f"{output}: this command does not write {suffix}; name a {' or '.join(written)} file")

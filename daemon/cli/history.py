@@ -29,7 +29,10 @@ _TEXTS = {"name", "text", "figure", "plane", "board", "cal"}  # the columns that
 
 
 def moment(text: str) -> str:
-    """In RFC 3339. A time with no zone is in UTC, as are all that the daemon gives."""
+    """Turns a time, a date or an age such as "7d" into RFC 3339. Raises ValueError for other text.
+
+    A time with no zone is in UTC, as are all that the daemon gives.
+    """
     if ago := _AGO.fullmatch(text):
         return datetime.fromtimestamp(max(0, time.time() - float(ago[1]) * _SECONDS[ago[2]]), UTC).isoformat()
     try:
@@ -49,6 +52,8 @@ def _last_moment(text: str) -> str:
 
 
 def history_options(label: str = "") -> Callable[[Command], Command]:
+    """Returns a decorator that adds --since, --until, --step and --figure. `label` begins their help."""
+
     def add(function: Command) -> Command:
         for flag, name, form, text in (
             ("--figure", "figures", {"multiple": True}, "of the trend, only this figure; repeatable."),
@@ -80,16 +85,20 @@ def history_options(label: str = "") -> Callable[[Command], Command]:
 
 @lru_cache(maxsize=64)
 def _cell_of(text: str) -> str:
+    """Returns text as a CSV cell, with no control characters, that a spreadsheet takes as text."""
     return csv_text([[as_text(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text))]]).rstrip("\n")
 
 
 def write_table(table: str, blocks: Iterable[Sequence[Line] | None], output: Path | None) -> None:
-    """None stands for what could not be read, and makes the exit code 3."""
+    """Writes blocks of a table's lines as CSV, to `output` or else to stdout.
+
+    A block of None stands for what could not be read: the rest is written, and the exit code is 3.
+    """
     columns, count, losses = COLUMNS[table], 0, False
     texts = [place for place, name in enumerate(columns) if name in _TEXTS]
 
     def text_of(line: Line) -> str:
-        """Only text goes through the CSV writer, which would be half of the time for a year."""
+        """Formats one line as CSV. Only text goes through the CSV writer, which is slow for a year."""
         cells = ["" if value is None else str(value) for value in line]
         for place in texts:
             cells[place] = cells[place] and _cell_of(cells[place])

@@ -57,14 +57,17 @@ class _Options:
 
 @dataclass
 class _Learnt:
-    """What the checks find out that the suggested configuration depends on."""
+    """The findings of the checks that the suggested configuration depends on."""
 
     logarithmic: bool | None = None
     average: int | None = None
 
 
 def _connect(link: Link, options: _Options) -> NativeDriver | LinesDriver:
-    """Tries both protocols on one open port, since opening it again may reset the board."""
+    """Returns a driver for the first allowed protocol that the board answers. Raises LinkError if none.
+
+    Both are tried on one open port, since opening it again may reset the board.
+    """
     causes = []
     if options.protocol == "native" or (options.protocol == "auto" and not options.query):
         try:
@@ -88,7 +91,7 @@ def _connect(link: Link, options: _Options) -> NativeDriver | LinesDriver:
 
 
 def _in_hertz(text: str) -> int:
-    """Read as in the configuration. A number need not be whole."""
+    """Parses a frequency as the configuration does, except that a number need not be whole."""
     value: str | float = text
     with suppress(ValueError, OverflowError):
         value = round(number) if (number := float(text)) >= 1000 else number
@@ -99,6 +102,10 @@ def _in_hertz(text: str) -> int:
 
 
 def _frequency(board: Identity, wanted: float | None) -> int:
+    """Returns the frequency to probe at: `wanted`, or 2.4 GHz, or else the middle of the board's band.
+
+    Raises BadInput if `wanted` is outside the band.
+    """
     if wanted is None:
         return (
             _USUAL_HZ if board.fmin_hz <= _USUAL_HZ <= board.fmax_hz else (board.fmin_hz + board.fmax_hz) // 2
@@ -120,7 +127,7 @@ def _law(board: Identity, logarithmic: bool | None) -> Finding:
 
 
 def _linearity(driver: Driver, freq_hz: int, average: int, checks: ReadingChecks) -> Finding:
-    """Looks in a level sweep for a bend of the converter, and with diodes for a leak."""
+    """Takes a level sweep, and looks in it for a bend of the converter, and with diodes for a leak."""
     board = driver.identity
     loads = [load for load in board.loads if load not in ("dut", DARK)][:_SWEPT_LOADS]
     # With no step and no kit, a sweep now and then blames a sound converter.
@@ -147,6 +154,10 @@ def _linearity(driver: Driver, freq_hz: int, average: int, checks: ReadingChecks
 def _examine(
     link: Link, driver: NativeDriver | LinesDriver, freq_hz: int, options: _Options, learnt: _Learnt
 ) -> Iterator[Finding]:
+    """Runs the checks on the board, yields each finding, and fills in `learnt`.
+
+    An error of the board while it is read ends the checks with a FAIL.
+    """
     board, native = driver.identity, isinstance(driver, NativeDriver)
     if native:
         band = f"{board.fmin_hz / 1e9:g} to {board.fmax_hz / 1e9:g} GHz"
@@ -188,11 +199,13 @@ def _examine(
 
 
 def _setting(key: str, value: object, remark: str = "") -> str:
+    """Formats one line of TOML, with the remark as its comment."""
     text = json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")  # JSON's values are TOML's too
     return f"{key} = {text}" + (f"  # {remark}" if remark else "")
 
 
 def _lines_settings(options: _Options) -> Iterator[str]:
+    """Yields the lines of [serial] that only a lines board needs."""
     yield _setting("columns", options.columns, "in the order printed; a reference must be v4")
     yield _setting("scale", options.scale, "volts per printed unit")
     if options.query:
@@ -202,6 +215,7 @@ def _lines_settings(options: _Options) -> Iterator[str]:
 
 
 def _detector_settings(board: Identity, logarithmic: bool | None) -> Iterator[str]:
+    """Yields the lines of [detectors] that suit the detectors' seeming law."""
     if logarithmic:
         yield _setting("law", "log")
         yield _setting(
@@ -217,6 +231,7 @@ def _detector_settings(board: Identity, logarithmic: bool | None) -> Iterator[st
 
 
 def _configuration(driver: Driver, freq_hz: int, options: _Options, learnt: _Learnt) -> Iterator[str]:
+    """Yields the lines of a TOML configuration that suits the probed board."""
     board, native = driver.identity, isinstance(driver, NativeDriver)
     ring = IDEAL_KIT.ring_among(board.loads).loads
     has_bank = set(IDEAL_KIT.standards) <= set(board.loads) and len(ring) >= SMALLEST_RING
@@ -257,10 +272,12 @@ def _parse_columns(_context: click.Context, _parameter: click.Parameter, text: s
 
 
 def _unescape(_context: click.Context, _parameter: click.Parameter, text: str | None) -> str | None:
+    """Turns the backslash escapes in `--query` into the characters that they stand for."""
     return text and re.sub(r"\\[nrt\\]", lambda escape: _ESCAPES[escape[0]], text)
 
 
 def _check(options: _Options) -> None:
+    """Raises a usage error if a number among the options is not finite or makes no sense."""
     if not all(map(math.isfinite, (options.scale, options.timeout, options.boot, *(options.clip or ())))):
         raise click.UsageError("--scale, --timeout, --boot and --clip take finite numbers")
     if options.scale == 0:

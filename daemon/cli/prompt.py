@@ -9,7 +9,10 @@ from daemon.cli.display import printable, time_left
 
 
 def ask(step: Mapping[str, Any]) -> dict[str, Any]:
-    """Returns the arguments of `continue`. Ctrl-C raises `click.Abort`."""
+    """Prompts for a step at the terminal until it gets an answer, and returns the arguments of `continue`.
+
+    Ctrl-C raises `click.Abort`.
+    """
     if step["problem"]:
         click.echo(printable(f"Not taken: {step['problem']}"), err=True)
     offered = {"redo LOAD": True, "skip": step["optional"], "force": step["problem"]}

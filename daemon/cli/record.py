@@ -83,6 +83,7 @@ def command(config: Path, manual: bool, output: Path) -> None:
 
 
 def _attend(job: Job, woken: threading.Event) -> None:
+    """Runs a job to its end, and puts its prompts to the person at the terminal. Raises the job's error."""
     job.thread.start()
     while not job.outcome.done():
         woken.wait(0.1)

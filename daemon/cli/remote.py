@@ -30,6 +30,7 @@ Command = TypeVar("Command", bound=Callable[..., None])
 
 
 def broker_options(function: Command) -> Command:
+    """Adds to a command the options that name a daemon, its broker and the login."""
     for option in (
         click.option(
             "--password-file",
@@ -52,6 +53,7 @@ def broker_options(function: Command) -> Command:
 
 
 def usual_config() -> Path | None:
+    """Returns ./sixport.toml or else /etc/sixport/sixport.toml, whichever is first readable, or None."""
     readable = (path for path in _USUAL_CONFIGS if os.access(path, os.R_OK) and path.is_file())
     return next((path.absolute() for path in readable), None)
 
@@ -64,6 +66,11 @@ def locate(
     username: str | None = None,
     password_file: Path | None = None,
 ) -> tuple[MqttSettings, str | None]:
+    """Returns the broker's settings and the daemon's id, if known, from the options and the configuration.
+
+    The options win. A username with no password file prompts for the password. It also silences the
+    connection's warnings.
+    """
     logging.getLogger("daemon.mqtt.broker").setLevel(logging.ERROR)
     if probe and set(probe) & set("/+#"):
         raise BadInput("--id: an id has no '/', '+' or '#'")
@@ -86,7 +93,7 @@ def locate(
 def call(
     mqtt: MqttSettings, probe: str, name: str, arguments: Mapping[str, Any], patience_s: float
 ) -> Payload:
-    """Returns the reply's data, or fails with the daemon's cause."""
+    """Sends one command, and returns the reply's data. Raises Failed with the daemon's cause."""
     return call_each(mqtt, probe, name, [arguments], patience_s)
 
 
@@ -100,14 +107,17 @@ def call_each(
 
 class Ask(Protocol):
     def __call__(self, arguments: Mapping[str, Any], progress: float = 0.0) -> Payload:
-        """Returns the reply's data, or fails with the daemon's cause."""
+        """Sends the command, and returns the reply's data. Raises Failed with the daemon's cause."""
 
 
 @contextmanager
 def session(
     mqtt: MqttSettings, probe: str, name: str, patience_s: float, *, shows_progress: bool = True
 ) -> Iterator[Ask]:
-    """For sending one command any number of times, at a rate that the daemon takes."""
+    """Connects, and gives a function that sends the command `name`, at a rate that the daemon takes.
+
+    It shows progress, and puts a job's prompts to the terminal. Ctrl-C at a prompt cancels the job.
+    """
     console = Console(stderr=True)
     columns = (
         TextColumn("{task.description:<20}", markup=False),
@@ -124,6 +134,7 @@ def session(
         task = bar.add_task(name, total=1.0, left="")
 
         def show(reply: Payload) -> Payload | None:
+            """Updates the progress bar from a reply. If the job is waiting, asks and returns the answer."""
             bar.update(
                 task,
                 completed=reply.get("progress"),
@@ -169,7 +180,10 @@ def _past_running_job(
     arguments: Mapping[str, Any],
     show: Callable[[Payload], Payload | None],
 ) -> Payload:
-    """Joins a calibration by hand, and waits out a job that the daemon started by itself."""
+    """Sends a command and returns its final reply, even if another job is in its way at first.
+
+    It joins the same job by hand if that is running, and waits out a job that the daemon started by itself.
+    """
     reply, told = client.call(probe, name, arguments, show), False
     while job := reply.get("job"):
         if job["by_hand"] and job["command"] == name:
@@ -185,7 +199,7 @@ def _past_running_job(
 
 
 def retained(mqtt: MqttSettings, probe: str, patience_s: float) -> dict[str, Payload]:
-    """The daemon's state by topic, once it is all there, or as much as comes in time."""
+    """Returns the daemon's retained state by topic, once it is all there, or as much as comes in time."""
     state: dict[str, Payload] = {}
     deadline = time.monotonic() + patience_s
     with Client(mqtt, [f"{probe}/{topic}" for topic in (*_STATE, "alarm/+")]) as client:

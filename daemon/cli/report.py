@@ -15,7 +15,7 @@ from daemon.storage.names import CALIBRATIONS
 
 
 def _probe_of(config: Path, cal_id: str) -> str:
-    """Only a daemon that holds the calibration lends it its name."""
+    """Returns the configuration's id. Raises BadInput unless that daemon's store holds the calibration."""
     settings = load_settings(config)
     store = CalibrationStore(settings.state_dir / CALIBRATIONS, settings.calibration.keep)
     if cal_id not in store.ids():

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 
 def _named_in(connector: Path) -> str:
+    """Returns the load or state that the connector's file names, or "dut" if it is empty or unreadable."""
     from calib.errors import InputError
     from calib.formats.names import load_name
     from calib.formats.text import read_text
@@ -27,7 +28,7 @@ def _named_in(connector: Path) -> str:
 
 
 def _follower(board: "Board", connector: Path) -> Callable[[object], None]:
-    """Connects what the file names, and tells of each change."""
+    """Returns a callback for each request, which connects what the file names and prints each change."""
     device, told = board.dut, "dut"
 
     def news(name: str) -> str:
@@ -54,6 +55,7 @@ def _follower(board: "Board", connector: Path) -> Callable[[object], None]:
 
 
 def _write_pair(first: "Board", second: "Board", folder: Path) -> None:
+    """Writes the example files for `sixport twoport` from two simulated boards."""
     from sim.board import Unsupported
     from sim.pair import Pair
 

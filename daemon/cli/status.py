@@ -16,6 +16,7 @@ _TRACKING = {
 
 
 def exit_code(state: State) -> int:
+    """Returns the exit code of `ctl status`: 1 if the daemon is not measuring, 3 at an alarm, else 0."""
     health = state.get("health")
     if state.get("status", {}).get("state") != "online" or not health:
         return FAILED
@@ -29,7 +30,10 @@ def exit_code(state: State) -> int:
 
 
 def _board(board: Mapping[str, Any]) -> str:
-    """With the link down the temperature is an old one, and the serial may be merely unknown."""
+    """Describes the board's serial, link and temperature.
+
+    With the link down, the temperature is an old one and the serial may be merely unknown, so less is said.
+    """
     serial, link = board["serial"], f"link {board['link']}"
     if board["link"] != "up":
         return f"{serial}, {link}" if serial else link
@@ -38,6 +42,7 @@ def _board(board: Mapping[str, Any]) -> str:
 
 
 def _calibration(calibration: Mapping[str, Any], health: Mapping[str, Any]) -> str:
+    """Describes the active calibration: its id, its age, and whether it is unusable on this board."""
     if not calibration.get("id"):
         return "none"
     unused = "; not used, since it is of another board" * ("uncalibrated" in health.get("conditions", ()))
@@ -45,6 +50,7 @@ def _calibration(calibration: Mapping[str, Any], health: Mapping[str, Any]) -> s
 
 
 def _tracking(tracking: Mapping[str, Any]) -> str:
+    """Describes the state of drift tracking, with the last miss if there is one."""
     if tracking["state"] == "unavailable":
         return f"unavailable: {tracking['problem'] or 'no reading has come from the board yet'}"
     state, miss = _TRACKING.get(tracking["state"], tracking["state"]), tracking["miss"]
@@ -52,6 +58,7 @@ def _tracking(tracking: Mapping[str, Any]) -> str:
 
 
 def lines(state: State) -> Iterator[tuple[str, str]]:
+    """Yields (label, text) for each line of `ctl status`."""
     online, health = state.get("status", {}).get("state", "unknown to this broker"), state.get("health")
     if online != "online" or not health:
         yield "daemon", f"{online}; last heard at {health['time']}" if health else online

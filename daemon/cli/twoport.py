@@ -14,6 +14,7 @@ from daemon.cli.files import FILE, protect_inputs, require_format
 
 
 def _report(result: TwoPort) -> None:
+    """Prints the warnings, the causes of flagged frequencies and the count of good ones, to stderr."""
     for warning in result.warnings:
         click.echo(f"Warning: {warning}", err=True)
     places: dict[str, list[int]] = {}

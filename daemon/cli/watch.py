@@ -19,11 +19,13 @@ _RESULT_HEADERS = {"csv": "id,time,result,figure,value,u95,unit,quality"}
 
 
 def _csv(*cells: object) -> str:
+    """Formats cells as one line of CSV, with None as an empty cell."""
     return csv_text([["" if cell is None else as_text(str(cell)) for cell in cells]]).rstrip("\n")
 
 
 def _line(form: str, sender: str, reading: Payload, fields: list[str]) -> str:
-    shown = f"{sender:<12} {reading_text(reading)}  {quality_text(reading['quality'])}"  # or it is no reading
+    """Formats a reading as a line of the table, CSV or JSON. Raises if the payload is no reading."""
+    shown = f"{sender:<12} {reading_text(reading)}  {quality_text(reading['quality'])}"  # checks the payload
     if form == "jsonl":
         return json.dumps({"id": sender} | reading, allow_nan=False)
     if form == "csv":
@@ -32,7 +34,7 @@ def _line(form: str, sender: str, reading: Payload, fields: list[str]) -> str:
 
 
 def _result_lines(form: str, sender: str, name: str, result: Payload) -> list[str]:
-    """One for each of its figures."""
+    """Formats a result as one line of JSON, or as a line of the table or CSV for each figure."""
     if form == "jsonl":
         return [json.dumps({"id": sender, "result": name} | result, allow_nan=False)]
     lines = []
@@ -103,6 +105,10 @@ def command(
 
 
 def _news(topic: str, payload: Payload, raised: set[str]) -> str | None:
+    """Returns the line to print for a status or an alarm's message, or None if there is nothing to say.
+
+    It keeps the topics of the active alarms in `raised`, so that only those are said to clear.
+    """
     kind = topic.partition("/")[2]
     if kind == "status":
         return f"is {payload.get('state')}"

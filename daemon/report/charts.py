@@ -24,15 +24,18 @@ class Series(NamedTuple):
 
 
 def _figure(caption: str, view: str, body: str, series: Sequence[Series] = ()) -> str:
+    """Returns an HTML figure of the SVG `body`, with a plain caption and a legend of the labelled series."""
     legend = "".join(f' <b class="c{s.colour}">{escape(s.label)}</b>' for s in series if s.label)
     return _captioned(body, view, escape(caption) + legend)
 
 
 def _captioned(body: str, view: str, markup: str) -> str:
+    """Returns an HTML figure of the SVG `body` in the viewBox `view`, with `markup` as its caption."""
     return f'<figure><svg viewBox="{view}" role="img">{body}</svg><figcaption>{markup}</figcaption></figure>'
 
 
 def _span(values: list[ArrayLike]) -> tuple[float, float]:
+    """Returns an axis's (low, high), which takes in all the finite values with a margin."""
     finite = np.concatenate([np.ravel(part) for part in values]).astype(float)
     finite = finite[np.isfinite(finite)]
     low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 1.0)
@@ -41,12 +44,14 @@ def _span(values: list[ArrayLike]) -> tuple[float, float]:
 
 
 def _ticks(low: float, high: float) -> list[float]:
+    """Returns a few round values between `low` and `high`, at a step of 1, 2 or 5 times a power of ten."""
     rough = (high - low) / 4
     step = min(size for size in np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(rough)) if size >= rough)
     return [float(step * n) for n in range(int(np.ceil(low / step)), int(np.floor(high / step)) + 1)]
 
 
 def plot(caption: str, series: Sequence[Series]) -> str:
+    """Returns an HTML figure with the series on linear axes. Points that are not finite are left out."""
     x_span, y_span = _span([s.x for s in series]), _span([s.y for s in series])
     body = []
     for tick in _ticks(*x_span):
@@ -73,6 +78,7 @@ def plot(caption: str, series: Sequence[Series]) -> str:
 
 
 def _smith_grid() -> list[str]:
+    """Returns the SVG elements of a Smith chart's grid, of radius 1."""
     body = [f'<circle class="grid" cx="{r / (1 + r):.4f}" r="{1 / (1 + r):.4f}"/>' for r in (0.33, 1, 3)]
     for x in (0.5, 1, 2, -0.5, -1, -2):
         end = (1j * x - 1) / (1j * x + 1)
@@ -84,13 +90,15 @@ def _smith_grid() -> list[str]:
 
 
 def _square(reach: float) -> str:
+    """Returns an SVG viewBox that reaches from −`reach` to `reach` on both axes."""
     return f"{-reach} {-reach} {2 * reach} {2 * reach}"
 
 
 def smith(caption: str, q_points: Complexes) -> str:
-    """Draws each detector's path. `q_points` is (frequencies, detectors), in rising order.
+    """Returns an HTML figure of each detector's q-point over frequency, around a Smith chart.
 
-    Those beyond the picture are drawn at its edge, hollow.
+    `q_points` is (frequencies, detectors), by rising frequency. A point beyond the picture is drawn at its
+    edge, hollow.
     """
     body, edge = _smith_grid(), 0.95 * _SMITH_REACH
     for detector, track in enumerate(q_points.T):
@@ -111,7 +119,10 @@ def smith(caption: str, q_points: Complexes) -> str:
 
 
 def error_map(caption: str, gamma: Complexes, errors: Reals) -> str:
-    """Colours the Smith chart by the errors at evenly spread points. All maps have the same scale."""
+    """Returns an HTML figure of the Smith chart, coloured by the errors at the evenly spread `gamma`.
+
+    All maps have the same scale.
+    """
     shades = np.searchsorted(_SHADES_UP_TO, errors)
     radius = 1.35 / np.sqrt(len(gamma))  # so that the discs leave no gaps
     discs = "".join(

@@ -7,6 +7,7 @@ from typing import Literal
 
 
 def document(title: str, sections: Iterable[str]) -> str:
+    """Returns a whole HTML page with its style sheet inline. The sections are markup."""
     style = files(__package__).joinpath("report.css").read_text()
     return (
         '<!doctype html><html lang="en"><meta charset="utf-8">'
@@ -19,7 +20,10 @@ def document(title: str, sections: Iterable[str]) -> str:
 def verdict(
     grade: Literal["good", "doubtful", "bad"], title: str, text: str, items: Iterable[tuple[str, str]]
 ) -> str:
-    """Each item is what is wrong, and what would lift it."""
+    """Returns the HTML box that states a page's verdict, styled by `grade`.
+
+    Each item is what is wrong, and its remedy, which may be empty.
+    """
     listed = "".join(
         f"<li>{escape(wrong)}{remedy and f'<br><b>To lift this:</b> {escape(remedy)}'}</li>"
         for wrong, remedy in items
@@ -31,12 +35,15 @@ def verdict(
 
 
 def section(title: str, note: str, figures: Iterable[str]) -> str:
-    """Puts figures side by side. The note and the figures are markup."""
+    """Returns an HTML section with its figures side by side. No argument is escaped."""
     return f'<section><h2>{title}</h2><p>{note}</p><div class="figures">{"".join(figures)}</div></section>'
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[str]], words_from: int | None = None) -> str:
-    """Each row begins with its name. The columns from `words_from` on hold words, and the others numbers."""
+    """Returns an HTML table, in which each row begins with its name.
+
+    The columns from `words_from` on hold words, and the others numbers.
+    """
 
     def cell(tag: str, column: int, text: str) -> str:
         style = ' class="words"' if words_from is not None and column >= words_from else ""

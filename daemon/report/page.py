@@ -29,6 +29,7 @@ _RING_NOTE = (
 
 
 def _verdict(calibration: Calibration) -> str:
+    """Returns the verdict as HTML: good, or with the list of reservations and their remedies."""
     found = list(reservations(calibration))
     title = "Use with reservations" if found else "Good"
     worst, count = calibration.summary()["u95_worst"], len(calibration.points)
@@ -47,10 +48,12 @@ def _title(calibration: Calibration, probe: str | None) -> str:
 
 
 def _has_ellipses(point: Point) -> bool:
+    """Whether the ring's ellipses can be drawn: the point has ring readings and is not degenerate."""
     return bool(point.ring.size) and not is_degenerate(point.matrix)
 
 
 def _ring_figures(freq_hz: int, point: Point) -> list[str]:
+    """Returns four plots of one frequency's ring: three ellipses, and the spread of its extrema."""
     terms = np.linalg.solve(point.matrix, point.ring.T)
     radius = np.mean(np.hypot(terms[2], terms[3]) / terms[0])
     model = point.matrix @ monomials(radius * np.exp(2j * np.pi * np.arange(91) / 90)).T
@@ -72,6 +75,7 @@ def _ring_figures(freq_hz: int, point: Point) -> list[str]:
 
 
 def _detector_figures(linearization: Linearization) -> list[str]:
+    """Returns two plots against power: the detectors' fitted curves, and the level sweep's residuals."""
     volts, residuals = np.moveaxis(linearization.residuals, -1, 0)
     if linearization.logarithmic:
         decibels = 10 * np.log10(linearization.through_curves(volts.T).powers.T)
@@ -91,6 +95,7 @@ def _detector_figures(linearization: Linearization) -> list[str]:
 
 
 def _frequency_figures(calibration: Calibration) -> list[str]:
+    """Returns the plot of u95 against frequency, and that of the verification error if there is any."""
     points = [calibration.points[freq_hz] for freq_hz in calibration.frequencies]
     mhz = np.array(calibration.frequencies) / 1e6
 
@@ -107,7 +112,10 @@ def _frequency_figures(calibration: Calibration) -> list[str]:
 
 
 def render(calibration: Calibration, probe: str | None = None) -> str:
-    """A calibration knows its board, but not the `id` of the probe that the board serves."""
+    """Returns the report on a calibration as one HTML page.
+
+    `probe` is the `id` of the probe that the board serves, which the calibration does not know.
+    """
     ringed = {
         freq: point.figures["u95_worst"] for freq, point in calibration.points.items() if _has_ellipses(point)
     }

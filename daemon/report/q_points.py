@@ -18,11 +18,12 @@ _NOTE = (
 
 
 def polar(q: complex) -> str:
+    """Formats a q-point as its radius and its angle in degrees, or as "far"."""
     return f"{abs(q):.2f} ∠{round(np.angle(q, deg=True)):4d}°" if abs(q) < _FAR else "far"
 
 
 def paths(frequencies: Sequence[int], q: Complexes) -> str:
-    """Returns a section of a page. `q` is (frequencies, detectors)."""
+    """Returns the HTML section that plots the q-points over frequency. `q` is (frequencies, detectors)."""
     mhz, near = np.array(frequencies) / 1e6, np.where(np.abs(q) < _HIGHEST_RADIUS, q, np.nan)
     shown = [k for k in range(q.shape[1]) if np.isfinite(near[:, k]).any()]
     figures = [smith("Paths, with a large dot at the lowest frequency; hollow if further out:", q)]

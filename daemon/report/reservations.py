@@ -40,16 +40,20 @@ _OTHERWISE = "Mend the cause that is named here; `sixport probe` checks the boar
 
 
 class Reservation(NamedTuple):
+    """One weakness of a calibration, in words, and what to do about it."""
+
     text: str
     remedy: str
 
 
 def _remedy(cause: str) -> str:
+    """Returns the advice for a warning or a failure, chosen by a phrase in its text."""
     remedy = next((remedy for phrase, remedy in _REMEDIES.items() if phrase in cause), _OTHERWISE)
     return f"{remedy}. Then calibrate again."
 
 
 def _failures(calibration: Calibration) -> Iterator[Reservation]:
+    """Yields a reservation for each of the first few causes of failed frequencies, and one for the rest."""
     by_cause = defaultdict(list)
     for freq_hz, cause in sorted(calibration.failures.items()):
         by_cause[cause].append(freq_hz)
@@ -64,6 +68,7 @@ def _failures(calibration: Calibration) -> Iterator[Reservation]:
 
 
 def reservations(calibration: Calibration) -> Iterator[Reservation]:
+    """Yields each weakness of a calibration with its remedy. A calibration with none is reported as good."""
     points = calibration.points
     yield from _failures(calibration)
     yield from (Reservation(warning, _remedy(warning)) for warning in calibration.warnings)

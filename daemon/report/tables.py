@@ -25,10 +25,12 @@ _METHODS = {"joint": "joint maximum-likelihood fit", "paper": "the paper's metho
 
 
 def megahertz(freq_hz: int) -> str:
+    """Formats a frequency as text in MHz, with the unit."""
     return f"{freq_hz / 1e6:.10g} MHz"
 
 
 def facts(calibration: Calibration, probe: str | None = None) -> str:
+    """Returns an HTML list of the calibration's particulars: its board, plane, band, kit and so on."""
     kinds = Counter(kind_of(point.matrix) for point in calibration.points.values())
     lowest, highest = calibration.frequencies[0], calibration.frequencies[-1]
     is_ideal = calibration.kit_digest == IDEAL_KIT.digest
@@ -52,10 +54,12 @@ def facts(calibration: Calibration, probe: str | None = None) -> str:
 
 
 def _text(name: str, value: float | None) -> str:
+    """Formats the value of the figure of merit `name`, or a dash for None."""
     return "–" if value is None else format(value, _FIGURES[name][1]).replace("%", " %")
 
 
 def by_frequency(calibration: Calibration) -> str:
+    """Returns the HTML section with a table of each frequency's figures of merit, or why it failed."""
     points = calibration.points
     columns = {
         name: column

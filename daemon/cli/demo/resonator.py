@@ -32,17 +32,22 @@ _WARMING = BoardConfig.model_validate(
 
 
 def _resonance_hz(seconds: float) -> float:
+    """Returns the simulated sensor's true resonant frequency at a Unix time."""
     return 2.4e9 + 8e6 * math.sin(seconds / 15)
 
 
 def _sensor(freq_hz: float, seconds: float) -> complex:
-    """A resonator with an unloaded Q of 80 behind a short line, slowly detuned back and forth."""
+    """Returns the simulated sensor's true Γ at a frequency and a Unix time.
+
+    It is a resonator with an unloaded Q of 80 behind a short line, slowly detuned back and forth.
+    """
     ratio = freq_hz / _resonance_hz(seconds)
     impedance = (1 + 80j * (ratio - 1 / ratio)) / 0.8
     return (impedance - 1) / (impedance + 1) * cmath.rect(0.95, -2 * math.pi * freq_hz * 400e-12)
 
 
 def _line(reading: Payload, result: Payload) -> str:
+    """Formats a reading and a resonance as one line of the table, each beside the truth."""
     truth = _sensor(reading["freq_hz"], seconds_of(reading))
     f0, u95, true_f0 = (
         hz / 1e6 for hz in (result["f0_hz"], result["f0_u95_hz"], _resonance_hz(seconds_of(result)))
@@ -56,6 +61,7 @@ def _line(reading: Payload, result: Payload) -> str:
 
 
 def _show_readings(settings: Settings, seconds: float) -> None:
+    """Follows the daemon for `seconds`, and prints a line for each sweep."""
     click.echo(_HEADER)
     deadline, reading = time.monotonic() + seconds, None
     with Client(settings.mqtt, [f"{PROBE}/gamma/{_SHOWN_HZ}", f"{PROBE}/result/resonance"]) as client:
@@ -69,6 +75,10 @@ def _show_readings(settings: Settings, seconds: float) -> None:
 
 
 def show(folder: Path, port: int, seconds: float) -> None:
+    """Runs the plain demo: starts a board and a daemon, calibrates, and prints readings for `seconds`.
+
+    `port` is that of a running broker, and `folder` takes the daemon's state.
+    """
     web_port = free_port()
     board = Board(_WARMING)
     board.dut = lambda freq_hz: _sensor(freq_hz, time.time())

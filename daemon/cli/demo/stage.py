@@ -20,6 +20,7 @@ PATIENCE_S = 60.0
 
 @contextmanager
 def daemon(settings: Settings) -> Iterator[None]:
+    """Runs the daemon in a thread for the length of the `with` block."""
     service = Service(settings, Clock())
     thread = threading.Thread(target=service.run, args=(Notifier(),), name="daemon")
     thread.start()
@@ -31,7 +32,11 @@ def daemon(settings: Settings) -> Iterator[None]:
 
 
 def where_the_page_is(settings: Settings) -> str:
-    """The daemon runs on without its port, and the address would then be another program's."""
+    """Waits for the daemon to start, and returns a sentence with its page's address, or why it has none.
+
+    The daemon runs on without its port, and the address would then be another program's. Raises Failed if the
+    daemon does not start.
+    """
     assert settings.web
     deadline = time.monotonic() + PATIENCE_S
     with Client(settings.mqtt, [f"{settings.id}/alarm/delivery"]) as client:
@@ -46,9 +51,10 @@ def where_the_page_is(settings: Settings) -> str:
 
 
 def address_options(settings: Settings) -> str:
-    """For `ctl` and `watch`."""
+    """Returns the options by which `ctl` and `watch` reach this daemon."""
     return f"--host {settings.mqtt.host} --port {settings.mqtt.port} --id {settings.id}"
 
 
 def seconds_of(payload: Payload) -> float:
+    """Returns a payload's `time` as Unix time."""
     return datetime.fromisoformat(payload["time"]).timestamp()

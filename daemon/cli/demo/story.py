@@ -28,11 +28,12 @@ _BLIND_AFTER_S = 600
 
 
 def _say(who: str, text: str) -> None:
+    """Prints a line of the story, with the time and who speaks."""
     click.echo(f"{datetime.now(UTC):%H:%M:%S}  {who:<6}  {text}")
 
 
 def _settings(example: Settings, folder: Path, board_port: str, broker_port: int, speed: float) -> Settings:
-    """The example's, but for its ports, its folder and its pace."""
+    """Returns the example's settings with the demo's ports and folder, sped up by `speed`."""
     tables = example.model_dump(exclude_unset=True)
     tables["state_dir"] = folder / example.state_dir
     tables["calibration"]["kit"] = folder / tables["calibration"]["kit"]
@@ -48,6 +49,7 @@ def _settings(example: Settings, folder: Path, board_port: str, broker_port: int
 
 
 def _introduce(name: str, settings: Settings, speed: float) -> None:
+    """Prints what the demo simulates, where its page is, and commands to try."""
     pace = f", and runs {speed:g} times as fast (interval_s, hold_s)" if speed != 1 else ""
     lines = [
         f"{USES[name].summary} All of it is simulated.",
@@ -65,7 +67,7 @@ def _introduce(name: str, settings: Settings, speed: float) -> None:
 
 
 def _sweeps(client: Client, settings: Settings) -> Iterator[tuple[str, Payload]]:
-    """The client's messages, with all results of one sweep gathered under the topic `results`."""
+    """Yields the client's messages, with all results of one sweep gathered under the topic `results`."""
     results: dict[str, Payload] = {}
     for topic, payload in client.messages():
         kind, _, name = topic.removeprefix(f"{settings.id}/").partition("/")
@@ -79,6 +81,7 @@ def _sweeps(client: Client, settings: Settings) -> Iterator[tuple[str, Payload]]
 
 
 def _await(settings: Settings, topic: str, **fields: object) -> None:
+    """Waits for a message on the daemon's `topic` that has these fields. Raises Failed after a minute."""
     deadline = time.monotonic() + PATIENCE_S
     with Client(settings.mqtt, [f"{settings.id}/{topic}"]) as client:
         for _, payload in client.messages():
@@ -89,6 +92,8 @@ def _await(settings: Settings, topic: str, **fields: object) -> None:
 
 
 def _take_references(settings: Settings, board: Board) -> None:
+    """Runs the command `references`, and connects each load that it asks for on the simulated board."""
+
     def do_as_asked(reply: Payload) -> Payload | None:
         if reply["status"] != "waiting":
             return None
@@ -108,6 +113,7 @@ def _take_references(settings: Settings, board: Board) -> None:
 
 
 def _prepare(use: Use, settings: Settings, board: Board) -> None:
+    """Calibrates, and then takes the baseline or the probe's references if the use needs them."""
     _say(
         "demo", f"Calibrating at {len(settings.measure.frequencies_hz)} frequencies: sixport ctl recalibrate"
     )
@@ -123,6 +129,7 @@ def _prepare(use: Use, settings: Settings, board: Board) -> None:
 
 
 def _finding(use: Use, results: Results, settings: Settings, board: Board) -> str:
+    """Returns one sweep's results in words, beside the truth at that time, or why there is no good result."""
     for result in results.values():
         if result["quality"]:
             return f"no good result: {result['cause'] or quality_text(result['quality'])}"
@@ -131,6 +138,7 @@ def _finding(use: Use, results: Results, settings: Settings, board: Board) -> st
 
 
 def _follow(use: Use, settings: Settings, board: Board, seconds: float) -> None:
+    """Prints the results and alarms for `seconds`, and harms or repairs the device every few sweeps."""
     changes = cycle([("wet", use.harm), ("dut", use.repair)])
     began, deadline, sweeps_left = time.time(), time.monotonic() + seconds, _FIRST_CHANGE
     changed = began
@@ -162,6 +170,10 @@ def _follow(use: Use, settings: Settings, board: Board, seconds: float) -> None:
 
 
 def show(name: str, folder: Path, port: int, seconds: float) -> None:
+    """Runs the demo of the set-up `name`: starts a board and a daemon, prepares them, and tells the story.
+
+    `port` is that of a running broker, and `folder` takes the kit and the daemon's state.
+    """
     example = Settings.model_validate(read_toml(SETUPS / name / DAEMON_FILE))
     config = BoardConfig.model_validate(read_toml(SETUPS / name / BOARD_FILE))
     speed = example.measure.interval_s / INTERVAL_S

@@ -24,6 +24,8 @@ Results = Mapping[str, Payload]  # of one sweep, by name
 
 @dataclass(frozen=True)
 class Use:
+    """The words and steps of one set-up's demo."""
+
     summary: str
     harm: str  # what it means that the simulated device enters its state `wet`
     repair: str  # and that it leaves it
@@ -32,6 +34,7 @@ class Use:
 
 
 def _of_the_feeder(results: Results, truth: DutConfig, settings: Settings) -> str:
+    """Describes the measured VSWR and change in the cable, each beside the truth."""
     antenna, cable, gamma = results["antenna"], results["cable"], device(truth)
     assert truth.cable and callable(gamma)
     low_hz, high_hz = settings.analyses["antenna"].model_dump()["band_hz"]
@@ -46,13 +49,14 @@ def _of_the_feeder(results: Results, truth: DutConfig, settings: Settings) -> st
 
 
 def _beside_the_truth(result: Payload, quantity: QuantitySettings, true_figure: float) -> str:
-    """The example's table is taken as exact."""
+    """Formats a quantity's result beside its true value, for which the example's table is taken as exact."""
     figures, values = np.transpose(sorted(quantity.table))
     true = np.interp(true_figure, figures, values)
     return f"{figure_text(result['value'], result['u95'], quantity.unit)} (truth {true:.2f} {quantity.unit})"
 
 
 def _of_the_grain(results: Results, truth: DutConfig, settings: Settings) -> str:
+    """Describes the measured moisture, beside the truth."""
     assert truth.resonator
     moisture = _beside_the_truth(
         results["moisture"], settings.quantities["moisture"], truth.resonator.freq_hz
@@ -61,6 +65,7 @@ def _of_the_grain(results: Results, truth: DutConfig, settings: Settings) -> str
 
 
 def _of_the_liquid(results: Results, truth: DutConfig, settings: Settings) -> str:
+    """Describes the measured share of water, beside the truth."""
     liquid = truth.probe
     assert liquid
     middle_hz = float(np.median(settings.measure.frequencies_hz))
@@ -93,6 +98,10 @@ USES = {
 
 
 def write_files(use: str, folder: Path) -> list[Path]:
+    """Copies a set-up's two example files into `folder`, and returns the copies' paths.
+
+    Raises BadInput if either is there already.
+    """
     copies = [folder / name for name in (DAEMON_FILE, BOARD_FILE)]
     if taken := [copy for copy in copies if copy.exists()]:
         raise BadInput(f"{taken[0]} exists: name another folder")
