@@ -21,6 +21,7 @@ def groups_of(*columns: NDArray[Any]) -> Integers:
 
 
 def group_means(values: Reals, group: Integers) -> Reals:
+    """Returns the mean of the rows of `values` in each group. `group` numbers each row's group from 0."""
     count = np.bincount(group)
     totals = np.zeros((len(count), *values.shape[1:]))
     np.add.at(totals, group, values)
@@ -28,7 +29,10 @@ def group_means(values: Reals, group: Integers) -> Reals:
 
 
 def median(values: ArrayLike) -> Reals:
-    """Along the first axis. NumPy's own would load its masked arrays, a megabyte, into the daemon."""
+    """Returns the median along the first axis, which is NaN if there are no values or any is NaN.
+
+    NumPy's own would load its masked arrays, a megabyte, into the daemon.
+    """
     ordered = np.sort(values, axis=0)
     if not len(ordered):
         return np.full(ordered.shape[1:], np.nan)

@@ -34,9 +34,10 @@ def load_name(text: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Capture:
-    """One row per reading. `values` has a column for each detector: volts, or powers if `linear`.
+    """The readings of all the loads, from which a calibration is solved, with one row for each reading.
 
-    There are four, the last the reference if the junction has one, or three for a five-port.
+    `values` has a column for each detector: volts, or powers if `linear`.
+    There are four detectors, the last the reference if the junction has one, or three for a five-port.
 
     `flags` are the board's: bits 0–3, that detector clipped; bit 4, source not locked.
     `visit_s` is the time of each visit to a load: the switch is not thrown between rows that share it.
@@ -80,11 +81,12 @@ class Capture:
         return int(self.values.shape[1])
 
     def only(self, rows: Mask | slice) -> "Capture":
+        """Returns a capture of just these rows."""
         columns = {name: getattr(self, name) for name in ("values", *_COLUMNS)}
         return replace(self, **{name: column[rows] for name, column in columns.items() if column is not None})
 
     def spelt_as(self, names: Iterable[str]) -> "Capture":
-        """Renames the loads that differ only in case or spacing from `dark` or one of these names."""
+        """Returns a capture with loads respelt as `dark` or as in `names`, if only case or spacing differ."""
         own = [DARK, *names]
         spelt = {load_name(name): name for name in own}
         given, index = np.unique(self.load, return_inverse=True)
@@ -92,21 +94,21 @@ class Capture:
         return self if new == given.tolist() else replace(self, load=np.array(new)[index])
 
     def integers(self, name: Literal["level", "step", "flags"]) -> Integers:
-        """That column, or zeros where the capture has none."""
+        """Returns the named column as integers, or zeros if the capture has no such column."""
         column = getattr(self, name)
         return np.zeros(len(self.load), dtype=np.int64) if column is None else np.asarray(column, np.int64)
 
     def sound(self) -> Mask:
-        """The rows with the source on that the board did not flag."""
+        """Marks the rows that were read with the source on, and not flagged as clipped or unlocked."""
         return np.asarray((self.load != DARK) & (self.integers("flags") & (CLIPPED_BITS | UNLOCKED_BIT) == 0))
 
     def at_usual_level(self) -> Mask:
-        """The sound rows at the level and step at which most of them were read."""
+        """Marks the sound rows that have the commonest setting of the level and the step attenuator."""
         sound, state = self.sound(), 2 * self.integers("level") + self.integers("step")
         states, counts = np.unique(state[sound], return_counts=True)
         return sound & (state == states[counts.argmax()]) if sound.any() else sound
 
     def median_temp_c(self) -> float:
-        """NaN with no thermometer, or one that gave only error values."""
+        """Returns the median temperature: NaN with no thermometer, or if it gave only error values."""
         temp_c = np.empty(0) if self.temp_c is None else believed(self.temp_c)
         return float(median(temp_c[np.isfinite(temp_c)]))

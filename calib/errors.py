@@ -1,4 +1,4 @@
-"""The two ways in which calibration says no."""
+"""The two errors of this package: input that cannot be used, and data that cannot be calibrated."""
 
 
 class InputError(ValueError):

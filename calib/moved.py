@@ -45,6 +45,8 @@ MOVED = {
 
 
 class _Redirection(MetaPathFinder, Loader):
+    """An import hook that answers an old module path with the module at its new place."""
+
     def __init__(self, package: str, table: Mapping[str, str]) -> None:
         self._table = {f"{package}.{old}": f"{package}.{new}" for old, new in table.items()}
 
@@ -52,7 +54,10 @@ class _Redirection(MetaPathFinder, Loader):
         return ModuleSpec(fullname, self) if fullname in self._table else None
 
     def exec_module(self, module: ModuleType) -> None:
-        """The old path yields the new module itself, so that there is one copy of its state."""
+        """Imports the moved module under its old path too, and restores the names that have left it.
+
+        Both paths give the same module object, so that there is one copy of its state.
+        """
         moved = sys.modules[module.__name__] = import_module(self._table[module.__name__])
         for old, new in self._table.items():
             if old.startswith(f"{module.__name__}:"):
@@ -61,7 +66,10 @@ class _Redirection(MetaPathFinder, Loader):
 
 
 def redirect(package: str, table: Mapping[str, str]) -> Callable[[str], Any]:
-    """Returns the package's `__getattr__`, by which a module, old or new, is found without an import."""
+    """Installs an import hook for a package's moved modules, and returns a `__getattr__` for the package.
+
+    That function imports a module, old or new, when it is first used as an attribute.
+    """
     sys.meta_path.insert(0, _Redirection(package, table))
 
     def attribute(name: str) -> Any:

@@ -15,29 +15,29 @@ _LARGEST_STEP_C = 10.0  # from one reading to the next, on the way to a true 85 
 
 
 def believed(temp_c: Reals, before_c: float = np.nan) -> Reals:
-    """NaN in place of error values. `before_c` is the last temperature believed before these.
+    """Returns the temperatures with NaN in place of error values. `before_c` is the last one believed.
 
     Exactly 85 °C is believed if the last other temperature was near it; at the start, the first other one.
     """
     temp_c = np.where((temp_c > COLDEST_C) & (temp_c < HOTTEST_C), temp_c, np.nan)
-    doubted = temp_c == _POWER_ON_C
-    others = np.append(before_c, np.where(doubted, np.nan, temp_c))
+    at_power_on = temp_c == _POWER_ON_C
+    others = np.append(before_c, np.where(at_power_on, np.nan, temp_c))
     known = others[np.isfinite(others)]
     if not len(known):
         return temp_c
     neighbour = held(others, float(known[0]))[1:]
-    return np.where(doubted & (np.abs(neighbour - _POWER_ON_C) > _LARGEST_STEP_C), np.nan, temp_c)
+    return np.where(at_power_on & (np.abs(neighbour - _POWER_ON_C) > _LARGEST_STEP_C), np.nan, temp_c)
 
 
 def held(temp_c: Reals, before_c: float) -> Reals:
-    """Each NaN replaced by the last temperature before it."""
+    """Replaces each NaN by the last temperature before it, or by `before_c` at the start."""
     padded = np.append(before_c, temp_c)
     latest = np.maximum.accumulate(np.where(np.isfinite(padded), np.arange(len(padded)), 0))
     return np.asarray(padded[latest][1:])
 
 
 def thermometer_warnings(temp_c: Reals | None) -> Iterator[str]:
-    """About the temperatures of a capture."""
+    """Yields a warning if a capture's temperatures have error values, and one if they stay at 85 °C."""
     if temp_c is None:
         return
     kept = believed(temp_c)

@@ -12,7 +12,10 @@ _WITH_UNIT = re.compile(r"\s*(\d+\.?\d*(?:e[+-]?\d+)?)\s*([kmg]?hz|)\s*", re.IGN
 
 
 def hertz(value: Any) -> Any:
-    """Anything but text is left for the field's own checks."""
+    """Converts text such as "2.4 GHz" to a number of hertz, or raises ValueError.
+
+    Anything but text is returned as it is, for the field's own checks.
+    """
     if not isinstance(value, str):
         return value
     if not (match := _WITH_UNIT.fullmatch(value)):
@@ -22,7 +25,7 @@ def hertz(value: Any) -> Any:
 
 
 def in_hertz(value: Any, name: str = "this") -> Any:
-    """As `hertz`, but refuses a number that has plainly lost its unit."""
+    """Converts as `hertz` does, but raises ValueError for a number so small that it has lost its unit."""
     value = hertz(value)
     if type(value) in (int, float) and 0 < value < _LOWEST_HZ:
         raise ValueError(
@@ -32,12 +35,14 @@ def in_hertz(value: Any, name: str = "this") -> Any:
 
 
 def _two_ends(value: Any) -> Any:
+    """Passes a band on if it is a list of two items, and otherwise raises ValueError."""
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise ValueError('give its two ends, as ["2.4 GHz", "2.48 GHz"]')
     return value
 
 
 def _rising(band: tuple[int, int]) -> tuple[int, int]:
+    """Passes a band on if its lower end comes first, and otherwise raises ValueError."""
     if band[0] >= band[1]:
         raise ValueError("give the lower frequency first, and then a higher one")
     return band

@@ -37,7 +37,7 @@ class Counters:
 
 
 class Driver(Protocol):
-    """One open board, for use by one thread."""
+    """An open board, for use by one thread."""
 
     discards: int  # the readings that it throws away after a change; set it to what an earlier driver learnt
 
@@ -49,7 +49,7 @@ class Driver(Protocol):
 
     @property
     def progress(self) -> int:
-        """Moves during a reading that takes long, so that it does not pass for a hang."""
+        """A count that rises during a reading that takes long, so that it does not pass for a hang."""
 
     def measure(
         self,
@@ -60,10 +60,13 @@ class Driver(Protocol):
         step: bool = False,
         average: int = 1,
     ) -> Sample:
-        """A reading taken after this call began, by default at the board's operating level."""
+        """Takes a reading that begins after this call does, by default at the board's operating level.
+
+        Raises Refused if the board declines the request, and LinkError if it cannot be reached.
+        """
 
     def idle(self) -> None:
-        """To be called now and then while no reading is wanted."""
+        """Drops what the board has sent unasked. Call it now and then while no reading is wanted."""
 
     def close(self) -> None: ...
 
@@ -74,12 +77,16 @@ class Overlapping(Protocol):
 
     @property
     def window(self) -> int:
-        """How many may be unanswered at present."""
+        """The number of requests that may be unanswered at present."""
 
     def overlaps(self, request: Measure) -> bool:
         """Whether this request may go through `ask` now. If not, it is for `measure`."""
 
-    def ask(self, request: Measure) -> None: ...
+    def ask(self, request: Measure) -> None:
+        """Sends a request without waiting for its reply, which `answer` collects."""
 
     def answer(self) -> Sample | Refused | None:
-        """To the oldest request. None if that or its reply was lost, and it is then to be asked again."""
+        """Waits for the answer to the oldest request: its reading, or the board's refusal.
+
+        Returns None if the request or its reply was lost, and the request is then to be made again.
+        """

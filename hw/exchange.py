@@ -12,11 +12,14 @@ from hw.protocol import LineBuffer
 
 
 class Exchange:
-    """A board answers in order. So a reply shows at once that any unanswered request before it was lost."""
+    """Sends numbered requests on a link, and matches the replies to them.
+
+    A board answers in order. So a reply shows at once that any unanswered request before it was lost.
+    """
 
     def __init__(self, link: Link, timeout_s: float) -> None:
         self.counters = Counters()
-        self.heard = False  # anything at all, since this was last cleared
+        self.heard = False  # whether any byte has come since this was last cleared
         self.in_step = False  # False until a reply has come, and again after a silence
         self._link = link
         self._timeout_s = timeout_s
@@ -24,10 +27,11 @@ class Exchange:
         self._seq = int.from_bytes(os.urandom(2))
         self._buffer = LineBuffer()
         self._awaited: dict[int, bytes] = {}  # by number, oldest first
-        self._given_up: set[int] = set()  # a window of them, which the board may still be working on
+        self._given_up: set[int] = set()  # the numbers of a timed-out window, which may still be answered
         self._outcomes: deque[bytes | None] = deque()
 
     def send(self, message: bytes) -> None:
+        """Sends a message under the next sequence number, and notes that its reply is awaited."""
         if not self._awaited:
             self._buffer = LineBuffer()
         self._seq = seq = (self._seq + 1) % protocol.SEQUENCES
@@ -37,7 +41,7 @@ class Exchange:
         self._awaited[seq] = message
 
     def reply(self) -> bytes | None:
-        """To the oldest request whose outcome has not been taken. None if it was lost."""
+        """Waits for the reply to the oldest request not yet dealt with. Returns None if it was lost."""
         deadline = time.monotonic() + self._timeout_s
         while not self._outcomes:
             for seq, message in self._frames(deadline):
@@ -53,7 +57,10 @@ class Exchange:
         return self._outcomes.popleft()
 
     def replies_to(self, message: bytes) -> Iterator[bytes]:
-        """All that comes under one number until time is up. The caller stops at the one that it accepts."""
+        """Sends a message, and yields every reply under its number until the time is up.
+
+        The caller stops at the reply that it accepts.
+        """
         self.send(message)
         deadline, _ = time.monotonic() + self._timeout_s, self._awaited.popitem()
         while time.monotonic() < deadline:
@@ -64,6 +71,7 @@ class Exchange:
         self.in_step = False
 
     def _accept(self, seq: int, reply: bytes) -> None:
+        """Queues the reply to an awaited request, after a None for each earlier one, which must be lost."""
         if reply == self._awaited[seq]:  # a half-duplex adapter echoes the request
             return
         for earlier in list(self._awaited):
@@ -76,7 +84,10 @@ class Exchange:
         self._given_up.clear()
 
     def _give_up(self) -> None:
-        """On all that are awaited, since a reply that comes after a silence has no true time."""
+        """Counts a timeout, and marks every awaited request as lost.
+
+        All are given up, since a reply that comes after a silence has no true time.
+        """
         self.counters.timeouts += 1
         self.in_step = False
         if len(self._awaited) > 1:
@@ -85,7 +96,7 @@ class Exchange:
         self._awaited.clear()
 
     def _frames(self, deadline: float) -> Iterator[tuple[int, bytes]]:
-        """The intact lines that the next bytes complete."""
+        """Reads once from the link, and yields (number, message) for each intact line that this completes."""
         data = self._link.read(deadline)
         self.heard |= bool(data)
         for line in self._buffer.feed(data):
@@ -96,6 +107,9 @@ class Exchange:
                 yield found
 
     def _after_debris(self, line: bytes) -> tuple[int, bytes] | None:
-        """A reply that has lost its end runs into the next, which its CRC can still vouch for."""
+        """Recovers an awaited reply from the end of a damaged line, as (number, message), or returns None.
+
+        A reply that has lost its end runs into the next, which its CRC can still vouch for.
+        """
         starts = (line.rfind(b"%d OK " % seq) for seq in list(self._awaited)[1:])
         return next(filter(None, (protocol.unframe(line[start:]) for start in starts if start > 0)), None)

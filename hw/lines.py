@@ -36,7 +36,7 @@ _BACKLOG_S = 0.25
 
 
 class LineReader:
-    """The lines that a board prints, whichever of CR and LF ends them."""
+    """Reads the lines that a board prints, whichever of CR and LF ends them."""
 
     def __init__(self, link: Link) -> None:
         self.count = 0
@@ -45,6 +45,7 @@ class LineReader:
         self._lines: deque[bytes] = deque()
 
     def next(self, deadline: float) -> bytes | None:
+        """Returns the next line that is not empty, or None if none comes by the deadline."""
         while not self._lines:
             if time.monotonic() >= deadline:
                 return None
@@ -67,6 +68,8 @@ class LineReader:
 
 
 class LinesDriver:
+    """The driver for a board that prints its values. Lines have no checksum, so they check each other."""
+
     discards = 0  # nothing on such a board is ever changed
 
     def __init__(
@@ -105,6 +108,11 @@ class LinesDriver:
         step: bool = False,
         average: int = 1,
     ) -> Sample:
+        """Averages `average` fresh lines that agree with each other into one reading. `freq_hz` is ignored.
+
+        Raises Refused for any other load, level or step, and LinkError if the board is silent or its lines
+        disagree.
+        """
         if load != "dut" or level or step:
             raise Refused("a lines board has no switch, source levels or step attenuator")
         if average < 1:
@@ -126,19 +134,20 @@ class LinesDriver:
 
     @property
     def progress(self) -> int:
-        """The lines read, since one reading can take minutes on a slow board."""
+        """The number of lines read, since one reading can take minutes on a slow board."""
         return self._reader.count
 
     lines_read = progress  # its name in an early release
 
     def idle(self) -> None:
-        """Over rfc2217, what a board prints is queued without limit."""
+        """Drops the lines that have arrived, since over rfc2217 they would be queued without limit."""
         self._reader.discard(time.monotonic() + self._timeout_s)
 
     def close(self) -> None:
         self._link.close()
 
     def _skip_to_present(self) -> None:
+        """Drops all that a free-running board sampled before now. Raises LinkError if it prints nothing."""
         unread = self._reader.discard(time.monotonic() + self._timeout_s)
         arrived = time.monotonic() + (_BACKLOG_S if unread >= _BACKLOG else _IN_FLIGHT_S)
         while time.monotonic() < arrived:
@@ -151,6 +160,7 @@ class LinesDriver:
                 raise self._silent()
 
     def _agreeing_rows(self, needed: int) -> list[Row]:
+        """Reads until at least `needed` rows agree, and returns those. Raises LinkError if too few do."""
         rows: list[Row] = []
         good: list[Row] = []
         while len(good) < needed:
@@ -164,6 +174,10 @@ class LinesDriver:
         return good
 
     def _row(self, attempts: int) -> Row:
+        """Returns the numbers of the next usable line, after sending the query if there is one.
+
+        Raises LinkError once `attempts` timeouts have passed without such a line.
+        """
         rejected = None
         for attempt in range(attempts):
             self.counters.retries += attempt > 0
@@ -182,6 +196,10 @@ class LinesDriver:
         raise self._silent(rejected)
 
     def _usable(self, line: bytes) -> Row | None:
+        """Returns a line's numbers, or None unless it has the right columns and the detectors' usual unit.
+
+        The first unit that the detectors are printed in is remembered as the usual one.
+        """
         row, units = parse_fields(line) or ((), ())
         if len(row) != self._width or not all(math.isfinite(row[column]) for column in self._detectors):
             return None
@@ -191,6 +209,7 @@ class LinesDriver:
         return row if found <= self._units else None
 
     def _silent(self, rejected: bytes | None = None) -> LinkError:
+        """Returns the LinkError for a board that prints nothing, or only lines like the `rejected` one."""
         if rejected:
             return LinkError(
                 f"{self._link.name} prints {printable(rejected[:80])!r}, not {self._width} numbers "

@@ -21,7 +21,7 @@ _PORT_ERRORS = (OSError, termios.error)  # SerialException is an OSError; termio
 # Greedy, since a password may have any character. An event may have cut a long URL short within its login.
 _LOGIN = re.compile(r"(?<=://)(?:.*@|\S*(?=…))", re.DOTALL)
 
-_HELD = "is held by another program: stop that one (a second sixport, a terminal, ModemManager)"
+_IN_USE = "is held by another program: stop that one (a second sixport, a terminal, ModemManager)"
 _ABSENT = "is not there: plug the board in, or look for its name in /dev/serial/by-id"
 _OPEN_FAILURES = {
     errno.ENOENT: _ABSENT,
@@ -29,17 +29,18 @@ _OPEN_FAILURES = {
     errno.ENXIO: _ABSENT,
     errno.EACCES: "may not be opened by this user: add the user to the port's group, usually dialout",
     errno.EPERM: "may not be opened by this process: check the service's DeviceAllow",
-    errno.EAGAIN: _HELD,
-    errno.EBUSY: _HELD,
+    errno.EAGAIN: _IN_USE,
+    errno.EBUSY: _IN_USE,
 }
 
 
 def without_login(text: str) -> str:
-    """A port's URL is quoted in alarms, which anyone may read."""
+    """Removes the user and password from a URL in the text. Alarms quote it, and anyone may read those."""
     return _LOGIN.sub("", text)
 
 
 def _open(name: str, baud: int) -> serial.Serial:
+    """Opens a device or a pyserial URL exclusively, or raises LinkError with a remedy."""
     try:
         return serial.serial_for_url(name, baud, timeout=_POLL_S, exclusive=True)
     except (*_PORT_ERRORS, ValueError, OverflowError) as error:
@@ -68,7 +69,10 @@ class Link:
             self._readable.register(self._fd, select.POLLIN)
 
     def read(self, deadline: float) -> bytes:
-        """The bytes that are waiting or that come first; none if the deadline does."""
+        """Returns the bytes that are waiting or that come first, or b"" if none come by the deadline.
+
+        Raises LinkError if the port is closed or has vanished.
+        """
         self._require_open()
         try:
             return self._read_port(deadline) if self._fd is None else self._read_fd(self._fd, deadline)
@@ -76,6 +80,7 @@ class Link:
             raise self._lost(error) from error
 
     def _read_fd(self, fd: int, deadline: float) -> bytes:
+        """Polls the descriptor until the deadline, and returns what it has. End of file raises LinkError."""
         if not self._readable.poll(max(deadline - time.monotonic(), 0) * 1000):
             return b""
         if data := os.read(fd, _CHUNK):
@@ -83,12 +88,14 @@ class Link:
         raise self._lost("end of file")
 
     def _read_port(self, deadline: float) -> bytes:
+        """Reads through pyserial, for a port that has no file descriptor to poll."""
         while not (waiting := self._port.in_waiting) and time.monotonic() < deadline:
             if data := self._port.read(1):
                 return data
         return self._port.read(waiting)
 
     def write(self, data: bytes, deadline: float) -> None:
+        """Sends all the data. Raises LinkError if the port is closed, has vanished or stays full too long."""
         self._require_open()
         try:
             if self._fd is None:
@@ -99,6 +106,7 @@ class Link:
             raise self._lost(error) from error
 
     def _write_fd(self, fd: int, data: bytes, deadline: float) -> None:
+        """Writes all the data to the descriptor, or raises LinkError if it is still full at the deadline."""
         while True:
             with suppress(BlockingIOError):
                 data = data[os.write(fd, data) :]
@@ -109,6 +117,7 @@ class Link:
             time.sleep(_POLL_S)
 
     def close(self) -> None:
+        """Closes the port without waiting for unsent data, and ignores any error of the port."""
         if type(self._port) is serial.Serial:
             with suppress(*_PORT_ERRORS):
                 self._port.reset_output_buffer()  # or the kernel waits up to 30 s for a hung board
@@ -117,6 +126,7 @@ class Link:
 
     @contextmanager
     def closed_on_error(self) -> Iterator[None]:
+        """Closes the port if the `with` block raises, and otherwise leaves it open."""
         try:
             yield
         except BaseException:
@@ -129,6 +139,7 @@ class Link:
             raise LinkError(f"{self.name} is closed")
 
     def _lost(self, cause: object) -> LinkError:
+        """Returns the LinkError for a port that has vanished."""
         return LinkError(
             f"{self.name} vanished ({cause}): check the cable, and that no other program reads the port"
         )

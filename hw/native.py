@@ -19,17 +19,22 @@ log = logging.getLogger(__name__)
 
 _LOAD_NAME = re.compile(r"[!-~]{1,200}")
 _PART_FAULT = b"ERR part "
-# A board that holds fewer requests than it states loses a steady share of them; a usable wire far fewer.
-_JUDGED_OVER, _MOST_LOST = 100, 20
-_LOSSES_IN_A_SILENCE = 5  # however many were in flight; it weighs more since it costs a whole timeout
-_NARROWED_FOR = 10_000  # requests, and no longer, since a burst of noise looks the same
+# A board that holds fewer requests than it states loses a steady share of them, and a usable wire loses far
+# fewer. So the window is narrowed if the latest answers show more losses than this.
+_ANSWERS_COUNTED, _MOST_LOST = 100, 20
+_LOSSES_IN_A_SILENCE = 5  # what a timeout counts as, however many were in flight, since it costs much time
+_NARROWED_FOR = 10_000  # requests. It then widens again, since a burst of noise looks the same
 # An adapter or a serial server stays up while the board behind it is changed. That takes a person a pause, or
 # costs a reply; for a change that shows neither, the board is also asked for its ID at intervals.
 _PAUSE_S, _IDENTIFY_EVERY_S = 2.0, 5.0
 
 
 class NativeDriver:
-    """Unless `patient`, it takes the board's word that it has settled. `window` caps the board's own."""
+    """The driver for a board that speaks the serial protocol. Creating it identifies the board.
+
+    If `patient`, it repeats readings after a change where the board needs that; otherwise it takes the
+    board's word that it has settled. `window` caps the board's own.
+    """
 
     def __init__(
         self,
@@ -51,7 +56,7 @@ class NativeDriver:
         self._attempts = retries + 1
         self._latest: Measure | None = None
         self._unanswered: deque[Measure] = deque()
-        self._lost: deque[int] = deque(maxlen=_JUDGED_OVER)
+        self._lost: deque[int] = deque(maxlen=_ANSWERS_COUNTED)
         self._narrowed, self._narrowed_until = 1, 0  # the window, until that `progress`
         self._has_just_waited = False
         self.identity, self._lsb_nv = self._handshake(boot_s)
@@ -63,13 +68,17 @@ class NativeDriver:
 
     @property
     def window(self) -> int:
-        """A board that answers before it has settled gets one request at a time."""
+        """The number of requests that may be in flight at present.
+
+        It is 1 for a board that answers before it has settled, and narrower for a while after many losses.
+        """
         if self.discards:
             return 1
         return self._narrowed if self.progress < self._narrowed_until else self._window
 
     @property
     def discards(self) -> int:
+        """The number of readings thrown away after a change. Setting it gives a floor until trials end."""
         return self._settling.discards
 
     @discards.setter
@@ -85,13 +94,20 @@ class NativeDriver:
         step: bool = False,
         average: int = 1,
     ) -> Sample:
+        """Takes one reading, with retries, and with repeats if the board needs them to settle.
+
+        Raises Refused if the board declines, and LinkError if it is silent, unusable or has been replaced.
+        """
         if not _LOAD_NAME.fullmatch(load):
             raise Refused(f"{load!r} cannot be the name of a load on a board")
         request = Measure(freq_hz, load, self.identity.level if level is None else level, step, average)
         read = partial(self._read, request)
-        return self._believed(self._settling.settled(request, read) if self._patient else read())
+        return self._with_checked_temperature(
+            self._settling.settled(request, read) if self._patient else read()
+        )
 
     def overlaps(self, request: Measure) -> bool:
+        """Whether this request may go through `ask` now. If not, it is for `measure`."""
         return (
             self.window > 1
             and self._exchange.in_step
@@ -101,16 +117,18 @@ class NativeDriver:
         )
 
     def ask(self, request: Measure) -> None:
+        """Sends a request without waiting for its reply, which `answer` collects."""
         self.progress += 1
         self._latest = request
         self._exchange.send(protocol.encode_measure(request))
         self._unanswered.append(request)
 
     def answer(self) -> Sample | Refused | None:
+        """Waits for the oldest request's reading or refusal. Returns None if request or reply was lost."""
         was_in_step = self._exchange.in_step
         request, reply = self._unanswered.popleft(), self._exchange.reply()
         if was_in_step:
-            self._weigh_claim(int(reply is None) if self._exchange.in_step else _LOSSES_IN_A_SILENCE)
+            self._note_losses(int(reply is None) if self._exchange.in_step else _LOSSES_IN_A_SILENCE)
         if reply is None:
             self.counters.retries += 1
             self._has_just_waited = not self._exchange.in_step
@@ -121,9 +139,10 @@ class NativeDriver:
         except Refused as refusal:
             return refusal
         self._settling.saw(request, sample)
-        return self._believed(sample)
+        return self._with_checked_temperature(sample)
 
-    def _weigh_claim(self, losses: int) -> None:
+    def _note_losses(self, losses: int) -> None:
+        """Records the losses of one answer, and halves the window for a while if there have been too many."""
         self._lost.append(losses)
         if losses and sum(self._lost) > _MOST_LOST and (window := self.window) > 1:
             self._narrowed, self._narrowed_until = window // 2, self.progress + _NARROWED_FOR
@@ -136,6 +155,7 @@ class NativeDriver:
             )
 
     def _read(self, request: Measure) -> Sample:
+        """Makes one request and returns its reading, after checking the board's ID if that is due."""
         self.progress += 1
         self._latest = request
         reply = self._transact(protocol.encode_measure(request))
@@ -145,6 +165,7 @@ class NativeDriver:
         return self._decoded(request, reply)
 
     def _may_be_another_board(self) -> bool:
+        """Whether the board's ID is due to be checked: after a pause, after a timeout, or at intervals."""
         now = time.monotonic()
         return (
             now - self._answered_s >= _PAUSE_S
@@ -153,7 +174,7 @@ class NativeDriver:
         )
 
     def _require_same_board(self) -> None:
-        """Asks for ID again. Another board, or other firmware, ends the link, so that all starts afresh."""
+        """Asks for ID again. Raises LinkError for another board or firmware, so that all starts afresh."""
         self.progress += 1
         identity, lsb_nv = self._identity_in(self._transact(b"ID"))
         if (identity, lsb_nv) != (self.identity, self._lsb_nv):
@@ -162,12 +183,14 @@ class NativeDriver:
         self._identified_s, self._timeouts_when_identified = time.monotonic(), self.counters.timeouts
 
     def _identity_in(self, reply: bytes) -> tuple[Identity, float]:
+        """Decodes a reply to ID as (identity, nanovolts of one count), or raises LinkError."""
         try:
             return protocol.decode_identity(reply)
         except ProtocolError as error:
             raise self._unusable(error) from error
 
     def _decoded(self, request: Measure, reply: bytes) -> Sample:
+        """Decodes a reply to MEAS. Raises Refused or PartFault for ERR, and LinkError if it is malformed."""
         if reply.startswith(_PART_FAULT):
             raise part_fault(protocol.printable(reply.removeprefix(_PART_FAULT)))
         if reply.startswith(b"ERR"):
@@ -178,13 +201,14 @@ class NativeDriver:
         except ProtocolError as error:
             raise self._unusable(error) from error
 
-    def _believed(self, sample: Sample) -> Sample:
+    def _with_checked_temperature(self, sample: Sample) -> Sample:
+        """Returns the sample with None for a thermometer's error value, and notes a failed thermometer."""
         if sample.temp_c is None and sample.flags & NO_TEMPERATURE:
             self.thermometer.note_failure()
         return Sample(sample.volts, self.thermometer.believed(sample.temp_c), sample.flags)
 
     def idle(self) -> None:
-        """The board speaks only when asked, so nothing piles up."""
+        """Does nothing: the board speaks only when asked, so nothing piles up."""
 
     def close(self) -> None:
         self._link.close()
@@ -192,6 +216,7 @@ class NativeDriver:
     def _handshake(self, boot_s: float) -> tuple[Identity, float]:
         """Asks for ID until the board has had `boot_s` to start, and once more after that.
 
+        Returns the identity and the nanovolts of one count, or raises LinkError.
         A board answers in order, so no reply to an earlier process can follow the one accepted here.
         """
         booted = time.monotonic() + boot_s
@@ -206,7 +231,10 @@ class NativeDriver:
                 raise failure or self._silent("ID")
 
     def _transact(self, message: bytes) -> bytes:
-        """A silence that a whole window has just met counts as the first attempt."""
+        """Sends a message and returns its reply, with retries. Raises LinkError if none comes.
+
+        A silence that a whole window has just met counts as the first attempt.
+        """
         attempts = max(self._attempts - self._has_just_waited, 1)
         self._exchange.heard = self._has_just_waited = False
         for attempt in range(attempts):
@@ -217,6 +245,7 @@ class NativeDriver:
         raise self._silent(f"{self._attempts} requests of {self._timeout_s:g} s each")
 
     def _silent(self, asked: str) -> LinkError:
+        """Returns the LinkError for a board that sent nothing, or nothing valid, in reply to `asked`."""
         if self._exchange.heard:
             return LinkError(
                 f"{self._link.name} sends data, but no valid reply to {asked}: check the baud rate "
@@ -228,6 +257,7 @@ class NativeDriver:
         )
 
     def _unusable(self, cause: object) -> LinkError:
+        """Returns the LinkError for a board whose firmware breaks the protocol."""
         return LinkError(f"the board on {self._link.name} cannot be used: {cause}; check its firmware")
 
 

@@ -31,7 +31,10 @@ _ROUNDED = 1.3  # printed in whole mV, a step of 4.9 is now 4 and now 5
 
 
 def parse_fields(line: bytes) -> tuple[Row, tuple[str, ...]] | None:
-    """The numbers on a line and the unit printed after each. One that a sketch could not print is NaN."""
+    """Returns the numbers on a line and the unit printed after each, or None if it is no line of numbers.
+
+    Labels and a time stamp are skipped. A number that a sketch could not print, such as `ovf`, is NaN.
+    """
     if len(line) >= MAX_LINE:
         return None
     text = re.sub("[\"']", "", line.decode(errors="replace"))
@@ -55,13 +58,16 @@ def parse_fields(line: bytes) -> tuple[Row, tuple[str, ...]] | None:
 
 
 def parse_row(line: bytes) -> Row | None:
-    """The numbers on a line, or None unless all of them are numbers."""
+    """Returns the numbers on a line, or None unless all its fields are finite numbers."""
     fields = parse_fields(line)
     return fields[0] if fields and all(map(math.isfinite, fields[0])) else None
 
 
 def _step(offsets: Sequence[float], rows: int, largest: float) -> float:
-    """The ADC's step, where a board prints volts: a small offset that keeps recurring, as damage does not."""
+    """Estimates the ADC's step from the values' offsets from their medians, or returns 0 if none shows.
+
+    Where a board prints volts, the step is a small offset that keeps recurring, as damage does not.
+    """
     small, often = sorted(one for one in offsets if 0 < one <= _COARSEST_STEP * largest), max(3, rows // 4)
     return next(
         (low for low, high in zip(small, small[often - 1 :], strict=False) if high <= _ROUNDED * low), 0.0
@@ -69,7 +75,7 @@ def _step(offsets: Sequence[float], rows: int, largest: float) -> float:
 
 
 def agreeing(rows: Sequence[Row], columns: Sequence[int]) -> list[Row]:
-    """The rows that lie within the noise of the median in each of these columns."""
+    """Returns the rows that lie within the noise of the median in each of these columns."""
     centres = {column: median(row[column] for row in rows) for column in columns}
     largest = max(map(abs, centres.values()))
     offsets = [abs(row[column] - centre) for column, centre in centres.items() for row in rows]

@@ -41,7 +41,7 @@ class Identity:
 
 @dataclass(frozen=True, slots=True)
 class Sample:
-    """One reading. The fourth detector is the reference, if any is; `flags` are those named above."""
+    """A single reading. The fourth detector is the reference, if any is; `flags` are those named above."""
 
     volts: tuple[float, ...]
     temp_c: float | None
@@ -66,24 +66,28 @@ class LineBuffer:
         self._partial = b""
 
     def feed(self, data: bytes) -> list[bytes]:
-        """The lines that `data` completes. An overlong one is cut to MAX_LINE, a length no parser takes."""
+        """Adds bytes, and returns the lines that they complete, without their LF.
+
+        An overlong line is cut to MAX_LINE, a length that no parser takes.
+        """
         *lines, partial = (self._partial + data).split(b"\n")
         self._partial = partial[:MAX_LINE]
         return [line[:MAX_LINE] for line in lines]
 
 
 def crc(body: bytes) -> int:
-    """CRC-16/CCITT-FALSE."""
+    """Returns the CRC-16/CCITT-FALSE of these bytes."""
     return crc_hqx(body, 0xFFFF)
 
 
 def frame(seq: int, message: bytes) -> bytes:
+    """Returns the line that carries a message: `seq message*CRC` and LF."""
     body = b"%d %b" % (seq, message)
     return b"%b*%04X\n" % (body, crc(body))
 
 
 def unframe(line: bytes) -> tuple[int, bytes] | None:
-    """The sequence number and message of a line without its LF, or None if it is not an intact frame."""
+    """Returns the sequence number and message of a line without its LF, or None if it is no intact frame."""
     match = _FRAME.fullmatch(line) if len(line) < MAX_LINE else None
     if match is None or crc(match[1]) != int(match[4], 16) or int(match[2]) >= SEQUENCES:
         return None
@@ -91,7 +95,7 @@ def unframe(line: bytes) -> tuple[int, bytes] | None:
 
 
 def printable(data: bytes) -> str:
-    """A board's bytes as text that is safe in a log or on a terminal."""
+    """Decodes a board's bytes for a log or a terminal, with `?` for all but printable ASCII."""
     return re.sub(rb"[^ -~]", b"?", data).decode()
 
 
@@ -101,6 +105,7 @@ def encode_measure(request: Measure) -> bytes:
 
 
 def decode_measure(message: bytes) -> Measure:
+    """Parses a MEAS request. Raises ProtocolError if it is malformed."""
     match = _MEASURE.fullmatch(message)
     if match is None:
         raise ProtocolError("expected MEAS freq_hz load level step n")
@@ -108,12 +113,14 @@ def decode_measure(message: bytes) -> Measure:
 
 
 def encode_sample(sample: Sample, lsb_nv: float) -> bytes:
+    """Returns the OK reply to MEAS, with the volts as counts of `lsb_nv` nanovolts."""
     c1, c2, c3, c4 = (round(volts * 1e9 / lsb_nv) for volts in (*sample.volts, 0)[:4])
     temp = b"-" if sample.temp_c is None else b"%d" % round(sample.temp_c * 100)
     return b"OK %d %d %d %d %b %X" % (c1, c2, c3, c4, temp, sample.flags)
 
 
 def decode_sample(message: bytes, lsb_nv: float, detectors: int = 4) -> Sample:
+    """Parses the OK reply to MEAS, whose counts are of `lsb_nv` nanovolts, or raises ProtocolError."""
     match = _SAMPLE.fullmatch(message)
     if match is None:
         raise ProtocolError(f"expected OK c1 c2 c3 c4 temp flags, not {printable(message[:80])!r}")
@@ -124,6 +131,7 @@ def decode_sample(message: bytes, lsb_nv: float, detectors: int = 4) -> Sample:
 
 
 def encode_identity(identity: Identity, lsb_nv: int) -> bytes:
+    """Returns the reply to ID. `lsb_nv` is the nanovolts of one count."""
     return (
         f"OK proto={VERSION} serial={identity.serial} fw={identity.firmware} lsb_nv={lsb_nv} "
         f"fmin={identity.fmin_hz} fmax={identity.fmax_hz} levels={identity.levels} level={identity.level} "
@@ -134,7 +142,7 @@ def encode_identity(identity: Identity, lsb_nv: int) -> bytes:
 
 
 def decode_identity(message: bytes) -> tuple[Identity, float]:
-    """The identity in a reply to ID, and the nanovolts of one count."""
+    """Parses a reply to ID as (identity, nanovolts of one count). Raises ProtocolError if it is unusable."""
     keys = dict(word.split("=", 1) for word in printable(message).split() if "=" in word)
     if (version := _whole(keys, "proto")) != VERSION:
         raise ProtocolError(f"it speaks protocol {version}, and this version of sixport only {VERSION}")
@@ -165,11 +173,15 @@ def decode_identity(message: bytes) -> tuple[Identity, float]:
 
 
 def _window(text: str) -> int:
-    """Never an error: a board may have had this key, with some other meaning, while hosts ignored it."""
+    """Parses the ID's `window`, and takes anything but a positive whole number as 1.
+
+    That is never an error: a board may have had this key, with some other meaning, while hosts ignored it.
+    """
     return max(int(text), 1) if text.isdigit() else 1
 
 
 def _whole(keys: dict[str, str], key: str, default: str = "") -> int:
+    """Returns a key of the ID, or else its default, as a whole number. Raises ProtocolError if it is none."""
     text = keys.get(key, default)
     if not text.isdigit():
         raise ProtocolError(f"its ID needs {key}, a whole number")

@@ -20,9 +20,10 @@ MOST_REPEATS = 12
 
 
 def share_held(before: Sample, early: Sample, late: Sample) -> float:
-    """How far `early` lies from `late` towards `before`, as a share of that way.
+    """Returns the share of the previous setting's reading, `before`, that the `early` reading still holds.
 
-    The way is taken from the middle of the two, so that its noise does not correlate with their difference.
+    That is how far `early` lies from `late` on the way to `before`. The way is taken from the middle of
+    `early` and `late`, so that its noise does not correlate with their difference.
     """
     held = whole = 0.0
     for b, e, late_v in zip(before.volts, early.volts, late.volts, strict=True):
@@ -33,12 +34,15 @@ def share_held(before: Sample, early: Sample, late: Sample) -> float:
 
 
 def shows_lag(shares: Sequence[float]) -> bool:
-    """Of TRIALS changes."""
+    """Whether the shares held after TRIALS changes show a lag that is both harmful and beyond chance."""
     return fmean(shares) > max(_HARMLESS, _SURE * stdev(shares) / math.sqrt(len(shares)))
 
 
 def _readings_to_settle(share: float) -> int:
-    """A filter's lag falls by the same share with each reading, so n readings leave shareⁿ."""
+    """Returns how many readings to throw away if the first holds this share, up to MOST_REPEATS.
+
+    A filter's lag falls by the same share with each reading, so n readings leave shareⁿ.
+    """
     if share >= _SETTLED ** (1 / MOST_REPEATS):
         return MOST_REPEATS
     return math.ceil(math.log(_SETTLED) / math.log(share))
@@ -59,6 +63,7 @@ class Settling:
 
     @property
     def discards(self) -> int:
+        """The number of readings to throw away after a change: as learnt, or as presumed if that is more."""
         return max(self._discards, self.presumed)
 
     def trusts(self, before: Measure | None, request: Measure) -> bool:
@@ -67,14 +72,18 @@ class Settling:
         return not self.discards and not (change and self._is_on_trial(change, request))
 
     def saw(self, request: Measure, sample: Sample) -> None:
-        """A reading that was trusted."""
+        """Records a reading that was taken without `settled`, so that the next change is measured from it."""
         self._latest = request, sample
 
     def _is_on_trial(self, change: str, request: Measure) -> bool:
+        """Whether this request is a trial: it is not for the device, and its change needs more trials."""
         return request.load != "dut" and len(self._shares[change]) < TRIALS
 
     def settled(self, request: Measure, read: Callable[[], Sample]) -> Sample:
-        """`read` makes this request once."""
+        """Returns a settled reading for the request, which after a change may take several repeats.
+
+        `read` makes this request once.
+        """
         latest, sample, repeats = self._latest, read(), 0
         if latest and (change := _change(latest[0], request)):
             repeats = self.discards
@@ -87,7 +96,10 @@ class Settling:
         return sample
 
     def _learn(self, change: str, share: float) -> int:
-        """Returns the readings to throw away in this trial."""
+        """Records a trial's share, and returns the number of readings to throw away in this trial.
+
+        If the last trial of this kind of change confirms a lag, it raises `discards` and logs a warning.
+        """
         shares = self._shares[change]
         shares.append(share)
         if len(shares) == TRIALS and shows_lag(shares):
@@ -106,6 +118,7 @@ class Settling:
 
 
 def _change(before: Measure, now: Measure) -> str | None:
+    """Names what changes between two requests: the load, else the frequency, else the level; or None."""
     if before.load != now.load:
         return "load"
     if before.freq_hz != now.freq_hz:

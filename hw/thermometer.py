@@ -21,7 +21,10 @@ FAILURE = f"the thermometer does not answer, or has just been reset: {ADVICE['th
 
 
 class Thermometer:
-    """Exactly 85 °C is believed if the last temperature was near it; with none yet, once it has lasted."""
+    """Screens a board's temperatures as they come, and remembers the thermometer's faults.
+
+    Exactly 85 °C is believed if the last temperature was near it; with none yet, once it has lasted.
+    """
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self.error_c: float | None = None  # the latest value that was not believed
@@ -33,10 +36,11 @@ class Thermometer:
 
     @property
     def is_at_power_on_value(self) -> bool:
+        """Whether the latest value was exactly 85 °C, which a DS18B20 holds until its first conversion."""
         return self._powered_s < math.inf
 
     def believed(self, temp_c: float | None) -> float | None:
-        """None in place of an error value."""
+        """Returns the temperature, or None for an error value, which it keeps in `error_c` and logs."""
         if temp_c is None:
             return None
         now = self._clock()
@@ -55,14 +59,17 @@ class Thermometer:
         return None
 
     def note_failure(self) -> None:
+        """Records and logs that the board has flagged its thermometer as failed."""
         self.has_failed = True
         self._warn(FAILURE)
 
     def _warn(self, text: str) -> None:
+        """Logs a warning, but at most once in `_LOG_EVERY_S`."""
         if (now := self._clock()) - self._logged_s >= _LOG_EVERY_S:
             self._logged_s = now
             log.warning("%s", text)
 
 
 def complaint(error_c: float) -> str:
+    """Returns the warning for a thermometer's error value."""
     return f"the thermometer reports {error_c:g} °C, which is ignored: check its wiring and supply"

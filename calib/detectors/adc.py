@@ -19,31 +19,39 @@ KNEES = np.array([0.5, 0.6, 0.7, 0.8, 0.9])
 
 
 def channel_pairs(detectors: int) -> list[tuple[int, int]]:
-    """(into, from) of each leak, in the order of the sizes."""
+    """Lists the channels (into, from) of every possible leak, in the order of `AdcErrors.sizes`."""
     return [(into, source) for into, source in permutations(range(detectors), 2)]
 
 
 @dataclass(frozen=True, eq=False)
 class AdcErrors:
+    """A converter's errors: the leaks between its channels, and the bend at the top of its range."""
+
     leaks: Reals  # (detectors, detectors): the share that the row's channel keeps of the column's volts
     bends: Reals  # one for each of KNEES
     top: float  # the highest volts in the capture that showed them
 
     @classmethod
     def of(cls, sizes: Reals, detectors: int, top: float) -> Self:
+        """Builds the errors from a flat vector in the order of `sizes`."""
         leaks = np.zeros((detectors, detectors))
         leaks[~np.eye(detectors, dtype=bool)] = sizes[: -len(KNEES)]
         return cls(leaks, sizes[-len(KNEES) :], top)
 
     @property
     def sizes(self) -> Reals:
+        """The errors as one flat vector θ: every leak, and then every bend."""
         return np.append(self.leaks[~np.eye(len(self.leaks), dtype=bool)], self.bends)
 
     def shapes(self, volts: Reals, dark: Reals) -> Reals:
-        """(n, detectors, sizes): φ(volts) − φ(dark). The dark reading, and so each offset, stays."""
+        """Returns the change in volts for a unit of each error, (n, detectors, sizes).
+
+        That is φ(volts) − φ(dark), so that a correction leaves the dark reading, and each offset, as it is.
+        """
         return self._shapes(volts) - self._shapes(dark[None])
 
     def _shapes(self, volts: Reals) -> Reals:
+        """Returns φ(volts) of each leak and each bend, (n, detectors, sizes)."""
         pairs = channel_pairs(len(self.leaks))
         leaks = np.zeros((*volts.shape, len(pairs)))
         for index, (into, source) in enumerate(pairs):

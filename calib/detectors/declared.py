@@ -24,14 +24,20 @@ _LOG_RANGE_DBM = np.array([-200.0, 100.0])  # the ends of a straight law's table
 
 
 def _covariance(tolerance: float, sizes: tuple[float, ...], count: int) -> Reals:
-    """Of all detectors' coefficients: each has independent errors of these sizes, and shares `_ALIKE`."""
+    """Returns the covariance of the coefficients of `count` detectors of one type.
+
+    A detector's errors are independent, of `sizes` times `tolerance`. Detectors correlate by `_ALIKE`.
+    """
     between_detectors = _ALIKE + (1 - _ALIKE) * np.eye(count)
     of_one_detector = np.diag(np.square(sizes)) * tolerance**2
     return np.kron(between_detectors, of_one_detector)
 
 
 def square_law(tolerance: float = TOLERANCE) -> Linearization:
-    """Power is proportional to the voltage, of either polarity, less the offset that dark rows show."""
+    """Returns the law of four ideal diodes, whose power is proportional to the voltage.
+
+    Either polarity will do. The offsets are zero until `Linearization.with_dark` sets them.
+    """
     zeros, unlimited = np.zeros(4), np.full(4, np.finfo(float).max / 2)
     return Linearization(
         offsets=zeros,
@@ -47,7 +53,10 @@ def square_law(tolerance: float = TOLERANCE) -> Linearization:
 def logarithmic(
     slope_v_per_db: ArrayLike, intercept_dbm: ArrayLike, tolerance: float = TOLERANCE
 ) -> Linearization:
-    """V = slope · (dBm − intercept), with one value for all detectors or one for each."""
+    """Returns the law of logarithmic detectors: V = slope · (dBm − intercept).
+
+    Give one value for all detectors, or one for each. Raises InputError for unequal counts or a slope of 0.
+    """
     sizes = {np.size(slope_v_per_db), np.size(intercept_dbm)} - {1}
     if len(sizes) > 1:
         raise InputError("the slopes and the intercepts are for different numbers of detectors")
@@ -66,7 +75,11 @@ def logarithmic(
 
 
 def tabulated(volts: ArrayLike, dbm: ArrayLike, tolerance: float = TOLERANCE) -> Linearization:
-    """`volts` has a row for each of `dbm`: one value for all detectors, or one for each."""
+    """Returns the law that interpolates a table of volts against dBm.
+
+    `volts` has a row for each of `dbm`: one value for all detectors, or one for each. Raises InputError
+    unless there are two or more rows and each curve is strictly monotonic.
+    """
     levels = np.asarray(dbm, dtype=float)
     order = np.argsort(levels)
     columns = np.asarray(volts, dtype=float).reshape(len(levels), -1)[order].T
@@ -80,7 +93,10 @@ def tabulated(volts: ArrayLike, dbm: ArrayLike, tolerance: float = TOLERANCE) ->
 
 
 def _resampled(volts: Reals, dbm: Reals) -> tuple[Reals, Reals]:
-    """Against dBm, a logarithmic detector is straight in V and a diode in ln V. Follows the straighter."""
+    """Interpolates one detector's curve on a fine, even grid of dBm, and returns (volts, dBm).
+
+    Against dBm, a logarithmic detector is straight in V and a diode in ln V, so the straighter is used.
+    """
     fine = np.linspace(dbm[0], dbm[-1], _TABLE_POINTS)
     if (volts * volts[0] > 0).all():
         logs = np.log(np.abs(volts))
@@ -90,6 +106,10 @@ def _resampled(volts: Reals, dbm: Reals) -> tuple[Reals, Reals]:
 
 
 def _from_curves(curves: list[tuple[Reals, Reals]], tolerance: float) -> Linearization:
+    """Builds a tabulated law from each detector's (volts, dBm).
+
+    A logarithmic law also gets the uncertainty of a usual ripple, unless `tolerance` is 0.
+    """
     law = replace(
         square_law().of_first(len(curves)),
         covariance=_covariance(tolerance, _TABLE_ERRORS, len(curves)),
@@ -101,7 +121,10 @@ def _from_curves(curves: list[tuple[Reals, Reals]], tolerance: float) -> Lineari
 
 
 def with_ripple(law: Linearization, ripple: Reals, covariance: Reals) -> Linearization:
-    """Adds the errors of a ripple of this RMS to a table. `covariance` is of its first four errors."""
+    """Returns a tabulated law with the added uncertainty of a ripple of this RMS, in nepers.
+
+    `covariance` is that of the first four errors of each detector's table.
+    """
     terms = TERMS + RIPPLE_TERMS
     whole, first = np.eye(law.detectors * terms), np.arange(law.detectors * terms) % terms < TERMS
     whole[np.ix_(first, first)] = covariance

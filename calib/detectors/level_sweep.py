@@ -34,7 +34,7 @@ _WEAKEST = 20  # times the additive noise; below that, the logarithm's own bias 
 _MOST_WEAK = 0.1  # with a greater share of the values below that, the regression lacks the square-law end
 _DEAD = 5  # times the additive noise
 _FURTHEST_FROM_SQUARE_LAW = 0.2  # of d ln P / d ln V from 1, at the weak end
-_EXTRAPOLATION_DOUBT = 0.25  # of that distance
+_EXTRAPOLATION_SIGMA = 0.25  # of that distance
 _WIDEST_SWING = 1.0  # of ln(P / V) at the weak end, where a diode's is about as small as that distance
 _LEAST_RESPONSE = 0.15  # of the others' swing; a diode in its linear region has half that of a square-law one
 _LEAST_STEP = 0.05  # nepers, which is 0.2 dB
@@ -58,7 +58,11 @@ def fit_linearization(
     volts: Reals,
     quantization: Reals | None = None,
 ) -> Linearization:
-    """`quantization` is the converter's noise. It is found from the volts, unless they are means."""
+    """Fits diode detectors' curves to the rows of a level sweep, which must include dark rows.
+
+    `quantization` is the converter's noise. By default it is found from the volts, so give it if they are
+    means. Raises CalibrationError if a detector is dead or clipped, or the sweep cannot fix the curves.
+    """
     rows, offsets, dark_noise, polarity = _swept_rows(load, level, volts)
     signal, dark = (volts[rows] - offsets) * polarity, load == DARK
     load, level, step = load[rows], level[rows], np.asarray(step, dtype=bool)[rows]
@@ -88,7 +92,7 @@ def fit_linearization(
 
 
 class Response(NamedTuple):
-    """What taking `changes` @ δ off a sweep's volts does to the best fit."""
+    """The linear effect on a sweep's best fit of subtracting `changes` @ δ from its volts."""
 
     whitened: Reals  # [G, z]: the misfit becomes z − G·δ, in standard deviations
     dof: int
@@ -96,7 +100,10 @@ class Response(NamedTuple):
 
 
 def response_to(changes: Reals, sweep: Capture, quantization: Reals, knee: Reals | None) -> Response:
-    """`changes` are (n, detectors, m). `knee` is that of the fitted curves, if there are any."""
+    """Returns how a sweep's misfit and coefficients would respond to each of m changes of its volts.
+
+    `changes` are (n, detectors, m). `knee` is that of the fitted curves, if there are any.
+    """
     load, level, step, volts = sweep.load, sweep.integers("level"), sweep.integers("step"), sweep.values
     rows, offsets, dark_noise, polarity = _swept_rows(load, level, volts)
     # The rows of one state share their error of quantization, so they count as one.
@@ -108,7 +115,10 @@ def response_to(changes: Reals, sweep: Capture, quantization: Reals, knee: Reals
 
 
 def _swept_rows(load: NDArray[Any], level: NDArray[Any], volts: Reals) -> tuple[Mask, Reals, Reals, Reals]:
-    """The rows of the loads that were swept; and each detector's offset, dark noise and polarity."""
+    """Returns the mask of the swept loads' rows, and each detector's offset, dark noise and polarity.
+
+    Raises CalibrationError if there are no dark rows, or no load was read at enough levels.
+    """
     dark = load == DARK
     if not dark.any():
         raise CalibrationError("the linearization needs dark rows, taken with the source off")
@@ -119,6 +129,7 @@ def _swept_rows(load: NDArray[Any], level: NDArray[Any], volts: Reals) -> tuple[
 
 
 def _check_responses(load: NDArray[Any], level: NDArray[Any], signal: Reals, additive: Reals) -> None:
+    """Raises CalibrationError if the sweep shows that the source is off, or a detector dead or clipped."""
     clear = (signal > _DEAD * additive).sum(axis=0) >= 2 * TERMS
     if not clear.any():
         raise CalibrationError("no detector stands clear of its noise at any level: is the source on?")
@@ -156,17 +167,25 @@ class _Regression:
         self._exponent = np.ones_like(signal)
 
     def best(self) -> SweepFit:
+        """Estimates the noise, and returns the fit for whichever of the trial knees V0 fits best."""
         for _ in range(_NOISE_PASSES):
             self._learn_noise(self._fit(MIDDLE_KNEE * self._highest))
         return min((self._fit(share * self._highest) for share in KNEES), key=self._cost_in_volts)
 
     def _cost_in_volts(self, fit: SweepFit) -> float:
-        """The cost over the curves' mean slope squared. Flatter curves leave less of any noise in ln P."""
+        """Returns the fit's cost over its curves' mean slope squared, by which knees are compared.
+
+        The plain cost would favour flatter curves, which leave less of any noise in ln P.
+        """
         slopes = np.abs(exponent_of(self._signal, fit.knee, fit.coefficients))[self._usable]
         return float(fit.cost / np.exp(2 * np.mean(np.log(slopes + RCOND)))) if slopes.size else fit.cost
 
     def response_to(self, changes: Reals, knee: Reals | None) -> Response:
-        """Least squares with the changes' columns on the right too: what the fit absorbs, and the rest."""
+        """Returns how the misfit and the coefficients respond to each of these changes of the signal.
+
+        The changes are solved as further right-hand sides, which splits each into what the fit absorbs and
+        the rest.
+        """
         knee = MIDDLE_KNEE * self._highest if knee is None else knee
         for _ in range(_NOISE_PASSES):
             self._learn_noise(self._fit(knee))
@@ -185,12 +204,13 @@ class _Regression:
         return Response(rest - fitted @ absorbed, dof, absorbed[len(prior) :][: curves.shape[2], :-1])
 
     def _whitened(self, system: Reals) -> tuple[Reals, Reals, Reals]:
-        """The whitened system; and each value's weight, and its variance from additive noise."""
+        """Returns the whitened system, each value's weight, and each value's variance from additive noise."""
         additive = self._additive * self._exponent**2
         weights = np.where(self._usable, 1 / (self._own + additive), 0.0)
         return whitened(system, weights, self._jitter), weights, additive
 
     def _fit(self, knee: Reals) -> SweepFit:
+        """Solves the regression for these knees, weighted by the present estimate of the noise."""
         curves = by_detector(basis_of(self._signal, knee))
         system = np.concatenate([-curves, self._unknowns, np.log(self._signal)[..., None]], axis=-1)
         white, weights, additive = self._whitened(system)
@@ -213,7 +233,11 @@ class _Regression:
         )
 
     def _learn_noise(self, fit: SweepFit) -> None:
-        """The residuals of a row differ by each detector's own noise. Their mean has jitter + own / d."""
+        """Updates the detectors' own noise, the source's jitter and the curves' exponent from a fit.
+
+        The residuals of a row differ by each detector's own noise. Their mean has the variance jitter + own /
+        d.
+        """
         strong = fit.residuals[fit.strong]
         self._own = max(1e-12, float(strong.var(axis=1, ddof=1).mean()))
         self._jitter = max(0.0, float(np.mean(strong.mean(axis=1) ** 2)) - self._own / len(fit.knee))
@@ -221,7 +245,10 @@ class _Regression:
 
 
 def _check_loads_differ(load: NDArray[Any], signal: Reals, additive: Reals) -> None:
-    """With no step, only the loads move the detectors against each other, and so show their curves."""
+    """Raises CalibrationError if the swept loads all read nearly alike.
+
+    With no step attenuator, only the loads move the detectors against each other, and so show their curves.
+    """
     logs = np.log(np.maximum(group_means(signal, groups_of(load)), additive + 1e-30))
     if np.ptp(logs - logs.mean(axis=1, keepdims=True), axis=0).max() < _LEAST_CONTRAST:
         raise CalibrationError(
@@ -231,9 +258,11 @@ def _check_loads_differ(load: NDArray[Any], signal: Reals, additive: Reals) -> N
 
 
 def _extrapolation_covariance(fit: SweepFit, additive: Reals) -> Reals:
-    """Only P ∝ V at the weak end fixes the exponent that all the curves share, so a gap there is a doubt.
+    """Returns the coefficients' added covariance for a sweep that stops short of the square law.
 
-    The doubt is along the coefficients that best give δ ln P = ln P over the strong rows.
+    Only P ∝ V at the weak end fixes the exponent that all the curves share, so a gap there leaves it
+    uncertain. That error lies along the coefficients that best give δ ln P = ln P over the strong rows.
+    Raises CalibrationError if the gap is too wide.
     """
     clear = (fit.weights > 0) & (fit.signal > _DEAD * additive)
     weakest = np.nanquantile(np.where(clear, fit.signal, np.nan), _WEAK_END, axis=0)
@@ -247,4 +276,4 @@ def _extrapolation_covariance(fit: SweepFit, additive: Reals) -> Reals:
         basis = basis_of(signal, knee)
         logs = np.log(signal) + basis @ coefficients
         along.append(np.linalg.lstsq(basis - basis.mean(axis=0), logs - logs.mean(), rcond=1e-4)[0])
-    return np.asarray((_EXTRAPOLATION_DOUBT * gap) ** 2 * np.outer(along, along))
+    return np.asarray((_EXTRAPOLATION_SIGMA * gap) ** 2 * np.outer(along, along))

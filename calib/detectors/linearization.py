@@ -23,6 +23,8 @@ HOLDS_WITHIN_C = 5.0
 
 
 class Linearized(NamedTuple):
+    """Readings as powers, with their derivatives. `outside` marks the rows beyond the law's range."""
+
     powers: Reals  # (n, detectors)
     slope: Reals  # |d ln P / dV|
     basis: Reals  # (n, detectors, K): d ln P by each of the flattened coefficients, and then the ADC's sizes
@@ -30,13 +32,13 @@ class Linearized(NamedTuple):
 
 
 def basis_of(signal: Reals, knee: Reals) -> Reals:
-    """(V / (V + V0))^k along a new last axis."""
+    """Returns the curve's basis functions (V / (V + V0))^k along a new last axis. V0 is the `knee`."""
     fraction = signal / (signal + knee)
     return np.asarray(np.cumprod(np.repeat(fraction[..., None], TERMS, axis=-1), axis=-1))
 
 
 def by_detector(basis: Reals) -> Reals:
-    """(n, d, m) to (n, d, d·m): each of d detectors depends on its own m parameters alone."""
+    """Spreads (n, d, m) to a block-diagonal (n, d, d·m), as each detector has its own m parameters."""
     rows, count, each = basis.shape
     spread = np.zeros((rows, count, count, each))
     spread[:, range(count), range(count)] = basis
@@ -44,13 +46,15 @@ def by_detector(basis: Reals) -> Reals:
 
 
 def _any_but(unused: int | None, beyond: Mask) -> Mask:
+    """Marks the rows in which `beyond` is set for any detector other than the `unused` one."""
     return np.asarray((beyond if unused is None else np.delete(beyond, unused, axis=-1)).any(axis=-1))
 
 
 @dataclass(frozen=True, eq=False)
 class Linearization:
-    """Every array has a row for each detector, but for `covariance`: that of the flattened coefficients.
+    """The detectors' law: the curves that turn each detector's volts into power, and their uncertainty.
 
+    Every array has a row for each detector, but for `covariance`: that of the flattened coefficients.
     A polarity of 0 stands for either. A `table`, (d, 2, m) rising volts and their dBm, replaces the formula.
     The `covariance` is then that of errors of ln P along L and L²/4, where L = ln(P / knee).
     A logarithmic detector's table has a `ripple`, and further errors: see `_ripple_basis`.
@@ -92,7 +96,7 @@ class Linearization:
         return self.declared or self.warming_to(temp_c) <= HOLDS_WITHIN_C
 
     def warming_to(self, temp_c: float | None) -> float:
-        """The distance in °C from the sweep to this temperature, or NaN if either is unknown."""
+        """Returns the distance in °C from the sweep to this temperature, or NaN if either is unknown."""
         return np.nan if temp_c is None or self.temp_c is None else abs(temp_c - self.temp_c)
 
     @property
@@ -101,7 +105,7 @@ class Linearization:
         return bool(self.declared and self.adc and not self.adc.bends.any() and self.covariance[-1, -1] > 0)
 
     def of_first(self, count: int) -> Self:
-        """The same law for fewer detectors."""
+        """Returns the law of the first `count` detectors. Dropping any drops the converter's errors too."""
         if count == self.detectors:
             return self
         rows = {name: array[:count] for name, array in self._arrays().items()}
@@ -110,7 +114,7 @@ class Linearization:
         return replace(self, **rows, adc=None)
 
     def behind(self, adc: AdcErrors, covariance: Reals, coupling: Reals) -> Self:
-        """These curves, read through that converter. `covariance` is of its sizes.
+        """Returns this law with a converter's errors added. `covariance` is that of their sizes.
 
         Curves that were fitted to corrected volts share their errors: `coupling` is d coefficients / d sizes.
         """
@@ -119,7 +123,10 @@ class Linearization:
         return replace(self, adc=adc, covariance=whole)
 
     def moved(self, change: Reals, covariance: Reals) -> Self:
-        """`change` is of all that the covariance is of."""
+        """Returns the law with `change` added to its parameters, and with a new covariance.
+
+        The parameters are the flattened coefficients, and then the sizes of the converter's errors.
+        """
         of_curves, of_adc = np.split(change, [self.coefficients.size])
         adc = None
         if self.adc is not None:
@@ -128,14 +135,18 @@ class Linearization:
         return replace(self, coefficients=coefficients, covariance=covariance, adc=adc)
 
     def centred_on(self, volts: Reals) -> Self:
-        """A declared law whose errors are measured from the typical power among these readings."""
+        """Returns the law with each `knee` at the detector's median power in these readings.
+
+        The errors of a declared law are measured from that power.
+        """
         typical = np.median(self.apply(volts).powers, axis=0)
         return replace(self, knee=np.where(typical > 0, typical, self.knee))
 
     def apply(self, volts: Reals, unused: int | None = None) -> Linearized:
-        """Towards zero every diode is square-law, so only the top of the swept range is a limit.
+        """Converts volts, (n, detectors), to powers, after taking out the converter's errors.
 
-        The `unused` detector may read anything, but see `unknown_leak`.
+        Towards zero every diode is square-law, so only the top of its swept range is a limit. The `unused`
+        detector may read anything without marking a row as outside, but see `unknown_leak`.
         """
         if self.adc is None:
             return self.through_curves(volts, unused)
@@ -150,16 +161,16 @@ class Linearization:
             )
 
     def direction(self, volts: Reals) -> Reals:
-        """The sign of dP/dV, which `slope` leaves out."""
+        """Returns the sign of dP/dV, which `slope` leaves out."""
         if self.table.size:
             return np.asarray(np.sign(self.table[:, 1, -1] - self.table[:, 1, 0]))
         return np.where(self.polarity == 0, np.sign(volts - self.offsets), self.polarity)
 
     def unknown_leak(self, volts: Reals, failed: int | None) -> Reals:
-        """(n, detectors): the standard deviation, in volts, of what a failed channel leaks into the others.
+        """Returns the uncertainty of what a failed channel leaks into the others: σ in volts, (n, detectors).
 
-        One that reads only what leaks into it has a dead detector, and passes on what it reads. One that is
-        frozen, at a rail or missing hides its volts, which may be like the strongest of the others'.
+        A channel that reads only what leaks into it has a dead detector, and passes on what it reads. A
+        channel that is frozen, at a rail or missing hides its volts, which may be like the strongest other's.
         """
         if self.adc is None or failed is None:
             return np.zeros(volts.shape)
@@ -173,7 +184,7 @@ class Linearization:
         return np.outer(hidden, np.abs(self.adc.leaks[:, failed]))
 
     def through_curves(self, volts: Reals, unused: int | None = None) -> Linearized:
-        """As `apply`, for volts that are free of the converter's errors."""
+        """Converts volts to powers as `apply` does, but with no correction for the converter."""
         with np.errstate(all="ignore"):
             if self.table.size:
                 return self._look_up(volts, unused)
@@ -188,6 +199,7 @@ class Linearization:
         return Linearized(powers, slope, by_detector(basis), outside)
 
     def _look_up(self, volts: Reals, unused: int | None) -> Linearized:
+        """Converts volts to powers by interpolating in the table."""
         grid, nepers = self.table[:, 0], self.table[:, 1] * np.log(10) / 10
         slopes = np.abs(np.diff(nepers) / np.diff(grid))
         logs, slope = (
@@ -204,7 +216,7 @@ class Linearization:
         return Linearized(np.exp(logs), slope, by_detector(basis), outside)
 
     def _ripple_basis(self, volts: Reals, logs: Reals, slope: Reals) -> Reals:
-        """The errors of ln P that a ripple brings, along a new axis.
+        """Returns the errors of ln P that a ripple brings, along a new last axis.
 
         Let r(x) be the table's departure from the line x between its ends. The first two errors are r and
         dr/dx, by which a known ripple grows and shifts. The rest are waves, of the RMS `ripple` in all.
@@ -218,17 +230,19 @@ class Linearization:
         return np.concatenate([known, waves * size[..., None] / len(_RIPPLE_PERIODS) ** 0.5], axis=-1)
 
     def with_dark(self, dark_volts: Reals) -> Self:
+        """Returns the law with the offsets and the noise of these dark readings. A table is left as it is."""
         if self.table.size:
             return self
         noise = dark_volts.std(axis=0, ddof=1) if len(dark_volts) > 1 else self.dark_noise
         return replace(self, offsets=dark_volts.mean(axis=0), dark_noise=noise)
 
     def _arrays(self) -> dict[str, Any]:
+        """Returns the array fields by name, without an empty `ripple`."""
         names = [part.name for part in fields(self) if part.name not in ("adc", "temp_c")]
         return {name: getattr(self, name) for name in names if name != "ripple" or self.ripple.size}
 
     def to_dict(self) -> dict[str, Any]:
-        """All but `temp_c`, which a calibration file keeps beside its own temperature."""
+        """Returns the stored form. It lacks `temp_c`, which a calibration file keeps under another key."""
         arrays = {name: array.tolist() for name, array in self._arrays().items()}
         return arrays | ({"adc": self.adc.to_dict()} if self.adc else {})
 

@@ -43,7 +43,7 @@ _RIPPLES = USUAL_RIPPLE * np.array([0.2, 1, 4])
 _NOISES = np.geomspace(1e-4, 0.1, 40)
 _JITTERS = (1.0, 10.0, 300.0)
 
-_WORST_DOUBT = 0.7 * USUAL_RIPPLE  # at a typical load: a sweep that leaves more has added little
+_WORST_SIGMA = 0.7 * USUAL_RIPPLE  # at a typical load: a sweep that leaves more has added little
 _SLOPE_BEYOND = 0.1  # the error of slope that is allowed for past the sweep, where the range may end
 _SLOPE_STALLED = 1.0  # and what is added where the sweep has shown that end
 _COMMON_SCALE = 0.05  # its error, since the line is matched over the whole sweep and bent ends draw it off
@@ -53,6 +53,8 @@ _CHANGES = np.array([0.01, 0.002, 0.1, 0.5 * NEPERS_PER_DB])
 
 
 class _Fit(NamedTuple):
+    """The posterior of the splines' coefficients, for one choice of ripple, noise and jitter."""
+
     deviance: float  # −2·ln of the sweep's probability
     coefficients: Reals  # (detectors, splines)
     root: Reals  # (detectors, splines, errors): of their covariance
@@ -74,13 +76,13 @@ class _Splines:
         self.knots = _KNOT_SPACING * np.arange(-reach, reach + 1)
 
     def at(self, x: Reals) -> Reals:
-        """(n, detectors, splines). Past either end of the sweep, each keeps its last value."""
+        """Evaluates every spline at x, as (n, detectors, splines). Past the sweep, each stays constant."""
         away = np.abs((np.clip(x, self.lowest, self.highest) - self.middle)[..., None] - self.knots)
         away /= _KNOT_SPACING
         return np.asarray((np.maximum(2 - away, 0) ** 3 - 4 * np.maximum(1 - away, 0) ** 3) / 6)
 
     def prior_root(self, ripple: float) -> Reals:
-        """A root of the prior covariance of one detector's coefficients."""
+        """Returns the Cholesky root of the prior covariance of one detector's coefficients."""
         apart = (self.knots[:, None] - self.knots) ** 2 / 2
         covariance = ripple**2 * (np.exp(-apart / _RIPPLE_LENGTH**2) + _ROUGH * np.eye(len(apart)))
         covariance += _BEND**2 * np.exp(-apart / _BEND_LENGTH**2) + _SLOPE**2 * np.outer(*[self.knots] * 2)
@@ -88,7 +90,11 @@ class _Splines:
 
 
 def fit_log_curves(start: Linearization, sweep: Capture, usual: Reals) -> Linearization:
-    """Measures the curves about the line of `start`. `usual` are volts at which they must be known."""
+    """Fits logarithmic detectors' curves to a level sweep, and returns them as a tabulated law.
+
+    The fit is about the straight line of `start`. `usual` are volts at which the curves must be well known.
+    Raises CalibrationError if a detector does not follow the level, or the curves stay too uncertain.
+    """
     sweep = sweep.only(swept_rows(sweep.load, sweep.integers("level")))
     # The rows of one state share their error of quantization, so they count as one.
     columns = sweep.load, sweep.integers("step"), sweep.integers("level")
@@ -111,7 +117,7 @@ def fit_log_curves(start: Linearization, sweep: Capture, usual: Reals) -> Linear
     if (whole := usable.all(axis=1)).any():
         check_smooth(residuals[whole], np.zeros(1))
     working = at_zero + per_volt * usual[:: len(usual) // len(x) + 1]
-    if (worst := np.median(_doubt(working, working, splines, fit), axis=0).max()) > _WORST_DOUBT:
+    if (worst := np.median(_curve_sigma(working, working, splines, fit), axis=0).max()) > _WORST_SIGMA:
         raise CalibrationError(
             f"the level sweep leaves the detectors' curves uncertain by {worst / NEPERS_PER_DB:.2f} dB: "
             "sweep more levels, and more loads that read differently"
@@ -125,7 +131,7 @@ def fit_log_curves(start: Linearization, sweep: Capture, usual: Reals) -> Linear
     if (turns := (np.diff(curves(grid), axis=0) <= 0).any(axis=0)).any():
         raise CalibrationError(f"detector {turns.argmax() + 1} is non-linear: its swept curve turns back")
     table = np.stack([(grid - at_zero) / per_volt, curves(grid) / NEPERS_PER_DB]).transpose(2, 0, 1)
-    ripple, falls = _doubt(grid, working, splines, fit).T, per_volt < 0
+    ripple, falls = _curve_sigma(grid, working, splines, fit).T, per_volt < 0
     ripple[:, [0, -1]] += _SLOPE_STALLED * (reach * np.isfinite([floor, top])).T
     table[falls], ripple[falls] = table[falls, :, ::-1], ripple[falls, ::-1]  # a table's volts rise
     law = replace(start, table=table, residuals=binned(volts, residuals, usable * 1.0), adc=None)
@@ -134,14 +140,15 @@ def fit_log_curves(start: Linearization, sweep: Capture, usual: Reals) -> Linear
 
 
 def _line(law: Linearization) -> tuple[Reals, Reals]:
-    """The slope and the intercept of each detector's ln P against its volts."""
+    """Fits a line to each detector's table, and returns the slopes and intercepts of ln P against volts."""
     per_volt, at_zero = np.array([np.polyfit(volts, dbm, 1) for volts, dbm in law.table]).T * NEPERS_PER_DB
     return per_volt, at_zero
 
 
 def _stalls(x: Reals, series: Integers) -> tuple[Reals, Reals]:
-    """The x below and above which each detector stalls, at an end of its range; or else infinities.
+    """Finds the x below and above which each detector stops following the level, as (floor, top).
 
+    An end that the sweep does not reach is infinite. Raises CalibrationError if a detector hardly moves.
     The rows of a `series` are in the order of their levels.
     """
     successive = series[1:] == series[:-1]
@@ -159,7 +166,7 @@ def _stalls(x: Reals, series: Integers) -> tuple[Reals, Reals]:
 
 
 def _likeliest(x: Reals, usable: Mask, splines: _Splines, unknowns: Reals) -> _Fit:
-    """The posterior of the splines, under the ripple and the noise that make the sweep likeliest (REML).
+    """Fits the splines under the ripple and the noise that make the sweep likeliest (REML).
 
     With the sweep's unknowns projected out, y = A·u + σ·noise for u ~ N(0, I), and the coefficients are R·u.
     Along each eigenvector of Aᵀ·A, of eigenvalue λ, u has the mean Aᵀ·y / (λ + σ²) and the variance
@@ -198,13 +205,16 @@ def _likeliest(x: Reals, usable: Mask, splines: _Splines, unknowns: Reals) -> _F
 
 
 def _residuals(logs: Reals, usable: Mask, unknowns: Reals, jitter: float) -> Reals:
-    """What is left of the curves' ln P once the levels, the step and the constants have been fitted."""
+    """Returns what is left of ln P once the levels, the step and the constants have been fitted."""
     white = whitened(np.concatenate([unknowns, logs[..., None]], axis=2), usable * 1.0, jitter)
     return np.asarray(logs - unknowns @ np.linalg.lstsq(white[:, :-1], white[:, -1], rcond=RCOND)[0])
 
 
-def _doubt(x: Reals, working: Reals, splines: _Splines, fit: _Fit) -> Reals:
-    """The standard deviation of each curve at x, less its mean error over `working`, which is only a gain."""
+def _curve_sigma(x: Reals, working: Reals, splines: _Splines, fit: _Fit) -> Reals:
+    """Returns the standard deviation of each fitted curve at x, in nepers.
+
+    A curve's mean error over the `working` points is left out, since that is only a gain.
+    """
     errors = (splines.at(x) - splines.at(working).mean(axis=0)).swapaxes(0, 1) @ fit.root
     beyond = np.abs(x - np.clip(x, splines.lowest, splines.highest))
     return np.asarray(np.linalg.norm(errors, axis=2).T + _SLOPE_BEYOND * beyond)

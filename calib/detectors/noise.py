@@ -22,27 +22,30 @@ _LEAST_FACTOR = 0.25  # so no groups are taken to have under half the pooled noi
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """Standard deviations of one reading, by detector. The source's jitter is common, and drops out."""
+    """Each detector's noise, as standard deviations of one reading.
+
+    The source's jitter is no part of it, since that is common to the detectors and drops out.
+    """
 
     relative: Reals
     additive: Reals  # in the unit of the detector's output
     balance: Reals  # a typical power, over the last detector's
 
     def level(self, powers: Reals) -> Reals:
-        """(n, 1): a measure of the source's power that needs no reference detector."""
+        """Returns a measure of the source's power in each row, (n, 1), that needs no reference detector."""
         return np.asarray((powers / self.balance).mean(axis=-1, keepdims=True))
 
     def scale(self, powers: Reals) -> Reals:
-        """P² + (ε·P_typical)², the square of the power to which a relative error applies."""
+        """Returns P² + (ε·P_typical)², the square of the power to which a relative error applies."""
         return np.asarray(powers**2 + (_NULL_DEPTH * self.balance * self.level(powers)) ** 2)
 
     def variance(self, powers: Reals, slope: Reals) -> Reals:
-        """σ² = relative²·P² + (additive·dP/dV)²."""
+        """Returns the variance of each power, σ² = relative²·P² + (additive·dP/dV)². `slope` is dP/dV."""
         return self.relative**2 * self.scale(powers) + (self.additive * slope) ** 2
 
 
 class Repeats:
-    """The scatter of the rows within each group, less the level of each row."""
+    """Groups of repeated readings, whose scatter shows the noise once each row's level is taken out."""
 
     def __init__(self, powers: Powers, group: Integers) -> None:
         self._group = group
@@ -59,7 +62,7 @@ class Repeats:
         self.mean[~self._lit] = self._typical  # stands in, so that the arithmetic stays finite
 
     def _weighted(self, variance: Reals) -> tuple[Reals, Reals]:
-        """W·d for each row's deviation d, and the diagonal of W for each group.
+        """Returns W·d for each row's deviation d from its group's mean, and each group's diagonal of W.
 
         W = Σ⁻¹ − Σ⁻¹·P·Pᵀ·Σ⁻¹ / (Pᵀ·Σ⁻¹·P) is the weight that is left once the row's level has been fitted.
         """
@@ -70,13 +73,16 @@ class Repeats:
         return weighted, np.maximum(1 / variance - pull**2 / total, 0)
 
     def chi2(self, noise: Noise) -> Reals:
-        """Σ dᵀ·W·d over the rows of each group."""
+        """Returns the χ² of each group's scatter under this noise: Σ dᵀ·W·d over its rows."""
         variance = noise.variance(self.mean, self.slope)
         rows = (self._weighted(variance)[0] ** 2 * variance[self._group]).sum(axis=1)
         return np.asarray(np.bincount(self._group, rows) * self._lit)  # 0 for an unlit group, but NaN stays
 
     def estimate(self, dark_noise: Reals) -> Noise | None:
-        """None if the repeats show nothing. An additive part that dark rows do not show must prove itself."""
+        """Estimates each detector's relative and additive noise, or returns None if the repeats do not vary.
+
+        If `dark_noise` shows no additive part, one is included only where it fits clearly better.
+        """
         scatter = self.chi2(self.floor) / np.maximum(self.dof, 1)
         if not (varied := scatter > 1).any():
             return None
@@ -92,9 +98,10 @@ class Repeats:
         return mixed if gain > _ADDITIVE_EVIDENCE else plain
 
     def _fit(self, dof: Integers, additive: Reals) -> Noise:
-        """Restricted maximum likelihood for each part θ of σ² = Σ θ·s, by θ ← θ·Σ s·(W·d)² / Σ dof·s·W.
+        """Fits the relative and the additive noise by restricted maximum likelihood.
 
-        Each detector's estimate is drawn towards that of all.
+        `additive` is the start. Each part θ of σ² = Σ θ·s is updated by θ ← θ·Σ s·(W·d)² / Σ dof·s·W. Each
+        detector's estimate is drawn towards the pooled one.
         """
         shapes = np.stack([self.floor.scale(self.mean), (additive * self.slope) ** 2])
         parts = np.array([[_FIRST_NOISE**2], [1.0]]).repeat(self._detectors, axis=1)
@@ -109,14 +116,18 @@ class Repeats:
         return Noise(np.sqrt(parts[0]), additive * np.sqrt(parts[1]), self._balance)
 
     def _deviance(self, noise: Noise, dof: Integers) -> float:
-        """−2·ln L = Σ dof·(ln det Σ + ln Pᵀ·Σ⁻¹·P) + χ²."""
+        """Returns −2·ln L of this noise, which is Σ dof·(ln det Σ + ln Pᵀ·Σ⁻¹·P) + χ²."""
         variance = noise.variance(self.mean, self.slope)
         volume = np.log(variance).sum(axis=1) + np.log((self.mean**2 / variance).sum(axis=1))
         return float(dof @ volume + self.chi2(noise)[dof > 0].sum())
 
 
 def departures(chi2: Reals, dof: Integers) -> tuple[float, Reals]:
-    """Factors on the pooled variance: for these groups as a whole, and for any that is noisier still."""
+    """Finds how much noisier or quieter some groups are than the pooled noise, from the χ² of each.
+
+    Returns factors on the variance: one for the groups as a whole, which is 1 unless they depart beyond
+    chance, and one for each group, which is larger only for a group that is noisier still.
+    """
     each = chi2 / np.maximum(dof, 1)
     if not dof.any():
         return 1.0, np.ones(len(dof))

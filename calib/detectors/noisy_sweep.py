@@ -24,7 +24,10 @@ _LEAST_NOISE = 1e-7  # of the highest voltage, so that a sweep with no noise has
 
 
 class _Problem:
-    """The parameters are the curves' coefficients, the offsets, and the sweep's unknowns."""
+    """The non-linear least-squares fit of a level sweep's volts.
+
+    Its parameters x are the curves' coefficients, the offsets, and the sweep's unknowns.
+    """
 
     def __init__(self, signal: Reals, unknowns: Reals, additive: Reals, offset_sigma: Reals) -> None:
         self._signal, self._unknowns, self._count = signal, unknowns, signal.shape[1]
@@ -40,7 +43,7 @@ class _Problem:
         self._weigh(np.maximum(signal, additive))
 
     def start(self, volts: Reals, logs: Reals) -> Reals:
-        """The parameters that best give these ln P at these volts."""
+        """Returns first parameters for the fit: those that best give these ln P at these volts."""
         weight = (volts / np.hypot(_USUAL_NOISE * volts, np.sqrt(self._additive))).reshape(-1, 1)
         basis = basis_of(volts, self.knee)
         curves = [
@@ -52,11 +55,12 @@ class _Problem:
         return np.concatenate([*curves, np.zeros(self._count), sums])
 
     def _split(self, x: Reals) -> tuple[Reals, Reals, Reals]:
+        """Splits the parameters into the curves' coefficients, the offsets, and the sweep's unknowns."""
         coefficients, offsets, sums = np.split(x, [self._curves, self._curves + self._count])
         return coefficients.reshape(-1, TERMS), offsets, sums
 
     def predicted(self, x: Reals) -> tuple[Reals, Reals, Reals]:
-        """Each ln P, its signal, and dV / d ln P.
+        """Returns what these parameters predict for each reading: ln P, the signal V, and dV / d ln P.
 
         The curve has no closed inverse. So V is read off a grid, and then takes one step of Newton's method.
         """
@@ -71,7 +75,7 @@ class _Problem:
         return logs, volts + slope * np.clip(missing, -_MOST_POLISH, _MOST_POLISH), slope
 
     def _weigh(self, slope: Reals) -> None:
-        """Whitens each state's errors: relative, additive, and the source's jitter along the slopes.
+        """Sets the matrices that whiten each state's errors: relative, additive, and the source's jitter.
 
         With s = dV / d ln P, their covariance is diag(additive + own·s²) + jitter·s·sᵀ = L·Lᵀ. L⁻¹ whitens.
         """
@@ -82,9 +86,11 @@ class _Problem:
         self._whiten = np.linalg.inv(np.linalg.cholesky(covariance))
 
     def _misfit(self, x: Reals) -> Reals:
+        """Returns the measured less the predicted volts."""
         return np.asarray(self._signal - self._split(x)[1] - self.predicted(x)[1])
 
     def _residuals(self, x: Reals) -> Reals:
+        """Returns the whitened misfits, followed by the priors' residuals."""
         return np.append(self._whiten @ self._misfit(x)[..., None], self._prior @ x)
 
     def _jacobian(self, x: Reals) -> Reals:
@@ -97,6 +103,7 @@ class _Problem:
         return np.concatenate([rows.reshape(-1, len(x)), self._prior])
 
     def solve(self, x: Reals) -> Reals:
+        """Runs Levenberg–Marquardt from `x`, and returns the fitted parameters."""
         found = least_squares(
             self._residuals,
             x,
@@ -109,7 +116,11 @@ class _Problem:
         return np.asarray(found.x)
 
     def learn_noise(self, x: Reals) -> None:
-        """Each part θ of the covariance Σ θ·S, by θ ← θ·(rᵀ·W·S·W·r) / tr(W·S), less the fit's share."""
+        """Updates the relative noise, the jitter, the additive noise and the weights from the misfit at `x`.
+
+        For each part θ of the covariance Σ θ·S, θ ← θ·(rᵀ·W·S·W·r) / tr(W·S), allowing for the share of the
+        noise that the fit absorbs.
+        """
         slope, misfit = self.predicted(x)[2], self._misfit(x)
         kept = max(_LEAST_KEPT, 1 - len(x) / misfit.size)
         for _ in range(_NOISE_PASSES):
@@ -127,6 +138,7 @@ class _Problem:
             self._weigh(slope)
 
     def fit(self, x: Reals) -> SweepFit:
+        """Packs the solved parameters into a `SweepFit`, with their covariance and residuals."""
         (coefficients, offsets, sums), (_, volts, slope) = self._split(x), self.predicted(x)
         residuals, jacobian = self._residuals(x), self._jacobian(x)
         cost = residuals @ residuals / max(1, len(residuals) - len(x))
@@ -150,7 +162,10 @@ class _Problem:
 def fit_in_volts(
     signal: Reals, state: Integers, unknowns: Reals, dark_noise: Reals, quantization: Reals, dark_rows: int
 ) -> SweepFit:
-    """The rows of one `state` are averaged first, since they share their error of quantization."""
+    """Fits the curves and the offsets to a noisy sweep, and returns the fit with the best knee.
+
+    The rows of one `state` are averaged first, since they share their error of quantization.
+    """
     least = _LEAST_NOISE * signal.max(axis=0)
     additive = np.sqrt(dark_noise**2 / np.bincount(state).mean() + quantization**2 + least**2)
     offset_sigma = np.sqrt(dark_noise**2 / dark_rows + 2 * quantization**2 + least**2)

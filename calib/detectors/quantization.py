@@ -21,7 +21,7 @@ _MOST_VALUES = 300  # for C, whose cost grows with them
 
 
 def lattice(values: Reals) -> float:
-    """The step of which all differences are multiples, or 0.
+    """Finds the step of which all differences between the values are multiples, or returns 0 if none is.
 
     A random gap comes within ε of a whole number of steps with a chance of 2·ε. One gap is spent on the step.
     """
@@ -42,7 +42,10 @@ def lattice(values: Reals) -> float:
 
 
 def quantization_noise(values: Reals, state: Integers) -> Reals:
-    """By detector, in the unit of the values. Rows of one `state` are repeats."""
+    """Estimates each detector's RMS error of quantization, in the unit of the values.
+
+    It is 0 if the values show no steps. Rows of one `state` are repeats.
+    """
     steps = np.array([lattice(column) for column in values.T])
     # The detectors share a converter, and a reference that hardly moves does not show its step.
     steps = np.where(steps > 0, steps, steps.max())
@@ -60,5 +63,6 @@ def quantization_noise(values: Reals, state: Integers) -> Reals:
 
 
 def quantization_in(capture: Capture) -> Reals:
+    """Estimates each detector's RMS error of quantization in a capture, in the unit of its values."""
     state = groups_of(capture.freq_hz, capture.load, capture.integers("level"), capture.integers("step"))
     return quantization_noise(capture.values, state)

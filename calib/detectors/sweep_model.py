@@ -24,7 +24,7 @@ _OUTLIER = 3.0  # a detector's scatter over the median of all
 
 
 def swept_rows(load: NDArray[Any], level: NDArray[Any]) -> Mask:
-    """The rows of the loads that were read at enough levels. Refuses if there are none."""
+    """Marks the rows of the loads that were read at enough levels. Raises CalibrationError if none was."""
     swept = [name for name in set(load) - {DARK} if len(set(level[load == name])) >= FEWEST_LEVELS]
     if not swept:
         raise CalibrationError(f"the sweep needs loads at {FEWEST_LEVELS} or more levels")
@@ -37,11 +37,16 @@ def uses_step(step: NDArray[Any]) -> bool:
 
 
 def _indicators(labels: NDArray[Any]) -> Reals:
+    """Returns a column of 0 and 1 for each distinct label, which marks the rows that have it."""
     return np.asarray(labels[:, None] == np.unique(labels), dtype=float)
 
 
 def unknowns_of(load: NDArray[Any], level: NDArray[Any], step: NDArray[Any], detectors: int) -> Reals:
-    """(n, detectors, m): which of the step, if it is used, the levels and the constants add up to ln P."""
+    """Builds a sweep's design matrix, (n, detectors, m), which says what adds up to each ln P.
+
+    Its columns are the step, if that is used, each level but the first, and a constant for each load and
+    detector.
+    """
     common = _indicators(level)[:, 1:]
     if uses_step(step):
         common = np.column_stack([step, common])
@@ -52,7 +57,7 @@ def unknowns_of(load: NDArray[Any], level: NDArray[Any], step: NDArray[Any], det
 
 
 def whitened(system: Reals, weights: Reals, jitter: float) -> Reals:
-    """From (n, detectors, columns) to (n·detectors, columns), with independent errors of variance 1.
+    """Whitens (n, detectors, columns) into (n·detectors, columns), with independent errors of variance 1.
 
     The source's jitter is common to a row's detectors, so only part of a row's mean counts. A row y has
     the covariance diag(1/w) + jitter·1·1ᵀ. With ȳ its weighted mean, √w·(y − θ·ȳ) is then white, for
@@ -66,7 +71,10 @@ def whitened(system: Reals, weights: Reals, jitter: float) -> Reals:
 
 
 def binned(signal: Reals, residuals: Reals, weights: Reals) -> Reals:
-    """Each detector's mean residual in bins of voltage, with the source's jitter taken out."""
+    """Averages each detector's residuals in bins of voltage, with the source's jitter taken out.
+
+    Returns (detectors, bins, 2): each bin's mean signal and mean residual.
+    """
     common = (weights * residuals).sum(axis=1) / np.maximum(weights.sum(axis=1), 1e-30)
     bins, curves = min(_BINS, int((weights > 0).sum(axis=0).min())), []
     for volts, own, used in zip(signal.T, residuals.T - common, weights.T > 0, strict=True):
@@ -76,7 +84,10 @@ def binned(signal: Reals, residuals: Reals, weights: Reals) -> Reals:
 
 
 def check_smooth(residuals: Reals, additive: Reals) -> None:
-    """Refuses a sweep that its curves do not fit. `additive` is the variance that such noise explains."""
+    """Raises CalibrationError if a sweep's residuals scatter too far from its fitted curves.
+
+    `additive` is the part of their variance that additive noise explains.
+    """
     squares = (residuals - np.median(residuals, axis=1, keepdims=True)) ** 2
     # What the additive noise explains is no fault, however much a weak detector has of it.
     scatter = np.sqrt(np.maximum(np.mean(squares - _OUTLIER * additive, axis=0), 0))
@@ -93,7 +104,7 @@ def check_smooth(residuals: Reals, additive: Reals) -> None:
 
 
 def exponent_of(signal: Reals, knee: Reals, coefficients: Reals) -> Reals:
-    """d ln P / d ln V: 1 in the square law, and 2 for a peak detector.
+    """Returns the curve's slope d ln P / d ln V: 1 in the square law, and 2 for a peak detector.
 
     From the curve's formula, it is 1 + Σ k·c_k·(V / (V + V0))^k · V0 / (V + V0).
     """
@@ -103,6 +114,8 @@ def exponent_of(signal: Reals, knee: Reals, coefficients: Reals) -> Reals:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SweepFit:
+    """Diodes' curves as fitted to a level sweep, with the residuals. `cost` is χ² per degree of freedom."""
+
     knee: Reals
     coefficients: Reals
     covariance: Reals
@@ -116,7 +129,10 @@ class SweepFit:
 
     @cached_property
     def strong(self) -> Mask:
-        """The stronger half of the rows, where additive noise matters least."""
+        """The mask of the stronger half of the rows, where additive noise matters least.
+
+        Raises CalibrationError if too few rows stand clear of the noise.
+        """
         weakness = np.where(self.weights > 0, 1 / self.signal, np.inf).max(axis=1)
         strong = (weakness <= np.median(weakness)) & np.isfinite(weakness)
         if strong.sum() < 2 * TERMS:

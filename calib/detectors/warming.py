@@ -13,19 +13,25 @@ _SIGNALS = np.geomspace(0.01, 1, 40)  # of the highest swept voltage: where the 
 
 
 def bends(powers: Reals, typical: Reals) -> Reals:
-    """ξʲ along a new axis, where ξ = (√P − √P₀) / (√P + √P₀) runs from −1 in the dark to 1."""
+    """Returns the shapes ξʲ in which a warming detector's curve bends, along a new last axis.
+
+    ξ = (√P − √P₀) / (√P + √P₀) runs from −1 in the dark to 1. P₀ is the `typical` power.
+    """
     root = np.sqrt(np.maximum(powers / typical, 0))
     return np.asarray(((root - 1) / (root + 1))[..., None] ** np.arange(BENDS))
 
 
 def bend_sizes(detectors: int, unequal: float = 1) -> Reals:
-    """From a state x in nominal degrees to each detector's aⱼ: a_kj = own_j·x_kj + common_j·Σᵢ x_ij / √d."""
+    """Returns the matrix from a thermal state x, in nominal degrees, to each detector's bends aⱼ.
+
+    a_kj = own_j·x_kj + common_j·Σᵢ x_ij / √d. `unequal` scales each detector's own part.
+    """
     common = np.kron(np.full((detectors, detectors), detectors**-0.5), np.diag(_COMMON_BENDS))
     return np.kron(np.eye(detectors), np.diag(unequal * _OWN_BENDS)) + common
 
 
 def warming_errors(law: Linearization, usual: Reals) -> Reals:
-    """The derivatives of swept diodes' flattened coefficients by each detector's aⱼ.
+    """Returns the derivatives of swept diodes' flattened coefficients by each detector's bends aⱼ.
 
     P₀ is the typical power at the `usual` volts. Each bend is matched by least squares, apart from a gain.
     """

@@ -9,6 +9,10 @@ from typing import BinaryIO
 
 @contextmanager
 def replacing(path: Path | str) -> Iterator[BinaryIO]:
+    """Yields a stream to a temporary file, which is synced and renamed over `path` when the block ends.
+
+    If the block raises, `path` stays as it was. A pipe or a device is written directly.
+    """
     path = Path(path)
     if path.exists() and not path.is_file():  # a pipe or a device cannot be renamed over
         with path.open("wb") as stream:
@@ -33,7 +37,7 @@ def replacing(path: Path | str) -> Iterator[BinaryIO]:
 
 
 def sync_folder(path: Path) -> None:
-    """Makes the names in it outlive a power cut."""
+    """Flushes a folder's entries to the disk, so that a new or renamed file outlives a power cut."""
     folder = os.open(path, os.O_RDONLY)
     try:
         os.fsync(folder)

@@ -44,7 +44,10 @@ _SAFE_ID = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}"
 
 
 def _canonical(value: Any) -> Any:
-    """Other programs rewrite 50.0 as 50, which must not count as damage."""
+    """Returns the value as it is checksummed, with arrays as lists and whole floats as integers.
+
+    Other programs rewrite 50.0 as 50, which must not count as damage.
+    """
     if isinstance(value, dict):
         return {key: _canonical(item) for key, item in value.items()}
     if isinstance(value, list | np.ndarray):
@@ -53,26 +56,30 @@ def _canonical(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def _compact(value: Any, *, sort_keys: bool = False) -> str:
+def _compact_json(value: Any, *, sort_keys: bool = False) -> str:
     return json.dumps(
         value, sort_keys=sort_keys, separators=(",", ":"), allow_nan=False, default=np.ndarray.tolist
     )
 
 
-def _pieces(value: Any, depth: int, *, canonical: bool) -> Iterator[str]:
-    """JSON, with objects to this depth in pieces, since the whole may take tens of megabytes."""
+def _json_pieces(value: Any, depth: int, *, canonical: bool) -> Iterator[str]:
+    """Yields a value's JSON in pieces, split to `depth`, since the whole may take tens of megabytes.
+
+    The `canonical` form is the one that is checksummed: its keys are sorted, and whole floats are integers.
+    """
     if not (depth and value and isinstance(value, dict)):
-        yield _compact(_canonical(value), sort_keys=True) if canonical else _compact(value)
+        yield _compact_json(_canonical(value), sort_keys=True) if canonical else _compact_json(value)
         return
     for number, key in enumerate(sorted(value) if canonical else value):
         yield f"{',' if number else '{'}{json.dumps(key)}:"
-        yield from _pieces(value[key], depth - 1, canonical=canonical)
+        yield from _json_pieces(value[key], depth - 1, canonical=canonical)
     yield "}"
 
 
 def _checksum(content: dict[str, Any]) -> str:
+    """Returns the SHA-256 of the content's canonical JSON, as `sha256:` and hexadecimal digits."""
     digest = hashlib.sha256()
-    for piece in _pieces(content, 2, canonical=True):
+    for piece in _json_pieces(content, 2, canonical=True):
         digest.update(piece.encode())
     return f"sha256:{digest.hexdigest()}"
 
@@ -84,7 +91,7 @@ def _swept_elsewhere(calibration: Calibration) -> bool:
 
 
 def _version(calibration: Calibration) -> int:
-    """The oldest version that holds all of this calibration, so that older releases read what they can."""
+    """Returns the oldest format version that holds this calibration, so that older releases can read it."""
     law = calibration.linearization
     if _swept_elsewhere(calibration) or (law and law.ripple.size):
         return FORMAT_VERSION
@@ -92,7 +99,7 @@ def _version(calibration: Calibration) -> int:
 
 
 def _text(calibration: Calibration) -> Iterator[str]:
-    """One line per key, so that the head of the file can be read by eye."""
+    """Yields the file's text in pieces, with one line for each key so that its head can be read by eye."""
     optional = {
         "switch_scatter": calibration.switch_scatter,
         "references": calibration.references and calibration.references.to_dict(),
@@ -114,16 +121,20 @@ def _text(calibration: Calibration) -> Iterator[str]:
     }
     for number, (key, value) in enumerate({**content, "checksum": _checksum(content)}.items()):
         yield f'{"," if number else "{"}\n"{key}": '
-        yield from _pieces(value, 1, canonical=False)
+        yield from _json_pieces(value, 1, canonical=False)
     yield "\n}\n"
 
 
 def dumps(calibration: Calibration) -> str:
+    """Returns the text of a calibration file, with its checksum."""
     return "".join(_text(calibration))
 
 
 def _with_arrays(content: dict[str, Any]) -> dict[str, Any]:
-    """As each object is parsed, so that its numbers do not pile up as Python's."""
+    """Turns the long lists of a JSON object into arrays, in place, and returns the object.
+
+    It runs as each object is parsed, so that the numbers do not pile up as Python floats.
+    """
     for key in ("errors", "ring", "root", "matrix", *_NOISE_PARTS):
         if isinstance(content.get(key), list):
             with suppress(TypeError, ValueError, OverflowError):
@@ -132,6 +143,7 @@ def _with_arrays(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _point_content(point: Point) -> dict[str, Any]:
+    """Returns the stored form of one frequency's calibration."""
     return {
         "figures": point.figures,
         "noise": {name: getattr(point.noise, name) for name in _NOISE_PARTS},
@@ -143,6 +155,10 @@ def _point_content(point: Point) -> dict[str, Any]:
 
 
 def loads(text: str, *, source: str = "") -> Calibration:
+    """Parses the text of a calibration file. `source` names the file in messages.
+
+    Raises InputError if the text is damaged, is no calibration, or is from a newer release.
+    """
     name = source or "the calibration"
     try:
         content = json.loads(
@@ -170,6 +186,7 @@ def _refuse_constant(word: str) -> NoReturn:
 
 
 def _calibration(content: dict[str, Any]) -> Calibration:
+    """Checks a file's parsed content, and builds the calibration. `loads` reports any error as damage."""
     for key, kinds in _PLAIN_FIELDS.items():
         if not isinstance(content[key], kinds):
             raise ValueError(f"{key} is of the wrong type")
@@ -209,6 +226,10 @@ def _calibration(content: dict[str, Any]) -> Calibration:
 
 
 def _point(content: dict[str, Any], count: int, law_errors: int) -> Point:
+    """Builds one frequency's calibration from its stored form, for `count` detectors.
+
+    `law_errors` is the number of the law's errors. Raises ValueError for a wrong shape or a singular matrix.
+    """
     matrix, law = _array(content, "matrix", count, 4), content.get("law")
     norms = np.linalg.norm(matrix, axis=1, keepdims=True)
     if not norms.all() or np.linalg.matrix_rank(matrix / norms) < 3:
@@ -226,6 +247,7 @@ def _point(content: dict[str, Any], count: int, law_errors: int) -> Point:
 
 
 def _array(content: dict[str, Any], key: str, *shape: int) -> Reals:
+    """Returns `content[key]` as an array. Raises ValueError unless it is finite and of this shape."""
     array = np.asarray(content[key], dtype=float)
     if array.shape != shape or not np.isfinite(array).all():
         raise ValueError(f"{key} is not an array of {shape} numbers")
@@ -233,9 +255,11 @@ def _array(content: dict[str, Any], key: str, *shape: int) -> Reals:
 
 
 def load(path: Path | str) -> Calibration:
+    """Reads a calibration file. Raises InputError if it cannot be read or is damaged."""
     return loads(read_text(path), source=str(path))
 
 
 def save(calibration: Calibration, path: Path | str) -> None:
+    """Writes a calibration file atomically."""
     with replacing(path) as stream:
         stream.writelines(piece.encode() for piece in _text(calibration))

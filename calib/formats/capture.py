@@ -22,6 +22,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 
 def _step(table: DetectorTable, row: list[str]) -> bool:
+    """Reads whether the step attenuator was in. The cell may hold 0, 1 or one of `_STEP_WORDS`."""
     word = table.text(row, "step").lower()
     step = _STEP_WORDS[word] if word in _STEP_WORDS else table.whole_number(row, "step", 0)
     if step > 1:
@@ -30,6 +31,7 @@ def _step(table: DetectorTable, row: list[str]) -> bool:
 
 
 def _parse_row(table: DetectorTable, row: list[str]) -> tuple[Any, ...]:
+    """Returns a row's (freq_hz, load, values, level, step, temp_c, flags, visit_s). No level gives −1."""
     if (version := table.whole_number(row, "format", 1)) > FORMAT_VERSION:
         raise table.error(f"format {version} is from a newer release of sixport")
     load, values = load_name(table.text(row, "load").removeprefix("'")), table.detectors(row)
@@ -77,12 +79,14 @@ def read_capture(path: Path | str, warn: Callable[[str], None] | None = None) ->
 
 
 def write_capture(capture: Capture, path: Path | str) -> None:
+    """Writes a capture as a CSV file, atomically."""
     with replacing(path) as stream:
         for start in range(0, len(capture.load), _BLOCK_ROWS):
             stream.write(_lines(capture.only(slice(start, start + _BLOCK_ROWS)), header=start == 0).encode())
 
 
 def _lines(capture: Capture, *, header: bool) -> str:
+    """Returns the capture's rows as CSV text, below a line of headings if `header` is set."""
     rows = len(capture.load)
 
     def listed(column: Any) -> list[Any]:

@@ -1,4 +1,4 @@
-"""CSV on its way out, where a user's text must stay text."""
+"""Writes CSV so that a spreadsheet takes a user's text as text."""
 
 import csv
 import io
@@ -10,7 +10,7 @@ _HARMLESS = re.compile(r"\s*[+-]([\d.,]+([eE][+-]?\d+)?)?\s*")
 
 
 def as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
+    """Puts an apostrophe before a cell that a spreadsheet would run as a formula, unless it is a number."""
     return f"'{cell}" if _FORMULA.match(cell) and not _HARMLESS.fullmatch(cell) else cell
 
 

@@ -11,10 +11,12 @@ Conversion = Callable[[float], float]
 
 
 def _times(factor: float) -> Conversion:
+    """Returns a conversion that multiplies by `factor`."""
     return lambda value: value * factor
 
 
 def _from_decibels(value: float) -> float:
+    """Converts dB to a ratio of powers, capped so that it cannot overflow."""
     return float(10 ** min(value / 10, 300))
 
 
@@ -41,21 +43,27 @@ _KINDS: list[tuple[str, str, dict[str, Conversion | None]]] = [
     ),
     ("visit(?=s)", "visit_s", {"s": None}),
 ]
-_RELEASED = re.compile(r"freq(uency)?hz|[vp][1-8]|v|dbm|temp°?c")
+_RELEASED = re.compile(r"freq(uency)?hz|[vp][1-8]|v|dbm|temp°?c")  # the spellings that count as `plain`
 
 
 class Column(NamedTuple):
+    """What a heading means: the column's standard name, and any conversion to its standard unit."""
+
     name: str
     convert: Conversion | None = None
     plain: bool = True  # spelt in the manual's way, which wins over a second column of the same meaning
 
 
 def _folded(text: str) -> str:
+    """Reduces a heading or a unit to lower case, with no spaces, separators, brackets or the word `in`."""
     return re.sub(r"[_\-/()\[\]]", "", load_name(re.sub(r"\bin\b", "", text))).lstrip("#")
 
 
 def column_of(heading: str, unit: str = "") -> Column:
-    """`unit` is from a row of units below the header."""
+    """Works out which column a heading names, and in what unit. An unknown heading is only normalized.
+
+    `unit` is from a row of units below the header.
+    """
     text = _folded(heading)
     for spellings, name, units in _KINDS:
         for spelt in (text + _folded(unit), text):
@@ -66,4 +74,5 @@ def column_of(heading: str, unit: str = "") -> Column:
 
 
 def is_unit_of(column: str, unit: str) -> bool:
+    """Whether `unit` is one of those that this column, given by its standard name, may have."""
     return any(_folded(unit) in units for _, name, units in _KINDS if name == column.rstrip("12345678"))

@@ -17,6 +17,7 @@ _OneOrEach = float | Annotated[tuple[float, ...], Field(min_length=3, max_length
 
 
 def read_detector_table(path: Path | str, tolerance: float = TOLERANCE) -> Linearization:
+    """Reads a CSV table of volts against dBm as a detector law. Raises InputError if it is unusable."""
     table = Table(path, _MAX_BYTES, key="dbm")
     columns = (
         tuple(name for name in VOLTS if name in table) if all(name in table for name in VOLTS[:3]) else ("v",)
@@ -49,6 +50,7 @@ class DetectorSettings(BaseModel):
 
     @model_validator(mode="after")
     def _keys_of_the_law(self) -> Self:
+        """Refuses settings that lack a key which the chosen law needs, or have one that it does not take."""
         optional = {"law"} if self.law == "swept" else {"law", "tolerance"}
         if self.model_fields_set - optional != _KEYS[self.law]:
             raise ValueError(
@@ -58,10 +60,11 @@ class DetectorSettings(BaseModel):
 
     @property
     def has_offsets(self) -> bool:
+        """Whether the detectors are diodes, whose offsets come from dark readings."""
         return self.law in ("swept", "square")
 
     def linearization(self) -> Linearization | None:
-        """None where it is to come from a sweep."""
+        """Builds the declared law, reading its table if it has one. Returns None for a swept law."""
         if self.table:
             return read_detector_table(self.table, self.tolerance)
         if self.law == "log":

@@ -21,6 +21,7 @@ class FixtureSettings(BaseModel):
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
+        """Refuses a Touchstone file that is given together with a delay or a loss."""
         if self.touchstone and (self.delay_ps or self.loss_db):
             raise ValueError("give either touchstone, or delay_ps and loss_db")
         return self
@@ -32,10 +33,11 @@ class FixtureSettings(BaseModel):
         return f"{self.delay_ps:g} ps, {self.loss_db:g} dB{at}" if self.delay_ps or self.loss_db else ""
 
     def fingerprint(self) -> str:
-        """Changes whenever the plane does, even if the file keeps its name."""
+        """Returns a text that changes whenever the fixture does: its file's CRC, or its delay and loss."""
         return f"{zlib.crc32(self.touchstone.read_bytes()):08x}" if self.touchstone else str(self)
 
     def fixture(self, z0: float) -> Fixture | None:
+        """Builds the fixture, reading its Touchstone file if it has one. Returns None if none is set."""
         if self.touchstone:
             return Fixture.two_port(*read_two_port(self.touchstone), z0)
         if self.delay_ps or self.loss_db:

@@ -17,7 +17,10 @@ _LARGEST_S = 100  # 40 dB, for a junction that has amplifiers in it
 
 
 class Scattering(NamedTuple):
-    """`s[i, k, j]` is the wave out of port k for one into port j, at the i-th frequency."""
+    """A junction's S-parameters by frequency.
+
+    `s[i, k, j]` is the wave out of port k for a unit wave into port j, at the i-th frequency.
+    """
 
     freq_hz: Integers
     s: Complexes

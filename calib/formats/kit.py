@@ -31,6 +31,8 @@ class _Section(BaseModel):
 
 
 class _Load(_Section):
+    """A known load in a kit file, given by a Touchstone file, a constant Γ or a coefficient model."""
+
     touchstone: str | None = None
     gamma: tuple[float, float] | None = None
     u95: float = Field(0, ge=0, le=1)
@@ -50,6 +52,7 @@ class _Load(_Section):
 
     @model_validator(mode="after")
     def _one_definition(self) -> Self:
+        """Refuses a load that is not defined in exactly one way, or whose units are plainly wrong."""
         modelled = bool(self.model_fields_set - {"touchstone", "gamma", "u95"})
         if modelled + (self.touchstone is not None) + (self.gamma is not None) != 1:
             raise ValueError("give exactly one of touchstone, gamma, or a coefficient model")
@@ -61,6 +64,10 @@ class _Load(_Section):
         return self
 
     def standard(self, name: str, path: Path, z0: float) -> Standard:
+        """Builds the standard that this table defines. A Touchstone file is found from the kit's `path`.
+
+        Raises InputError if the load's type is unknown, or it has a coefficient of another type.
+        """
         if self.gamma is not None:
             return Constant(complex(*self.gamma), self.u95)
         if self.touchstone is not None:
@@ -89,6 +96,8 @@ class _Load(_Section):
 
 
 class _Ring(_Section):
+    """The ring, or a sliding termination, in a kit file."""
+
     loads: list[Annotated[str, _Folded]] = Field(min_length=SMALLEST_RING, max_length=256)
     sense: Annotated[Literal["clockwise", "counterclockwise", "anticlockwise"], _Folded] = "clockwise"
 
@@ -106,6 +115,7 @@ class _KitFile(_Section):
 
     @model_validator(mode="after")
     def _enough_standards(self) -> Self:
+        """Refuses a kit that has neither three standards nor two sliding terminations."""
         if len(self.standards) < FEWEST_STANDARDS and len(self.sliding) < FEWEST_SLIDES:
             raise ValueError(
                 f"standards: needs at least {FEWEST_STANDARDS}, or else two [sliding.NAME] terminations of "
@@ -115,6 +125,7 @@ class _KitFile(_Section):
 
     @model_validator(mode="after")
     def _distinct_names(self) -> Self:
+        """Refuses a kit that names a load twice, or uses the name `dark` or `dut`."""
         listed = [name for group in (self.ring, *self.sliding.values()) if group for name in group.loads]
         names = Counter(map(load_name, [*self.standards, *self.verify, *listed]))
         if twice := [name for name, count in names.items() if count > 1]:
@@ -125,6 +136,7 @@ class _KitFile(_Section):
 
 
 def _parsed(path: Path | str) -> _KitFile:
+    """Reads and validates a kit file. Raises InputError, which names the key at fault."""
     try:
         return _KitFile.model_validate(read_toml(path))
     except ValidationError as error:
@@ -132,7 +144,7 @@ def _parsed(path: Path | str) -> _KitFile:
 
 
 def touchstone_names(path: Path | str) -> dict[tuple[str, str], str]:
-    """The files that a kit names, by table and load. None of them is read."""
+    """Returns the Touchstone files that a kit file names, by (table, load), without reading them."""
     parsed = _parsed(path)
     return {
         (table, name): load.touchstone.replace("\\", "/")
@@ -143,7 +155,10 @@ def touchstone_names(path: Path | str) -> dict[tuple[str, str], str]:
 
 
 def read_kit(path: Path | str) -> Kit:
-    """The digest is of the values, in Touchstone files too, so saving a file anew does not change it."""
+    """Reads a kit file and its Touchstone files. Raises InputError if any cannot be used.
+
+    The digest is of the values, in Touchstone files too, so saving a file anew does not change it.
+    """
     parsed = _parsed(path)
     standards, verify = (
         {

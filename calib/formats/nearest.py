@@ -14,6 +14,7 @@ _MOST_OFFERED = 3
 
 
 def _tables_in(annotation: Any, key: Key) -> Iterator[tuple[Key, type[BaseModel]]]:
+    """Yields (key, model) for each pydantic model within a field's type. A dict adds NAME to the key."""
     if get_origin(annotation) is dict:
         yield from _tables_in(get_args(annotation)[1], (*key, ANY_NAME))
     elif inner := get_args(annotation):
@@ -24,7 +25,7 @@ def _tables_in(annotation: Any, key: Key) -> Iterator[tuple[Key, type[BaseModel]
 
 
 def keys_of(model: type[BaseModel], table: Key = ()) -> Iterator[Key]:
-    """Every key and table that the model takes, at any depth."""
+    """Yields the path of every key and table that the model takes, at any depth, below `table`."""
     for name, field in model.model_fields.items():
         yield (*table, name)
         for key, inner in _tables_in(field.annotation, (*table, name)):
@@ -32,15 +33,17 @@ def keys_of(model: type[BaseModel], table: Key = ()) -> Iterator[Key]:
 
 
 def is_at(known: Key, written: Sequence[str]) -> bool:
+    """Whether the `written` path is the `known` key, in which NAME matches any name."""
     return len(known) == len(written) and all(a in (b, ANY_NAME) for a, b in zip(known, written, strict=True))
 
 
 def closest(word: str, names: Iterable[str], cutoff: float = _VERY_LIKE) -> str | None:
+    """Returns the name that is most like `word`, or None if none is as similar as `cutoff`."""
     return next(iter(get_close_matches(word.lower(), list(names), 1, cutoff)), None)
 
 
 def _in_words(key: Key, table: Sequence[str], known: Sequence[Key]) -> str:
-    """As one would write it, for someone who is writing in `table`."""
+    """Spells a key or a table as a suggestion to someone who is writing in `table`."""
     is_here, name = is_at(key[:-1], table), key[-1]
     if inside := [other[len(key)] for other in known if len(other) > len(key) and other[: len(key)] == key]:
         heading = ".".join((*table, name) if is_here else key)
@@ -51,7 +54,10 @@ def _in_words(key: Key, table: Sequence[str], known: Sequence[Key]) -> str:
 
 
 def suggestion(model: type[BaseModel], written: Sequence[str]) -> str | None:
-    """Such as "baud", "[measure]" or "interval_s in [measure]"; None if nothing is near."""
+    """Suggests what an unknown key was meant to be, or returns None if nothing is near.
+
+    Examples are "baud", "[measure]" and "interval_s in [measure]".
+    """
     *table, name = written
     known = list(keys_of(model))
     here = {key[-1]: key for key in known if is_at(key[:-1], table)}

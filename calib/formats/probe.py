@@ -1,4 +1,4 @@
-"""The file of a probe's references: the short, air and water as they were measured."""
+"""The file of a liquid probe's references: the short, air and water as they were measured."""
 
 from pathlib import Path
 from typing import Literal
@@ -20,6 +20,8 @@ _Rows = list[tuple[float, float, float, float, float]]  # Hz, Re Γ, Im Γ, u95 
 
 
 class _Versioned(BaseModel):
+    """The keys that every version of the file has, which are read before the rest."""
+
     model_config = ConfigDict(allow_inf_nan=False, defer_build=True)
 
     format: Literal["sixport-probe"]
@@ -64,16 +66,19 @@ def swap_with_earlier(path: Path) -> None:
 
 
 def _earlier_of(document: _Document) -> _Document:
+    """Returns the references that these replaced. Raises InputError if there are none."""
     if document.earlier is None:
         raise InputError("there are no earlier references to go back to")
     return document.earlier
 
 
 def _write_over(old: _Document, new: _Document, path: Path) -> None:
+    """Writes `new` to the file, with `old` as its earlier references. Any before those are dropped."""
     _write(new.model_copy(update={"earlier": old.model_copy(update={"earlier": None})}), path)
 
 
 def restate_plane(path: Path, plane: Plane) -> None:
+    """Rewrites the file with another plane for its present references. Their values stay."""
     _write(_read(path).model_copy(update={"plane": plane}), path)
 
 
@@ -82,6 +87,7 @@ def _write(document: _Document, path: Path) -> None:
 
 
 def _read(path: Path) -> _Document:
+    """Reads and validates the file. Raises InputError if it is absent, damaged or from a newer release."""
     text = read_text(path)
     try:
         if (version := _Versioned.model_validate_json(text).version) > FORMAT_VERSION:
@@ -92,11 +98,15 @@ def _read(path: Path) -> _Document:
 
 
 def load(path: Path) -> tuple[ProbeReferences, Plane]:
+    """Reads the references and their plane. Raises InputError if the file is absent or damaged."""
     return load_dated(path)[:2]
 
 
 def load_dated(path: Path, *, earlier: bool = False) -> tuple[ProbeReferences, Plane, str]:
-    """Also returns when they were taken. With `earlier`, it reads those that the present ones replaced."""
+    """Reads the references, their plane and when they were taken.
+
+    With `earlier`, it reads the references that the present ones replaced.
+    """
     document = _earlier_of(_read(path)) if earlier else _read(path)
     columns = (np.array(getattr(document, name)).reshape(-1, 5).T for name in REFERENCES)
     short, air, water = (Sweep.of(freq_hz, re + 1j * im, *u95) for freq_hz, re, im, *u95 in columns)

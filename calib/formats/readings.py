@@ -20,6 +20,8 @@ _BLOCK_ROWS = 8192
 
 
 class Block(NamedTuple):
+    """Successive rows of a readings file. `values` are volts, or powers if `linear`."""
+
     freq_hz: NDArray[np.int64]
     values: NDArray[np.float64]
     flags: NDArray[np.int64]
@@ -29,7 +31,10 @@ class Block(NamedTuple):
 
 
 def _temperature(table: DetectorTable, row: list[str]) -> float:
-    """It only widens u95, so a thermometer's complaint in its place does not cost the row."""
+    """Reads a row's temperature, or returns NaN if it is absent or no number.
+
+    It only widens u95, so a thermometer's error text in its place does not cost the row.
+    """
     try:
         return table.number(row, "temp_c") if "temp_c" in table else math.nan
     except InputError:
@@ -37,7 +42,10 @@ def _temperature(table: DetectorTable, row: list[str]) -> float:
 
 
 class Readings:
-    """Iterating gives the rows in blocks. An empty detector cell becomes NaN, and so a row with no result."""
+    """A readings file, which yields its rows in blocks when iterated.
+
+    An empty detector cell becomes NaN, and so a row with no result.
+    """
 
     def __init__(self, path: Path | str) -> None:
         self._table = table = DetectorTable(path, MAX_BYTES, may_be_torn=True)
@@ -45,7 +53,7 @@ class Readings:
 
     @property
     def torn(self) -> InputError | None:
-        """Why the last row was left out, once it has been reached."""
+        """The error for an unfinished last row that was left out, once it has been reached; or else None."""
         return self._table.torn
 
     def ambiguous(self, calibrated_hz: Sequence[int]) -> list[Rounded]:
@@ -58,13 +66,14 @@ class Readings:
         ]
 
     def results_header(self, last: Sequence[str] = ()) -> str:
-        """Gives the header line. `last` names further columns, which follow the input's."""
+        """Returns the header line of the results: their own columns, the user's, and then those in `last`."""
         own = RESULTS_HEADER.strip().split(",")
         names = (self._table.headings[index].strip() for index in self._others)
         renamed = (as_text(name) + ("_in" if name.lower() in (*own, "z0") else "") for name in names)
         return csv_text([[*own, *renamed, *last]])
 
     def _rows(self) -> Iterator[tuple[int, list[float], int, float, list[str]]]:
+        """Yields each row as (freq_hz, detector values, flags, temperature, the user's other cells)."""
         table = self._table
         for row in table:
             try:
@@ -87,7 +96,7 @@ class Readings:
 
 
 def read_blocks(path: Path | str) -> Iterator[Block]:
-    """For callers that need no more than the rows: a torn end is an error here."""
+    """Yields the rows of a readings file in blocks. Raises InputError at the end if the last row is torn."""
     readings = Readings(path)
     yield from readings
     if readings.torn:
@@ -95,6 +104,7 @@ def read_blocks(path: Path | str) -> Iterator[Block]:
 
 
 def result_lines(freq_hz: NDArray[np.int64], result: Measurement, others: Sequence[list[str]] = ()) -> str:
+    """Formats results as CSV lines, each followed by its row's cells in `others`. NaN is an empty cell."""
     columns = (freq_hz, result.gamma, result.u95, result.quality, result.residual)
     lines = [
         f"{freq},{gamma.real:.10g},{gamma.imag:.10g},{u95:.4g},{quality},{residual:.3g}".replace("nan", "")

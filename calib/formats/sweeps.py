@@ -21,7 +21,7 @@ USUAL_Z0 = 50.0  # `apply` writes a column z0 for any other
 
 
 class Rows(NamedTuple):
-    """One sweep, with an entry for each of the file's frequencies, in rising order.
+    """A single sweep, with an entry for each of the file's frequencies, in rising order.
 
     `time` is the text of its last row. That is empty, and the seconds are NaN, if the file has no times.
     """
@@ -36,7 +36,7 @@ class Rows(NamedTuple):
 
 
 def is_table(path: Path) -> bool:
-    """Tells a CSV file from a Touchstone file, whose comments may name its columns too."""
+    """Whether a file is a CSV table of Γ rather than Touchstone, whose comments may name columns too."""
     if not path.is_file():  # a pipe can be read only once
         return False
     try:
@@ -49,6 +49,7 @@ def is_table(path: Path) -> bool:
 
 
 def _seconds(text: str) -> float:
+    """Converts an ISO 8601 time, in UTC unless it says otherwise, to Unix seconds. Other text gives NaN."""
     try:
         time = datetime.fromisoformat(text)
     except ValueError:
@@ -85,7 +86,10 @@ def _starts(freq_hz: Integers, time_s: Reals, polled_hz: Sequence[int]) -> Integ
 
 
 class SweepTable:
-    """Holds the whole file. `z0` is None if it names no impedance. `warn` is told of rounded frequencies."""
+    """A CSV file of Γ, read whole, which can be cut into sweeps.
+
+    `z0` is None if the file names no impedance. `warn` is told of rounded frequencies.
+    """
 
     def __init__(self, path: Path | str, warn: Callable[[str], None] | None = None) -> None:
         table = FrequencyTable(path, MAX_BYTES)
@@ -112,6 +116,7 @@ class SweepTable:
 
     @staticmethod
     def _parsed(table: FrequencyTable, row: list[str]) -> tuple[int, complex, float, int, str, float]:
+        """Returns a row's (freq_hz, Γ, u95, quality, time, z0). A row that lacks Γ or u95 is flagged."""
         re, im, u95, z0 = (table.number(row, name) for name in ("re", "im", "u95", "z0"))
         quality = table.whole_number(row, "quality", 0)
         if not math.isfinite(re + im + u95):
@@ -126,7 +131,11 @@ class SweepTable:
         return np.unique(self._freq_hz[self._quality == 0]).astype(float)
 
     def sweeps(self, polled_hz: Sequence[int] = ()) -> Iterator[Rows]:
-        """Gives them in the file's order. `polled_hz` is the order of polling, if that is known."""
+        """Yields the sweeps in the file's order. `polled_hz` is the order of polling, if that is known.
+
+        Repeats of a frequency are averaged, and a frequency that a sweep lacks is flagged as having no
+        result.
+        """
         freq_hz = np.unique(self._freq_hz)
         starts = _starts(self._freq_hz, self._time_s, polled_hz).tolist()
         for start, stop in pairwise([*starts, len(self._freq_hz)]):
@@ -140,7 +149,10 @@ class SweepTable:
             yield Rows(freq_hz, gamma, u95, quality, self._times[stop - 1], began_s, ended_s)
 
     def _mean(self, repeats: Integers) -> tuple[complex, float, int]:
-        """Averages the good ones of repeated readings. Their u95 stays, since it is not only noise."""
+        """Averages repeated rows, only the good ones if there are any, and returns (Γ, u95, quality).
+
+        Averaging does not reduce u95, since it is not only noise.
+        """
         good = repeats[self._quality[repeats] == 0]
         rows = good if len(good) else repeats
         return self._gamma[rows].mean(), self._u95[rows].mean(), reduce(or_, self._quality[rows].tolist())

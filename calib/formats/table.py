@@ -18,7 +18,7 @@ LOWEST_HZ, HIGHEST_HZ = 1e5, 1e12
 _SEPARATORS = ",;\t| "
 VOLTS = ("v1", "v2", "v3", "v4")
 _POWERS = ("p1", "p2", "p3", "p4")
-_READ = {
+_USED_COLUMNS = {
     "freq_hz",
     *VOLTS,
     *_POWERS,
@@ -32,7 +32,7 @@ _READ = {
     "format",
     "visit_s",
 }
-_NOTHING = {"", "-", "nan", "na", "n/a", "#n/a", "null", "none"}
+_EMPTY_CELLS = {"", "-", "nan", "na", "n/a", "#n/a", "null", "none"}
 _SHEET_ERROR = re.compile(r"#[A-Z][A-Z/0]*[!?]")
 _SHORTENED = re.compile(r"([1-9]\d*)[.,]?(\d*)[Ee]\+\d\d?")
 _MOST_SHORTENED = 6  # digits, which is all that a spreadsheet's general format shows beside an exponent
@@ -44,7 +44,7 @@ _GROUPED = re.compile(
 
 
 class Rounded(NamedTuple):
-    """A frequency as its cell has it. The true one may lie up to `reach_hz` to either side."""
+    """A frequency that its cell may have rounded. The true one lies within `reach_hz` to either side."""
 
     freq_hz: int
     text: str
@@ -52,7 +52,10 @@ class Rounded(NamedTuple):
 
     @property
     def by_a_spreadsheet(self) -> bool:
-        """Spreadsheets write a capital E. R and C's %g write a small one, also for a number that is exact."""
+        """Whether a spreadsheet seems to have written the cell, as its capital E shows.
+
+        R and C's %g write a small e, even for a number that is exact.
+        """
         return "E" in self.text
 
 
@@ -61,13 +64,14 @@ def _cells(text: str, separator: str) -> list[str]:
 
 
 def _headings(text: str, separator: str) -> list[str]:
+    """Splits a header line into headings. Between spaces, a unit in brackets stays with its heading."""
     if separator != " ":
         return _cells(text, separator)
     return re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", text.lstrip("#% "))
 
 
 class Table:
-    """The header is the first line that names the column `key`. Iterating streams the rows.
+    """A CSV file whose rows are streamed by iterating. Its header is the first line with the column `key`.
 
     With `may_be_torn`, a last row that a power cut has left unfinished is dropped, and `torn` says so.
     """
@@ -86,7 +90,7 @@ class Table:
         self._index: dict[str, int] = {}
         for index, column in sorted(enumerate(columns), key=lambda pair: not pair[1].plain):
             rival = columns[self._index.setdefault(column.name, index)]
-            if column.name in _READ and rival is not column and rival.plain == column.plain:
+            if column.name in _USED_COLUMNS and rival is not column and rival.plain == column.plain:
                 raise self.error(f"the column {column.name} appears twice")
         self._index.pop("", None)
         self._conversions = {name: columns[index].convert for name, index in self._index.items()}
@@ -101,12 +105,15 @@ class Table:
         return column in self._index
 
     def position(self, column: str) -> int:
+        """Returns the index of a column, by its standard name. Raises KeyError if the table lacks it."""
         return self._index[column]
 
     def error(self, cause: str) -> InputError:
+        """Returns, for the caller to raise, an InputError that names the file and the current line."""
         return InputError(f"{self.path}, line {self.line}: {cause}")
 
     def _find_header(self) -> tuple[str, list[str]]:
+        """Reads up to the header, and returns its separator and headings. Raises InputError if none comes."""
         for text in islice(self._lines, MAX_TITLE_LINES):
             self.line += 1
             for separator in _SEPARATORS:
@@ -126,6 +133,7 @@ class Table:
         )
 
     def _row_of_units(self) -> list[str]:
+        """Takes the line below the header if it holds units, and returns its cells; or else returns []."""
         text = next(self._lines, "")
         cells = [
             *_cells(text.strip() if self._separator == " " else text, self._separator),
@@ -140,7 +148,7 @@ class Table:
         return []
 
     def _texts(self) -> Iterator[str]:
-        """The lines, each kept in `_text` too. A power cut can leave zeros after the last."""
+        """Yields each line, and keeps it in `_text`. Zeros that a power cut left at the end are cut off."""
         for text in self._lines:
             self._text = text
             if self._may_be_torn and "\0" in self._text and not self._text.endswith("\n"):
@@ -149,6 +157,7 @@ class Table:
             yield " ".join(self._text.split()) if self._separator == " " else self._text
 
     def __iter__(self) -> Iterator[list[str]]:
+        """Yields the cells of each row of data. Raises InputError for a row that is malformed."""
         header_line, width, ending = self.line, len(self.headings), Ending()
         needed = 1 + max(self._index.values())
         numeric_end = self._may_be_torn and column_of(self.headings[-1]).name in (self._key, *VOLTS, *_POWERS)
@@ -175,17 +184,27 @@ class Table:
             self.torn = self.torn or self.error("it ends in zeros")
 
     def give_up_torn(self, error: InputError) -> bool:
-        """Raises the error, unless the row in hand is the unfinished last of a log."""
+        """Keeps the error in `torn` and returns True if the current row is a log's unfinished last one.
+
+        For any other row, or without `may_be_torn`, it raises the error.
+        """
         if not self._may_be_torn or self._text.endswith("\n"):
             raise error
         self.torn = error
         return True
 
     def _is_no_data(self, row: list[str], needed: int) -> bool:
-        """A comment, or the header and its units again, as in joined files."""
-        if row[0].startswith("#") and row[0].lower() not in _NOTHING and not _SHEET_ERROR.fullmatch(row[0]):
+        """Whether a row is a comment, or the header or its units again, as in joined files.
+
+        Raises InputError if the header comes again with other units.
+        """
+        if (
+            row[0].startswith("#")
+            and row[0].lower() not in _EMPTY_CELLS
+            and not _SHEET_ERROR.fullmatch(row[0])
+        ):
             # In a column of the user's own, "#12" is data.
-            return len(row) < needed or column_of(self.headings[0]).name in _READ
+            return len(row) < needed or column_of(self.headings[0]).name in _USED_COLUMNS
         if len(row) < needed or row[self._index[self._key]][:1].isdigit():
             return False
         cells = _headings(self._text, " ") if self._separator == " " else row
@@ -199,21 +218,26 @@ class Table:
         return repeated or row == self._units
 
     def text(self, row: list[str], column: str) -> str:
+        """Returns a row's cell in this column, stripped, or "" if the table has no such column."""
         return row[self._index[column]].strip() if column in self._index else ""
 
     def number(self, row: list[str], column: str) -> float:
-        """In the column's usual unit. NaN where the cell is empty or the column absent."""
+        """Reads a cell as a number in the column's standard unit. Raises InputError if it is no number.
+
+        An empty cell or an absent column gives NaN.
+        """
         value, convert = self._number(row, column), self._conversions.get(column)
         return convert(value) if convert else value
 
     def _number(self, row: list[str], column: str) -> float:
+        """Parses a cell with either decimal mark and any digit grouping, but converts no unit."""
         cell = self.text(row, column)
         if self._decimal_mark == "." and "_" not in cell:
             try:
                 return float(cell)
             except ValueError:
                 pass
-        if cell.lower() in _NOTHING:
+        if cell.lower() in _EMPTY_CELLS:
             return math.nan
         plain = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("’", "'").removeprefix("'")
         if grouped := _GROUPED.match(plain):
@@ -227,6 +251,7 @@ class Table:
         return value
 
     def _check_decimal_mark(self, mark: str, column: str, cell: str) -> None:
+        """Records the file's decimal mark. Raises InputError if it changes, or could be digit grouping."""
         if self._decimal_mark not in (None, mark):
             raise self.error(f"{column} is {cell!r}, but the decimal mark so far was {self._decimal_mark!r}")
         # In a comma-separated file a quoted "1,234" is as likely to be a thousand as one and a bit.
@@ -236,6 +261,7 @@ class Table:
         self._decimal_mark = mark
 
     def whole_number(self, row: list[str], column: str, default: int) -> int:
+        """Reads a cell as a whole number from 0 up, or raises InputError. An empty cell gives `default`."""
         value = self.number(row, column)
         if math.isnan(value):
             return default
@@ -253,6 +279,7 @@ class FrequencyTable(Table):
         self._shortened: dict[int, str] = {}
 
     def frequency(self, row: list[str]) -> int:
+        """Reads a row's frequency in Hz, and notes if it looks rounded. Raises InputError if out of range."""
         value = self.number(row, "freq_hz")
         if not LOWEST_HZ <= value <= HIGHEST_HZ:
             unit = "ghz" if value < 200 else "mhz"
@@ -299,9 +326,10 @@ class DetectorTable(FrequencyTable):
 
     @property
     def other_positions(self) -> list[int]:
-        """Of the named columns that are neither the frequency nor a detector."""
+        """The indices of the named columns that are neither the frequency nor a detector."""
         used = {self.position(name) for name in ("freq_hz", *self._detectors)}
         return [index for index, heading in enumerate(self.headings) if heading.strip() and index not in used]
 
     def detectors(self, row: list[str]) -> list[float]:
+        """Reads a row's detector values: volts, or powers if `linear`. An empty cell gives NaN."""
         return [self.number(row, column) for column in self._detectors]

@@ -36,7 +36,11 @@ class Ending:
         self._seen = 0
 
     def is_cut(self, last_word: str, line: str) -> bool:
-        """It is if it has fewer characters from its decimal mark on than any before it."""
+        """Whether this line's last number looks cut short. Call it for each line, as it learns from them.
+
+        The number is cut if no newline follows it, and it has fewer decimals, or else digits, than each of
+        two or more before it.
+        """
         whole, *fraction = re.split("[.,]", last_word.strip(), maxsplit=1)
         length = _AFTER_THE_MARK + len(fraction[0]) if fraction else len(whole.lstrip("+-"))
         cut = self._seen >= 2 and length < self._fewest and line.endswith(last_word)
@@ -45,6 +49,7 @@ class Ending:
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    """Decodes as Windows-1252 the bytes that a codec has refused. It is a `codecs` error handler."""
     assert isinstance(error, UnicodeDecodeError)
     return bytes(error.object[error.start : error.end]).decode("cp1252", "replace"), error.end
 
@@ -53,6 +58,7 @@ codecs.register_error("sixport-legacy", _as_windows_1252)
 
 
 def _encoding(head: bytes) -> str:
+    """Guesses a file's encoding from its first bytes: by a byte-order mark or zeros, or else UTF-8."""
     for mark, name in _MARKS:
         if head.startswith(mark):
             return name
@@ -63,6 +69,7 @@ def _encoding(head: bytes) -> str:
 
 @contextmanager
 def _opened(path: Path | str, max_bytes: int) -> Iterator[TextIO]:
+    """Opens a file as text in its own encoding. Raises InputError if it is unreadable, huge or a workbook."""
     try:
         raw = Path(path).open("rb")  # noqa: SIM115
     except OSError as error:
@@ -80,6 +87,7 @@ def _too_large(path: Path | str, max_bytes: int) -> InputError:
 
 
 def read_text(path: Path | str, max_bytes: int = MAX_BYTES) -> str:
+    """Reads a whole text file in any usual encoding. Raises InputError if it is unreadable or too large."""
     with _opened(path, max_bytes) as stream:
         text = stream.read(max_bytes + 1)
     if len(text) > max_bytes:
@@ -88,7 +96,7 @@ def read_text(path: Path | str, max_bytes: int = MAX_BYTES) -> str:
 
 
 def read_and_tell_guess(path: Path | str, max_bytes: int) -> tuple[str, bool]:
-    """Reads a small file. Also returns True if it is not Unicode, and so was taken to be Windows-1252."""
+    """Returns a small file's text, and True if that is not Unicode and so was taken to be Windows-1252."""
     with _opened(path, max_bytes) as stream:
         data, encoding = stream.buffer.read(max_bytes + 1), stream.encoding
     if len(data) > max_bytes:
@@ -98,7 +106,10 @@ def read_and_tell_guess(path: Path | str, max_bytes: int) -> tuple[str, bool]:
 
 
 def read_lines(path: Path | str, max_bytes: int = MAX_BYTES) -> Iterator[str]:
-    """Streams, in constant memory. Joined files leave byte-order marks inside, and DOS a final Ctrl-Z."""
+    """Yields a text file's lines in constant memory. Raises InputError if it or a line is too long.
+
+    It strips the byte-order marks that joined files have inside, and the Ctrl-Z with which DOS ends a file.
+    """
     total = number = 0
     with _opened(path, max_bytes) as stream:
         while line := stream.readline(MAX_LINE + 1):

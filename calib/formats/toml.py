@@ -67,13 +67,17 @@ def _outside_ascii(value: Any, key: str = "") -> Iterator[str]:
 
 @cache  # a command may read a file several times
 def _warn_of_guess(path: str, keys: tuple[str, ...]) -> None:
-    """Warns, since the guess may be right and so is no error. It quotes no value, as one may be secret."""
+    """Logs, once, that these keys may be garbled because the file's encoding had to be guessed.
+
+    The guess may be right, so this is no error. No value is quoted, as one may be secret.
+    """
     logging.getLogger(__name__).warning(
         "%s: %s may be garbled: %s. Save it as UTF-8", path, ", ".join(keys), _NOT_UTF8
     )
 
 
 def read_toml(path: Path | str) -> dict[str, Any]:
+    """Reads a TOML file. Raises InputError, with a remedy for the usual mistakes, if it is not valid."""
     text, guessed = read_and_tell_guess(path, MAX_BYTES)
     # In Shift JIS, GBK and Big5, the second byte of a character can be that of a backslash.
     encoding = f"; {_NOT_UTF8}: save it as UTF-8" if guessed else ""
@@ -93,8 +97,9 @@ def read_toml(path: Path | str) -> dict[str, Any]:
 
 
 def explain(error: ValidationError, source: str, model: type[BaseModel] | None = None) -> str:
-    """Never quotes a value, which could be a password. A misspelt key comes first, as it causes the rest.
+    """Puts the first few problems of a validation error into one message, which names `source` and each key.
 
+    It never quotes a value, which could be a password. A misspelt key comes first, as it causes the rest.
     With the `model` that refused the file, an unknown key gets the nearest name.
     """
     problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")

@@ -18,7 +18,7 @@ MOST_SWEPT = 100_001
 
 
 def read_touchstone(path: Path | str, z0: float = 50.0, u95: float = 0.0) -> Tabulated:
-    """S11, renormalized to `z0`."""
+    """Reads a file's S11, renormalized to `z0`, as a standard whose Γ is known to within `u95`."""
     parser = parse(path)
     s11 = [renormalized(values[0], parser.references[0], z0) for values in parser.points.values()]
     return Tabulated(str(path), parser.grid_hz(), np.array(s11), u95)
@@ -55,7 +55,10 @@ def read_sweep(path: Path | str, z0: float = 50.0) -> Sweep:
 
 
 def read_two_port(path: Path | str) -> tuple[list[Tabulated], tuple[float, float]]:
-    """S11, the two transmissions in the file's order, and S22; and the two ports' reference impedances."""
+    """Reads a two-port file, and returns its four parameters and its two ports' reference impedances.
+
+    The parameters are S11, the two transmissions in the file's order, and S22.
+    """
     parser = parse(path)
     if parser.ports != 2:
         raise InputError(f"{path} is not a two-port file")
@@ -73,6 +76,10 @@ class TouchstoneWriter:
         self._last_hz = 0
 
     def lines(self, freq_hz: NDArray[np.int64], result: Measurement) -> str:
+        """Returns the text for the next block of results. A point with no result becomes a comment.
+
+        Raises InputError unless the frequencies rise, from one block to the next too.
+        """
         lines = []
         for freq, gamma, u95, quality in zip(freq_hz, result.gamma, result.u95, result.quality, strict=True):
             if freq <= self._last_hz:

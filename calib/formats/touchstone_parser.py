@@ -26,6 +26,7 @@ _ONLY_NUMBERS = re.compile(r"\s*[-+.\d][-+.,\deE\s]*")
 
 
 def _number(word: str) -> float:
+    """Parses a finite number, whose decimal mark may be a comma. Raises ValueError for anything else."""
     try:
         value = float(word.replace(",", ".").replace("−", "-").replace("_", "?"))
     except ValueError:
@@ -37,7 +38,7 @@ def _number(word: str) -> float:
 
 @dataclass
 class Parser:
-    """Takes a line at a time. The defaults are those of a file with no option line.
+    """Parses a Touchstone file a line at a time. The defaults are those of a file with no option line.
 
     A fault in any parameter but S11 makes that NaN, and is kept in `unusable` for whoever needs it.
     """
@@ -67,13 +68,18 @@ class Parser:
     flagged: set[float] = field(default_factory=set)
 
     def grid_hz(self) -> NDArray[np.float64]:
+        """Returns the frequencies of the points, rounded to whole hertz."""
         return np.asarray(np.round(np.array(list(self.points)) * self.unit))
 
     def matrices(self) -> Complexes:
-        """Returns (points, ports, ports), row by row as in the file. A two-port's is usually transposed."""
+        """Returns the S-matrices, (points, ports, ports), row by row as in the file.
+
+        A two-port's is therefore usually transposed.
+        """
         return np.array(list(self.points.values()), dtype=complex).reshape(-1, self.ports, self.ports)
 
     def feed(self, line: str) -> None:
+        """Parses one line, given in lower case and without its comment. Raises ValueError for a fault."""
         self.end_impedances()
         if keyword := re.match(r"\[(.*?)\](.*)", line):
             self._keyword(" ".join(keyword[1].split()), keyword[2].split())
@@ -85,7 +91,10 @@ class Parser:
             self._data(line.split())
 
     def comment(self, text: str) -> None:
-        """A field solver gives each point's reference impedances in a comment after it, which may wrap."""
+        """Takes from a line's comment what bears on the data: sixport's quality flag, or port impedances.
+
+        A field solver gives each point's reference impedances in a comment after it, which may wrap.
+        """
         if _FLAGGED.match(text) and self.points:
             self.flagged.add(next(reversed(self.points)))
         self.not_renormalized |= "not renormalized" in text.lower()
@@ -100,7 +109,10 @@ class Parser:
             self.end_impedances()
 
     def end_impedances(self) -> None:
-        """Takes the impedances just read: one for each port, or a matrix with those on its diagonal."""
+        """Stores any port impedances just read as the latest point's. Raises ValueError if they are unusable.
+
+        They come as one for each port, or as a matrix with those on its diagonal.
+        """
         numbers, self.pending_impedances = self.pending_impedances, []
         if not numbers:
             return
@@ -122,6 +134,7 @@ class Parser:
         self.port_impedances[next(reversed(self.points))] = impedances
 
     def _options(self, words: list[str]) -> None:
+        """Takes the frequency unit, the number format and the reference impedances from the option line."""
         if self.has_options:  # the specification has later option lines ignored
             return
         if self.points:
@@ -146,6 +159,7 @@ class Parser:
                 )
 
     def _keyword(self, name: str, words: list[str]) -> None:
+        """Enters the section of a Touchstone 2 [keyword], and takes its value if that is needed."""
         self.section = name
         if name == "mixed-mode order":
             raise ValueError(
@@ -166,10 +180,12 @@ class Parser:
             self.references += map(_number, words)
 
     def _require_room_for(self, points: int) -> None:
+        """Raises ValueError if this many points exceed `most_points`."""
         if points > self.most_points:
             raise ValueError(f"there are more than {self.most_points} points, the most that a sweep may have")
 
     def _data(self, words: list[str]) -> None:
+        """Gathers a line of network data, and adds the point once all its numbers have come."""
         if not 1 <= self.ports <= _MOST_PORTS:
             raise ValueError(f"a file may have 1 to {_MOST_PORTS} ports, but this one has {self.ports}")
         if len(self.option_references) not in (0, 1, self.ports):
@@ -212,6 +228,7 @@ class Parser:
         return list(map(complex, matrix.flat))
 
     def _add(self, frequency: float, values: list[complex]) -> None:
+        """Stores a point. A repeated frequency is averaged, or raises ValueError if its S11 disagrees."""
         earlier = self.points.get(frequency, values)
         differ = [abs(one - other) > _SAME_POINT for one, other in zip(earlier, values, strict=True)]
         if differ[0]:
@@ -223,6 +240,7 @@ class Parser:
         self._require_room_for(len(self.points))
 
     def _value(self, *pair: str) -> complex:
+        """Converts a pair of numbers in the file's format, which is RI, MA or DB, to a complex value."""
         if self.form == "db" and pair[0].replace("−", "-") in ("-inf", "-infinity", "-1.#inf"):
             return 0j
         first, second = map(_number, pair)
@@ -234,6 +252,7 @@ class Parser:
         return cmath.rect(magnitude, math.radians(second))
 
     def _other_value(self, *pair: str) -> complex:
+        """Converts a parameter other than S11. A faulty one gives NaN, and is noted in `unusable`."""
         try:
             return self._value(*pair)
         except ValueError as error:
@@ -241,9 +260,11 @@ class Parser:
             return complex(math.nan)
 
     def _note_unusable(self, cause: str) -> None:
+        """Records a fault in a parameter other than S11, with its line, unless one is recorded already."""
         self.unusable = self.unusable or f"line {self.line}: {cause}"
 
     def require_all_parameters(self, path: Path | str) -> None:
+        """Raises InputError unless every S-parameter, and not only S11, was kept and is usable."""
         if self.ports > _MOST_KEPT_WHOLE:
             raise InputError(f"{path}: a Port Impedance is renormalized for up to {_MOST_KEPT_WHOLE} ports")
         if self.unusable:
@@ -284,6 +305,7 @@ def parse(path: Path | str, most_points: float = math.inf, most_bytes: int = MAX
 
 
 def require_positive(reference: float, path: Path | str) -> None:
+    """Raises InputError, which names the file, unless this reference impedance is positive."""
     if reference <= 0:
         raise InputError(f"{path}: the reference impedance must be positive")
 
@@ -299,6 +321,7 @@ def renormalized_matrices(s: Complexes, old_z: Complexes, new_z: float) -> Compl
 
 
 def _to_one_reference(parser: Parser, path: Path | str) -> None:
+    """Renormalizes the parser's points, in place, from their port impedances to the option line's."""
     if len(parser.port_impedances) < len(parser.points):
         raise InputError(f"{path}: only {len(parser.port_impedances)} of its points have a Port Impedance")
     parser.require_all_parameters(path)

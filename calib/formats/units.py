@@ -13,7 +13,10 @@ _MOST_POINTS = 100_000
 
 
 def frequency_list(value: Any) -> Any:
-    """From one frequency, or from `{ start, stop, points }`."""
+    """Expands one frequency, or a range `{ start, stop, points }`, to a list. Other values pass unchanged.
+
+    Raises ValueError for a malformed range.
+    """
     if not isinstance(value, dict):
         return [value] if isinstance(value, str | int | float) else value
     if set(value) != {"start", "stop", "points"}:

@@ -28,6 +28,8 @@ class Standard(Protocol):
 
 @dataclass(frozen=True)
 class Constant:
+    """A standard whose Γ is the same at every frequency."""
+
     gamma: complex
     u95: float = 0.0
 
@@ -39,7 +41,7 @@ class Constant:
 
 
 def as_standard(name: str, given: object) -> Standard:
-    """Takes a number for a constant Γ, and refuses what is neither that nor a standard."""
+    """Returns `given` as a standard, where a number is a constant Γ. Raises InputError if it is neither."""
     if isinstance(given, Complex) and cmath.isfinite(given):
         return Constant(complex(given))
     if not (isinstance(name, str) and isinstance(given, Standard)):
@@ -84,6 +86,7 @@ class Kit:
 
     @property
     def _names(self) -> list[str]:
+        """The name of every load that the kit lists, as often as it is listed."""
         return [*self.standards, *self.verify, *(self.ring.loads if self.ring else ()), *self.positions]
 
     def with_its_spelling(self, capture: Capture) -> Capture:
@@ -93,11 +96,11 @@ class Kit:
 
     @property
     def positions(self) -> tuple[str, ...]:
-        """Of all the sliding terminations, in order."""
+        """The names of the positions of all the sliding terminations, in order."""
         return tuple(name for slide in self.sliding.values() for name in slide.loads)
 
     def ring_among(self, loads: Iterable[str]) -> Ring:
-        """The kit's own ring, or else ring1, ring2, … of `loads` in numeric order, clockwise."""
+        """Returns the kit's own ring, or else ring1, ring2, … of `loads`, in numeric order and clockwise."""
         if self.ring is not None:
             return self.ring
         unknown = set(map(str, loads)) - {*self.standards, *self.verify, *self.positions}

@@ -25,10 +25,12 @@ def turns_clockwise(gamma: Complexes) -> bool:
 
 
 def widest_gap(gamma: Complexes) -> float:
+    """Returns the widest angle, in radians, between neighbouring phases of these points."""
     phases = np.sort(np.angle(gamma))
     return float(np.diff(phases, append=phases[0] + 2 * np.pi).max())
 
 
 def check_spread_round(gamma: Complexes) -> None:
+    """Raises CalibrationError if the ring's phases are bunched, so that they leave too wide a gap."""
     if (gap := widest_gap(gamma)) > WIDEST_GAP:
         raise CalibrationError(f"the ring's phases are bunched: they leave a gap of {np.degrees(gap):.0f}°")

@@ -11,14 +11,18 @@ MOST_ALIKE = 0.85
 
 
 def anchor_of(ideals: Complexes) -> int:
-    """The standard that gives the scale and the angle best. Unknown loads are NaN."""
+    """Returns the index of the standard of largest |Γ|, which best gives the chart's scale and angle.
+
+    Unknown loads are NaN in `ideals`.
+    """
     return int(np.nanargmax(np.abs(ideals)))
 
 
 def nearly_equal(radii: list[float]) -> bool:
+    """Whether the sliding terminations' |Γ| are too alike to fix the chart's centre."""
     return min(radii) > MOST_ALIKE * max(radii)
 
 
 def steps_of(gamma: Complexes) -> Complexes:
-    """The turn from each position to the next, as a number of magnitude 1."""
+    """Returns the turn of Γ from each position to the next, as a complex number of magnitude 1."""
     return np.asarray(np.exp(1j * np.diff(np.angle(gamma))))

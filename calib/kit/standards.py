@@ -15,13 +15,14 @@ _WIDEST_TURN = math.radians(150)
 
 
 def renormalized(gamma: complex, old_z: complex, new_z: complex) -> complex:
+    """Converts Γ from the reference impedance `old_z` to `new_z`."""
     step = (old_z - new_z) / (old_z + new_z)
     return (gamma + step) / (1 + step * gamma)
 
 
 @dataclass(frozen=True, eq=False)
 class Tabulated:
-    """Interpolates magnitude and phase, since a straight line would cut across a turning Γ."""
+    """A standard whose Γ is given as a table by frequency. `source` names it in messages."""
 
     source: str
     freq_hz: NDArray[np.float64]
@@ -29,6 +30,10 @@ class Tabulated:
     u95: float = 0.0
 
     def gamma_at(self, freq_hz: float) -> complex:
+        """Interpolates Γ in magnitude and phase, since a straight line would cut across a turning Γ.
+
+        Raises InputError outside the table, or where it is too coarse to tell which way Γ turns.
+        """
         grid = self.freq_hz
         if not grid[0] <= freq_hz <= grid[-1]:
             raise InputError(f"{self.source} covers {grid[0]:.0f} to {grid[-1]:.0f} Hz, not {freq_hz:.0f} Hz")

@@ -17,7 +17,7 @@ OFF_THE_CIRCLE = "a known load off the circle or line through the standards"
 
 
 def widest_trio(ideals: Complexes) -> tuple[int, ...]:
-    """The three whose closest two are furthest apart."""
+    """Returns the indices of the three standards whose closest two are furthest apart."""
     apart = np.abs(ideals[:, None] - ideals)
     candidates = spread_out(ideals, _MOST_COMPARED)
     return max(
@@ -26,7 +26,7 @@ def widest_trio(ideals: Complexes) -> tuple[int, ...]:
 
 
 def spread_out(gamma: Complexes, count: int) -> list[int]:
-    """Up to `count` of the points, each the furthest from those before it."""
+    """Returns the indices of up to `count` of the points, each the furthest from those before it."""
     chosen = [int(np.abs(gamma - gamma.mean()).argmax())]
     while len(chosen) < min(count, len(gamma)):
         distance = np.abs(gamma[:, None] - gamma[chosen]).min(axis=1)
@@ -36,16 +36,21 @@ def spread_out(gamma: Complexes, count: int) -> list[int]:
 
 
 def on_one_circle(ideals: Complexes) -> bool:
-    """Then they fit Γ and its mirror image in that circle alike. A line is a circle too."""
+    """Whether these standards lie on one circle or line, as any three do.
+
+    If so, they fit Γ and its mirror image in that circle alike.
+    """
     terms = np.stack([np.ones(len(ideals)), np.abs(ideals) ** 2, ideals.real, ideals.imag], axis=1)
     return len(ideals) < 4 or bool(np.linalg.svd(terms, compute_uv=False)[-1] < _CLOSEST)
 
 
 def count_distinct(ideals: Complexes) -> int:
+    """Counts the standards, leaving out each whose Γ is almost that of an earlier one."""
     return sum(bool((np.abs(ideals[:index] - gamma) > _CLOSEST).all()) for index, gamma in enumerate(ideals))
 
 
 def _sliding_shortfall(ideals: Complexes, slides: int) -> str | None:
+    """Says what a kit with sliding terminations lacks to determine a junction, or returns None."""
     if (distinct := count_distinct(ideals)) >= FEWEST_STANDARDS:
         return None
     if slides < FEWEST_SLIDES:
@@ -62,8 +67,9 @@ def _sliding_shortfall(ideals: Complexes, slides: int) -> str | None:
 
 
 def shortfall(ideals: Complexes, ring: int, unknown: int, detectors: int = 4, slides: int = 0) -> str | None:
-    """What is lacking, if anything. `unknown` counts the loads that are neither known nor in the ring.
+    """Says what these loads lack to determine a junction, or returns None if they are enough.
 
+    `ideals` are the standards' Γ. `ring` counts the ring's loads, and `unknown` the other unknown loads.
     `slides` counts the sliding terminations that have enough positions. One serves as a ring does.
 
     With d detectors, a known load gives d − 1 equations and an unknown one d − 3. The junction has 3·d − 1

@@ -15,6 +15,8 @@ from calib.kit.ring import Ring
 
 @dataclass(frozen=True)
 class TransferStandard:
+    """An internal load's equivalent Γ at the connector. A frequency that it lacks raises InputError."""
+
     points: Mapping[int, tuple[float, float, float]]  # re, im and u95 by frequency
 
     def gamma_at(self, freq_hz: float) -> complex:
@@ -24,6 +26,7 @@ class TransferStandard:
         return self._point(freq_hz)[2]
 
     def _point(self, freq_hz: float) -> tuple[float, float, float]:
+        """Returns (Re Γ, Im Γ, u95) at exactly this frequency, or raises InputError."""
         if round(freq_hz) not in self.points:
             raise InputError(f"no transfer standards at {freq_hz:.0f} Hz: recalibrate by hand")
         return self.points[round(freq_hz)]
@@ -31,7 +34,10 @@ class TransferStandard:
 
 @dataclass(frozen=True)
 class Transfer:
-    """`origin` is the id of the calibration by hand."""
+    """A board's internal loads as seen from the connector, by which a recalibration keeps that plane.
+
+    `origin` is the id of the calibration by hand through which they were measured.
+    """
 
     origin: str
     z0: float
@@ -40,6 +46,7 @@ class Transfer:
     ring: Ring
 
     def kit(self) -> Kit:
+        """Returns the internal loads as a kit for a recalibration, with a digest that names the origin."""
         return Kit(self.standards, self.verify, self.ring, self.z0, digest=f"transfer:{self.origin}")
 
     def to_dict(self) -> dict[str, Any]:

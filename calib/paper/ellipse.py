@@ -13,15 +13,17 @@ _RIDGE = 1e-13 * np.eye(5)  # keeps an exactly flat ellipse solvable
 
 
 def _standardized(values: Reals) -> Reals:
+    """Shifts and scales the values to a mean of 0 and a standard deviation of 1 along the last axis."""
     centred = values - values.mean(axis=-1, keepdims=True)
     spread = centred.std(axis=-1, keepdims=True)
     return np.asarray(centred / np.where(spread > 0, spread, 1))
 
 
 def extrema_estimates(trio: Reals) -> Reals:
-    """(..., 3, 8, 2): minimum and maximum, from the ellipse against each of eight linear combinations.
+    """Estimates each quantity's minimum and maximum round the ring from eight ellipses, as (..., 3, 8, 2).
 
-    The first combination is one of the others alone. A fit that is not an ellipse gives NaN.
+    Each ellipse is fitted against a linear combination of the other two quantities, and the first combination
+    is one of them alone. A fit that is not an ellipse gives NaN.
     """
     # Centred, because the "+ 1" of (12) cannot describe an ellipse through the origin.
     x = _standardized(trio)[..., None, :]
@@ -40,7 +42,10 @@ def extrema_estimates(trio: Reals) -> Reals:
 
 
 def extrema(trio: Reals, *, single_ellipse: bool = False) -> Reals:
-    """(..., 3, 2): the median of the estimates, which outvotes flat ellipses. NaN if none is an ellipse."""
+    """Returns each quantity's minimum and maximum round the ring, (..., 3, 2), or NaN if no ellipse fits.
+
+    Each is the median of the estimates, which outvotes flat ellipses. `single_ellipse` takes the first alone.
+    """
     estimates = np.sort(extrema_estimates(trio)[..., : 1 if single_ellipse else None, :], axis=-2)  # NaN last
     count = np.isfinite(estimates).sum(axis=-2, keepdims=True)
     middle_two = np.concatenate([(count - 1) // 2, count // 2], axis=-2)

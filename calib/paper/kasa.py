@@ -13,22 +13,23 @@ from calib.paper.errorbox import ErrorBox
 
 
 def fit_circle(points: Complexes) -> tuple[complex, float]:
-    """The centre c and radius r, by least squares on |z|² = 2·Re(c*·z) + r² − |c|²."""
+    """Returns the centre c and radius r of a circle, by least squares on |z|² = 2·Re(c*·z) + r² − |c|²."""
     design = np.stack([2 * points.real, 2 * points.imag, np.ones(len(points))], axis=1)
     x, y, rest = np.linalg.lstsq(design, np.abs(points) ** 2)[0]
     return complex(x, y), float(np.sqrt(max(rest + x * x + y * y, 0)))
 
 
 def _form(points: Complexes) -> Complexes:
-    """H, such that (w, 1)*·H·(w, 1) = 0 on the circle through the points."""
+    """Returns the Hermitian matrix H for which (w, 1)*·H·(w, 1) = 0 on the circle through the points."""
     centre, radius = fit_circle(points)
     return np.array([[1, -centre], [-centre.conjugate(), abs(centre) ** 2 - radius**2]])
 
 
 def error_boxes(first: Complexes, second: Complexes, measured: complex, ideal: complex) -> list[ErrorBox]:
-    """From w round each circle, and at the known load. There are two, as either point may be Γ = 0.
+    """Returns the two error boxes that fit w round two sliding terminations, and w and Γ of a known load.
 
-    In Γ both forms are diagonal, so the eigenvectors of H₁⁻¹·H₂ are the two points, as multiples of (w, 1).
+    In Γ both circles' forms are diagonal, so the eigenvectors of H₁⁻¹·H₂ are the two mirror points, as
+    multiples of (w, 1). Either point may be Γ = 0, which is why there are two boxes.
     """
     points = np.linalg.eig(np.linalg.solve(_form(first), _form(second)))[1]
     boxes = []

@@ -21,12 +21,16 @@ _MIRROR = np.array([1, 1, 1, 1, -1])
 
 
 def _ratios(powers: Reals) -> Reals:
+    """Returns P1, P2 and P3: the measuring detectors' powers over the reference's."""
     return np.asarray(powers[:, :3] / powers[:, 3:])
 
 
 @dataclass(frozen=True, eq=False)
 class PaperSolution:
-    """`initial` and `refined` are Z, R, w1, u2 and v2."""
+    """A calibration by the paper's method: a six-port to four-port reduction, and an error box.
+
+    `initial` and `refined` are the reduction's Z, R, w1, u2 and v2, before and after its refinement.
+    """
 
     initial: Reals
     refined: Reals
@@ -34,11 +38,12 @@ class PaperSolution:
     misfit: float
 
     def gamma(self, powers: Reals) -> Complexes:
+        """Converts powers, (n, 4), to Γ."""
         with np.errstate(all="ignore"):
             return self.box.gamma(w_of(self.refined, _ratios(powers)))
 
     def coefficients(self) -> tuple[Complexes, Complexes]:
-        """α and β of each detector, whose power is proportional to |αΓ + β|²."""
+        """Returns α and β of each detector, whose power is proportional to |αΓ + β|²."""
         (z, r, w1, u2, v2), (a, b, c) = self.refined, self.box
         centres, gains = np.array([0, w1, u2 + 1j * v2]), np.sqrt([1, z, r])
         return np.append((a - centres * c) / gains, c), np.append((b - centres) / gains, 1)
@@ -53,7 +58,11 @@ def solve(
     clockwise: bool,
     single_ellipse: bool = False,
 ) -> list[PaperSolution]:
-    """The plausible solutions, best first. `ring`, `known` and `others` are powers, (loads, 4)."""
+    """Calibrates one frequency by the paper's method, and returns the plausible solutions, best first.
+
+    `ring`, `known` and `others` are powers, (loads, 4), and `ideals` are the known loads' Γ. Raises
+    CalibrationError if the loads give no solution, or cannot tell Γ from its mirror image.
+    """
     ideals = np.asarray(ideals, dtype=complex)
     _check_loads(ring, ideals)
     ring_ratios, known_ratios = _ratios(ring), _ratios(known)
@@ -88,6 +97,7 @@ def solve(
 
 
 def _check_loads(ring: Reals, ideals: Complexes) -> None:
+    """Raises CalibrationError unless there are five ring loads, and three known loads of distinct Γ."""
     if len(ring) < SMALLEST_RING:
         raise CalibrationError(f"there are {len(ring)} ring loads, and {SMALLEST_RING} are needed")
     if not any(
@@ -105,10 +115,10 @@ def _oriented(
     ideals: Complexes,
     clockwise: bool,
 ) -> list[PaperSolution]:
-    """The signs in (32) that give a passive ring of the right sense. Three known loads fit either.
+    """Returns a solution for each sign in (32) that gives a passive ring of the right sense.
 
-    The other sign mirrors Γ in the circle through the standards. That reverses the ring, unless the ring
-    encloses the circle's centre, as with three offset shorts.
+    Three known loads fit either sign, since the other mirrors Γ in the circle through them. That reverses the
+    ring, unless the ring encloses the circle's centre, as with three offset shorts.
     """
     candidates = []
     for sign in (1, _MIRROR):
@@ -129,6 +139,7 @@ def _oriented(
 
 
 def _check_geometry(solution: PaperSolution, ring: Reals) -> None:
+    """Raises CalibrationError if the q-points are nearly in line, or the ring's phases are bunched."""
     if (height := triangle_height(solution.refined)) < _FLATTEST_TRIANGLE:
         raise CalibrationError(
             f"the junction is singular here: its q-points are nearly in line ({height:.1%} off it), "
@@ -138,6 +149,7 @@ def _check_geometry(solution: PaperSolution, ring: Reals) -> None:
 
 
 def _distinct(solutions: list[PaperSolution], ring: Reals) -> list[PaperSolution]:
+    """Returns the solutions without those that give the ring the same Γ as an earlier one."""
     kept: list[PaperSolution] = []
     for solution in solutions:
         if not any(np.allclose(solution.gamma(ring), other.gamma(ring), atol=1e-3) for other in kept):

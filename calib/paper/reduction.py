@@ -17,7 +17,7 @@ _ITERATIONS = 60
 _DIFFERENCE = 1e-7
 _NUDGES = _DIFFERENCE * np.eye(6, 5, k=-1)
 _SCALES = [0, 1, 2, 2, 2]  # u2 and v2 may be near 0, so w1 gives their scale
-_HOPELESS = 1e3
+_HOPELESS = 1e3  # stands in for a violation that is not finite
 _SMALLEST_STEP = 1e-11
 _SMALLEST_GAIN = 1e-4
 _FAIR_CHANCE = 10  # iterations, after which a start far behind a converged one is given up
@@ -25,7 +25,10 @@ _FAR_BEHIND = 30
 
 
 def initial_estimates(ring: Reals, *, single_ellipse: bool = False) -> Reals:
-    """One reduction for each choice of signs in (17), with v2 > 0. Those that fail are left out."""
+    """Estimates a reduction from the ring's ratios for each choice of signs in (17), with v2 > 0.
+
+    Returns (choices, 5), without the choices that fail.
+    """
     low, high = np.sqrt(np.maximum(extrema(ring.T, single_ellipse=single_ellipse), 0)).T
     if not np.isfinite(high).all():
         return np.empty((0, 5))
@@ -44,6 +47,7 @@ def initial_estimates(ring: Reals, *, single_ellipse: bool = False) -> Reals:
 
 
 def _parts_of_w(reduction: Reals, ratios: Reals) -> tuple[Reals, Reals]:
+    """Returns the real and the imaginary part of w, by (33) and (34)."""
     z, r, w1, u2, v2 = (reduction[..., index, None] for index in range(5))
     p1, p2, p3 = ratios.T
     u = (p1 - z * p2 + w1**2) / (2 * w1)  # (33)
@@ -52,12 +56,13 @@ def _parts_of_w(reduction: Reals, ratios: Reals) -> tuple[Reals, Reals]:
 
 
 def w_of(reduction: Reals, ratios: Reals) -> Complexes:
+    """Returns each load's w: the complex reading of the four-port to which the six-port is reduced."""
     u, v = _parts_of_w(reduction, ratios)
     return np.asarray(u + 1j * v)
 
 
 def _violations(reduction: Reals, ratios: Reals) -> Reals:
-    """The constraint (4), which is |w|² = P1, as the relative change of the powers that would satisfy it.
+    """Returns how far each load misses (4), |w|² = P1, as the relative change of powers that would meet it.
 
     Unscaled, (4) is met best by shrinking the whole w plane to a point.
     """
@@ -71,12 +76,15 @@ def _violations(reduction: Reals, ratios: Reals) -> Reals:
 
 
 def refine(starts: Reals, ratios: Reals) -> tuple[Reals, Reals]:
-    """Damped Gauss-Newton on (4), for all starts at once. Returns the reductions and their RMS violation."""
+    """Refines all the starts at once, by damped Gauss-Newton on (4).
+
+    Returns the reductions, and the RMS violation of (4) by each.
+    """
     current, damping = starts.copy(), np.full(len(starts), 1e-4)
     active = np.ones(len(starts), dtype=bool)
 
     def around(reductions: Reals) -> Reals:
-        """The violations there, and after a nudge of each parameter."""
+        """Returns the violations at each reduction, and after a nudge of each of its parameters."""
         nudged = reductions[:, None] + np.abs(reductions[:, None, _SCALES]) * _NUDGES
         violations = _violations(nudged, ratios)
         return np.where(np.isfinite(violations), violations, _HOPELESS)
@@ -105,6 +113,6 @@ def refine(starts: Reals, ratios: Reals) -> tuple[Reals, Reals]:
 
 
 def triangle_height(reduction: Reals) -> float:
-    """Of the triangle 0, w1, w2, as a share of its longest side."""
+    """Returns the height of the triangle 0, w1, w2 over its longest side. It is 0 for a singular junction."""
     w1, u2, v2 = reduction[2:]
     return float(abs(w1 * v2) / max(w1**2, u2**2 + v2**2, (u2 - w1) ** 2 + v2**2))

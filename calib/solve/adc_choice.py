@@ -2,7 +2,7 @@
 
 Each candidate is a Gaussian prior on the sizes θ of `AdcErrors`, of covariance C. The data are whitened
 linear equations y = G·θ + noise. With A = Gᵀ·G, the likeliest θ is C·(I + A·C)⁻¹·Gᵀ·y. A candidate's cost,
-−2·ln of its probability, is |y − G·θ|² + θᵀ·C⁻¹·θ + ln det(I + A·C), plus a fee for each fault.
+−2·ln of its probability, is |y − G·θ|² + θᵀ·C⁻¹·θ + ln det(I + A·C), plus a penalty per fault.
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,47 +22,56 @@ _LEAKS = (0.005, 0.02, 0.08)
 _UNEQUAL = 0.05  # of that share: how far the channels may differ,
 _STRAY = 0.01  # and what they may keep of any other
 _BENDS = (0.003, 0.02)  # standard deviations tried for the bend from each knee
-_FEE = 12.0  # odds of exp(12/2), or 400 to 1, against each fault before the data are seen
+_PENALTY = 12.0  # odds of exp(12/2), or 400 to 1, against each fault before the data are seen
 _REWEIGHINGS = 4  # fixed, so that all candidates are solved together
 _CHANCE_SIGMAS = 2  # of χ²: a sound part's misfit is within it 98 % of times
 _MOST_LEFT = 0.2  # of the misfit beyond chance: a fault that leaves more is standing in for another
 
 
 class Equations(NamedTuple):
-    """From one part of a capture, which may be spoilt by itself."""
+    """Linear equations y = G·θ for the converter's errors, from a level sweep or from one frequency.
+
+    Such parts of a capture are kept apart, since any of them may be spoilt by itself.
+    """
 
     gram: Reals  # [G, y]ᵀ·[G, y]
     dof: int
 
 
 class Choice(NamedTuple):
+    """The estimated sizes of a converter's errors, and their covariance."""
+
     sizes: Reals
     covariance: Reals
-    explains: bool  # the misfit, rather than a part of it
+    explains: bool  # whether they explain most of the misfit, rather than a part of it
 
 
 class _Candidates(NamedTuple):
-    """The first is the sound converter."""
+    """The hypotheses about a converter, each a prior on its errors. The first is the sound converter."""
 
     priors: Reals
-    fees: Reals
+    fees: Reals  # the penalty on each, as −2·ln of its prior odds
     faults: Mask  # (candidates, 2): whether it leaks, and whether it bends
 
 
 def _chains(detectors: int) -> Iterator[tuple[list[tuple[int, int]], float]]:
-    """(into, from) along each order, and its fee. The first channel follows the last, or else a pause."""
+    """Yields each order in which the channels may be read, as its leaks (into, from) and its penalty.
+
+    The first channel follows either the last, which closes the chain, or a pause.
+    """
     for order in permutations(range(detectors)):
         chain = [(later, earlier) for earlier, later in pairwise(order)]
         # A closed chain is the same from any start, so it is as likely as all its open ones together.
-        yield chain, _FEE + 2 * np.log(detectors)
+        yield chain, _PENALTY + 2 * np.log(detectors)
         if order[0] == 0:
-            yield [*chain, (order[0], order[-1])], _FEE
+            yield [*chain, (order[0], order[-1])], _PENALTY
 
 
 def _leak_prior(chain: list[tuple[int, int]], size: float, pairs: list[tuple[int, int]]) -> Reals:
-    """One share along the chain. Undoing it brings in the last channel but one, by the share's square.
+    """Returns the prior covariance of the leaks, if each channel of a chain keeps one share of the last.
 
-    With a and b marking those two sets of pairs, C = size²·(a·aᵀ + size²·b·bᵀ), and a little on the diagonal.
+    Undoing that leak brings in the last channel but one, by the share's square. With a and b marking those
+    two sets of pairs, C = size²·(a·aᵀ + size²·b·bᵀ), and a little on the diagonal.
     """
     before = dict(chain)
     two_before = {into: before.get(source) for into, source in chain}
@@ -74,24 +83,27 @@ def _leak_prior(chain: list[tuple[int, int]], size: float, pairs: list[tuple[int
 
 @cache
 def _candidates(detectors: int) -> _Candidates:
+    """Builds every combination of a leak, in any order and size or none, with a bend of any size or none."""
     pairs = channel_pairs(detectors)
     leaks: list[tuple[Reals, float]] = [(np.zeros((len(pairs), len(pairs))), 0.0)]
-    leaks += [(_leak_prior(chain, size, pairs), fee) for chain, fee in _chains(detectors) for size in _LEAKS]
-    priors, fees, faults = [], [], []
-    for (leak, fee), bend in product(leaks, (0.0, *_BENDS)):
+    leaks += [
+        (_leak_prior(chain, size, pairs), penalty) for chain, penalty in _chains(detectors) for size in _LEAKS
+    ]
+    priors, penalties, faults = [], [], []
+    for (leak, penalty), bend in product(leaks, (0.0, *_BENDS)):
         priors.append(np.pad(leak, (0, len(KNEES))) + bend_prior(detectors, bend))
-        fees.append(fee + _FEE if bend > 0 else fee)
-        faults.append((fee > 0, bend > 0))
-    return _Candidates(np.array(priors), np.array(fees), np.array(faults))
+        penalties.append(penalty + _PENALTY if bend > 0 else penalty)
+        faults.append((penalty > 0, bend > 0))
+    return _Candidates(np.array(priors), np.array(penalties), np.array(faults))
 
 
 def bend_prior(detectors: int, size: float) -> Reals:
-    """For a converter that does not leak, and bends from each knee with this standard deviation."""
+    """Returns the prior covariance for a converter with no leak, whose bends have the deviation `size`."""
     return np.diag(np.repeat([0.0, size**2], [len(channel_pairs(detectors)), len(KNEES)]))
 
 
 def _tempered(chi2: Reals, dof: Reals) -> Reals:
-    """−2·ln L at the likeliest noise that is no less than stated, so that one spoilt part cannot rule.
+    """Returns −2·ln L at the likeliest noise that is no less than stated, so that no spoilt part can rule.
 
     With the variance k times that stated, it is χ²/k + dof·ln k, which is least at k = max(1, χ²/dof).
     """
@@ -99,11 +111,11 @@ def _tempered(chi2: Reals, dof: Reals) -> Reals:
 
 
 def choose(parts: Sequence[Equations], detectors: int) -> Choice | None:
-    """None for a sound converter."""
+    """Estimates the converter's leaks and bends, or returns None if it is likeliest to be sound."""
     if not parts:
         return None
     grams, dof = np.array([part.gram for part in parts]), np.array([part.dof for part in parts], dtype=float)
-    priors, fees, faults = _candidates(detectors)
+    priors, penalties, faults = _candidates(detectors)
     weights = np.ones((len(priors), len(parts)))  # 1/k of each part, as in `_tempered`
     for _ in range(_REWEIGHINGS):
         total = np.tensordot(weights, grams, axes=1)
@@ -116,13 +128,13 @@ def choose(parts: Sequence[Equations], detectors: int) -> Choice | None:
         weights = 1 / np.maximum(chi2 / dof, 1)
     misfit = _tempered(chi2, dof)
     of_prior = (sizes * dual[..., 0]).sum(axis=1)  # θᵀ·C⁻¹·θ
-    cost = misfit.sum(axis=1) + of_prior + np.linalg.slogdet(system).logabsdet + fees
+    cost = misfit.sum(axis=1) + of_prior + np.linalg.slogdet(system).logabsdet + penalties
     # Charge is kept, never reversed. The noise of the volts in φ can feign the reverse.
     cost[sizes[:, : -len(KNEES)].sum(axis=1) < 0] = np.inf
     if (best := int(cost.argmin())) == 0:
         return None
     beyond_chance = np.maximum(misfit - chi2_limit(dof, _CHANCE_SIGMAS), 0).sum(axis=1)
-    # The data may leave the order in doubt, so all candidates of these faults count, by their probability.
+    # The data may leave the order ambiguous, so all candidates of these faults count, by their probability.
     same_faults = (faults == faults[best]).all(axis=1)
     odds = np.where(same_faults, np.exp((cost[best] - cost) / 2), 0)
     chance = odds / odds.sum()

@@ -42,9 +42,9 @@ _RIPPLES = np.geomspace(0.01, 4, 24)  # times the usual one
 _CHANGES = np.geomspace(0.1, 5, 24)  # times those that a logarithmic sweep states
 _DEGREES_PER_C = np.geomspace(0.3, 10, 24)  # nominal degrees: 0.5 for bare diodes, 3 and more for loaded ones
 _DEGREES_UNKNOWN = np.geomspace(0.1, 250, 24)  # with no thermometer
-_UNEQUAL = (1, 4)  # on the bends of each diode by itself: far from their sweep, loaded diodes part company
+_UNEQUAL = (1, 4)  # on the bends of each diode by itself: far from their sweep, loaded diodes drift apart
 _UNMOVED_C = 0.3  # this close to their sweep, even loaded diodes' curves move by less than its own error
-_LARGEST = 2  # of the sizes, which no sound board should need
+_LARGEST = 2  # the number of sizes, at the top of the range, that no sound board should need
 _LIKELY, _SURE = 4.0, 25.0  # gains in deviance: two and five standard deviations
 _ROUNDING = 1e-7  # of the largest error of a law: the root of its covariance is no more exact
 
@@ -53,21 +53,23 @@ class Evidence(NamedTuple):
     """What the loads say of the likeliest shape and size."""
 
     deviance: float  # −2·ln P(z), but for a constant
-    explains: bool  # the misfit. If only the largest sizes do, something else is wrong
-    needed: bool  # clearly more than the smallest size
+    explains: bool  # whether it explains the misfit. If only the largest sizes do, something else is wrong
+    needed: bool  # whether clearly more than the smallest size is needed
 
 
 @dataclass(frozen=True, eq=False)
 class Allowance:
+    """The candidates C = fixed + s²·S for a law's covariance, one for each shape S and size s."""
+
     fixed: Reals
     shapes: list[Reals]
     sizes: Reals
     shared: bool  # whether all frequencies have the same errors
 
     def root(self, parts: Sequence[tuple[Reals, Reals]], rival: Reals | None = None) -> Reals:
-        """A root of C, from each frequency's (z, G).
+        """Returns a root of the posterior mean of C, from each frequency's residuals and their slopes (z, G).
 
-        `rival` has the 1σ errors of a fault, over the rows of them all, which is as likely present as not.
+        `rival` has the 1σ errors of a fault, over all frequencies' rows, that is as likely present as not.
         """
         deviance = self._deviances(parts, rival)
         odds = np.exp((deviance.min() - deviance) / 2).sum(axis=0)
@@ -75,23 +77,25 @@ class Allowance:
         return _root_of(self.fixed + scaled)
 
     def root_at_sweep(self) -> Reals:
-        """A root of C where the curves were just measured, so that they cannot have moved: the least size."""
+        """Returns a root of C at the least size, for curves just measured, which cannot have moved."""
         return _root_of(self.fixed + self.sizes[0] ** 2 * self.shapes[0])
 
     def evidence(self, parts: Sequence[tuple[Reals, Reals]], rival: Reals | None = None) -> Evidence:
+        """Returns how well the likeliest shape and size fit the residuals. See `root` for the arguments."""
         by_size = self._deviances(parts, rival).min(axis=(0, 1))
         least = float(by_size.min())
         beyond = by_size[:-_LARGEST].min() - least > _LIKELY
         return Evidence(least, not beyond, bool(by_size[0] - least > _SURE))
 
     def _deviances(self, parts: Sequence[tuple[Reals, Reals]], rival: Reals | None) -> Reals:
-        """(without and with the rival, shapes, sizes): −2·ln P(z), but for a constant."""
+        """Returns −2·ln P(z), but for a constant, as (without and with the rival, shapes, sizes)."""
         if not parts:
             return np.zeros((1, len(self.shapes), len(self.sizes)))
         none = np.empty((sum(len(z) for z, _ in parts), 0))
         return np.array([self._deviance(parts, one) for one in (none, rival) if one is not None])
 
     def _deviance(self, parts: Sequence[tuple[Reals, Reals]], rival: Reals) -> Reals:
+        """Returns −2·ln P(z), but for a constant, as (shapes, sizes). The rival's errors count as noise."""
         residuals, seen = map(np.concatenate, zip(*parts, strict=True))
         frequency = np.repeat(np.arange(len(parts)), [len(z) for z, _ in parts])
         together = self.shared | (frequency[:, None] == frequency)
@@ -107,14 +111,18 @@ class Allowance:
 
 
 def _root_of(covariance: Reals) -> Reals:
+    """Returns the symmetric square root of a covariance."""
     variances, axes = np.linalg.eigh(covariance)
     return np.asarray(axes * np.sqrt(np.maximum(variances, 0)) @ axes.T)
 
 
 def allowance_for(law: Linearization, capture: Capture) -> Allowance | None:
-    """What this law needs to serve for this capture, or None if its own errors say all."""
+    """Returns the allowance for a law's ripple, or for swept diodes' change of temperature since their sweep.
+
+    It is None if the law's own errors are enough for this capture.
+    """
     if law.ripple.size:
-        return _of_ripple(law)
+        return _ripple_allowance(law)
     warming_c = law.warming_to(capture.median_temp_c())
     if not law.polarity.any() or warming_c <= _UNMOVED_C or not capture.sound().any():
         return None
@@ -125,10 +133,14 @@ def allowance_for(law: Linearization, capture: Capture) -> Allowance | None:
     return Allowance(np.eye(len(by_bends)), [one @ one.T for one in errors], sizes, shared=True)
 
 
-def _of_ripple(law: Linearization) -> Allowance:
-    """Sizes a declared table's ripple, or a swept one's change with frequency and temperature."""
+def _ripple_allowance(law: Linearization) -> Allowance:
+    """Returns the allowance for a declared table's ripple, or for a swept table's change since its sweep.
+
+    That change comes with frequency and with temperature.
+    """
 
     def by_error(columns: Reals, of_adc: float = 0) -> Reals:
+        """Spreads a shape's factors over all the law's errors. The converter's errors get `of_adc`."""
         curves = np.tile(np.repeat(columns, _TERMS_OF_COLUMN), law.detectors)
         return np.pad(curves, (0, len(law.covariance) - len(curves)), constant_values=of_adc)
 

@@ -17,13 +17,16 @@ _HARMLESS = 3e-4  # of a power: the detectors' curves are no better on a sound b
 _ANY_MISFIT = 0.1  # a model error so wide that only the ring's unevenness is left in χ²
 _FAR = 3.0  # χ² for each degree of freedom, or 1.7 times the noise: less is not worth a search for the cause
 _SURE_SIGMAS = 4.0  # a chance of one in 30,000
-_MOST_FREQUENCIES = 16  # are plenty to show it
+_MOST_FREQUENCIES = 16  # a sample of this many is enough to show a misfit
 _NONE = 1e-6  # refining one fault leaves rounding errors in the sizes of the other
 _NAMED_LEAK = 0.5  # of the largest: each leak of the chain is about that, and the stray ones far less
 
 
 def misfit_warnings(screened: Sequence[Screened]) -> Iterator[str]:
-    """By the powers' χ² over the band: scant evidence makes `model_error` large on a sound board too."""
+    """Yields a warning if the fits over the band miss the powers by far more than their noise.
+
+    It goes by χ², since scant evidence makes `model_error` large on a sound board too.
+    """
     chi2, dof = 0.0, 0
     for one in screened[:: len(screened) // _MOST_FREQUENCIES + 1]:
         if one.fit.loads.noise_known:
@@ -37,6 +40,7 @@ def misfit_warnings(screened: Sequence[Screened]) -> Iterator[str]:
 
 
 def adc_warnings(adc: AdcErrors) -> Iterator[str]:
+    """Yields a warning with its remedy if the converter leaks, and another if it bends."""
     if adc.leaks.max() > _NONE:
         named = adc.leaks >= _NAMED_LEAK * adc.leaks.max()
         paths = ", ".join(f"v{source + 1} into v{into + 1}" for source, into in np.argwhere(named.T))

@@ -63,15 +63,20 @@ class NonlinearError(SystemicError):
 
 
 def _deviations(repeats: list[Reals]) -> Reals:
+    """Returns every row less the mean of its load's rows, for all the loads in one array."""
     return np.concatenate([rows - rows.mean(axis=0) for rows in repeats])
 
 
 def _levels(powers: Reals) -> Reals:
-    """Each load's mean over the detectors, with their gains taken out."""
+    """Returns each load's level: its mean power over the detectors, with their gains taken out."""
     return np.asarray((powers / np.abs(powers).mean(axis=0)).mean(axis=1))
 
 
 def check_alive(loads: Loads, repeats: list[Reals]) -> None:
+    """Raises CalibrationError if the source is off, the switch is stuck or a detector is dead.
+
+    `repeats` are each load's powers, row by row.
+    """
     deviations = _deviations(repeats)
     scatter = np.sqrt((deviations**2).sum(axis=0) / max(1, len(deviations) - len(repeats)))
     # The source's jitter inflates the raw scatter, and a dead detector the others' pooled noise.
@@ -90,15 +95,16 @@ def check_alive(loads: Loads, repeats: list[Reals]) -> None:
 
 
 def nonlinear_error(detector: int) -> SystemicError:
+    """Returns, for the caller to raise, the error that names this detector as not linear in power."""
     return NonlinearError(f"detector {detector + 1} is not linear in power")
 
 
 def check_tracking(repeats: list[Reals]) -> None:
-    """Where the level wanders between repeats, a detector that does not follow it would pass for noisy.
+    """Raises NonlinearError if a detector does not follow the source's level as that wanders between repeats.
 
-    Let y be a detector's ln P less its load's mean, and x the median of the others' y. Its exponent is the
-    slope Σ x·y / Σ x², which should be 1. With q the squared misfit of that line over Σ x², the slope's
-    standard error is √(q / dof), and noise in x lowers it by up to about q.
+    Such a detector would otherwise pass for noisy. Let y be its ln P less its load's mean, and x the median
+    of the others' y. Its exponent is the slope Σ x·y / Σ x², which should be 1. With q the squared misfit of
+    that line over Σ x², the slope's standard error is √(q / dof), and noise in x lowers it by up to about q.
     """
     logs = [np.log(rows) for rows in repeats if len(rows) > 1 and (rows > 0).all()]
     if len(logs) < _FEWEST_REPEATED:
@@ -118,7 +124,10 @@ def check_tracking(repeats: list[Reals]) -> None:
 
 
 def clipped_detector(repeats: list[Reals]) -> int | None:
-    """For a board that sets no flags: different loads pin a detector at exactly the same peak."""
+    """Returns the index of a detector that several loads pin at exactly the same peak, or else None.
+
+    This finds clipping on a board that sets no flags.
+    """
     rows = np.concatenate(repeats)
     peak = rows.max(axis=0)
     pinned = np.sum([(load == peak).all(axis=0) for load in repeats], axis=0)
@@ -127,12 +136,13 @@ def clipped_detector(repeats: list[Reals]) -> int | None:
 
 
 def check_regular(junction: Junction) -> None:
+    """Raises CalibrationError if the junction is singular, so that Γ is ambiguous on much of the chart."""
     if ambiguous_share(junction.matrix()) > _MOST_AMBIGUOUS:
         raise CalibrationError(SINGULAR)
 
 
 def alike_pairs(loads: Loads) -> list[tuple[int, int]]:
-    """Loads that differ only by level and noise, unless the kit says that they should.
+    """Returns the pairs of loads, by index, that read alike but for level and noise, and should not.
 
     For powers p and q, χ² = Σ w·(p − a·q)² at the likeliest a. That takes one of the d degrees of freedom.
     """
@@ -150,7 +160,7 @@ def alike_pairs(loads: Loads) -> list[tuple[int, int]]:
 
 
 def stray_ring_load(fit: Fit) -> int | None:
-    """The one load whose |Γ| is far from that on which the others agree."""
+    """Returns the index of a ring load whose |Γ| is far from that on which the others agree, or else None."""
     if not (radii := fit.radii).size:
         return None
     worst = int(np.abs(radii - np.median(radii)).argmax())
@@ -161,19 +171,24 @@ def stray_ring_load(fit: Fit) -> int | None:
 
 @dataclass(frozen=True)
 class Culprit:
+    """A load or a detector, by its index, that would explain a fit's misfit."""
+
     chi2: float  # of the fit that allows for it
     load: int | None = None
     detector: int | None = None
 
 
 def find_culprit(fit: Fit, evidence: ResidualAnalysis) -> Culprit | None:
-    """The load whose reading, or the detector whose law, would by itself explain the misfit."""
+    """Finds the load whose reading, or the detector whose law, would by itself explain the misfit.
+
+    Returns None if the misfit is small, if nothing explains it, or if the best load has a close rival.
+    """
     if fit.chi2 < _LEAST_DROP:
         return None
     loads, problem = fit.loads, fit.problem
     suspects = []
     for index in range(len(loads.names)):
-        chi2, used, _ = evidence.explain(_freeing(fit, index))
+        chi2, used, _ = evidence.explain(_columns_freeing(fit, index))
         if index in problem.ties.rows:
             used -= 1  # its tie, which `_explains` takes off with the others
         if _explains(fit, chi2, used):
@@ -194,8 +209,8 @@ def find_culprit(fit: Fit, evidence: ResidualAnalysis) -> Culprit | None:
     return best
 
 
-def _freeing(fit: Fit, index: int) -> Reals:
-    """The columns that take this load's reading out of the fit.
+def _columns_freeing(fit: Fit, index: int) -> Reals:
+    """Returns the columns that, fitted as further parameters, take this load's reading out of the fit.
 
     Without the standard that gives the scale, sliding terminations would shrink to a point, and so be even.
     That one is therefore forgiven only its own misfit.
@@ -207,8 +222,9 @@ def _freeing(fit: Fit, index: int) -> Reals:
 
 
 def _explains(fit: Fit, chi2: float, used: int) -> bool:
-    """By the known noise, or else by a ratio that holds whatever the noise.
+    """Whether a culprit that takes `used` parameters and leaves this χ² explains the fit's misfit.
 
+    That is judged by the known noise, or else by a ratio that holds whatever the noise.
     With ν degrees of freedom left, (χ² after / χ² before)^(ν/2) is the chance of so large a drop. That is the
     F test: exact where the culprit takes two parameters, and within a small factor for one or three.
     """
@@ -222,16 +238,19 @@ def _explains(fit: Fit, chi2: float, used: int) -> bool:
 
 
 def swappable_pairs(loads: Loads) -> list[tuple[int, int]]:
+    """Returns every pair of standards, by their indices among the loads."""
     return list(combinations(np.flatnonzero(loads.known).tolist(), 2))
 
 
 def swap_error(loads: Loads, pair: tuple[int, int]) -> SystemicError:
+    """Returns, for the caller to raise, the error that names these two standards as swapped."""
     return SystemicError(f"{loads.names[pair[0]]} and {loads.names[pair[1]]} appear to be swapped")
 
 
 def check_ring_centred(fit: Fit) -> None:
-    """Three standards fit in any order, but in the wrong one the ring is not centred on the chart.
+    """Raises SystemicError if the ring would be far more even with two of the three standards swapped.
 
+    Three standards fit in any order, but in the wrong one the ring is not centred on the chart.
     Ideal open and short, swapped, only turn Γ into −Γ, which no ring can show.
 
     For n radii of unknown spread, the likelihood goes as spread^−(n − 1). So the ratio of the two spreads, to
@@ -249,21 +268,22 @@ def check_ring_centred(fit: Fit) -> None:
 
 
 def check_ring_spread_round(fit: Fit) -> None:
-    """Matters only where the standards cannot do without the ring."""
+    """Raises CalibrationError if the ring's phases are bunched, and the standards cannot do without it."""
     if fit.loads.ring.any() and not fit.loads.slides and on_one_circle(fit.loads.ideals[fit.loads.known]):
         check_spread_round(fit.gamma[fit.loads.ring])
 
 
 def unevenness(ring: Complexes) -> float:
-    """The standard deviation of |Γ| over its mean, with a floor."""
+    """Returns the standard deviation of the ring's |Γ| over its mean, but no less than `_LEAST_SPREAD`."""
     if not (radii := np.abs(ring)).size:
         return _LEAST_SPREAD
     return float(np.hypot(radii.std(ddof=1) / radii.mean(), _LEAST_SPREAD))
 
 
 def _mapped(points: Complexes, before: Complexes, after: Complexes) -> Complexes:
-    """By the bilinear map that takes three points to three others, and so keeps the cross ratio.
+    """Applies to the points the bilinear map that takes the three points `before` to the three `after`.
 
+    Such a map keeps the cross ratio.
     For z → w and bᵢ → aᵢ, (w − a₀)/(w − a₂) = (z − b₀)·(b₁ − b₂)·(a₁ − a₀) / ((z − b₂)·(b₁ − b₀)·(a₁ − a₂)).
     """
     top = (points - before[0]) * (before[1] - before[2]) * (after[1] - after[0])

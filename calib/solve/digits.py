@@ -24,9 +24,10 @@ def _last_digit(values: Reals) -> float:
 
 
 def too_few_digits(capture: Capture) -> str | None:
-    """Says so if rounding alone is more than a fit may miss by. A step s leaves an RMS error of s / √12.
+    """Returns a message if the values are rounded by more than a fit may miss by, or else None.
 
-    A file has a fixed number of decimals, or of significant digits, or of decimals in dB.
+    A step s leaves an RMS error of s / √12. A file has a fixed number of decimals, or of significant digits,
+    or of decimals in dB.
     """
     rows = np.abs(capture.values[capture.sound()])
     rows = rows[:: len(rows) // _MOST_ROWS + 1]
@@ -44,5 +45,8 @@ def too_few_digits(capture: Capture) -> str | None:
 
 
 def blamed_on_digits(error: CalibrationError, cause: str) -> CalibrationError:
-    """Puts that cause first. Another fault may be real too, but equal values are no sign of clipping then."""
+    """Returns the error reworded so that it names the rounding, which is `cause`, first.
+
+    Another fault may be real too, and is kept. Clipping is not, since rounding also gives equal values.
+    """
     return CalibrationError(cause if isinstance(error, ClippedError) else f"{cause}. As they are, {error}")

@@ -18,6 +18,7 @@ _inherited: list[Callable[[int], Any]] = []  # a worker's task, which reaches it
 
 
 def _attempt(work: Callable[[int], _Result], freq_hz: int) -> _Result | CalibrationError:
+    """Runs `work` at one frequency, and returns its result or the CalibrationError for its failure."""
     try:
         return work(freq_hz)
     except CalibrationError as error:
@@ -27,6 +28,7 @@ def _attempt(work: Callable[[int], _Result], freq_hz: int) -> _Result | Calibrat
 
 
 def _attempt_inherited(freq_hz: int) -> Any:
+    """Runs `_attempt` in a worker, on the task that the worker inherited by fork."""
     return _attempt(_inherited[0], freq_hz)
 
 
@@ -36,6 +38,10 @@ def each(
     errors: dict[int, CalibrationError],
     workers: int = 1,
 ) -> dict[int, _Result]:
+    """Runs `work` at each frequency, and returns the results by frequency. Failures are added to `errors`.
+
+    Up to `workers` forked processes share the frequencies, if there are enough of those.
+    """
     todo = list(frequencies)
     if (workers := min(workers, len(todo) // _FEWEST_FOR_A_WORKER)) > 1:
         with ProcessPoolExecutor(

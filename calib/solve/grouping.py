@@ -43,7 +43,10 @@ class FrequencyData:
 
 
 def swept_at(capture: Capture, given: Linearization | None) -> int | None:
-    """The frequency of the capture's level sweep, with the step if it has one. Stray rows are no sweep."""
+    """Returns the frequency of the capture's level sweep, or None if it has none.
+
+    A sweep with the step attenuator is preferred. A few stray rows are no sweep if a law is `given`.
+    """
     stepped_hz = _stepped_at(capture, _FEWEST_LEVELS)
     if stepped_hz is None and (swept_hz := _levels_at(capture)) is not None:
         return swept_hz
@@ -52,7 +55,7 @@ def swept_at(capture: Capture, given: Linearization | None) -> int | None:
 
 
 def _stepped_at(capture: Capture, fewest: int) -> int | None:
-    """The frequency at which the step is in at the most levels, if those are enough."""
+    """Returns the frequency at which the step is in at the most levels, or None if that is under `fewest`."""
     level, step = capture.integers("level"), capture.integers("step")
     states = np.unique(np.stack([capture.freq_hz, level], axis=1)[capture.sound() & (step > 0)], axis=0)
     if not len(states):
@@ -62,7 +65,7 @@ def _stepped_at(capture: Capture, fewest: int) -> int | None:
 
 
 def _levels_at(capture: Capture) -> int | None:
-    """The frequency at which the most loads were read at enough levels."""
+    """Returns the frequency at which the most loads were read at enough levels, or None if no load was."""
     level = capture.integers("level")
     if np.ptp(level) < FEWEST_LEVELS - 1 or not (sound := capture.sound()).any():
         return None
@@ -74,7 +77,7 @@ def _levels_at(capture: Capture) -> int | None:
 
 
 def diodes_swept_at(capture: Capture, given: Linearization | None) -> int | None:
-    """The frequency of the capture's level sweep, unless that is of logarithmic detectors or of powers."""
+    """Returns the frequency of the level sweep, or None if there is none or it is not of diodes' volts."""
     return None if capture.linear or (given and given.logarithmic) else swept_at(capture, given)
 
 
@@ -89,7 +92,7 @@ def can_do_without_sweep(capture: Capture, given: Linearization | None) -> bool:
 
 
 def without_sweep(capture: Capture) -> Capture:
-    """Keeps each load at each frequency in one state only: the nearest to the usual level and step."""
+    """Returns the capture with each load, at each frequency, only at the level and step nearest the usual."""
     state = 2 * capture.integers("level") + capture.integers("step")
     away = np.where(capture.sound(), np.abs(state - state[capture.at_usual_level()][0] - 0.25), np.inf)
     load = groups_of(capture.freq_hz, capture.load)
@@ -99,7 +102,10 @@ def without_sweep(capture: Capture) -> Capture:
 
 
 def sweep_of(capture: Capture, freq_hz: int) -> Capture:
-    """The dark rows, and the sound rows at the frequency of the sweep."""
+    """Returns the rows of the level sweep: the unclipped dark rows, and the sound rows at this frequency.
+
+    If the capture has times of visits, the rows of each load, level and step are averaged into one.
+    """
     dark = (capture.load == DARK) & (capture.integers("flags") & CLIPPED_BITS == 0)
     lit = capture.sound() & (capture.freq_hz == freq_hz)
     rows, volts = dark | lit, capture.values.copy()
@@ -113,7 +119,11 @@ def sweep_of(capture: Capture, freq_hz: int) -> Capture:
 
 
 def choose_linearization(capture: Capture, given: Linearization | None) -> Linearization | None:
-    """Fitted where the capture has a sweep, or else the given one with fresh offsets."""
+    """Returns the detectors' law: fitted to the capture's sweep, or else the given law with fresh offsets.
+
+    A capture of powers gives None. Raises CalibrationError if the sweep fails or there is neither sweep nor
+    law, and InputError if the given law does not suit the capture.
+    """
     if capture.linear:
         return None
     flags = capture.integers("flags")
@@ -145,7 +155,7 @@ def choose_linearization(capture: Capture, given: Linearization | None) -> Linea
 
 
 def _check_slope(law: Linearization, capture: Capture) -> None:
-    """The volts follow the load far beyond their noise, and yet the law gives one power for them all."""
+    """Raises InputError if the volts clearly follow the load, yet the law gives one power for them all."""
     state = groups_of(capture.freq_hz, capture.load)
     means = group_means(capture.values, state)
     follows = means.std(axis=0) > _CLEAR_OF_NOISE * (capture.values - means[state]).std(axis=0)
@@ -163,14 +173,17 @@ def _refuse_if_all_flagged(flags: Integers) -> None:
 
 
 def _complaint(flags: Integers) -> str:
-    """By the flag that is set most often. The bits below the lock's are the detectors'."""
+    """Says in words what the commonest of these board flags means. The bits below the lock's are clipping."""
     counts = [np.count_nonzero(flags & (1 << bit)) for bit in range(UNLOCKED_BIT.bit_length())]
     bit = int(np.argmax(counts))
     return "the source is not locked" if 1 << bit == UNLOCKED_BIT else f"detector {bit + 1} is clipped"
 
 
 class GroupedCapture:
-    """A group is the repeats of one load at one frequency, level and step."""
+    """A capture as powers, sorted into groups, with the detectors' noise that their scatter shows.
+
+    A group is the repeats of one load at one frequency, level and step.
+    """
 
     def __init__(
         self,
@@ -179,7 +192,10 @@ class GroupedCapture:
         linearization: Linearization | None,
         quantization: Reals | None = None,
     ) -> None:
-        """`quantization` is found from the capture, unless its values have been corrected."""
+        """Groups the rows. Raises CalibrationError if all are dark or flagged, or some cannot be linearized.
+
+        `quantization` is by default found from the capture, so give it if the values have been corrected.
+        """
         self._capture, self._kit = capture, kit
         self._quantization = quantization_in(capture) if quantization is None else quantization
         self._ring = kit.ring_among(np.unique(capture.load))
@@ -204,9 +220,11 @@ class GroupedCapture:
         self._dof = dof if self._noise_known else np.zeros_like(dof)
 
     def _quantized(self, noise: Noise) -> Noise:
+        """Returns the noise with the converter's quantization included in its additive part."""
         return replace(noise, additive=np.hypot(noise.additive, self._quantization))
 
     def _group_rows(self, rows: Integers, detectors: Detectors) -> None:
+        """Converts these rows to powers, and stores each group's statistics and each load's group."""
         capture = self._capture
         names, load = np.unique(capture.load[rows], return_inverse=True)
         level, step = capture.integers("level")[rows], capture.integers("step")[rows]
@@ -235,6 +253,7 @@ class GroupedCapture:
             self._groups.setdefault(int(keys[index, 0]), {}).setdefault(str(names[keys[index, 1]]), index)
 
     def at(self, freq_hz: int) -> FrequencyData:
+        """Returns all that this frequency is solved from. Raises CalibrationError for too few loads."""
         names, notes = self._loads_to_fit(freq_hz)
         groups = np.array([self._groups[freq_hz][name] for name in names])
         overall, each = departures(self._scatter[groups], self._dof[groups])
@@ -271,7 +290,10 @@ class GroupedCapture:
     station = at  # its released name
 
     def _loads_to_fit(self, freq_hz: int) -> tuple[list[str], list[str]]:
-        """The loads to fit, and a note for each of the kit's that cannot be."""
+        """Returns the names of the loads to fit, and a note for each load of the kit that has no usable row.
+
+        Raises CalibrationError if they cannot determine the junction, and InputError if they are too many.
+        """
         read, kit = self._groups.get(freq_hz, {}), self._kit
         if len(read) > MOST_LOADS:
             raise InputError(f"{freq_hz} Hz has {len(read)} loads, and the limit is {MOST_LOADS}")
@@ -293,6 +315,7 @@ class GroupedCapture:
         return listed + unlisted, list(absent.values())
 
     def _absence(self, freq_hz: int, name: str) -> str:
+        """Says why a load has no usable row at this frequency: it was flagged, or it was not read."""
         rows = self._flagged_rows
         rows = rows[(self._capture.freq_hz[rows] == freq_hz) & (self._capture.load[rows] == name)]
         return f"{_complaint(self._flags[rows])} on {name}" if len(rows) else f"{name} was not read"

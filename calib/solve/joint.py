@@ -1,7 +1,8 @@
 """The joint maximum-likelihood fit of the junction and of every load that is not exactly known.
 
-In the spirit of Judish and Engen, doi:10.1109/TIM.1987.6312728. It fits powers, not their logarithms, since
-near a q-point a power goes to zero, or with noise below it.
+It adjusts together the junction's 11 parameters (8 for a five-port), the Γ of those loads, and the source's
+level on each load, in the spirit of Judish and Engen, doi:10.1109/TIM.1987.6312728. It fits powers, not their
+logarithms, since near a q-point a power goes to zero, or with noise below it.
 """
 
 from dataclasses import dataclass
@@ -23,8 +24,9 @@ _DAMPINGS = (1e-14, 1e-9, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 1e2, 1e
 
 
 class Problem:
-    """Residuals in standard deviations: one per power and per load on a circle, two per uncertain standard.
+    """The least-squares problem of one frequency: the residuals, and their Jacobian.
 
+    Residuals are in standard deviations: one per power and per load on a circle, two per uncertain standard.
     `model_error` is a relative error of each power beyond its noise. `ring_spread` is the standard deviation
     of |Γ| around a circle's mean: see `Ties`. Each load's level is solved for and projected out.
     """
@@ -44,17 +46,18 @@ class Problem:
         )
 
     def columns_of(self, index: int) -> slice:
-        """Where the Jacobian has Re Γ and Im Γ of this load, which must not be exactly known."""
+        """Returns the Jacobian's columns for Re Γ and Im Γ of this load, which must not be exactly known."""
         first = self.parameters + 2 * int(np.searchsorted(self._free, index))
         return slice(first, first + 2)
 
     def moved(self, junction: Junction, gamma: Complexes, step: Reals) -> tuple[Junction, Complexes]:
+        """Returns the junction and the loads' Γ after a step, which is ordered as the Jacobian's columns."""
         gamma = gamma.copy()
         gamma[self._free] += step[self.parameters :].view(complex)
         return junction.moved(step), gamma
 
     def model(self, junction: Junction, gamma: Complexes) -> tuple[Complexes, Reals, Reals]:
-        """The waves at the detectors, their weighted powers, and the level that fits each load best.
+        """Returns the waves at the detectors, their weighted powers, and the level that fits each load best.
 
         With the weights w, those are α·Γ + β, s = w·|α·Γ + β|², and a = Σ s·w·P / Σ s² over the detectors.
         """
@@ -63,15 +66,19 @@ class Problem:
         return waves, shape, ((shape * self._measured).sum(axis=1) / (shape**2).sum(axis=1))[:, None]
 
     def residuals(self, junction: Junction, gamma: Complexes) -> Reals:
-        """a·s − w·P of each power, then the circles' ties, then (Γ − ideal)/σ of each uncertain standard."""
+        """Returns the residuals of the powers, then of the circles' ties, then of the uncertain standards.
+
+        A power's is a·s − w·P, as in `model`, and a standard's is (Γ − ideal)/σ.
+        """
         _, shape, level = self.model(junction, gamma)
         offsets = (gamma - self.loads.ideals)[self._uncertain] / self.loads.ideal_sigma[self._uncertain]
         radii = self.ties.weights @ np.abs(gamma[self._ring])
         return np.concatenate([(level * shape - self._measured).ravel(), radii, offsets.view(float)])
 
     def jacobian(self, junction: Junction, gamma: Complexes) -> Reals:
-        """By the junction's parameters, and then by Re Γ and Im Γ of each load that is not exactly known.
+        """Returns the residuals' derivatives by the junction's parameters, and then by the loads' Γ.
 
+        Each load that is not exactly known has a column for Re Γ and one for Im Γ.
         A load's level follows any change, so its rows are (I − s·sᵀ/sᵀ·s)·a·∂s. That leaves out a term in
         proportion to the residuals, which lies along s and so adds nothing to the gradient of χ².
         """
@@ -88,7 +95,10 @@ class Problem:
         return np.concatenate([powers.reshape(self.power_rows, -1), self._prior_jacobian(gamma)])
 
     def _prior_jacobian(self, gamma: Complexes) -> Reals:
-        """The rows of the ties and the uncertain standards. The complex slope of |Γ| is Γ/|Γ|."""
+        """Returns the Jacobian's rows for the ties and the uncertain standards.
+
+        The complex slope of |Γ| is Γ/|Γ|.
+        """
         ring, uncertain = (np.searchsorted(self._free, loads) for loads in (self._ring, self._uncertain))
         slopes = np.zeros((len(ring) + 2 * len(uncertain), len(self._free)), dtype=complex)
         slopes[: len(ring), ring] = self.ties.weights * np.exp(1j * np.angle(gamma[self._ring]))
@@ -97,7 +107,7 @@ class Problem:
         return np.concatenate([np.zeros((len(slopes), self.parameters)), slopes.view(float)], axis=1)
 
     def rows_for(self, power_changes: Reals) -> Reals:
-        """Changes of the measured powers, (n, d, K), as columns in the space of the residuals."""
+        """Turns changes of the measured powers, (n, d, K), into K columns in the space of the residuals."""
         columns = np.zeros((len(self.owners), power_changes.shape[2]))
         columns[: self.power_rows] = np.concatenate(power_changes * self.weight[..., None])
         return columns
@@ -105,6 +115,8 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """A solved `Problem`: the junction and every load's Γ, with the residuals and the Jacobian there."""
+
     problem: Problem
     junction: Junction
     gamma: Complexes
@@ -121,16 +133,21 @@ class Fit:
 
     @property
     def dof(self) -> int:
-        """The levels and each circle's mean |Γ| are fitted too, though they have no column."""
+        """The degrees of freedom of χ².
+
+        The levels and each circle's mean |Γ| are fitted too, though they have no column in the Jacobian.
+        """
         return len(self.residuals) - len(self.jacobian.T) - len(self.gamma) - len(self.loads.circles)
 
     @property
     def radii(self) -> Reals:
+        """The fitted |Γ| of each ring load."""
         return np.abs(self.gamma[self.loads.ring])
 
     def errors(self) -> Reals:
-        """(d, 4, parameters + K): the matrix's independent 1σ errors, the fit's and then the law's.
+        """Returns the independent 1σ errors of the junction's matrix, (d, 4, parameters + K).
 
+        The fit's own come first, and then the K of the law.
         With J = Q·R, a change δ of the weighted readings moves the parameters by R⁻¹·Qᵀ·δ. For noise that
         gives the covariance G·Gᵀ, where G is the junction's rows of R⁻¹. A second QR makes its root square.
         """
@@ -141,25 +158,27 @@ class Fit:
         return np.asarray(self.junction.tangents() @ np.concatenate([own, inherited], axis=1))
 
     def noise_of(self, index: int) -> float:
-        """The RMS error of Γ that this load's own readings leave. It must not be exactly known."""
+        """Returns the RMS error of Γ that a load's own readings leave. It must not be exactly known."""
         problem = self.problem
         slopes = self.jacobian[: problem.power_rows, problem.columns_of(index)]
         return float(np.linalg.norm(np.linalg.pinv(slopes)))
 
     def covariance_of(self, index: int) -> Reals:
-        """(2, 2): of the fitted Γ of this load, from the fit's errors and the law's."""
+        """Returns the 2 × 2 covariance of this load's fitted Γ, from the fit's errors and the law's."""
         gain = np.linalg.pinv(self.jacobian)[self.problem.columns_of(index)]
         inherited = gain @ self.problem.rows_for(self.loads.errors)
         return np.asarray(gain @ gain.T + inherited @ inherited.T)
 
 
 def starting_gamma(loads: Loads, junction: Junction) -> Complexes:
+    """Returns a first Γ for each load: a standard's known value, or else what the junction roughly reads."""
     return np.where(loads.known, loads.ideals, junction.rough_gamma(loads.powers))
 
 
 def fit(problem: Problem, junction: Junction, gamma: Complexes, most_steps: int = _MOST_STEPS) -> Fit:
-    """Levenberg–Marquardt, from the given start: (JᵀJ + λ·diag JᵀJ)·step = −Jᵀ·r.
+    """Fits the junction and the loads' Γ from this start, by Levenberg–Marquardt.
 
+    Raises CalibrationError if the start is not finite. A step solves (JᵀJ + λ·diag JᵀJ)·step = −Jᵀ·r.
     λ rises until χ² falls. The fit ends when the gain that an undamped step promises, −stepᵀ·Jᵀ·r, or the
     gain that a step has made, is negligible; or when no λ helps.
     """

@@ -34,8 +34,8 @@ BEYOND_RIPPLE = (
     "level sweep, check the declared slope, and filter the source's harmonics"
 )
 STALE_CURVES = "the detectors' curves were swept at another temperature, and no longer fit: sweep them again"
-_MOST_FREQUENCIES = 12  # are plenty, for what all share
-_MOST_ROWS = 500  # are plenty, for a median
+_MOST_FREQUENCIES = 12  # a sample of this many is enough for errors that all frequencies share
+_MOST_ROWS = 500  # enough for a median
 # The loads contradict the sweep if the common exponent is off by both of these. That refuses the whole
 # capture, so it must be far beyond chance, and large enough to matter: 2 % bends a power by 0.2 dB in 10 dB.
 _EXPONENT_SIGMAS, _LEAST_EXPONENT_ERROR = 6.0, 0.02
@@ -48,7 +48,11 @@ _WILDEST_GAIN = 20.0  # nepers between a typical power and the volts: only a run
 def pinned(
     capture: Capture, kit: Kit, law: Linearization, quantization: Reals
 ) -> tuple[Linearization, dict[int, Junction]]:
-    """Diodes' curves that have just been swept, refined; and the junctions that were found on the way."""
+    """Refines freshly swept diodes' curves by the junction's constraint at a few frequencies.
+
+    Returns the refined law, and the junctions that were found on the way, by frequency. Raises
+    CalibrationError if the loads contradict the curves, or leave them too uncertain.
+    """
     frequencies = np.unique(capture.freq_hz[capture.sound()])
     some = frequencies[:: len(frequencies) // (_MOST_FREQUENCIES + 1) + 1]
     grouped, data = GroupedCapture(capture.only(np.isin(capture.freq_hz, some)), kit, law, quantization), {}
@@ -69,7 +73,10 @@ def pinned(
 
 
 def _check_determined(law: Linearization, capture: Capture) -> None:
-    """A detector's mean error is only its gain, and the mean over the detectors is the level."""
+    """Raises CalibrationError if the refined curves have run away, or their shape is still too uncertain.
+
+    A detector's mean error is only its gain, and the mean over the detectors is the level: neither counts.
+    """
     values = capture.values[capture.at_usual_level()]
     powers = Detectors(law).powers(values[:: len(values) // _MOST_ROWS + 1])
     if np.abs(np.log(np.median(np.abs(powers.value), axis=0) / law.highest)).max() > _WILDEST_GAIN:
@@ -91,8 +98,8 @@ def with_allowance(
 ) -> tuple[dict[int, FrequencyData], bool]:
     """Gives the law the uncertainty that the loads show, and corrects errors that all frequencies share.
 
-    `swept_hz` is where this same capture measured the curves. Also returns whether a declared law is
-    further off than any allowance describes.
+    Returns the data so changed, and whether a declared law is further off than any allowance describes.
+    `swept_hz` is where this same capture measured the curves.
     """
     some = [f for f in data if f != swept_hz][:: len(data) // (_MOST_FREQUENCIES + 1) + 1]
     fits = filter(None, (quick_fit(data[freq_hz].loads) for freq_hz in some))
@@ -113,12 +120,13 @@ def with_allowance(
 
 
 def with_own_law(data: FrequencyData) -> tuple[FrequencyData, Junction | None]:
-    """With the law refined by this frequency alone; and the junction, if one was found on the way."""
+    """Refines the law by this frequency alone. Returns the new data, and the junction if one was found."""
     refined = refine({0: data.loads})  # the key only labels the frequency
     return _refined(data, refined.refinement), refined.junctions.get(0)
 
 
 def _refined(data: FrequencyData, refinement: Refinement) -> FrequencyData:
+    """Returns one frequency's data with a further refinement of the law applied to its loads and noise."""
     whole = data.law.then(refinement) if data.law else refinement
     loads = data.loads.refined(refinement)
     gains = np.abs(loads.powers).sum(axis=0) / np.abs(data.loads.powers).sum(axis=0)

@@ -23,15 +23,20 @@ class Circle(NamedTuple):
     clockwise: bool
 
     def radius(self, gamma: Complexes) -> float:
+        """Returns the mean |Γ| of the circle's loads. `gamma` is that of all the loads."""
         return float(np.abs(gamma[self.rows]).mean())
 
     def turns_as_stated(self, gamma: Complexes) -> bool:
+        """Whether the circle's loads turn in the kit's sense. `gamma` is that of all the loads."""
         return turns_clockwise(gamma[self.rows]) == self.clockwise
 
 
 @dataclass(frozen=True, eq=False)
 class Loads:
-    """One row per load, the ring's in its order. Powers are means over the repeats."""
+    """The loads of one frequency: their mean powers over the repeats, and what the kit knows of each.
+
+    Each array has a row for each load, and the ring's loads are in their order.
+    """
 
     names: tuple[str, ...]
     powers: Reals
@@ -48,6 +53,7 @@ class Loads:
 
     @property
     def known(self) -> Mask:
+        """The mask of the standards, whose Γ the kit gives."""
         return np.isfinite(self.ideals)
 
     @property
@@ -66,11 +72,13 @@ class Loads:
 
     @cached_property
     def circles(self) -> list[Circle]:
+        """The ring, if there is one, and then the sliding terminations."""
         ring = [Circle("the ring", np.flatnonzero(self.ring), self.clockwise)] if self.ring.any() else []
         return ring + self.slides
 
     @property
     def on_circle(self) -> Mask:
+        """The mask of the loads that belong to the ring or to a sliding termination."""
         return np.isin(np.arange(len(self.names)), [row for circle in self.circles for row in circle.rows])
 
     @cached_property
@@ -79,7 +87,10 @@ class Loads:
         return bool(self.slides) and count_distinct(self.ideals[self.known]) < FEWEST_STANDARDS
 
     def could_be(self, gamma: Complexes) -> bool:
-        """Whether the terminations are passive, and the ring, or else the largest of them, has its sense."""
+        """Whether these Γ could be the loads': the slides are passive, and one circle has its stated sense.
+
+        That circle is the ring, or else the largest sliding termination.
+        """
         if not self.circles:
             return True
         if self.ring.any():
@@ -91,19 +102,25 @@ class Loads:
         )
 
     def shortfall(self) -> str | None:
+        """Says what these loads lack to determine a junction, or returns None if they are enough."""
         ring, known = int(self.ring.sum()), self.ideals[self.known]
         return shortfall(known, ring, len(self.names) - ring - len(known), self.detectors, len(self.slides))
 
     def dispensable(self, index: int) -> bool:
+        """Whether this load is no standard, and the others would determine the junction without it."""
         return not self.known[index] and self.without(index).shortfall() is None
 
     def behind_switch(self, scatter: float) -> "Loads":
-        """Each standard is known no better than the switch repeats. Each axis of Γ has half of scatter²."""
+        """Returns the loads with the switch's RMS `scatter` added to each standard's uncertainty.
+
+        A standard is known no better than the switch repeats. Each axis of Γ has half of scatter².
+        """
         of_switch = np.where(self.known, self.throw_share * scatter**2 / 2, 0)
         sigma = np.sqrt(self.ideal_sigma**2 + of_switch)
         return replace(self, ideal_sigma=sigma)
 
     def refined(self, refinement: Refinement) -> "Loads":
+        """Returns the loads with their powers, variances and errors as the refined law gives them."""
         factor = refinement.factor(self.powers, self.errors)
         return replace(
             self,
@@ -114,27 +131,29 @@ class Loads:
         )
 
     def only(self, keep: list[int]) -> "Loads":
+        """Returns just the loads at these indices. Too few ring loads become plain unknown loads."""
         arrays = {name: value[keep] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         if self.ring[keep].sum() < SMALLEST_RING:  # too few to be a ring, they still constrain the fit
             arrays["ring"] = np.zeros(len(keep), dtype=bool)
         return replace(self, names=tuple(self.names[index] for index in keep), **arrays)  # type: ignore[arg-type]
 
     def without(self, dropped: int) -> "Loads":
+        """Returns the loads without the one at this index."""
         return self.only([index for index in range(len(self.names)) if index != dropped])
 
     def untied(self, slides: Container[str]) -> "Loads":
-        """With the positions of these terminations as loads of unknown value."""
+        """Returns the loads with the positions of the named sliding terminations as plain unknown loads."""
         return replace(
             self, sliding={name: slide for name, slide in self.sliding.items() if name not in slides}
         )
 
     def taken_as(self, gamma: Complexes) -> "Loads":
-        """As if every load were a standard of this value."""
+        """Returns the loads as if each were an exactly known standard of this Γ."""
         ring, sigma = np.zeros_like(self.ring), np.zeros(len(gamma))
         return replace(self, ideals=gamma, ideal_sigma=sigma, ring=ring, sliding={})
 
     def swapped(self, pair: tuple[int, int]) -> "Loads":
-        """As if these two standards had been connected in each other's place."""
+        """Returns the loads as if these two standards had been connected in each other's place."""
         order = np.arange(len(self.names))
         order[list(pair)] = pair[::-1]
         return replace(self, ideals=self.ideals[order], ideal_sigma=self.ideal_sigma[order])

@@ -22,26 +22,33 @@ from calib.statistics import chi2_limit
 
 _PASSES, _TRUSTING_PASSES = 6, 2  # at first, a misfit may be no more than the step's own non-linearity
 _SETTLED = 1.0  # the gain in χ², for each frequency, that is worth another pass
-_MISFIT_SIGMAS = 5  # a chance of one in 3 million, since equations that misfit lose their say
+_MISFIT_SIGMAS = 5  # a chance of one in 3 million, since equations that misfit are left out
 _ROUNDING = 1e-6  # of a singular value that would be 1 if the fit absorbed nothing
 _LEAST_INFORMATION = 1e-12  # so that an exponent which nothing shows has a huge σ, and not a division by zero
 
 
 @dataclass(frozen=True, eq=False)
 class Refined:
+    """The outcome of `refine`: the law's correction, the junctions, and a test of the common exponent."""
+
     refinement: Refinement
     junctions: dict[int, Junction]
     exponent_error: float  # that all detectors share, beyond what the law's errors allow,
     exponent_sigma: float  # and how well that is known
 
     def law(self, nominal: Linearization) -> Linearization:
+        """Returns the `nominal` law with the correction applied, and with the covariance that is left."""
         root = Detectors(nominal).root
         left, change = root @ self.refinement.root, root @ self.refinement.shift
         return nominal.moved(change, left @ left.T)
 
 
 def _equations(fit: Fit, shift: Reals, *, trusting: bool) -> Reals | None:
-    """[G, g, z] about a = 0, where g is the column of a common exponent. None if they cannot be believed."""
+    """Returns the equations [G, g, z] that a fit gives for the law's errors, or None if they misfit.
+
+    They are about a = 0, for a fit at a = `shift`, and g is the column of a common exponent. Unless
+    `trusting`, equations that misfit are tried again without each load in turn.
+    """
     loads, problem = fit.loads, fit.problem
     by_exponent = loads.powers * np.log(loads.scale) / 2  # ∂P^(1+ε)/∂ε = P·ln P, and the scale is about P²
     analysis = ResidualAnalysis(fit)
@@ -64,13 +71,16 @@ def _equations(fit: Fit, shift: Reals, *, trusting: bool) -> Reals | None:
 
 
 def _misfit(equations: Reals) -> float:
-    """zᵀ·(I + G·Gᵀ)⁻¹·z, over its limit."""
+    """Returns the equations' χ², zᵀ·(I + G·Gᵀ)⁻¹·z, over its limit. Below 1, the law's errors explain z."""
     seen, z = equations[:, :-2], equations[:, -1]
     return float(z @ np.linalg.solve(np.eye(len(z)) + seen @ seen.T, z) / chi2_limit(len(z), _MISFIT_SIGMAS))
 
 
 def _solved(equations: Reals) -> tuple[Reals, Reals]:
-    """a and its precision. A misfit that remains counts as noise: the first pass finds it for the second."""
+    """Solves for the law's likeliest errors a, and returns a and its precision matrix.
+
+    A misfit that remains counts as noise: the first pass finds it for the second.
+    """
     seen, z, noise = equations[:, :-2], equations[:, -1], 1.0
     for _ in range(2):
         precision = np.eye(seen.shape[1]) + seen.T @ seen / noise
@@ -80,8 +90,9 @@ def _solved(equations: Reals) -> tuple[Reals, Reals]:
 
 
 def _exponent(equations: Reals) -> tuple[float, float]:
-    """The generalized least-squares estimate along g, and its standard deviation.
+    """Estimates the error of the detectors' common exponent, and returns it with its standard deviation.
 
+    This is generalized least squares along g.
     With W = (I + G·Gᵀ)⁻¹, it is gᵀ·W·z / gᵀ·W·g. Its variance is 1 / gᵀ·W·g, times any misfit that remains.
     """
     seen, along, z = equations[:, :-2], equations[:, -2], equations[:, -1]
@@ -99,7 +110,7 @@ def _fitted_again(loads: Loads, earlier: Fit) -> Fit:
 
 
 def refine(data: Mapping[int, Loads]) -> Refined:
-    """One refinement for all these frequencies. Those that cannot be fitted have no say."""
+    """Finds one refinement of the law from all these frequencies. Any that cannot be fitted is left out."""
     count = next(iter(data.values())).errors.shape[2]
     shift: Reals = np.zeros(count)
     precision: Reals = np.eye(count)

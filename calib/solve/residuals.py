@@ -17,8 +17,9 @@ _ODD_ONE_OUT = 0.02  # the prior chance that a frequency does not share the size
 
 
 class ResidualAnalysis:
-    """Restricted maximum likelihood (REML) on the residuals r that no parameter can absorb.
+    """Analyses the part of a fit's residuals r that no parameter can absorb.
 
+    The method is restricted maximum likelihood (REML).
     With N a basis of the Jacobian's left null space, z = Nᵀ·r has the covariance
     C = C_noise + model_error²·C_model + ring_spread²·C_ring.
     """
@@ -46,25 +47,30 @@ class ResidualAnalysis:
         self._problem = problem
 
     def _covariance(self, model_error: float, ring_spread: float) -> Reals:
+        """Returns C, the covariance of the free residuals, for these sizes of the two errors."""
         return np.asarray(self._noise + model_error**2 * self._model + ring_spread**2 * self._ring)
 
     def chi2(self, model_error: float) -> float:
-        """zᵀ·C⁻¹·z, if the model's relative error were this."""
+        """Returns the χ² of the free residuals, zᵀ·C⁻¹·z, if the model's relative error were this."""
         covariance = self._covariance(model_error, self._problem.ring_spread)
         return float(self._residuals @ np.linalg.solve(covariance, self._residuals))
 
     def project(self, columns: Reals) -> tuple[Reals, Reals]:
-        """z, and Nᵀ times these columns."""
+        """Returns the free residuals z, and Nᵀ·columns: the part of the columns that no parameter absorbs."""
         return self._residuals, self._basis.T @ columns
 
     def explain(self, columns: Reals) -> tuple[float, int, Reals]:
-        """With these columns fitted too: the χ² that is left, the dof that they take, and their sizes."""
+        """Fits these columns to the free residuals, and returns (χ² left, dof taken, each column's size)."""
         seen = self.project(columns)[1]
         sizes, _, rank, _ = np.linalg.lstsq(seen, self._residuals, rcond=_RANK_TOLERANCE)
         return float(np.sum((self._residuals - seen @ sizes) ** 2)), int(rank), sizes
 
     def model_error_likelihood(self) -> Reals:
-        """With a ring's loose tie all that is left to check a fit, an even ring is what bounds the error."""
+        """Returns the log likelihood of each of `_SIZES` as the model's relative error.
+
+        Where a ring's loose tie is all that is left to check a fit, an even ring is what bounds the error.
+        The likelihood is then summed over the ring's spreads.
+        """
         problem, ring_dof = self._problem, self._problem.ties.dof
         if not ring_dof or len(self._residuals) - ring_dof >= _FEWEST_FREE:
             return self._likelihood(self._model, 0, problem.ring_spread, problem.model_error)
@@ -72,10 +78,11 @@ class ResidualAnalysis:
         return np.asarray(np.logaddexp.reduce(each))
 
     def ring_spread_likelihood(self, model_error: float) -> Reals:
+        """Returns the log likelihood of each of `_SIZES` as the ring's spread of |Γ|, at this model error."""
         return self._likelihood(self._ring, model_error, 0, self._problem.ring_spread)
 
     def _likelihood(self, source: Reals, model_error: float, ring_spread: float, pivot: float) -> Reals:
-        """−½·(ln det C + zᵀ·C⁻¹·z) for each size s, where C = C_given + s²·source.
+        """Returns the log likelihood −½·(ln det C + zᵀ·C⁻¹·z) of each size s, for C = C_given + s²·source.
 
         One change of basis makes C diagonal for every s. Let L·Lᵀ be C at s = `pivot`, and λ the eigenvalues
         of L⁻¹·source·L⁻ᵀ. Along their axes, L⁻¹·z has the variances 1 + (s² − pivot²)·λ. `pivot` only keeps
@@ -94,10 +101,10 @@ class ResidualAnalysis:
 
 
 def pooled_sizes(log_likelihoods: Sequence[Reals]) -> list[float]:
-    """The posterior RMS size at each frequency, where most frequencies share one size and a few may not.
+    """Estimates an error's size at each frequency, where most frequencies share one size and a few may not.
 
-    That is √(Σ s²·P(s | data)), with a prior uniform in ln s. Scant evidence thus gives a generous
-    size, as Student's t would.
+    Each estimate is the posterior RMS, √(Σ s²·P(s | data)), with a prior uniform in ln s. Scant evidence thus
+    gives a generous size, as Student's t would.
 
     With ε the chance of being odd, n sizes, and L a frequency's likelihood scaled to a sum of 1, its evidence
     on the shared size is (1 − ε)·L + ε/n. Let S be the product of that over the other frequencies, scaled
@@ -112,5 +119,6 @@ def pooled_sizes(log_likelihoods: Sequence[Reals]) -> list[float]:
 
 
 def _normalized(logs: Reals) -> Reals:
+    """Turns each row of log likelihoods into probabilities that sum to 1."""
     weights = np.exp(logs - logs.max(axis=1, keepdims=True))
     return np.asarray(weights / weights.sum(axis=1, keepdims=True))

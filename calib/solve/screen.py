@@ -36,13 +36,18 @@ class ClippedError(CalibrationError):
 
 @dataclass(frozen=True, eq=False)
 class Screened:
+    """A frequency's first fit once it has passed the tests, with its residuals and notes for the user."""
+
     fit: Fit
     evidence: ResidualAnalysis
     notes: list[str]
 
 
 def screen(loads: Loads, repeats: list[Reals], start: Junction | None = None) -> Screened:
-    """`start` is the junction of an earlier fit, if there was one."""
+    """Fits one frequency, sets bad loads aside and tests the fit. Raises CalibrationError to name a fault.
+
+    `repeats` are each load's powers, row by row. `start` is the junction of an earlier fit, if there was one.
+    """
     diagnosis.check_alive(loads, repeats)
     pairs = diagnosis.alike_pairs(loads)
     stuck = [f"{loads.names[one]} and {loads.names[other]} read alike" for one, other in pairs[:_MOST_NAMED]]
@@ -69,6 +74,10 @@ def screen(loads: Loads, repeats: list[Reals], start: Junction | None = None) ->
 
 
 def _suspect(result: Fit, evidence: ResidualAnalysis) -> tuple[int | None, str]:
+    """Returns the index of a load that spoils the fit, or None, and the reason to give for it.
+
+    Raises NonlinearError if a detector's law explains the misfit instead.
+    """
     culprit = diagnosis.find_culprit(result, evidence)
     if culprit and culprit.detector is not None:
         raise diagnosis.nonlinear_error(culprit.detector)
@@ -78,8 +87,13 @@ def _suspect(result: Fit, evidence: ResidualAnalysis) -> tuple[int | None, str]:
 
 
 def _without_outliers(loads: Loads, notes: list[str], start: Junction | None = None) -> Screened:
-    loads, doubts = with_checked_standards(loads)
-    notes = notes + doubts
+    """Fits the loads, again without each bad one that can be spared, and tests the fit that is left.
+
+    A flawed sliding termination that can be spared counts as unknown loads. Raises CalibrationError if a test
+    fails.
+    """
+    loads, of_standards = with_checked_standards(loads)
+    notes = notes + of_standards
     result, dropped = search(loads, start)
     if _sound(result):  # a fit that has gone wrong says nothing of the junction
         diagnosis.check_regular(result.junction)
@@ -117,6 +131,7 @@ def _without_outliers(loads: Loads, notes: list[str], start: Junction | None = N
 
 
 def _check_misfit(result: Fit, evidence: ResidualAnalysis) -> None:
+    """Raises CalibrationError if the residuals exceed the noise and the worst model error that is allowed."""
     worst = WORST_MODEL_ERROR if result.loads.noise_known else _WORST_ERROR_WITH_NOISE
     if evidence.chi2(worst) > chi2_limit(result.dof):
         raise CalibrationError(
@@ -126,6 +141,7 @@ def _check_misfit(result: Fit, evidence: ResidualAnalysis) -> None:
 
 
 def _check_ring(result: Fit, limit: float) -> None:
+    """Raises CalibrationError if the relative spread of the ring's |Γ| exceeds `limit`."""
     if diagnosis.unevenness(result.gamma[result.loads.ring]) > limit:
         raise CalibrationError(
             f"the ring's |Γ| runs from {result.radii.min():.2f} to {result.radii.max():.2f}: "
@@ -134,17 +150,22 @@ def _check_ring(result: Fit, limit: float) -> None:
 
 
 def _sound(result: Fit | None) -> bool:
+    """Whether there is a fit, with its χ² within chance and no fault in its sliding terminations."""
     return result is not None and healthy(result) and sliding_layout.fault(result) is None
 
 
 def _order_shows(loads: Loads) -> bool:
-    """Three standards fit in any order, unless a swap leaves a sliding termination far off the centre."""
+    """Whether a swap of two standards could be why the fit failed, and so is worth looking for.
+
+    Three standards fit in any order, unless a swap leaves a sliding termination far off the centre.
+    """
     if loads.slides:
         return not loads.rests_on_slides and not _sound(quick_fit(loads))
     return bool(loads.known.sum() > 3)
 
 
 def _check_order(loads: Loads) -> None:
+    """Raises SystemicError if the loads fit soundly once two of the standards are swapped."""
     for pair in diagnosis.swappable_pairs(loads)[:MOST_RESTARTS]:
         if _sound(quick_fit(loads.swapped(pair))):
             raise diagnosis.swap_error(loads, pair)

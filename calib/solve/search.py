@@ -44,6 +44,10 @@ _PROBES = monomials(np.asarray(0.7 * np.exp(2j * np.pi * np.arange(7) / 7), dtyp
 
 
 def paper_junctions(loads: Loads) -> list[Junction]:
+    """Solves the loads by the paper's method, and returns the plausible junctions, best first.
+
+    Raises CalibrationError if that method finds none.
+    """
     powers, known = loads.powers, loads.known
     if not (powers[:, 3] > 0).all():
         raise CalibrationError("detector 4, the reference, shows no signal on some loads")
@@ -58,6 +62,7 @@ def paper_junctions(loads: Loads) -> list[Junction]:
 
 
 def loose_fit(loads: Loads, start: Junction) -> Fit:
+    """Fits the loads from this start, allowing generously for the model's error and the ring's spread."""
     return fit(
         Problem(loads, _LOOSE_MODEL_ERROR, loose_spread(loads)),
         start,
@@ -67,16 +72,16 @@ def loose_fit(loads: Loads, start: Junction) -> Fit:
 
 
 def _blunt(loads: Loads) -> Problem:
-    """With no extra weight on a power near its null, which would trap a rough start."""
+    """Returns the loose problem with no extra weight on a power near its null, which traps a rough start."""
     return Problem(
         replace(loads, scale=loads.scale + loads.scale.mean(axis=0)), _LOOSE_MODEL_ERROR, loose_spread(loads)
     )
 
 
 def _eased_in(loads: Loads, starts: list[Junction]) -> Iterator[Junction]:
-    """Each after a short, blunt fit.
+    """Improves each start by a short fit of the `_blunt` problem, and yields the promising junctions.
 
-    One is dropped unless it is then close, or halves the least χ² so far. So bad data are refused quickly.
+    A start is dropped unless it is then close, or halves the least χ² so far. So bad data fail quickly.
     """
     blunt, least = _blunt(loads), np.inf
     for start in starts:
@@ -88,7 +93,11 @@ def _eased_in(loads: Loads, starts: list[Junction]) -> Iterator[Junction]:
 
 
 def _sliding_starts(loads: Loads, thorough: bool) -> Iterator[Junction]:
-    """Kása's, and then each sketch: fitted first to its own rough Γ, and then with those set free."""
+    """Yields starts from two sliding terminations: Kása's, and then the sketches'.
+
+    A sketch is fitted first to its own rough Γ, and then with those set free. Unless `thorough`, only one
+    start of each kind is tried.
+    """
     most = None if thorough else 1
     yield from kasa_starts(loads)[:most]
     for start, gamma in islice(sketches(loads), most):
@@ -104,7 +113,10 @@ def healthy(result: Fit) -> bool:
 
 
 def _good_enough(result: Fit | None) -> bool:
-    """With no repeats, a misfit of up to about 1 % may be the noise."""
+    """Whether a fit needs no better start: its χ² is within chance, or may be noise that no repeats show.
+
+    With no repeats and an even ring, a misfit of up to about 1 % may be the noise.
+    """
     if result is None:
         return False
     even = diagnosis.unevenness(result.gamma[result.loads.ring]) < USUAL_UNEVENNESS
@@ -113,7 +125,10 @@ def _good_enough(result: Fit | None) -> bool:
 
 
 def _admissible(result: Fit) -> bool:
-    """Real standards fit the mirror image as well, and a fit from a poor start can land on it."""
+    """Whether the fitted loads are about passive, and turn in the kit's sense.
+
+    Real standards fit the mirror image as well, and a fit from a poor start can land on it.
+    """
     loads = result.loads
     if not loads.could_be(result.gamma):
         return False
@@ -121,42 +136,53 @@ def _admissible(result: Fit) -> bool:
 
 
 def _rank(result: Fit) -> float:
-    """A correlator with its q-points at radius R fits an open, a short and a ring as one at 1/R does.
+    """Returns the score by which fits are compared: χ², plus a penalty if the board or kit could not work.
 
-    Of two that fit alike, the board is taken to be the one that works. Likewise the kit: a fit can always
-    make sliding terminations look even, by shrinking them to a point.
+    A correlator with its q-points at radius R fits an open, a short and a ring as one at 1/R does. Of two
+    that fit alike, the board is taken to be the one that works. Likewise the kit: a fit can always make
+    sliding terminations look even, by shrinking them to a point.
     """
     unusable = ambiguous_share(result.junction.matrix()) > 0 or sliding_layout.fault(result) is not None
     return result.chi2 + _RIVAL_WITHIN if unusable else result.chi2
 
 
-def _beyond_doubt(result: Fit) -> bool:
+def _convincing(result: Fit) -> bool:
+    """Whether a fit's χ² is within chance, and its junction and kit could work."""
     return healthy(result) and _rank(result) == result.chi2
 
 
 def _best_fit(loads: Loads, starts: Iterable[Junction], best: Fit | None = None) -> Fit | None:
+    """Fits from each start until a fit is convincing, and returns the best admissible fit, or None.
+
+    `best` is an earlier fit to beat.
+    """
     for start in starts:
         with suppress(*UNSOLVABLE):
             result = loose_fit(loads, start)
             if _admissible(result) and (best is None or _rank(result) < _rank(best)):
                 best = result
-        if best and _beyond_doubt(best):
+        if best and _convincing(best):
             break
     return best
 
 
 def _paper_applies(loads: Loads) -> bool:
+    """Whether the paper's method can give a start: there are four detectors, a ring and three standards."""
     return loads.detectors == 4 and bool(loads.ring.any()) and not loads.rests_on_slides
 
 
 def first_fit(loads: Loads, start: Junction | None = None, *, thorough: bool = True) -> Fit:
-    """Of all the loads. Unless `thorough`, any regular junction will do, and few starts are tried."""
+    """Fits all the loads, trying `start` and then each kind of start that applies, and returns the best fit.
+
+    Unless `thorough`, any regular junction will do, and few starts are tried. Raises CalibrationError if no
+    start gives an admissible fit.
+    """
     turning = "sliding termination" if loads.slides else "ring"
     refusal = CalibrationError(
         f"no junction fits the readings: check the kit's standards and the {turning}'s sense"
     )
     best = _best_fit(loads, [start] if start else [])
-    if len(loads.slides) >= FEWEST_SLIDES and not (best and _beyond_doubt(best)):
+    if len(loads.slides) >= FEWEST_SLIDES and not (best and _convincing(best)):
         best = _best_fit(loads, _sliding_starts(loads, thorough), best)
     if loads.rests_on_slides:
         if best is None:
@@ -179,15 +205,20 @@ def first_fit(loads: Loads, start: Junction | None = None, *, thorough: bool = T
 
 
 def _ends_search(best: Fit | None, thorough: bool) -> bool:
-    """A degenerate junction has shallow false minima, which must not pass for unknown noise."""
+    """Whether the best fit so far makes further starts needless.
+
+    A degenerate junction's fit must be convincing, since its shallow false minima could pass for unknown
+    noise.
+    """
     if best is None:
         return False
     if is_degenerate(best.junction.matrix()):
-        return _beyond_doubt(best)
+        return _convincing(best)
     return _good_enough(best) or not thorough
 
 
 def quick_fit(loads: Loads) -> Fit | None:
+    """Fits all the loads from a few starts only. Returns None if they give no fit."""
     try:
         return first_fit(loads, thorough=False)
     except UNSOLVABLE:
@@ -195,7 +226,11 @@ def quick_fit(loads: Loads) -> Fit | None:
 
 
 def search(loads: Loads, start: Junction | None = None) -> tuple[Fit, int | None]:
-    """The best fit of all loads, or of all but the one whose index is given."""
+    """Finds the best fit of the loads, leaving one out if that alone spoils it.
+
+    Returns the fit, and the index of the load that was left out or None. Raises CalibrationError if nothing
+    fits.
+    """
     best, refusal = None, CalibrationError()
     try:
         best = first_fit(loads, start)
@@ -227,7 +262,10 @@ def _stands_out(trials: list[Fit], whole: Fit | None) -> bool:
 
 
 def check_decided(result: Fit) -> None:
-    """Refuses where another junction fits as well. A ring with an open, a short and a match leaves none."""
+    """Raises CalibrationError if another junction fits the loads as well as this one.
+
+    A ring with an open, a short and a match leaves no such rival.
+    """
     loads, ideals = result.loads, result.loads.ideals[result.loads.known]
     if loads.rests_on_slides:
         sliding_rivals.check_decided(result)
@@ -245,7 +283,7 @@ def check_decided(result: Fit) -> None:
 
 
 def _differ(one: Junction, other: Junction) -> bool:
-    """By their powers at the probes, each over its detector's gain and then over its probe's level."""
+    """Whether two junctions give clearly different powers at the `_PROBES`, apart from gains and levels."""
     first, second = (_PROBES @ junction.matrix().T for junction in (one, other))
     gains = first.mean(axis=0)
     first, second = (

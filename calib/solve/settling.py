@@ -18,7 +18,10 @@ _REMEDY = "make the firmware wait longer after each change"
 
 
 def without_unsettled(capture: Capture) -> tuple[Capture, list[str]]:
-    """And a warning, if any row was left out. Refuses where the runs are too short to show a settled row."""
+    """Returns the capture without its unsettled rows, and a list with a warning if there were any.
+
+    Raises CalibrationError if there were, and the runs are too short to show a settled row.
+    """
     state = groups_of(capture.freq_hz, capture.load, capture.integers("level"), capture.integers("step"))
     starts = np.flatnonzero(np.diff(state, prepend=-1))
     lengths = np.diff(starts, append=len(state))
@@ -36,7 +39,10 @@ def without_unsettled(capture: Capture) -> tuple[Capture, list[str]]:
 
 
 def _share_held(values: Reals, starts: Integers, lengths: Integers, position: int) -> float | None:
-    """By the rows at this position in their runs. 0 if none shows; None if too few runs are that long."""
+    """Estimates the share s of the previous state that the rows at this position in their runs still hold.
+
+    Returns 0 if it is harmless or within chance, and None if too few runs are that long.
+    """
     usable = (starts > 0) & (lengths > position + 1)
     if usable.sum() < _FEWEST_RUNS:
         return None

@@ -1,7 +1,7 @@
 """Finds the frequencies at which a slide's steps exceed half a turn of Γ.
 
 Such a step looks like one the other way, so the stated sense gives the mirror image of Γ, and no single
-frequency shows that. But a line's steps grow in proportion to the frequency, so the lowest foretells them.
+frequency shows that. But a line's steps grow in proportion to the frequency, so the lowest predicts them.
 """
 
 from collections.abc import Mapping
@@ -14,15 +14,19 @@ from calib.kit.sliding import steps_of
 from calib.solve.joint import Fit
 
 _SAME_STEPS = np.radians(15)  # on average; unrelated steps differ by 90°
-_LEAST_FORETOLD = 0.75  # of the frequencies. Switched loads need not turn as a line does
+_LEAST_PREDICTED = 0.75  # of the frequencies. Switched loads need not turn as a line does
 
 
 def _steps(fit: Fit, names: list[str]) -> Reals:
+    """Returns the angle in radians by which the fitted Γ turns from each of these loads to the next."""
     return np.asarray(np.angle(steps_of(fit.gamma[[fit.loads.names.index(name) for name in names]])))
 
 
 def _mismatches(lowest: Fit, here: Fit, positions: list[str], ratio: float) -> tuple[float, float]:
-    """The mean angle between the steps foretold and those seen: as they are, and mirrored."""
+    """Returns the mean angle between a slide's predicted and fitted steps: as they are, and mirrored.
+
+    The prediction is the steps at the `lowest` frequency, times the `ratio` of the frequencies.
+    """
     names = [name for name in positions if name in here.loads.names]
     if len(names) < 2:
         return np.pi, np.pi
@@ -31,12 +35,12 @@ def _mismatches(lowest: Fit, here: Fit, positions: list[str], ratio: float) -> t
 
 
 def _mean_angle(angles: Reals) -> float:
-    """Of their sizes, with whole turns taken off."""
+    """Returns the mean magnitude of these angles, each wrapped to within ±π."""
     return float(np.abs(np.angle(np.exp(1j * angles))).mean())
 
 
 def overstepped(fits: Mapping[int, Fit]) -> dict[int, CalibrationError]:
-    """The refusal for each such frequency."""
+    """Returns an error for each frequency at which a slide's steps are so long that its sense is reversed."""
     if not fits:
         return {}
     refusals: dict[int, CalibrationError] = {}
@@ -47,7 +51,7 @@ def overstepped(fits: Mapping[int, Fit]) -> dict[int, CalibrationError]:
         direct, mirrored = np.transpose(
             [_mismatches(lowest, fit, positions, freq_hz / lowest_hz) for freq_hz, fit in fits.items()]
         )
-        if np.mean(np.minimum(direct, mirrored) < _SAME_STEPS) >= _LEAST_FORETOLD:
+        if np.mean(np.minimum(direct, mirrored) < _SAME_STEPS) >= _LEAST_PREDICTED:
             refusal = CalibrationError(
                 f"the steps of the sliding termination {slide.name} exceed a quarter of a wavelength here, "
                 "which reverses its sense: use more positions, closer together"

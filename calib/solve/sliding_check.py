@@ -22,18 +22,22 @@ from calib.solve.search import UNSOLVABLE, first_fit, healthy, loose_fit, quick_
 
 # How rarely a true standard may read so far off:
 _BY_CHANCE = 1e-4  # for an accusation, which can refuse the frequency
-_DOUBTFUL = 0.02  # for a wider u95, which does little harm when it is needless
+_SUSPECTED = 0.02  # for a wider u95, which does little harm when it is needless
 _CIRCLE_PARAMETERS = 3  # its centre and radius: only a slide's further positions show its spread
 
 
 def _knowing_only(loads: Loads, kept: list[int]) -> Loads:
+    """Returns the loads with every standard, but for those at the indices `kept`, as an unknown load."""
     keep = np.isin(np.arange(len(loads.names)), kept)
     ideals, sigma = np.where(keep, loads.ideals, np.nan), np.where(keep, loads.ideal_sigma, 0)
     return replace(loads, ideals=ideals, ideal_sigma=sigma)
 
 
 def _sparing_fit(loads: Loads) -> Fit | None:
-    """From one standard, if two terminations allow it; or else from that and the one nearest the centre."""
+    """Fits the loads with as few standards known as will do. Returns None if no such fit is sound.
+
+    Two terminations need only the standard of largest |Γ|. Failing that, the one nearest the centre is added.
+    """
     anchor, whole = anchor_of(loads.ideals), quick_fit(loads)
     if len(loads.slides) >= FEWEST_SLIDES:
         with suppress(*UNSOLVABLE):
@@ -50,7 +54,10 @@ def _sparing_fit(loads: Loads) -> Fit | None:
 
 
 def _tightened(loose: Fit) -> Fit:
-    """With the errors that its residuals show. A standard is connected no better than the slides repeat."""
+    """Fits again, weighted by the model error and the spread that the loose fit's residuals show.
+
+    The standards get that spread too, since they are connected no better than the slides repeat.
+    """
     evidence = ResidualAnalysis(loose)
     (model_error,) = pooled_sizes([evidence.model_error_likelihood()])
     (spread,) = pooled_sizes([evidence.ring_spread_likelihood(model_error)])
@@ -58,12 +65,15 @@ def _tightened(loose: Fit) -> Fit:
 
 
 def _less_certain(loads: Loads, sigma: float) -> Loads:
-    """With this further error, along each axis, of every standard."""
+    """Returns the loads with a further error of `sigma`, along each axis, on every standard."""
     return replace(loads, ideal_sigma=np.hypot(loads.ideal_sigma, np.where(loads.known, sigma, 0)))
 
 
 def _chance(result: Fit, index: int, loads: Loads) -> float:
-    """That a true standard reads so far off. With m² = eᵀ·C⁻¹·e and C from ν residuals, (1 + m²/ν)^(−ν/2)."""
+    """Returns the chance that a true standard would read as far from its ideal as this one does.
+
+    For the offset e, with m² = eᵀ·C⁻¹·e and C from ν residuals, that is (1 + m²/ν)^(−ν/2).
+    """
     offset = result.gamma[index] - loads.ideals[index]
     error: Reals = np.array([offset.real, offset.imag])
     own = loads.ideal_sigma[index] ** 2 + result.problem.ring_spread**2
@@ -73,13 +83,17 @@ def _chance(result: Fit, index: int, loads: Loads) -> float:
 
 
 def with_checked_standards(loads: Loads) -> tuple[Loads, list[str]]:
-    """Refuses a standard that would fail as a verification load. A smaller error makes all less certain."""
+    """Checks the spare standards against the sliding terminations, and returns the loads and any notes.
+
+    Raises CalibrationError for a standard that would fail as a verification load. A smaller error is added to
+    the uncertainty of every standard.
+    """
     if not loads.slides or loads.known.sum() < 2 or not (loose := _sparing_fit(loads)):
         return loads, []
     result = _tightened(loose)
     checked = np.flatnonzero(loads.known & ~result.loads.known).tolist()
     chance, worst = min((_chance(result, index, loads), index) for index in checked)
-    if chance > _DOUBTFUL:
+    if chance > _SUSPECTED:
         return loads, []
     offset = abs(result.gamma[worst] - loads.ideals[worst])
     trusted = " and ".join(np.array(loads.names)[result.loads.known])

@@ -20,7 +20,10 @@ _LEAST_AGREEMENT = 0.5  # of the steps, by their sines: three quarters turn one 
 
 
 def _smallest_radius(fit: Fit, slide: Circle) -> float:
-    """With no repeats, only the misfit shows the noise."""
+    """Returns the least radius at which a slide's circle stands clear of the noise and of scatter.
+
+    With no repeats, only the misfit shows the noise.
+    """
     noise = min(fit.noise_of(row) for row in slide.rows)
     if not fit.loads.noise_known:
         noise *= max(1, fit.chi2 / max(1, fit.dof)) ** 0.5
@@ -28,7 +31,7 @@ def _smallest_radius(fit: Fit, slide: Circle) -> float:
 
 
 def _flaw(fit: Fit, slide: Circle) -> str | None:
-    """Why this termination's positions do not show its circle and its sense, if they do not."""
+    """Says why this termination's positions do not show its circle and its sense, or returns None."""
     points, name = fit.gamma[slide.rows], f"the sliding termination {slide.name}"
     radii, sines = np.abs(points), steps_of(points).imag
     # One that was not moved fits as a tiny circle about a false centre.
@@ -50,12 +53,12 @@ def _flaw(fit: Fit, slide: Circle) -> str | None:
 
 
 def flaws(fit: Fit) -> dict[str, str]:
-    """By the termination's name."""
+    """Says what is wrong with each flawed sliding termination, by its name."""
     return {slide.name: cause for slide in fit.loads.slides if (cause := _flaw(fit, slide))}
 
 
 def fault(fit: Fit) -> str | None:
-    """Why the terminations cannot do what this kit needs of them, if they cannot."""
+    """Says why the sliding terminations cannot do what this kit needs of them, or returns None."""
     loads = fit.loads
     if found := flaws(fit):
         return next(iter(found.values()))
@@ -69,7 +72,10 @@ def fault(fit: Fit) -> str | None:
 
 
 def check_senses(fit: Fit) -> None:
-    """The fit has taken one circle's sense on trust, and the others must agree."""
+    """Raises CalibrationError if a circle turns against its stated sense.
+
+    The fit has taken one circle's sense on trust, and the others must agree.
+    """
     right = [circle.name for circle in fit.loads.circles if circle.turns_as_stated(fit.gamma)]
     wrong = [circle.name for circle in fit.loads.circles if not circle.turns_as_stated(fit.gamma)]
     if wrong:

@@ -28,13 +28,17 @@ def _rivals(result: Fit, start: Junction, gamma: Complexes) -> bool:
 
 
 def _image(junction: Junction, gamma: complex) -> complex:
-    """In the circle through the q-points: c + R²/(Γ − c)*. The matrix's null vector is (1, |c|² − R², c)."""
+    """Returns the mirror image of Γ in the circle through the junction's q-points.
+
+    That is c + R²/(Γ − c)*, where the matrix's null vector is (1, |c|² − R², c).
+    """
     matrix = junction.matrix()
     one, power, x, y = np.linalg.svd(matrix / np.linalg.norm(matrix, axis=1, keepdims=True))[2][-1]
     return complex((complex(x, y) * gamma.conjugate() - power) / (one * gamma.conjugate() - complex(x, -y)))
 
 
 def check_decided(result: Fit) -> None:
+    """Raises CalibrationError if an inverted or rescaled junction fits the loads as well as this one."""
     loads, junction, anchor = result.loads, result.junction, anchor_of(result.loads.ideals)
     name, ideal = loads.names[anchor], complex(loads.ideals[anchor])
     # Γ → |ideal|²/Γ* keeps the standard, the circles and their senses. With a short, it makes them active.

@@ -21,20 +21,21 @@ _STRETCHES = (1.0, 1.5, 2.2)
 
 
 def _scaled(loads: Loads) -> Reals:
+    """Returns the powers over each detector's mean, which takes out the detectors' gains."""
     return np.asarray(loads.powers / np.abs(loads.powers).mean(axis=0))
 
 
 def _outer_and_inner(loads: Loads) -> tuple[Circle, Circle]:
-    """The terminations that move the powers most and least."""
+    """Returns the terminations that move the powers most and least, as those of largest and least |Γ|."""
     shares = _scaled(loads) / _scaled(loads).sum(axis=1, keepdims=True)
     inner, *_, outer = sorted(loads.slides, key=lambda slide: float(shares[slide.rows].var(axis=0).sum()))
     return outer, inner
 
 
 def kasa_starts(loads: Loads) -> list[Junction]:
-    """The paper's reduction, with each termination as its ring, and then Kása's error box.
+    """Estimates junctions by the paper's reduction, with each termination as its ring, and Kása's error box.
 
-    Exact without noise, but only for four detectors whose q-points are not on one circle.
+    That is exact without noise, but needs four detectors whose q-points are not on one circle.
     """
     if loads.detectors < 4 or not (loads.powers[:, 3] > 0).all():
         return []
@@ -56,10 +57,11 @@ def kasa_starts(loads: Loads) -> list[Junction]:
 
 
 def _rounded(points: Complexes, on_ellipse: Complexes) -> Complexes:
-    """By the affine map that makes this ellipse the unit circle. Where they are on none, by shift and scale.
+    """Applies to the points the affine map that turns the ellipse through `on_ellipse` into the unit circle.
 
-    About the mean of its points, the ellipse is fitted as xᵀ·F·x + gᵀ·x = 1. Its centre is c = −F⁻¹·g/2, so
-    (x − c)ᵀ·F·(x − c) = 1 + cᵀ·F·c. With L·Lᵀ = F/(1 + cᵀ·F·c), the map is Lᵀ·(x − c).
+    If those lie on no ellipse, the points are only shifted and scaled. About the mean of its points, the
+    ellipse is fitted as xᵀ·F·x + gᵀ·x = 1. Its centre is c = −F⁻¹·g/2, so (x − c)ᵀ·F·(x − c) = 1 + cᵀ·F·c.
+    With L·Lᵀ = F/(1 + cᵀ·F·c), the map is Lᵀ·(x − c).
     """
     x, y = (on_ellipse - on_ellipse.mean()).real, (on_ellipse - on_ellipse.mean()).imag
     a, b, c, d, e = np.linalg.lstsq(np.stack([x * x, 2 * x * y, y * y, x, y], axis=1), np.ones(len(x)))[0]
@@ -72,7 +74,7 @@ def _rounded(points: Complexes, on_ellipse: Complexes) -> Complexes:
 
 
 def _recentred(points: Complexes, centre: complex) -> Complexes:
-    """By the projective map that keeps the unit circle and takes `centre` to 0, as in Klein's disc.
+    """Applies the projective map that keeps the unit circle and takes `centre` to 0, as in Klein's disc.
 
     Turned so that the centre is at s on the real axis, x + j·y goes to (x − s + j·y·√(1 − s²)) / (1 − s·x).
     """
@@ -85,10 +87,11 @@ def _recentred(points: Complexes, centre: complex) -> Complexes:
 
 
 def sketches(loads: Loads) -> Iterator[tuple[Junction, Complexes]]:
-    """For any junction: a rough Γ of every load, and the junction that comes nearest to reading them so.
+    """Yields rough starts for any kind of junction, each as (the junction, a rough Γ of every load).
 
     Each detector's share of the power draws the chart in perspective, so that circles become ellipses. The
-    outer is made round again, the inner gives the centre, and the standard the scale and the angle.
+    outer is made round again, the inner gives the centre, and the standard the scale and the angle. The
+    junction is the one that comes nearest to reading the loads so.
     """
     (outer, inner), anchor, scaled = _outer_and_inner(loads), anchor_of(loads.ideals), _scaled(loads)
     shares = scaled / scaled.sum(axis=1, keepdims=True)

@@ -23,9 +23,10 @@ _MOST_CORRECTED = 1.25  # an AD8317's slope and an AD8318's differ by a tenth. M
 def with_shown_slope(
     law: Linearization, evidence_on: Callable[[Linearization], Evidence], tolerance: float
 ) -> Linearization:
-    """Corrects a table's slope if the loads clearly ask for it, and refuses one that is far off.
+    """Returns the law with its slope corrected, if the loads clearly ask for that, or else as it is.
 
-    Within three times the `tolerance` that was declared for it, no slope is far off.
+    Raises CalibrationError if the slope is off by more than both `_MOST_CORRECTED` and three times its
+    declared `tolerance`. `evidence_on` says how well the loads fit a law.
     """
     found = {0: evidence_on(law)}
     for direction in (1, -1):
@@ -48,7 +49,7 @@ def with_shown_slope(
 
 
 def _raised(law: Linearization, exponent: float) -> Linearization:
-    """The same table with each P / knee raised to this exponent."""
+    """Returns the tabulated law with each P / knee raised to this exponent."""
     table, typical_db = law.table.copy(), 10 * np.log10(law.knee)[:, None]
     table[:, 1] = typical_db + exponent * (table[:, 1] - typical_db)
     return replace(law, table=table)

@@ -73,8 +73,10 @@ def calibrate(
     average: int | None = None,
     workers: int = 1,
 ) -> Calibration:
-    """Frequencies that fail are named in the result's `failures`. If all do, raises CalibrationError.
+    """Solves a capture of the kit's loads, and returns the calibration for every frequency that succeeds.
 
+    Frequencies that fail are named in the result's `failures`. Raises CalibrationError if all fail or the
+    capture as a whole is faulty, and InputError for an argument that cannot be used.
     `linearization` serves for a capture of volts that has no level sweep, or one that fails. A logarithmic
     law is also the start from which a sweep measures the curves. `average` is the number of conversions in
     each of the capture's readings. With several `workers`, forked processes share out the frequencies.
@@ -113,6 +115,7 @@ def _swept_if_possible(
     """Solves with the capture's level sweep, or with the given law if the sweep costs frequencies."""
 
     def unswept(cause: object) -> Calibration:
+        """Solves with the given law alone, and adds a warning that gives `cause` for not using the sweep."""
         found = solve(without_sweep(capture), [*warnings, f"{UNUSED_SWEEP}: {cause}"])
         # Curves that were measured have ruled a ripple out, so it must not excuse the misfit now.
         if any(UNSWEPT_RIPPLE in warning for warning in found.warnings) and _gives_curves(capture, given):
@@ -135,6 +138,7 @@ def _swept_if_possible(
 
 
 def _gives_curves(capture: Capture, given: Linearization | None) -> bool:
+    """Whether the detectors' law can be had from this capture, so that its level sweep is sound."""
     with suppress(CalibrationError), np.errstate(all="ignore"):
         return choose_linearization(capture, given) is not None
     return False
@@ -150,6 +154,10 @@ def _calibrate(
     capture: Capture,
     warnings: list[str],
 ) -> Calibration:
+    """Calibrates a settled capture: finds the law, solves each frequency, and checks the verification loads.
+
+    `warnings` are passed on into the result.
+    """
     starts: dict[int, Junction] = {}
     errors: dict[int, CalibrationError] = {}
     with np.errstate(all="ignore"):  # hopeless data overflow on their way to a refusal
@@ -205,7 +213,11 @@ def _solve(
     errors: dict[int, CalibrationError],
     workers: int,
 ) -> tuple[dict[int, Point], dict[int, list[str]], float, list[str]]:
-    """The points, the notes on each, the switch's scatter, and warnings about the whole."""
+    """Screens every frequency, pools the errors that they share, and fits each once more.
+
+    Returns the points, the notes on each, the switch's scatter, and warnings about the whole. Frequencies
+    that fail are added to `errors`, but a fault of the set-up that many show raises CalibrationError.
+    """
     data = each(grouped.frequencies, grouped.at, errors)
     far_off = False
     if linearization and allowance:
@@ -246,11 +258,12 @@ def _solve(
 
 
 def _blamed_on(cause: str, errors: Mapping[int, CalibrationError]) -> dict[int, CalibrationError]:
-    """Gives this cause to the frequencies whose misfit points at a detector's law."""
+    """Returns new errors, with this cause, for the frequencies whose misfit points at a detector's law."""
     return {f: SystemicError(cause) for f, error in errors.items() if isinstance(error, NonlinearError)}
 
 
 def _refuse_if_systemic(errors: Mapping[int, CalibrationError], frequencies: int) -> None:
+    """Raises CalibrationError if over `_SYSTEMIC_SHARE` of the frequencies show one fault of the set-up."""
     systemic = Counter(str(error) for error in errors.values() if isinstance(error, SystemicError))
     if not systemic:
         return
@@ -262,6 +275,7 @@ def _refuse_if_systemic(errors: Mapping[int, CalibrationError], frequencies: int
 
 
 def _pooled(likelihoods: dict[int, Reals]) -> dict[int, float]:
+    """Applies `pooled_sizes` to log likelihoods by frequency, and returns the sizes by frequency."""
     sizes = pooled_sizes(list(likelihoods.values())) if likelihoods else []
     return dict(zip(likelihoods, sizes, strict=True))
 
@@ -269,7 +283,10 @@ def _pooled(likelihoods: dict[int, Reals]) -> dict[int, float]:
 def _point(
     data: FrequencyData, first: Screened, model_error: float, ring_spread: float, scatter: float, method: str
 ) -> Point:
-    """The final fit, weighted for the errors that the band has shown."""
+    """Makes a frequency's final fit, weighted for the errors that the band has shown, and returns its point.
+
+    Raises CalibrationError if the typical u95 would be too wide to measure anything.
+    """
     final = fit(
         Problem(first.fit.loads.behind_switch(scatter), model_error, ring_spread),
         first.fit.junction,
@@ -297,7 +314,7 @@ def _point(
 
 
 def _paper_matrix(final: Fit) -> Reals:
-    """At the scale of the joint fit's, so that the two can be subtracted."""
+    """Returns the junction's matrix by the paper's method, at the scale of the joint fit's matrix."""
     if not final.loads.ring.any():
         raise CalibrationError("the paper's method needs a ring")
     matrix, terms = paper_junctions(final.loads)[0].matrix(), monomials(_CHART).mean(axis=0)
@@ -305,6 +322,10 @@ def _paper_matrix(final: Fit) -> Reals:
 
 
 def _verified(calibration: Calibration, capture: Capture, kit: Kit) -> Calibration:
+    """Checks the kit's verification loads, and returns the calibration with bad frequencies as failures.
+
+    The others gain the figure `verification_error`. Raises CalibrationError if none is left.
+    """
     checks: dict[int, list[Check]] = {}
     for check in verify(calibration, capture, kit.verify):
         checks.setdefault(check.freq_hz, []).append(check)
@@ -321,6 +342,7 @@ def _verified(calibration: Calibration, capture: Capture, kit: Kit) -> Calibrati
 
 
 def _verification_failure(calibration: Calibration, capture: Capture, kit: Kit, check: Check) -> str:
+    """Words a failed check, with a hint if swapped standards or the ring's wrong sense would explain it."""
     cause = (
         f"the verification load {check.load} is off by {check.error:.3g}, and the limit is {check.limit:.3g}"
     )
@@ -336,6 +358,7 @@ def _verification_failure(calibration: Calibration, capture: Capture, kit: Kit, 
 
 
 def _require_any(points: Mapping[int, Point], failures: Mapping[int, str]) -> None:
+    """Raises CalibrationError, with the commonest cause of failure, if no frequency has a point."""
     if not points:
         cause = Counter(failures.values()).most_common(1)[0][0]
         freq_hz = min(freq_hz for freq_hz in failures if failures[freq_hz] == cause)
@@ -343,12 +366,16 @@ def _require_any(points: Mapping[int, Point], failures: Mapping[int, str]) -> No
 
 
 def _temperature(capture: Capture) -> float | None:
+    """Returns the capture's median temperature, or None if that is unknown."""
     temp_c = capture.median_temp_c()
     return temp_c if np.isfinite(temp_c) else None
 
 
 def _warnings(notes: Mapping[int, list[str]]) -> tuple[str, ...]:
-    """Each note once, with where it applies."""
+    """Turns each frequency's notes into warnings, each given once with where it applies.
+
+    A note about a stuck switch is dropped unless most frequencies have it.
+    """
     places: dict[str, list[int]] = {}
     for freq_hz, found in notes.items():
         for note in found:

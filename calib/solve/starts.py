@@ -24,7 +24,7 @@ _NEARBY = np.array(list(product((-0.08, 0, 0.08), repeat=2)))
 # mᵀ·K·m = 4·m₀·m₁ − m₂² − m₃², which is 0 for a row m that is |α·Γ + β|².
 _DUAL_CONE = np.array([[0, 2, 0, 0], [2, 0, 0, 0], [0, 0, -1, 0], [0, 0, 0, -1]])
 _LEAST_OFF_CIRCLE = 0.05  # a q-point on the standards' circle would be a saddle point of the fit
-_MOST_JUDGES = 16  # loads of each kind, since every candidate measures every one
+_MOST_SCORED = 16  # loads of each kind, since every candidate measures every one
 _WORST = 1.0  # the most that one load adds to a candidate's score, so that no one load decides
 _NO_GAMMA = 9  # stands for a Γ that has no solution: so far outside the chart that it scores the worst
 _WEAK_POWER = 0.3  # of the mean: it is added to each power's scale, so that one near its null does not rule
@@ -32,10 +32,12 @@ _CIRCLE_WEIGHT = 1 / 4  # turns a relative variance of |Γ| into a squared error
 
 
 def _rows(ideals: Complexes, powers: Reals) -> Reals:
-    """(…, d, 2, 4): the two rows m with m·u = P at three loads, and 4·m₀·m₁ = m₂² + m₃², from (…, 3, d).
+    """Returns the two matrix rows, for each detector, that give its powers at three known loads.
 
-    The three linear equations leave a line m = m_base + t·n, where their null vector n is the circle through
-    the loads. On it, mᵀ·K·m = a·t² + 2·b·t + c = 0. Roots that are complex or too close are moved apart.
+    `powers` are (…, 3, d), and the result is (…, d, 2, 4). A row m has m·u = P at each load, and
+    4·m₀·m₁ = m₂² + m₃². The three linear equations leave a line m = m_base + t·n, where their null vector n
+    is the circle through the loads. On it, mᵀ·K·m = a·t² + 2·b·t + c = 0. Roots that are complex or too close
+    are moved apart.
     """
     terms = monomials(ideals)
     base, circle = powers.swapaxes(-1, -2) @ np.linalg.pinv(terms).T, np.linalg.svd(terms)[2][-1]
@@ -47,7 +49,7 @@ def _rows(ideals: Complexes, powers: Reals) -> Reals:
 
 
 def nearest_junction(matrix: Reals) -> Junction:
-    """The nearest in which each row is exactly |α·Γ + β|².
+    """Returns the junction whose matrix is nearest to this one. A junction's rows are exactly |α·Γ + β|².
 
     Such a row makes the Hermitian matrix [[m₁, c], [c*, m₀]], with c = (m₂ − j·m₃)/2, equal to v·vᴴ for
     v = (α, β). So v is taken as the eigenvector of the larger eigenvalue λ, times √|λ|.
@@ -60,7 +62,10 @@ def nearest_junction(matrix: Reals) -> Junction:
 
 
 def _scores(matrices: Reals, loads: Loads, powers: Reals) -> Reals:
-    """Each candidate's squared errors: of the known loads' Γ, the constraint, passivity and the circles."""
+    """Scores each candidate matrix by how it reads the loads. The lowest is the best.
+
+    A score sums squared errors: of the known loads' Γ, the constraint, passivity and the circles.
+    """
     count, each = len(matrices), len(powers)
     tiled = np.tile(powers, (count, 1)).T
     inverse = Inverse.of(matrices).at(np.arange(count).repeat(each))
@@ -76,20 +81,20 @@ def _scores(matrices: Reals, loads: Loads, powers: Reals) -> Reals:
     return np.asarray(scores)
 
 
-def _judges(loads: Loads) -> Loads:
-    """No more loads than are needed to tell the candidates apart."""
+def _scoring_loads(loads: Loads) -> Loads:
+    """Returns a sample of the loads of each kind, no larger than is needed to tell the candidates apart."""
     known = np.flatnonzero(loads.known)
     others = [*(circle.rows for circle in loads.circles), np.flatnonzero(~loads.known & ~loads.on_circle)]
     chosen = [
-        known[spread_out(loads.ideals[known], _MOST_JUDGES)],
-        *(part[:: len(part) // _MOST_JUDGES + 1] for part in others),
+        known[spread_out(loads.ideals[known], _MOST_SCORED)],
+        *(part[:: len(part) // _MOST_SCORED + 1] for part in others),
     ]
     return loads.only(np.sort(np.concatenate(chosen)).tolist())
 
 
 def general_starts(loads: Loads, count: int) -> Iterator[list[Junction]]:
-    """The best `count` for the likeliest levels; and then, if asked again, for a wide search of them."""
-    loads = _judges(loads)
+    """Yields two lists of the best `count` starts: for the likeliest source levels, then for a wide grid."""
+    loads = _scoring_loads(loads)
     gains = np.abs(loads.powers).mean(axis=0)
     scaled = loads.powers / gains
     powers = scaled / scaled.mean(axis=1, keepdims=True)
@@ -109,7 +114,7 @@ def general_starts(loads: Loads, count: int) -> Iterator[list[Junction]]:
 
 
 def mirrored(junction: Junction, ideals: Complexes) -> Junction:
-    """The junction that reads the same at the widest three of these loads, with every q-point mirrored."""
+    """Returns the junction with every q-point mirrored, which reads the same at the widest three `ideals`."""
     trio, matrix = ideals[list(widest_trio(ideals))], junction.matrix()
     rows = _rows(trio, monomials(trio) @ matrix.T)
     further = np.linalg.norm(rows - matrix[:, None], axis=2).argmax(axis=1)

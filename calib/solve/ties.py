@@ -16,13 +16,14 @@ _SLOPE = 2.0
 
 
 def loose_spread(loads: Loads) -> float:
-    """What a first fit allows, before the residuals have shown the true spread."""
+    """Returns the spread of |Γ| that a first fit allows, before the residuals have shown the true one."""
     return _LOOSE_SLIDE_SPREAD if loads.slides else _LOOSE_RING_SPREAD
 
 
 def _slide_weights(count: int) -> Reals:
-    """A lossy line makes a spiral, which passes for a circle off its centre and so hides in the residuals.
+    """Returns the matrix that turns a slide's |Γ| into residuals, forgiving their mean and most of a slope.
 
+    A lossy line makes a spiral, which passes for a circle off its centre and so hides in the residuals.
     So a slope along the n positions is allowed for. With t its unit vector and k = n·_SLOPE², the covariance
     is I + k·t·tᵀ, whose inverse root is I − (1 − 1/√(1 + k))·t·tᵀ. The mean is taken out too.
     """
@@ -33,8 +34,9 @@ def _slide_weights(count: int) -> Reals:
 
 @dataclass(frozen=True, eq=False)
 class Ties:
-    """The residuals are `weights` @ |Γ[rows]|, in standard deviations.
+    """The fit's priors that the loads of each circle share one |Γ|.
 
+    Their residuals are `weights` @ |Γ[rows]|, in standard deviations.
     One spread is estimated from the data. It is that of the sliding terminations if there are any, and a
     ring beside them stays loosely tied, so that its unevenness is not mistaken for theirs.
     """
@@ -46,6 +48,7 @@ class Ties:
 
     @classmethod
     def of(cls, loads: Loads, spread: float) -> Self:
+        """Builds the ties for these loads' circles. `spread` is the standard deviation of a circle's |Γ|."""
         sizes = [len(circle.rows) for circle in loads.circles]
         members = np.eye(len(sizes), dtype=bool).repeat(sizes, axis=0)
         rows = np.array([row for circle in loads.circles for row in circle.rows], dtype=np.int64)
@@ -60,5 +63,5 @@ class Ties:
 
     @property
     def dof(self) -> int:
-        """One for each load on a circle, less each circle's mean."""
+        """The ties' degrees of freedom: one for each load on a circle, less one for each circle's mean."""
         return len(self.rows) - len(self.members.T)

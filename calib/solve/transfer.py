@@ -46,9 +46,9 @@ def measure_transfer(
 def _beside_ring(
     calibration: Calibration, usable: Mapping[str, TransferStandard], ring: Sequence[str]
 ) -> Transfer | None:
-    """Lays the loads out as the usual kit, if they allow it: a ring, and three standards with one inside it.
+    """Lays the loads out as a ring and three standards, one inside it. Returns None if they do not allow it.
 
-    The others verify. As standards they would average errors that are in truth common to all, since they
+    The other loads verify. As standards they would average errors that are in truth common to all, since they
     come from the one calibration, and so understate u95.
     """
     gamma = {
@@ -74,12 +74,12 @@ def _beside_ring(
 
 
 def _widening(count: int) -> float:
-    """The factor √(n/3) on each of n standards' u95, so that together they claim no more than three."""
+    """Returns the factor √(n/3) on the u95 of n standards, so that together they count as only three."""
     return math.sqrt(count / 3)
 
 
 def _without_ring(calibration: Calibration, usable: Mapping[str, TransferStandard]) -> Transfer:
-    """Makes every load a standard."""
+    """Makes every load a standard. Raises CalibrationError if they fix the junction at no frequency."""
     wider = _widening(len(usable))
     standards = {
         name: TransferStandard(
@@ -98,6 +98,7 @@ def _without_ring(calibration: Calibration, usable: Mapping[str, TransferStandar
 
 
 def _measure(calibration: Calibration, capture: Capture, label: str) -> TransferStandard | None:
+    """Measures one internal load at every calibrated frequency. Returns None if any is missing or faulty."""
     points, own = {}, capture.only(capture.load == label)
     usual = own.at_usual_level()
     for freq_hz in calibration.frequencies:
@@ -111,20 +112,22 @@ def _measure(calibration: Calibration, capture: Capture, label: str) -> Transfer
 
 
 def _ideals(transfer: Transfer, freq_hz: int) -> Complexes:
+    """Returns the Γ of each transfer standard at this frequency."""
     return np.array([load.gamma_at(freq_hz) for load in transfer.standards.values()], dtype=complex)
 
 
 def internal_part(capture: Capture, names: Mapping[str, str], frequencies: Sequence[int]) -> Capture:
-    """The rows that a recalibration would read again, under the board's names for its loads."""
+    """Returns the rows that a recalibration would read again, under the board's names for its loads."""
     lit = np.isin(capture.load, list(names)) & np.isin(capture.freq_hz, frequencies)
     part = capture.only(lit | (capture.load == DARK))
     return replace(part, load=np.array([names.get(label, label) for label in part.load.tolist()]))
 
 
 def as_yardstick(calibration: Calibration) -> Calibration:
-    """Prepares a calibration by hand for judging whether a recalibration from its standards is much poorer.
+    """Returns a calibration by hand with its typical u95 raised, for comparison with a recalibration.
 
-    Its typical u95 leaves out the errors of the detectors' law. The standards carry those, and pass them on.
+    That figure leaves out the errors of the detectors' law, which the transfer standards carry and pass on to
+    a recalibration. A calibration that is not by hand, or has no transfer, is returned as it is.
     """
     if not (calibration.by_hand and (transfer := calibration.transfer)):
         return calibration
@@ -137,6 +140,7 @@ def as_yardstick(calibration: Calibration) -> Calibration:
 
 
 def _with_typical_u95(calibration: Calibration, changed: Callable[[int, float], float]) -> Calibration:
+    """Returns the calibration with each point's typical u95 passed through `changed`, as its only figure."""
     points = {
         freq_hz: replace(point, figures={"u95_typical": changed(freq_hz, point.figures["u95_typical"])})
         for freq_hz, point in calibration.points.items()
@@ -145,7 +149,7 @@ def _with_typical_u95(calibration: Calibration, changed: Callable[[int, float], 
 
 
 def weakness(by_hand: Calibration, transfer: Transfer, trial: Calibration, connected: Capture) -> str | None:
-    """Says where the standards do not fix the junction, and which load to add.
+    """Says where the transfer standards fix the junction poorly and which load to add, or returns None.
 
     `trial` is a recalibration from them, and `connected` has the readings of loads on the connector.
     """
@@ -178,9 +182,10 @@ def weakness(by_hand: Calibration, transfer: Transfer, trial: Calibration, conne
 
 
 def _off_circle_sigmas(transfer: Transfer, freq_hz: int) -> float:
-    """The root of Σ (d/σ)², where d is each standard's distance from the circle or line that fits best.
+    """Returns how far the standards are from lying on one circle or line, in standard deviations.
 
-    A circle is n·m = 0, for m = (1, |Γ|², Re Γ, Im Γ). Near it, d = n·m / √(n₂² + n₃² − 4·n₀·n₁).
+    That is the root of Σ (d/σ)², where d is each standard's distance from the circle that fits best. A circle
+    is n·m = 0, for m = (1, |Γ|², Re Γ, Im Γ). Near it, d = n·m / √(n₂² + n₃² − 4·n₀·n₁).
     """
     sigma = np.array([load.u95_at(freq_hz) for load in transfer.standards.values()]) / U95_PER_SIGMA
     _, sizes, axes = np.linalg.svd(monomials(_ideals(transfer, freq_hz)) / sigma[:, None])
@@ -192,7 +197,7 @@ def mirrored_at(old: Calibration, new: Calibration, transfer: Transfer) -> int |
     """Finds a frequency at which standards near one circle have led `new` to another junction than `old`.
 
     The standards themselves read alike through both, so the rest of the chart is compared, with each
-    detector's change of gain taken out.
+    detector's change of gain taken out. Returns None if there is no such frequency.
     """
     for freq_hz in sorted(set(old.points) & set(new.points)):
         if transfer.ring.loads or _off_circle_sigmas(transfer, freq_hz) >= _OFF_CIRCLE_SIGMAS:

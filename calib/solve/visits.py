@@ -18,12 +18,13 @@ _USUAL_DRIFT = 0.02  # nepers over a capture: the prior on each aⱼ, which hold
 _SAME_TIME_S = 1e-6  # above the rounding of a mean of equal times
 _NULL_DEPTH = 0.1  # weaker powers count as little as their additive noise would have them
 _LOOSEST = 12.0  # times the typical variance: one loose load is not the switch
-_MOST_FREQUENCIES = 32  # are plenty to show the scatter
+_MOST_FREQUENCIES = 32  # a sample of this many is enough to show the scatter
 
 
 def without_drift(capture: Capture, linearization: Linearization | None) -> Capture:
-    """Refers the loads that were visited more than once to one moment, by δ ln P = (t − t₀)·Σ aⱼ·ξʲ.
+    """Returns the capture with its drift taken out of the loads that were visited more than once.
 
+    Their rows are referred to one moment, by δ ln P = (t − t₀)·Σ aⱼ·ξʲ.
     t₀ is the mean time of those rows. The aⱼ of each detector are fitted to how each load's rows differ from
     their own mean: P − P̄ = (t − t̄)·P̄·Σ aⱼ·ξʲ, by least squares with a prior about zero.
     """
@@ -65,8 +66,9 @@ def without_drift(capture: Capture, linearization: Linearization | None) -> Capt
 def switch_scatter(
     capture: Capture, linearization: Linearization | None, junctions: Mapping[int, tuple[Reals, Noise]]
 ) -> float:
-    """The RMS change of Γ that a throw brings: how much more the visits to a load differ than noise would.
+    """Estimates the RMS change of Γ that a throw of the switch brings, or 0 if no visits show it.
 
+    It is how much more the visits to a load differ than noise would. `junctions` has each matrix and noise.
     Successive visits, whose noise gives Γ the variances v₁ and v₂, have E|Γ₂ − Γ₁|² = 2·scatter² + v₁ + v₂.
     """
     if capture.visit_s is None:
@@ -97,7 +99,7 @@ def switch_scatter(
 
 
 def _pooled(excess: Reals, noise: Reals) -> float:
-    """The weighted mean of the excess variances. Each scatters as its total does, so it weighs 1/total²."""
+    """Returns the weighted mean of the excess variances. Each scatters as its total, so weighs 1/total²."""
     excess, noise = excess[np.isfinite(excess)], noise[np.isfinite(excess)]
     if not len(excess):
         return 0.0

@@ -33,19 +33,23 @@ class Connection:
 
     @property
     def usable_rows(self) -> int:
+        """The number of rows that neither six-port has flagged."""
         return int(np.count_nonzero(self._faults == 0))
 
     @cached_property
     def _reflections(self) -> list[dict[int, Reflections]]:
+        """Each port's Γ in the usable rows, by frequency."""
         return [port.reflections(self._faults == 0) for port in self._ports]
 
     def warnings(self) -> Iterator[str]:
+        """Yields a warning if flagged rows were left out, not counting those at uncalibrated frequencies."""
         faults = self._faults[(self._faults != 0) & (self._faults & Quality.UNCALIBRATED.value == 0)]
         if faults.size:
             flags = _flags_in(faults).name
             yield f"{self.name}: {faults.size} of {self._faults.size} rows were left out as {flags}"
 
     def fit(self, freq_hz: int) -> Fit:
+        """Fits S11, T = S12·S21 and S22 at one frequency, with any doubts. Raises NoResult if it cannot."""
         try:
             estimate, doubts = self._fit(freq_hz)
         except NoResult as error:
@@ -53,6 +57,7 @@ class Connection:
         return Fit(estimate, [Doubt(flag, f"{self.name}: {cause}") for flag, cause in doubts])
 
     def _fit(self, freq_hz: int) -> Fit:
+        """Does the work of `fit`, but without the connection's name in the messages."""
         faults = self._faults[self._freq_hz == freq_hz]
         if not faults.size:
             raise NoResult(Quality.UNCALIBRATED, "there are no readings at this frequency")
@@ -76,4 +81,5 @@ class Connection:
 
 
 def _flags_in(faults: Integers) -> Quality:
+    """Returns every quality flag that is set in any of these rows."""
     return Quality(int(np.bitwise_or.reduce(faults)))

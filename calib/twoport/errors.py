@@ -21,6 +21,7 @@ class Estimate:
     own: Complexes  # (k, any): by the noise of this estimate's own readings
 
     def u95(self) -> Reals:
+        """Returns the radius that holds 95 % of each value's error, shared and own together."""
         errors = np.hstack([self.shared, self.own])
         return np.nan_to_num(radius95((np.abs(errors) ** 2).sum(axis=1), (errors**2).sum(axis=1)))
 

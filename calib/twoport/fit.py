@@ -28,12 +28,17 @@ _LEAKS = Doubt(Quality.INCONSISTENT, "Γ changes from row to row, but a reflect 
 
 
 class Fit(NamedTuple):
+    """An estimate of (S11, T, S22) at one frequency, and any reasons not to trust it."""
+
     estimate: Estimate
     doubts: list[Doubt]
 
 
 def fit_two_port(one: Reflections, two: Reflections) -> Fit:
-    """Fits S11, T and S22. Where no transmission shows, T is 0 and the fit is marked as LOST."""
+    """Fits S11, T and S22 to the two ports' Γ. Where no transmission shows, T is 0 and the doubt is LOST.
+
+    Raises NoResult if the phase shifter's settings are too few or too alike.
+    """
     count = len(one.gamma)
     if count < _UNKNOWNS:
         raise NoResult(Quality.UNCERTAIN, "there are fewer than three rows: read three or more settings")
@@ -65,6 +70,7 @@ def _scatter(*ports: Reflections) -> Complexes:
 
 
 def _mean(one: Reflections, two: Reflections) -> Estimate:
+    """Returns each port's mean Γ as S11 and S22, with T = 0."""
     gains = np.eye(_UNKNOWNS, dtype=complex)[[0, 2], :, None] * np.full(len(one.gamma), 1 / len(one.gamma))
     return _estimate(np.array([one.gamma.mean(), 0, two.gamma.mean()]), (one, two), gains)
 

@@ -83,6 +83,7 @@ def measure_two_port(
 
 
 def _check_calibrations(pair: Calibrations) -> None:
+    """Raises InputError unless the calibrations are of two different six-ports, with the same z0."""
     for ordinal, calibration in zip(ORDINALS, pair, strict=True):
         if calibration.detectors < 4:
             raise InputError(f"the {ordinal} calibration is of a five-port, which {_MIRRORED}")
@@ -105,6 +106,7 @@ def _check_order(pair: Calibrations, device: PairReadings, usable_rows: int) -> 
 
 
 def _plane_warnings(pair: Calibrations) -> Iterator[str]:
+    """Yields a warning for each calibration whose plane is at its switch rather than its connector."""
     for ordinal, calibration in zip(ORDINALS, pair, strict=True):
         if calibration.plane.name == "switch":
             yield f"the {ordinal} calibration ends at its switch, so the result includes the path from there"
@@ -117,7 +119,10 @@ def _solve(
     trl: Trl | None,
     band: dict[int, Standards],
 ) -> Fit:
-    """Solves one frequency. If its standards are sound, what they showed is added to `band`."""
+    """Fits the device at one frequency, corrected by `trl` if that is given, or raises NoResult.
+
+    If the standards are sound, what they showed is added to `band`.
+    """
     for ordinal, calibration in zip(ORDINALS, pair, strict=True):
         if freq_hz not in calibration.points:
             raise NoResult(Quality.UNCALIBRATED, f"the {ordinal} calibration lacks this frequency")
@@ -137,7 +142,10 @@ def _solve(
 
 
 def _s_parameters(freq_hz: int, estimate: Estimate, delay_s: float) -> tuple[Complexes, Reals]:
-    """Takes S21 = ±√T. Its error is ΔT / (2·S21), or √ΔT if T is next to nothing."""
+    """Returns (S11, S21, S22) and their u95, where S21 is the root of T that suits the delay.
+
+    The error of S21 is ΔT / (2·S21), or √ΔT if T is next to nothing.
+    """
     s, u95 = estimate.value.copy(), estimate.u95()
     s[1] = signed_root(np.array(freq_hz), s[1], delay_s)
     u95[1] /= max(2 * abs(s[1]), np.sqrt(u95[1]))
@@ -145,6 +153,7 @@ def _s_parameters(freq_hz: int, estimate: Estimate, delay_s: float) -> tuple[Com
 
 
 def _implausible(s: Complexes, u95: Reals) -> Iterator[Doubt]:
+    """Yields a doubt if u95 is too wide, or else if the device seems to have gain."""
     if not u95.max() <= U95_LIMIT:
         yield Doubt(Quality.UNCERTAIN, f"u95 exceeds {U95_LIMIT}: spread the settings over a whole turn")
     elif np.linalg.norm(s[[[0, 1], [1, 2]]], 2) > 1 + _ACTIVE_BEYOND * np.linalg.norm(u95):

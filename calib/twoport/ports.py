@@ -58,11 +58,12 @@ class Reflections(NamedTuple):
 
     @property
     def variance(self) -> Reals:
+        """The variance of each row's Γ that is due to the detectors' noise."""
         return np.asarray((np.abs(self.noise) ** 2).sum(axis=1))
 
 
 class Port:
-    """One six-port's half of the readings. `index` is 0 for the first, and 1 for the second.
+    """A single six-port's half of the readings. `index` is 0 for the first, and 1 for the second.
 
     `faults` has, for each row, the quality flags that make it unfit for use.
     """
@@ -77,7 +78,7 @@ class Port:
         self._residual = result.residual
 
     def reflections(self, usable: Mask) -> dict[int, Reflections]:
-        """Solves the usable rows, by frequency.
+        """Converts the usable rows to Γ with its errors, and returns them by frequency.
 
         Averaging makes u95 smaller than a drift that no single row shows. But a drift makes the detectors
         disagree over the whole band, so the calibration's errors are scaled up until they explain that.

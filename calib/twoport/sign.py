@@ -17,7 +17,7 @@ _DIP = 0.7  # of the peaks on both sides. A notch that turns the phase by 180° 
 
 
 class Signed(NamedTuple):
-    """S21 over a sweep. `causes` has an empty text for each frequency whose sign is not in doubt."""
+    """S21 over a sweep. `causes` has an empty text for each frequency whose sign is settled."""
 
     s21: Complexes
     causes: list[str]
@@ -33,13 +33,16 @@ class _Line(NamedTuple):
 
 
 def signed_root(freq_hz: Reals, transmission: Complexes, delay_s: float) -> Complexes:
-    """Returns the root whose phase is nearest to −2π·f·delay."""
+    """Returns the square root of T = S12·S21 whose phase is nearest to −2π·f·delay."""
     expected = np.exp(-2j * np.pi * freq_hz * delay_s)
     return np.asarray(expected * np.sqrt(transmission / expected**2))
 
 
 def settle_sign(freq_hz: Reals, s21: Complexes, u95: Reals, delay_s: float | None) -> Signed:
-    """Gives S21 its sign at each of these rising frequencies, whichever it had before."""
+    """Chooses the sign of S21 at each of these rising frequencies, whichever it had before.
+
+    The result also says where the sign is ambiguous, and warns if it rests on the given delay alone.
+    """
     omega, given = 2 * np.pi * freq_hz, delay_s or 0.0
     size, delayed = np.abs(s21), np.exp(-1j * omega * given)
     phase = np.unwrap(np.angle(s21 / delayed), period=np.pi)
@@ -82,7 +85,7 @@ def _breaks(omega: Reals, size: Reals, phase: Reals) -> Mask:
 
 
 def _fit_line(omega: Reals, phase: Reals, weights: Reals) -> _Line:
-    """Fits by least squares. The weights are 1/u95² of the phase."""
+    """Fits a straight line to the phase against ω, by least squares. The weights are 1/u95² of the phase."""
     if len(omega) < 2:
         return _Line(0.0, phase[0], np.inf)
     shares = weights / weights.sum()

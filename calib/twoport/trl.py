@@ -49,6 +49,7 @@ class Trl:
 
     @property
     def nominal_reflect(self) -> int:
+        """The ideal Γ of the reflect: 1 for an open, and −1 for a short."""
         return 1 if self.reflect_kind == "open" else -1
 
 
@@ -87,7 +88,10 @@ def _solve(nominal_reflect: int, joined: Complexes) -> Complexes:
 
 
 def corrected(fits: list[Estimate], nominal_reflect: int) -> tuple[Estimate, Standards, list[Doubt]]:
-    """Corrects the device, given the fits of the device, the thru, the reflect and the line."""
+    """Corrects the device by TRL, given the fits of the device, the thru, the reflect and the line.
+
+    Returns the device's (S11, T, S22), what the standards showed, and any doubts about the standards.
+    """
     found = propagated(partial(_solve, nominal_reflect), fits)
     _, thru, reflect, line = (fit.value for fit in fits)
     standards = Standards(
@@ -118,7 +122,10 @@ def _is_direct(transmission: Complexes) -> Reals:
 
 
 def check_standards(band: list[Standards], reflect_sign: Reals, trl: Trl) -> list[str]:
-    """Refuses standards that were mixed up, which solve as well as the right ones. Returns warnings."""
+    """Raises InputError if the standards were mixed up, since they then solve as well as the right ones.
+
+    A reflect that reads unlike its stated `reflect_kind` gives only a warning, in the list that is returned.
+    """
     line, u95, reflect, rough_thru, rough_line, rough_reflect = map(np.array, zip(*band, strict=True))
     turns, gains = np.angle(line[1:] / line[:-1]), np.abs(line) - 1
     turned = (np.abs(turns) > u95[1:] + u95[:-1]) & (np.abs(turns) < np.pi / 2)

@@ -25,9 +25,11 @@ def own_noise(readings: Sequence[Sequence[float]], volts_per_unit: Sequence[floa
 
 
 def suited_average(noise: float, seconds_for: Callable[[int], float], timeout_s: float) -> int:
-    """Doubles the average while the noise calls for it or it costs little, and a reading stays quick.
+    """Returns the number of conversions that a reading should average, which is a power of two.
 
-    `noise` is that of one conversion. It costs little while a reading takes under twice as long as one.
+    The number is doubled while the noise calls for it or it costs little, and a reading stays quick. It costs
+    little while a reading takes under twice as long as one conversion. `noise` is that of one conversion,
+    and `seconds_for` times a reading of a given average.
     """
     average, cheap_s = 1, 2 * seconds_for(1)
     longest_s = min(max(_LONGEST_S, cheap_s), timeout_s / 4)
@@ -40,7 +42,7 @@ def suited_average(noise: float, seconds_for: Callable[[int], float], timeout_s:
 
 
 def check_average(driver: Driver, freq_hz: int, logarithmic: bool, timeout_s: float) -> tuple[int, Finding]:
-    """Returns the average that suits the board, and a finding that gives its noise and its time."""
+    """Measures the board's noise and speed. Returns the average that suits it, and a finding that says so."""
     board, load = driver.identity, steady_load(driver.identity)
     singles = [driver.measure(freq_hz, load).volts for _ in range(_SINGLES)]
     dark = driver.measure(freq_hz, "dark").volts if "dark" in board.loads else [0.0] * board.detectors

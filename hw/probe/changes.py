@@ -13,7 +13,7 @@ def steady_load(board: Identity) -> str:
 
 
 def changes_of(board: Identity, freq_hz: int, average: int) -> dict[str, tuple[Measure, Measure]]:
-    """For each kind of change, two settings that lie far apart."""
+    """Returns two settings that lie far apart for each kind of change that the board can make, by name."""
     internal = [load for load in board.loads if load not in ("dut", "dark")]
     steady = Measure(freq_hz, next(iter(internal), "dut"), board.level, False, average)
     changes = {}
@@ -29,4 +29,5 @@ def changes_of(board: Identity, freq_hz: int, average: int) -> dict[str, tuple[M
 
 
 def read(driver: Driver, setting: Measure) -> Sample:
+    """Takes one reading at this setting, but always with the step attenuator out."""
     return driver.measure(setting.freq_hz, setting.load, level=setting.level, average=setting.average)

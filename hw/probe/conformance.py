@@ -22,12 +22,14 @@ _QUIET_S = 0.3
 
 
 class _Tester:
+    """Sends raw lines to a board, and looks at what it replies."""
+
     def __init__(self, link: Link, timeout_s: float) -> None:
         self._link = link
         self._timeout_s = timeout_s
 
     def reply(self, data: bytes, seq: int, extra_s: float = 0) -> bytes:
-        """The message that comes back under this number, or nothing."""
+        """Sends the bytes, and returns the OK or ERR that comes back under `seq`. A timeout gives b''."""
         deadline = time.monotonic() + self._timeout_s + extra_s
         self._link.write(data, deadline)
         buffer = LineBuffer()
@@ -38,14 +40,16 @@ class _Tester:
         return b""
 
     def accepts(self, data: bytes, seq: int, extra_s: float = 0) -> bool:
+        """Sends the bytes, and returns whether the board answers OK under `seq`."""
         return self.reply(data, seq, extra_s).startswith(b"OK")
 
     def refuses(self, message: bytes, seq: int) -> bool:
+        """Frames and sends the message, and returns whether the board answers ERR."""
         return self.reply(frame(seq, message), seq).startswith(b"ERR ")
 
 
 def _rules(link: Link, identity: Identity, timeout_s: float) -> Iterator[tuple[str, Status, bool]]:
-    """Each rule, how grave a breach of it is, and whether the board keeps it."""
+    """Tries each rule of the protocol on the board, and yields (rule, status of a breach, whether kept)."""
     board = _Tester(link, timeout_s)
     yield "speak only when asked", "warn", not link.read(time.monotonic() + _QUIET_S).strip()
     ends = (0, SEQUENCES - 1)
@@ -67,6 +71,7 @@ def _rules(link: Link, identity: Identity, timeout_s: float) -> Iterator[tuple[s
 
 
 def check_protocol(link: Link, identity: Identity, timeout_s: float) -> list[Finding]:
+    """Tries the protocol's rules on the board. Returns a finding for each breach, or one that all is well."""
     rules = list(_rules(link, identity, timeout_s))
     breaches = [Finding(gravity, "protocol", f"does not {rule}") for rule, gravity, kept in rules if not kept]
     return breaches or [Finding("ok", "protocol", f"keeps all {len(rules)} rules tried")]

@@ -25,7 +25,7 @@ _DISTINCT_FRACTION = 0.002  # drift between two readings that the repeats of eit
 
 @dataclass(frozen=True)
 class _Point:
-    """Repeated readings of one setting."""
+    """Repeated readings of one setting: each detector's mean and σ, all flags seen, and the median time."""
 
     means: list[float]
     sigmas: list[float]
@@ -33,19 +33,23 @@ class _Point:
     seconds: float
 
     def differs_in(self, other: "_Point", detector: int) -> bool:
+        """Whether a detector's mean differs between the two settings by more than noise and drift explain."""
         noise = math.hypot(self.sigmas[detector], other.sigmas[detector])
         limit = _DISTINCT_SIGMAS * noise + _DISTINCT_FRACTION * abs(self.means[detector])
         return abs(self.means[detector] - other.means[detector]) > limit
 
     def differs(self, other: "_Point") -> bool:
+        """Whether any detector tells the two settings apart."""
         return any(self.differs_in(other, detector) for detector in range(len(self.means)))
 
 
 def _names(detectors: Iterable[int]) -> str:
+    """Names the detectors at these indices, such as `v1, v3`."""
     return ", ".join(f"v{detector + 1}" for detector in detectors)
 
 
 def _clipped(points: Iterable[_Point]) -> str:
+    """Names the detectors that clipped at any of these settings. The text is empty if none did."""
     flags = {point.flags & CLIPPED for point in points}
     return _names(
         detector for detector in range(CLIPPED.bit_length()) if any(bits >> detector & 1 for bits in flags)
@@ -58,7 +62,10 @@ def _figures(values: Iterable[float], unit: str) -> str:
 
 
 class ReadingChecks:
-    """Reads every load, level and the step. `sees_clipping` is false if the driver can never flag it."""
+    """Checks of a board's readings. Creating it reads every load and level, and the step attenuator.
+
+    `sees_clipping` is false if the driver can never flag clipping.
+    """
 
     def __init__(self, driver: Driver, freq_hz: int, average: int, *, sees_clipping: bool) -> None:
         self._driver = driver
@@ -84,6 +91,7 @@ class ReadingChecks:
         step: bool = False,
         repeats: int = _REPEATS,
     ) -> _Point:
+        """Reads one setting `repeats` times, and returns the statistics."""
         volts, seconds, flags = [], [], 0
         for _ in range(repeats):
             start = time.monotonic()
@@ -97,6 +105,7 @@ class ReadingChecks:
         return _Point(list(map(fmean, channels)), list(map(stdev, channels)), flags, median(seconds))
 
     def findings(self) -> Iterator[Finding]:
+        """Runs the checks, other than `converter`, and yields a finding for each."""
         milliseconds = self._operating.seconds * 1000
         yield Finding(
             "ok", "round trip", f"{milliseconds:.1f} ms for a reading that averages {self._average}"
@@ -111,6 +120,7 @@ class ReadingChecks:
         yield self._link()
 
     def _offsets(self) -> Finding:
+        """Reports the dark offsets, and fails if turning the source off changes nothing."""
         if self._dark is None:
             return Finding("skip", "offsets", "the board cannot turn its source off")
         if not self._dark.differs(self._operating):
@@ -118,6 +128,7 @@ class ReadingChecks:
         return Finding("ok", "offsets", _figures((mean * 1e3 for mean in self._dark.means), "mV"))
 
     def _noise(self) -> Finding:
+        """Reports each detector's noise, and warns if it is over 1 % of the signal or is zero."""
         point = self._operating
         offsets = self._dark.means if self._dark else [0.0] * len(self._all)
         detail = _figures((sigma * 1e6 for sigma in point.sigmas), "µV rms")
@@ -129,6 +140,7 @@ class ReadingChecks:
         return Finding("ok", "noise", detail)
 
     def _clipping(self) -> Finding:
+        """Fails if a detector clips at the operating level, and warns if one clips only at other levels."""
         if not self._sees_clipping:
             return Finding("skip", "clipping", "give the ADC's range with --clip")
         if names := _clipped([*self._loads.values(), *filter(None, [self._dark])]):
@@ -140,6 +152,7 @@ class ReadingChecks:
         return Finding("ok", "clipping", "none")
 
     def _detectors(self) -> Finding:
+        """Fails if a detector reads the same at every setting."""
         points = [*self._loads.values(), *self._levels, *filter(None, [self._dark, self._step])]
         if len(points) == 1:
             volts = _figures(self._operating.means, "V")
@@ -155,6 +168,7 @@ class ReadingChecks:
         return Finding("ok", "detectors", f"{_names(judged)} respond")
 
     def _source(self) -> Finding:
+        """Checks that the source locks, that the step and levels act, and that the levels fall in order."""
         if any(point.flags & UNLOCKED for point in self._loads.values()):
             return Finding("FAIL", "source", f"not locked at {self._freq_hz} Hz: {ADVICE['lock']}")
         if self._step and not self._step.differs(self._operating):
@@ -171,9 +185,10 @@ class ReadingChecks:
         )
 
     def are_logarithmic(self) -> bool | None:
-        """Tells logarithmic detectors from diodes, or returns None if the board lacks the levels or loads.
+        """Reads the loads at two levels, and returns True for logarithmic detectors and False for diodes.
 
-        Loads differ by the same volts at any level on the first, and draw together on a diode.
+        Loads differ by the same volts at any level on a logarithmic detector, and draw together on a diode.
+        Returns None if the board lacks the levels or the loads to tell.
         """
         if len(self._internal) < 2 or not self._levels or not self._levels[0].differs(self._levels[-1]):
             return None
@@ -185,6 +200,7 @@ class ReadingChecks:
         return spreads[1] > _SPREAD_KEPT * spreads[0]
 
     def _levels_fall(self) -> bool:
+        """Whether the last detector shows no level to be stronger than the one before it."""
         if not self._levels:
             return True
         # Volts may rise or fall with power, but always move towards the dark reading as it weakens.
@@ -195,6 +211,7 @@ class ReadingChecks:
         )
 
     def _switch(self) -> Finding:
+        """Fails if any two internal loads read alike."""
         if len(self._internal) < 2:
             return Finding("skip", "loads", "no internal loads: connect the standards by hand to calibrate")
         alike = [pair for pair in combinations(self._internal, 2) if not self._distinct(*pair)]
@@ -205,6 +222,7 @@ class ReadingChecks:
         return Finding("ok", "loads", f"all {len(self._internal)} read differently")
 
     def _distinct(self, first: str, second: str) -> bool:
+        """Whether two loads read differently. If they seem alike, both are read at the band's edges too."""
         if self._loads[first].differs(self._loads[second]):
             return True
         # Two sound loads of unequal delay may meet at one frequency.
@@ -212,6 +230,7 @@ class ReadingChecks:
         return any(self._read(first, edge).differs(self._read(second, edge)) for edge in sorted(edges))
 
     def _junction(self) -> Finding:
+        """Reports the kind of junction, and warns if a detector other than v4 acts as the reference."""
         if len(self._all) == 3:
             return Finding("ok", "junction", "a five-port: with three detectors, no reading checks itself")
         if len(self._internal) < 3:
@@ -229,7 +248,10 @@ class ReadingChecks:
         return Finding("ok", "junction", "a six-port with v4 as its reference")
 
     def converter(self, step_of: Callable[[list[float]], float], range_v: float | None) -> Finding:
-        """`step_of` finds the ADC's step among single conversions."""
+        """Reads single conversions, and warns if the strongest signal uses too little of the ADC's range.
+
+        `step_of` finds the ADC's step among single conversions. `range_v` is its range, if that is known.
+        """
         loads = [*self._loads] * math.ceil(_NOISE_REPEATS / len(self._loads))
         singles = [self._driver.measure(self._freq_hz, load, average=1).volts for load in sorted(loads * 2)]
         step = max(step_of(list(channel)) for channel in zip(*singles, strict=True))
@@ -248,6 +270,7 @@ class ReadingChecks:
         return Finding("ok", "ADC range", detail)
 
     def _link(self) -> Finding:
+        """Warns if the driver has counted any retries, timeouts, bad lines or stale replies."""
         counts = asdict(self._driver.counters)
         if trouble := [f"{name.replace('_', ' ')}: {count}" for name, count in counts.items() if count]:
             return Finding("warn", "link", f"{', '.join(trouble)}; check the cable")

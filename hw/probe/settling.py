@@ -10,6 +10,7 @@ from hw.settling import REMEDY, TRIALS, share_held, shows_lag
 
 
 def _shares(driver: Driver, settings: tuple[Measure, Measure]) -> list[float]:
+    """Switches to and fro, and returns the share of the previous setting that each first reading holds."""
     before, shares = read(driver, settings[1]), []
     for setting in settings * (TRIALS // 2):
         early, late = read(driver, setting), read(driver, setting)
@@ -19,7 +20,10 @@ def _shares(driver: Driver, settings: tuple[Measure, Measure]) -> list[float]:
 
 
 def check_settling(driver: Driver, freq_hz: int, average: int) -> Finding:
-    """`driver` must hand over each reading as it comes."""
+    """Tries each kind of change, and warns if the first reading after one still holds some of the last.
+
+    `driver` must hand over each reading as it comes.
+    """
     changes = changes_of(driver.identity, freq_hz, average)
     shares = {change: _shares(driver, settings) for change, settings in changes.items()}
     if not shares:

@@ -17,7 +17,7 @@ _REMEDY = "mend the firmware, or set serial.window = 1"
 
 
 def _burst(driver: NativeDriver, requests: Sequence[Measure]) -> list[tuple[Measure, Sample]]:
-    """Those that are answered."""
+    """Sends the requests together, and returns (request, reading) for each that gets a reading."""
     for _ in range(2):  # brings the link back in step after a failed burst, and lets a hasty board settle
         read(driver, requests[0])
     for request in requests:
@@ -27,18 +27,27 @@ def _burst(driver: NativeDriver, requests: Sequence[Measure]) -> list[tuple[Meas
 
 
 def _bursts(one: Measure, other: Measure, size: int) -> list[list[Measure]]:
-    """The change comes early, in the middle and late, since a board may look any distance ahead."""
+    """Returns three bursts of `size` requests, which change from one setting to the other.
+
+    The change comes early, in the middle and late, since a board may look any distance ahead.
+    """
     return [[one] * before + [other] * (size - before) for before in (1, size // 2, size - 1)]
 
 
-def _alone(driver: NativeDriver, setting: Measure) -> tuple[tuple[float, ...], float]:
-    """Its volts and their noise. The first reading is left to a board that settles late."""
+def _read_alone(driver: NativeDriver, setting: Measure) -> tuple[tuple[float, ...], float]:
+    """Reads a setting several times, one request at a time, and returns its volts and their noise.
+
+    The first reading is dropped, in case the board settles late.
+    """
     _, *volts = (read(driver, setting).volts for _ in range(_REPEATS))
     return volts[-1], max(math.dist(one, volts[-1]) for one in volts)
 
 
 def _changes(board: Identity, freq_hz: int, average: int) -> dict[str, tuple[Measure, Measure]]:
-    """With the device as well, since an internal load may read alike all over the band."""
+    """Returns the changes of `changes_of`, and one of frequency on the device too.
+
+    An internal load may read alike all over the band. A board that can change nothing gets one fixed setting.
+    """
     changes = changes_of(board, freq_hz, average)
     if (edges := changes.get("frequency")) and edges[0].load != "dut":
         changes["frequency on the device"] = replace(edges[0], load="dut"), replace(edges[1], load="dut")
@@ -47,12 +56,13 @@ def _changes(board: Identity, freq_hz: int, average: int) -> dict[str, tuple[Mea
 
 
 def check_window(driver: NativeDriver, freq_hz: int, average: int) -> Finding:
+    """Sends bursts of requests, and fails if the board loses some or makes a change before its turn."""
     board = driver.identity
     if board.window == 1:
         return Finding("ok", "window", "it cannot queue requests, so it gets one at a time")
     size, failed, in_turn = min(board.window, MOST_WINDOW), 0, []
     for change, settings in _changes(board, freq_hz, average).items():
-        (one, one_noise), (other, other_noise) = (_alone(driver, setting) for setting in settings)
+        (one, one_noise), (other, other_noise) = (_read_alone(driver, setting) for setting in settings)
         way = math.dist(one, other)
         shows = settings[0] != settings[1] and way > _APART * max(one_noise, other_noise)
         for requests in _bursts(*settings, size):
