@@ -8,13 +8,13 @@ _MOST_CONVERSIONS = 256  # that are drawn one by one
 
 
 def _bent(volts: float, config: AdcConfig) -> float:
-    """Straight up to a knee, and a parabola above it."""
+    """Applies the converter's nonlinearity, which is straight up to a knee and a parabola above it."""
     above = min(max(volts / config.range_v - config.bend_from, 0) / (1 - config.bend_from), 1)
     return volts + config.bend * config.range_v * above**2
 
 
 def convert(volts: float, average: int, config: AdcConfig, rng: random.Random) -> tuple[float, bool]:
-    """The mean in volts at the converter's pin, and whether any conversion was at either end."""
+    """Averages noisy conversions. Returns the mean in volts at the converter's pin, and whether any clipped."""
     step, top = config.range_v / 2**config.bits, 2**config.bits - 1
     exact = _bent(config.bias_v + config.gain * volts, config) / step
     codes = [

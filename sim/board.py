@@ -39,15 +39,17 @@ class Unsupported(ValueError):
 
 
 def _built_in(config: BoardConfig, rng: random.Random) -> Junction:
+    """Makes the built-in junction that the settings name. Raises ValueError if they name a file."""
     if isinstance(config.junction, Path):
         raise ValueError("junction: the simulator reads no such file by itself; use daemon.cli.board_file")
     return Junction(rng, config.junction)
 
 
 class Board:
-    """The public attributes may be set from any thread; each takes effect with the next reading.
+    """A simulated six-port board, which gives noisy readings of its loads and can be given faults.
 
-    A `junction` stands for the one in the settings. If that is a file, `daemon.cli.board_file` reads it.
+    The public attributes may be set from any thread; each takes effect with the next reading. A `junction`
+    stands for the one in the settings. If that is a file, `daemon.cli.board_file` reads it.
     """
 
     def __init__(self, config: BoardConfig | None = None, junction: ScatteringJunction | None = None) -> None:
@@ -102,6 +104,7 @@ class Board:
         self._size_shares = {name: laminate.random() for name in self._inside}
 
     def _require_fitting_parts(self) -> None:
+        """Raises ValueError if the band, `lines.freq_hz` or the multiplexer does not suit the junction."""
         config, (low, high), (first, last) = self.config, self.band_hz, self.junction.band_hz
         if not first <= low <= high <= last:
             raise ValueError(f"band_hz: must rise, and lie within the junction's {first} to {last} Hz")
@@ -126,9 +129,11 @@ class Board:
         )
 
     def connect(self, name: str) -> None:
-        """By hand: a twin of that internal load, `dark` for no source, a probe's reference, or the device.
+        """Puts something on the connector, as a person would by hand.
 
-        The name of one of the device's states also brings that about, and `dut` brings back the usual one.
+        `name` is a load of the kit, a liquid probe's reference, or `dark` to turn the source off. Any other
+        name connects the device: the name of one of its states also brings that about, and `dut` the usual
+        one.
         """
         self.states.enter(name)
         self.source_on, self.dut = name != "dark", (self._bank | self._of_probe).get(name, self._device)
@@ -136,13 +141,14 @@ class Board:
             self._has_standard = name in self._bank
 
     def true_gamma(self, load: str, freq_hz: float) -> complex:
-        """Of the device, at the connector; of an internal load, at the switch."""
-        value = self.dut if load == "dut" else self._internal(load)
+        """Returns a load's exact Γ: the device's at the connector, an internal load's at the switch."""
+        value = self.dut if load == "dut" else self._internal_load(load)
         gamma = complex(value(freq_hz) if callable(value) else value) + self.load_changes.get(load, 0)
         ageing = self.config.ageing
         return gamma + ageing.per_hour * self.seconds() / 3600 if ageing and ageing.load == load else gamma
 
-    def _internal(self, name: str) -> loads.Load:
+    def _internal_load(self, name: str) -> loads.Load:
+        """Returns an internal load as it is at the present temperature."""
         if (drift := self.config.load_drift) is None:
             return self._inside[name]
         rise = self.temp_c - REST_C
@@ -151,7 +157,7 @@ class Board:
         return lambda freq_hz: size * self._inside[name](freq_hz * (1 + drift.delay * rise))
 
     def powers(self, freq_hz: float, gamma: complex) -> tuple[float, ...]:
-        """Milliwatts reaching the detectors at the operating level, for this Γ at the switch."""
+        """Returns the milliwatts at each detector, at the operating level and for this Γ at the switch."""
         powers = self.junction.powers(freq_hz, self._through_switch(freq_hz, gamma))
         return tuple(self._source_mw[self._level] * power for power in powers)
 
@@ -174,8 +180,12 @@ class Board:
         step: bool = False,
         average: int = 16,
     ) -> Sample:
+        """Switches to a load and takes one reading, with all the noise, drift and faults that are set.
+
+        `step` puts the step attenuator in. Raises `Unsupported` for a request that this board cannot meet.
+        """
         level = self._level if level is None else level
-        self._check(freq_hz, load, level, step, average)
+        self._require_supported(freq_hz, load, level, step, average)
         if self.config.profile:
             self.temp_c = self.config.profile.temp_c(self.seconds())
         config, gauss, temp_c, unlocked = self.config, self._noise.gauss, self.temp_c, self.unlocked
@@ -216,7 +226,7 @@ class Board:
         )
 
     def _at_converter(self, volts: list[float]) -> list[float]:
-        """After the detectors' filters, which may lag, and the multiplexer."""
+        """Applies the filters' lag, which it remembers, and the multiplexer's leak to the volts."""
         config = self.config
         if config.carry_over and self._analog:
             volts = [
@@ -226,7 +236,7 @@ class Board:
         self._analog = volts
         return leaked(volts, config.multiplexer) if config.multiplexer else volts
 
-    def _check(self, freq_hz: float, load: str, level: int, step: bool, average: int) -> None:
+    def _require_supported(self, freq_hz: float, load: str, level: int, step: bool, average: int) -> None:
         low, high = self.band_hz
         if not low <= freq_hz <= high:
             raise Unsupported("freq", f"outside {low} to {high} Hz")
@@ -240,6 +250,7 @@ class Board:
             raise Unsupported("average", f"outside 1 to {_MAX_AVERAGE}")
 
     def _relative_powers(self, freq_hz: float, load: str) -> list[float]:
+        """Throws the switch, and returns each detector's power over the source's, with any harmonic."""
         load = self.switch.reached(self.stuck.get(load, load))
         contact = self.switch.select(load)
         if load == "dark" or not self.source_on:
@@ -252,6 +263,7 @@ class Board:
         return [own + share * other for own, other in zip(powers, harmonic, strict=True)]
 
     def _powers_of_tone(self, freq_hz: float, load: str, contact: complex) -> list[float]:
+        """Returns each detector's relative power at one frequency. `contact` is the switch's error in Γ."""
         gamma = self.true_gamma(load, freq_hz)
         if load == "dut" and self.config.path:
             gamma = loads.through(self.config.path, freq_hz, gamma)
@@ -261,7 +273,11 @@ class Board:
         return self.junction.powers(freq_hz, self._through_switch(freq_hz, gamma + contact), turns)
 
     def _foreign_mw(self, freq_hz: float, load: str) -> list[float]:
-        """It comes in by the connector, so the internal loads do not see it. Dark leaves the switch alone."""
+        """Returns the milliwatts that a foreign wave brings to each detector in this reading.
+
+        The wave comes in by the connector, so the internal loads do not see it. `dark` leaves the switch as
+        it was.
+        """
         wave = self.foreign
         if load != "dark":
             self._selected = self.switch.reached(self.stuck.get(load, load))

@@ -51,7 +51,7 @@ class LoadConfig(_Section):
     mismatch: float = Field(0, ge=-0.3, le=0.3)
 
     @model_validator(mode="after")
-    def _one_end(self) -> Self:
+    def _require_one_end(self) -> Self:
         if (self.gamma is None) == (self.end is None):
             raise ValueError("give exactly one of end and gamma")
         return self
@@ -93,7 +93,7 @@ _Mode = tuple[
 
 
 class AntennaConfig(_Section):
-    """Each of `modes` is a series resonance (Hz, Q, ohms). They lie in parallel, behind the feed's wire."""
+    """An antenna, whose `modes` are series resonances (Hz, Q, ohms) in parallel behind the feed's wire."""
 
     modes: tuple[_Mode, ...] = Field(((2.40e9, 18, 75), (2.49e9, 18, 85)), min_length=1, max_length=32)
     feed_nh: float = Field(0.4, ge=0, le=1e6)
@@ -103,7 +103,7 @@ _Resistor = tuple[Annotated[float, Field(ge=0)], Annotated[float, Field(gt=0, le
 
 
 class CableConfig(_Section):
-    """Each of `reflections` is (metres, Γ). Behind the last is the `antenna`, or else a match."""
+    """A cable with `reflections` of (metres, Γ). Behind the last is the `antenna`, or else a match."""
 
     reflections: tuple[tuple[Annotated[float, Field(ge=0)], Annotated[float, Field(ge=-1, le=1)]], ...] = (
         Field(min_length=1)
@@ -135,7 +135,7 @@ class DutConfig(_Section):
     antenna: AntennaConfig | None = None
 
     @model_validator(mode="after")
-    def _one_kind(self) -> Self:
+    def _require_one_kind(self) -> Self:
         if sum(value is not None for _, value in self) != 1:
             raise ValueError("give exactly one of gamma, resonator, touchstone, cable, probe and antenna")
         if self.gamma and abs(complex(*self.gamma)) > 2:
@@ -170,12 +170,13 @@ class ProfileConfig(_Section):
     repeat: bool = False
 
     @model_validator(mode="after")
-    def _in_order(self) -> Self:
+    def _require_rising_times(self) -> Self:
         if self.points[0][0] != 0 or any(a[0] >= b[0] for a, b in pairwise(self.points)):
             raise ValueError("points are [seconds, °C], with the seconds rising from 0")
         return self
 
     def temp_c(self, seconds: float) -> float:
+        """Returns the temperature at this time. Past the last point it repeats, or else stays as it is."""
         seconds = seconds % self.points[-1][0] if self.repeat else seconds
         for (start, first), (end, last) in pairwise(self.points):
             if seconds < end:
@@ -212,14 +213,14 @@ class LogAmpConfig(_Section):
 
 
 class MultiplexerConfig(_Section):
-    """Each channel keeps `leak` of the volts of the one converted before it. Detectors count from 1."""
+    """A multiplexer whose channels keep `leak` of the volts converted before. Detectors count from 1."""
 
     leak: float = Field(0.02, ge=0, le=0.3)
     order: tuple[int, ...] = (1, 2, 3, 4)
     wraps: bool = True  # the first follows the last, rather than a pause in which the charge drains
 
     @model_validator(mode="after")
-    def _each_once(self) -> Self:
+    def _require_each_detector_once(self) -> Self:
         if sorted(self.order) not in ([1, 2, 3], [1, 2, 3, 4]):
             raise ValueError("order names the detectors 1 to 4 once each, or 1 to 3 for a five-port")
         return self
@@ -242,6 +243,7 @@ class ForeignConfig(_Section):
 
 
 def _laid_over(usual: dict[str, Any], state: Any) -> Any:
+    """Completes a state's settings with those of the `usual` device of the same kind."""
     if not isinstance(state, dict):
         return state
     return {
@@ -323,8 +325,8 @@ class BoardConfig(_Section):
 
     @field_validator("states", mode="before")
     @classmethod
-    def _completed(cls, states: Any, info: ValidationInfo) -> Any:
-        """A state gives only what differs from `dut`."""
+    def _complete_states(cls, states: Any, info: ValidationInfo) -> Any:
+        """Fills in each state from `dut`, since a state gives only what differs."""
         if "dut" not in info.data:
             return {}  # its own fault is the one to report
         if not isinstance(states, dict):
@@ -334,7 +336,8 @@ class BoardConfig(_Section):
 
     @field_validator("states")
     @classmethod
-    def _named_freely(cls, states: dict[str, DutConfig]) -> dict[str, DutConfig]:
+    def _require_free_names(cls, states: dict[str, DutConfig]) -> dict[str, DutConfig]:
+        """Refuses a state's name that is also a load's, or has more than small letters and digits."""
         for name in states:
             if re.fullmatch(f"dut|dark|air|water|{_INTERNAL_LOADS}", name):
                 raise ValueError(f"{name} is the name of a load: choose another")

@@ -23,6 +23,7 @@ _SENSITIVITY_PER_K = (4e-4, -4e-4, 2e-4, -1e-4)
 
 
 def _log_bessel_i0(x: float) -> float:
+    """Returns ln I₀(x), by the power series, or by the asymptotic one for a large x."""
     if x > 15:
         t = 1 / (8 * x)
         return x + math.log((1 + t * (1 + t * (4.5 + t * (37.5 + t * 459.375)))) / math.sqrt(2 * math.pi * x))
@@ -43,6 +44,8 @@ def nominal_log_law(config: BoardConfig) -> tuple[float, float]:
 
 
 class Detector:
+    """One detector, of a diode's, a square or a logarithmic law, with its own offset and drift."""
+
     def __init__(self, index: int, config: BoardConfig, rng: random.Random) -> None:
         self._law = config.law
         self._sign = 1 if config.polarity == "positive" else -1
@@ -59,6 +62,7 @@ class Detector:
         self._log_amp = LogAmp(config.log_amp, thermal) if config.log_amp else None
 
     def volts(self, power_mw: float, temp_c: float, freq_hz: float = 0) -> float:
+        """Returns the output for this power, with the offset and the drift but with no noise."""
         rise = self._warming * (temp_c - REST_C)
         power_mw *= max(0, 1 + self._sensitivity_per_k * rise)
         if self._law == "diode":
@@ -75,10 +79,11 @@ class Detector:
         return self._sign * volts + self._offset_v + self._offset_v_per_k * rise
 
     def _rectified(self, power_mw: float, temp_c: float) -> float:
-        """An unloaded diode passes no mean current, so V = nVt·ln I0(peak / nVt).
+        """Returns a diode's mean output in volts.
 
-        That is square-law well below nVt, and follows the peak well above it. A video resistor R draws
-        current, which takes nVt·ln(1 + V / (R·Is)) off V; and Is doubles every 8 °C or so.
+        An unloaded diode passes no mean current, so V = nVt·ln I0(peak / nVt). That is square-law well below
+        nVt, and follows the peak well above it. A video resistor R draws current, which takes nVt·ln(1 + V /
+        (R·Is)) off V; and Is doubles every 8 °C or so.
         """
         thermal_v = self._ideality * _BOLTZMANN_V_PER_K * (temp_c + _ZERO_C_IN_K)
         unloaded = thermal_v * _log_bessel_i0(math.sqrt(_PEAK_V2_PER_MW * power_mw) / thermal_v)

@@ -15,7 +15,10 @@ _IN_THE_PROBE_F, _IN_THE_SAMPLE_F = 8e-15, 30e-15  # the fringing field's capaci
 
 
 def device(config: DutConfig, began: float | None = None) -> complex | Load:
-    """`began` is the monotonic time from which a resonator drifts; by default, now."""
+    """Builds the device that the settings describe, as a fixed Γ or as a function of frequency.
+
+    `began` is the monotonic time from which a resonator drifts; by default, now.
+    """
     if config.gamma is not None:
         return complex(*config.gamma)
     if config.resonator is not None:
@@ -34,6 +37,7 @@ def device(config: DutConfig, began: float | None = None) -> complex | Load:
 
 
 def _resonator(config: ResonatorConfig, start: float) -> Load:
+    """Builds a series resonator behind a line. Its frequency swings as a sine of the time since `start`."""
     line = Reflection(10 ** (-config.loss_db / 10), 2 * config.delay_ps)
 
     def gamma(freq_hz: float) -> complex:
@@ -58,17 +62,23 @@ def _antenna(config: AntennaConfig) -> Load:
 
 
 def _behind_series(z: complex, gamma: complex) -> complex:
-    """A series impedance z, in units of 50 Ω, reflects z / (z + 2) and passes 2 / (z + 2)."""
+    """Returns how `gamma` looks through a series impedance z, in units of 50 Ω.
+
+    That reflects z / (z + 2) and passes 2 / (z + 2).
+    """
     return (z + (2 - z) * gamma) / (z + 2 - z * gamma)
 
 
 def _behind_shunt(y: complex, gamma: complex) -> complex:
-    """The dual: an admittance y, in units of 1 / 50 Ω, reflects −y / (y + 2) and passes 2 / (y + 2)."""
+    """Returns how `gamma` looks through a shunt admittance y, in units of 1 / 50 Ω.
+
+    That reflects −y / (y + 2) and passes 2 / (y + 2).
+    """
     return -_behind_series(y, -gamma)
 
 
 def _cable(config: CableConfig) -> Load:
-    """From the far end inwards, so that each reflection shadows those behind it and echoes with them."""
+    """Builds a cable from the far end inwards, so that each fault shadows and echoes with those behind it."""
     parts = [(metres, partial(_behind_series, ohms / 50)) for metres, ohms in config.series_ohms]
     parts += [(metres, partial(_behind_shunt, 50 / ohms)) for metres, ohms in config.shunt_ohms]
     parts += [(metres, partial(behind_step, step)) for metres, step in sorted(config.reflections)]
@@ -92,15 +102,18 @@ def _cable(config: CableConfig) -> Load:
 
 
 def _at_the_probes_connector(freq_hz: float, gamma: complex) -> complex:
+    """Returns how a `gamma` at the liquid probe's tip looks through its line and its connector."""
     return behind_step(_PROBE_MISMATCH, _PROBE_LINE(freq_hz) * gamma)
 
 
 def debye(static: float, optical: float, relaxation_ps: float, freq_hz: float) -> complex:
-    """The permittivity ε′ − jε″ of a liquid with one relaxation."""
+    """Returns the permittivity ε′ − jε″ of a liquid with one relaxation."""
     return optical + (static - optical) / (1 + 2e-12j * math.pi * freq_hz * relaxation_ps)
 
 
 def _probe_in(static: float, optical: float, relaxation_ps: float) -> Load:
+    """Builds a liquid probe that is dipped in a liquid with this Debye relaxation."""
+
     def gamma(freq_hz: float) -> complex:
         omega = 2 * math.pi * freq_hz
         permittivity = debye(static, optical, relaxation_ps, freq_hz)
@@ -111,7 +124,10 @@ def _probe_in(static: float, optical: float, relaxation_ps: float) -> Load:
 
 
 def probe_references(config: ProbeConfig) -> dict[str, Load]:
-    """Water is after Liebe, Hufford and Manabe (1991): on purpose not the model that `calib` has."""
+    """Builds a liquid probe's references: the loads "short", "air" and "water".
+
+    Water is after Liebe, Hufford and Manabe (1991), which on purpose is not the model that `calib` has.
+    """
     cold = 300 / (config.water_c + 273.15) - 1
     static, relaxation_ghz = 77.66 + 103.3 * cold, 20.2 - 146.4 * cold + 316 * cold**2
     return {

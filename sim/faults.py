@@ -10,9 +10,9 @@ _ENDLESS = b"0123456789 ,*OK-" * 256
 
 @dataclass(slots=True)
 class Faults:
-    """From `bit_flip` to `modem_probe`, and the two losses, are probabilities for each line.
+    """The faults of a simulated link, any of which may be changed at any time.
 
-    Change any at any time.
+    Those from `bit_flip` to `modem_probe`, and the two losses, are probabilities for each line.
     """
 
     seed: int = 0
@@ -31,7 +31,7 @@ class Faults:
 
 
 class Wire:
-    """Does to the traffic what the faults say."""
+    """A link that damages, delays and loses its traffic at random, as the `Faults` say."""
 
     def __init__(self) -> None:
         self._seed = 0
@@ -39,11 +39,13 @@ class Wire:
         self._held = b""
 
     def to_board(self, data: bytes, faults: Faults) -> bytes:
+        """Returns what reaches the board of a request: all of it, nothing, or a modem's probe and then it."""
         if self._strikes(faults.lost_request, faults):
             return b""
         return _MODEM_PROBE + data if self._strikes(faults.modem_probe, faults) else data
 
     def to_host(self, line: bytes, faults: Faults) -> bytes:
+        """Returns what reaches the host now: any reply that was held back, then what is left of this line."""
         if self._strikes(faults.bit_flip, faults):
             damaged = bytearray(line)
             damaged[self._rng.randrange(len(line))] ^= 1 << self._rng.randrange(8)
@@ -63,6 +65,7 @@ class Wire:
         return overdue + line
 
     def _strikes(self, probability: float, faults: Faults) -> bool:
+        """Draws whether a fault of this probability happens. A change of `faults.seed` reseeds the draws."""
         if faults.seed != self._seed:
             self._seed = faults.seed
             self._rng.seed(faults.seed)

@@ -16,6 +16,8 @@ class Reply(NamedTuple):
 
 
 class NativeFirmware:
+    """Firmware that answers the native protocol's ID and MEAS. It calls `announce` before each reading."""
+
     period_s = None  # it speaks only when asked
 
     def __init__(self, board: Board, announce: Callable[[Measure], None]) -> None:
@@ -25,6 +27,7 @@ class NativeFirmware:
         self._setting: tuple[int, str, int, bool] | None = None
 
     def feed(self, data: bytes) -> Iterator[Reply]:
+        """Takes the host's bytes, and yields a reply to each whole request. A damaged frame gets none."""
         for line in self._buffer.feed(data):
             if request := protocol.unframe(line):
                 seq, message = request
@@ -32,6 +35,7 @@ class NativeFirmware:
                 yield Reply(protocol.frame(seq, answer), busy_s)
 
     def _answer(self, message: bytes) -> tuple[bytes, float]:
+        """Returns the unframed answer to a request, which may be an ERR, and the seconds that it takes."""
         if message == b"ID":
             return protocol.encode_identity(self._board.identity, self._board.config.lsb_nv), 0
         if message.partition(b" ")[0] != b"MEAS":
@@ -44,6 +48,7 @@ class NativeFirmware:
             return f"ERR {error.word} {error}".encode(), 0
 
     def _measure(self, request: Measure) -> tuple[bytes, float]:
+        """Takes a reading. Returns it encoded, and the seconds spent in settling and converting."""
         self._announce(request)
         config = self._board.config
         sample = self._board.measure(
@@ -55,22 +60,26 @@ class NativeFirmware:
 
 
 class LinesFirmware:
+    """Firmware that only prints readings of the device as lines: every `period_s`, or on a query."""
+
     def __init__(self, board: Board, announce: Callable[[Measure], None]) -> None:
         self._board = board
         self._announce = announce
         self._style = board.config.lines
-        self._heard = b""
+        self._partial_query = b""
         self.period_s = None if self._style.query else self._style.period_s
 
     def feed(self, data: bytes) -> Iterator[Reply]:
+        """Takes the host's bytes, and yields a line for each query in them, if a query is set."""
         if self._style.query:
             query = self._style.query.encode()
-            *asked, rest = (self._heard + data).split(query)
-            self._heard = rest[-len(query) :]
+            *asked, rest = (self._partial_query + data).split(query)
+            self._partial_query = rest[-len(query) :]
             for _ in asked:
                 yield self.print_line()
 
     def print_line(self) -> Reply:
+        """Reads the device, and returns its counts as a line in the configured style."""
         board, style = self._board, self._style
         self._announce(Measure(style.freq_hz, "dut", board.identity.level, False, style.average))
         volts = board.measure(style.freq_hz, average=style.average).volts

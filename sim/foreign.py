@@ -12,7 +12,11 @@ _SPREADS = {
 
 
 def mean_volts(curve: Callable[[float], float], own_mw: float, foreign_mw: float, kind: str) -> float:
-    """The two beat, and a curve that is not a square law has its own mean over that swing."""
+    """Returns a detector's mean output, by its `curve` from mW to volts, for our wave plus a foreign one.
+
+    The two beat, and a curve that is not a square law has its own mean over that swing. `kind` is "carrier"
+    or "noise".
+    """
     if not foreign_mw:
         return curve(own_mw)
     return sum(

@@ -29,7 +29,7 @@ _FURTHEST_EDGE = 1.2
 
 
 class Junction:
-    """One of the built-in junctions."""
+    """A built-in junction: one of the layouts of q-points, with random tolerances from `rng`."""
 
     band_hz = (FMIN_HZ, FMAX_HZ)
     usual_gain = 1.0  # the power at a detector over the source's
@@ -43,7 +43,7 @@ class Junction:
         self.q_points = lru_cache(maxsize=4096)(self._q_points)
 
     def _q_points(self, freq_hz: float) -> tuple[complex, ...]:
-        """For each detector, the Γ at which it reads nothing."""
+        """Returns, for each detector, the Γ at which it reads nothing."""
         ghz = (freq_hz - _FLAT_HZ) / 1e9
         return tuple(
             cmath.rect(
@@ -54,7 +54,10 @@ class Junction:
         )
 
     def powers(self, freq_hz: float, gamma: complex, turns: Sequence[complex] = (1, 1, 1, 1)) -> list[float]:
-        """Relative to the source: near 1 for a matched load in mid-band. `turns` multiply the q-points."""
+        """Returns each detector's power over the source's, which is near 1 for a match in mid-band.
+
+        `turns` multiply the q-points.
+        """
         incident = (1 - _EDGE_LOSS * _edge(freq_hz)) / abs(1 - _source_match(freq_hz) * gamma) ** 2
         return [
             incident * coupling * abs(1 - gamma / (q * turn)) ** 2
@@ -62,7 +65,10 @@ class Junction:
         ]
 
     def foreign_powers(self, freq_hz: float, gamma: complex) -> list[float]:
-        """Of a wave from the device that is as strong as the source's. It reads like a load of Γ = 1/s."""
+        """Returns each detector's relative power from a wave out of the device, as strong as the source's.
+
+        Such a wave reads like a load of Γ = 1/s, where s is the source's match.
+        """
         match = _source_match(freq_hz)
         incident = (1 - _EDGE_LOSS * _edge(freq_hz)) / abs(1 - match * gamma) ** 2
         return [
@@ -76,5 +82,8 @@ def _source_match(freq_hz: float) -> complex:
 
 
 def _edge(freq_hz: float) -> float:
-    """0 in the middle of the band, and 1 at either end. It levels off further out, where harmonics lie."""
+    """Returns how near the band's edge a frequency is: 0 in the middle, and 1 at either end.
+
+    It levels off further out, where harmonics lie.
+    """
     return min(((freq_hz - _CENTRE_HZ) / (FMAX_HZ - _CENTRE_HZ)) ** 2, _FURTHEST_EDGE)

@@ -83,7 +83,10 @@ def _built(port: LoadConfig, switch: SwitchConfig) -> Load:
 
 
 def through(path: PathConfig, freq_hz: float, gamma: complex) -> complex:
-    """Γ at the connector as the switch sees it: a step of impedance at each end of a lossy line."""
+    """Returns how a Γ at a path's far end looks from its near end.
+
+    The path is a lossy line with a step of impedance at each end.
+    """
     return behind_step(path.mismatch, _line(path, freq_hz) * behind_step(_FAR_STEP * path.mismatch, gamma))
 
 
@@ -93,4 +96,5 @@ def beyond(path: PathConfig, freq_hz: float, seen: complex) -> complex:
 
 
 def _line(path: PathConfig, freq_hz: float) -> complex:
+    """Returns the factor by which a path's loss and delay, there and back, multiply Γ."""
     return Reflection(10 ** (-path.loss_db / 10), 2 * path.delay_ps)(freq_hz)

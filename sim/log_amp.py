@@ -56,6 +56,8 @@ def nominal_law(config: LogAmpConfig) -> tuple[float, float]:
 
 
 class LogAmp:
+    """One logarithmic amplifier, whose tolerances and drifts are drawn from `rng`."""
+
     def __init__(self, config: LogAmpConfig, rng: random.Random) -> None:
         self._config = config
         self._slope_error = _SLOPE_SPREAD * rng.uniform(-1, 1)
@@ -67,7 +69,9 @@ class LogAmp:
         self._shift_db_per_c = config.shift_db_per_c * rng.uniform(-1, 1)
 
     def volts(self, power_mw: float, rise_c: float, freq_hz: float) -> float:
-        """V = slope·(x + ripple·sin(2π·x / period + phase)), where x is the dB above the intercept.
+        """Returns the output for this power before the pad, at `rise_c` above 25 °C.
+
+        V = slope·(x + ripple·sin(2π·x / period + phase)), where x is the dB above the intercept.
 
         The stages hand over at fixed output voltages, so the ripple follows x, apart from its `shift`.
         """

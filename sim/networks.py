@@ -21,4 +21,5 @@ class Reflection:
 
 
 def behind_step(reflection: float, gamma: complex) -> complex:
+    """Returns how `gamma` looks through a step of impedance that has this `reflection` of its own."""
     return (reflection + gamma) / (1 + reflection * gamma)

@@ -30,6 +30,7 @@ _SWEPT = ("open", "short", "match", *RING[::2])
 
 
 def attenuator(loss_db: float, delay_ps: float, s11: complex = 0, s22: complex = 0) -> Network:
+    """Builds a reciprocal two-port with this loss and delay, one way, and these reflections at its ports."""
     s21 = Reflection(10 ** (-loss_db / 20), delay_ps)
     return lambda freq_hz: (s11, s21(freq_hz), s22)
 
@@ -58,14 +59,14 @@ def reflections(s: tuple[complex, complex, complex], ratio: complex) -> tuple[co
 
 
 class Pair:
-    """Takes readings from two boards, as the text of CSV files."""
+    """Two simulated boards with a device between them, whose readings are given as the text of CSV files."""
 
     def __init__(self, first: Board, second: Board) -> None:
         self.boards = first, second
         self._shifter = random.Random(f"shifter {first.config.seed}")
 
     def capture(self, port: int) -> str:
-        """Reads an ideal open, short and match, and a ring, on the connector of board 0 or 1."""
+        """Returns a CSV capture of board 0 or 1: dark, a level sweep, ideal standards and a ring."""
         board = self.boards[port]
         usual, middle = board.identity.level, FREQUENCIES[len(FREQUENCIES) // 2]
         steps = (0, 1) if board.identity.has_step else (0,)
@@ -79,7 +80,7 @@ class Pair:
         return _csv("freq_hz,load,level,step", rows)
 
     def readings(self, device: Network) -> str:
-        """Reads both boards at each setting of the shifter, with this device between them."""
+        """Returns the CSV of both boards' readings at each frequency and shifter setting, for this device."""
         rows = []
         for freq_hz in FREQUENCIES:
             for ratio in ratios_of_waves(freq_hz, SETTINGS_DEG, self._shifter):
@@ -99,7 +100,7 @@ class Pair:
 
 
 def _csv(leading: str, rows: Sequence[tuple[Sequence[object], list[Sample]]]) -> str:
-    """Each row has its leading cells, and a sample of each board."""
+    """Formats rows as CSV. Each has its `leading` cells, then each board's volts, then their joint flags."""
     names = [f"v{4 * port + k + 1}" for port, one in enumerate(rows[0][1]) for k in range(len(one.volts))]
     lines = [",".join([leading, *names, "flags"])]
     for cells, samples in rows:

@@ -13,6 +13,8 @@ _CHUNK = 4096
 
 
 class Pty:
+    """The board's end of a raw pseudo-terminal. The host opens `name`, which is the `link` if given."""
+
     def __init__(self, link: Path | None) -> None:
         if link and link.exists() and not link.is_symlink():
             raise FileExistsError(f"{link} exists and is not a symbolic link")
@@ -34,10 +36,11 @@ class Pty:
                 raise
 
     def descriptors(self) -> list[int]:
+        """Returns the file descriptors to wait on for input."""
         return [self._board_end]
 
     def receive(self) -> tuple[bytes, bool]:
-        """What the host has sent, and whether it has just opened the port."""
+        """Returns what the host has sent, if anything, and whether it has just opened the port."""
         try:
             packet = os.read(self._board_end, _CHUNK)
         except BlockingIOError:
@@ -45,11 +48,12 @@ class Pty:
         return packet[1:], bool(packet[0] & termios.TIOCPKT_FLUSHREAD)
 
     def send(self, data: bytes) -> None:
-        """Like a UART, loses what the host has no room for."""
+        """Writes to the host. Like a UART, it loses what the host has no room for."""
         with suppress(BlockingIOError):
             os.write(self._board_end, data)
 
     def close(self) -> None:
+        """Closes the terminal, and removes the link if that still points to it."""
         if self._link and self._link.is_symlink() and str(self._link.readlink()) == self._device:
             self._link.unlink()
         os.close(self._board_end)
@@ -57,7 +61,7 @@ class Pty:
 
 
 class Tcp:
-    """Serves one host at a time, on loopback."""
+    """The board's end of a TCP port on loopback, which serves one host at a time."""
 
     def __init__(self, number: int) -> None:
         self._listener = socket.create_server(("127.0.0.1", number))
@@ -67,13 +71,16 @@ class Tcp:
         self.name = f"socket://127.0.0.1:{self.number}"
 
     def descriptors(self) -> list[int]:
+        """Returns the file descriptors to wait on for input or for a new host."""
         return [end.fileno() for end in (self._listener, self._host) if end]
 
     def receive(self) -> tuple[bytes, bool]:
+        """Returns what the host has sent, if anything, and whether a host has just connected."""
         data = self._read()
         return data, not data and self._accept()
 
     def _read(self) -> bytes:
+        """Returns the bytes that are waiting, if any. Drops a host that has hung up."""
         if self._host:
             try:
                 with suppress(ConnectionError):
@@ -86,6 +93,7 @@ class Tcp:
         return b""
 
     def _accept(self) -> bool:
+        """Accepts a waiting host, and returns whether it did. A second host is turned away."""
         try:
             newcomer, _ = self._listener.accept()
         except (BlockingIOError, ConnectionError):
@@ -99,6 +107,7 @@ class Tcp:
         return True
 
     def send(self, data: bytes) -> None:
+        """Writes to the host. What it has no room for is lost, and so is everything if there is no host."""
         if self._host:
             with suppress(BlockingIOError, ConnectionError):
                 self._host.send(data)

@@ -35,10 +35,11 @@ def _between(start: complex, end: complex, share: float) -> complex:
 
 
 class ScatteringJunction:
-    """`matrices[i][k][j]` is the wave out of port k for one into port j, at the i-th frequency. They rise.
+    """A junction that is interpolated from S-matrices at rising frequencies.
 
-    The ports are the source, the device, and three or four detectors. Beyond the ends, where only a harmonic
-    or an unlocked source lies, the junction is as at the nearer end.
+    `matrices[i][k][j]` is the wave out of port k for one into port j, at the i-th frequency. The ports are
+    the source, the device, and three or four detectors. Beyond the ends, where only a harmonic or an unlocked
+    source lies, the junction is as at the nearer end.
     """
 
     def __init__(self, frequencies_hz: Sequence[int], matrices: Sequence[Matrix]) -> None:
@@ -57,6 +58,7 @@ class ScatteringJunction:
         self.usual_gain = median(filter(None, gains)) / self.detectors
 
     def _waves_at(self, freq_hz: float) -> _Waves:
+        """Interpolates the S-parameters, and returns each detector's α and β, with S_21 and S_22."""
         grid = self.frequencies_hz
         above = min(bisect_left(grid, freq_hz), len(grid) - 1)
         rows = self._columns[above]
@@ -87,7 +89,7 @@ class ScatteringJunction:
         ]
 
     def foreign_powers(self, freq_hz: float, gamma: complex) -> list[float]:
-        """Returns the same for a wave from the device that is as strong as the one sent to it."""
+        """Returns the detectors' relative powers from a wave out of the device, as strong as that sent in."""
         waves = self._waves(freq_hz)
         return [
             _power(alpha + beta * waves.s22, 1 - waves.s22 * gamma)  # S_k2·S_21
@@ -96,5 +98,5 @@ class ScatteringJunction:
 
 
 def _power(wave: complex, denominator: complex) -> float:
-    """A lossless port that reflects all, before a lossless load, would otherwise divide by zero."""
+    """Returns |wave / denominator|², kept finite where a lossless port and load would divide by zero."""
     return abs(wave) ** 2 / max(abs(denominator) ** 2, 1e-12)

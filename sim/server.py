@@ -36,7 +36,10 @@ class _Life:
 
 
 class Server:
-    """`unplug`, `plug` and `reset` may be called from any thread, and from `on_request`."""
+    """A context manager that serves a board from a thread, on a pseudo-terminal or a TCP port.
+
+    A host opens `port`. `unplug`, `plug` and `reset` may be called from any thread, and from `on_request`.
+    """
 
     def __init__(self, board: Board, *, link: Path | None = None, tcp_port: int | None = None) -> None:
         if link is not None and tcp_port is not None:
@@ -85,6 +88,7 @@ class Server:
             self._restart(None)
 
     def unplug(self) -> None:
+        """Closes the port, as if the cable were pulled. The board forgets the requests in hand."""
         with self._lock:
             if self._end:
                 self._end.close()
@@ -105,10 +109,12 @@ class Server:
         return _Life(_FIRMWARE[config.protocol](self.board, self._announce), Line(config), boot_s)
 
     def _restart(self, boot_s: float | None) -> None:
+        """Discards the firmware's and the link's state, boots for any `boot_s`, and wakes the thread."""
         self._life = self._new_life(boot_s)
         os.write(self._wake_w, b".")
 
     def _announce(self, request: Measure) -> None:
+        """Counts a request for a reading, and passes it to `on_request`."""
         self.requests += 1
         if callback := self.on_request:
             callback(request)
@@ -130,6 +136,7 @@ class Server:
             self._deliver(life)
 
     def _await_work(self) -> None:
+        """Blocks until the host sends, the thread is woken, or the board's next event is almost due."""
         with self._lock:
             descriptors, life = self._end.descriptors() if self._end else [], self._life
         wake_at = min(life.due, life.line.next_event - _SPIN_S) if descriptors else math.inf
@@ -139,25 +146,29 @@ class Server:
                 os.read(self._wake_r, 4096)
 
     def _answer(self, life: _Life, now: float) -> None:
+        """Feeds the firmware the requests that it has taken up by `now`, and queues its replies."""
         for request, began in life.line.requests(now, self.faults.holds):
             for reply in life.firmware.feed(self._wire.to_board(request, self.faults)):
-                self._say(life, reply, max(began, life.line.free_at))
+                self._queue_reply(life, reply, max(began, life.line.free_at))
             if life is not self._life:  # `on_request` has reset or unplugged the board
                 return
 
     def _speak_unasked(self, life: _Life, now: float) -> None:
+        """Queues the banner at the end of a boot, or else a free-running line, and schedules the next."""
         firmware = life.firmware
         if life.booting:
             life.booting = False
-            self._say(life, Reply(BANNER, 0), now)
+            self._queue_reply(life, Reply(BANNER, 0), now)
         elif isinstance(firmware, LinesFirmware):
-            self._say(life, firmware.print_line(), now)
+            self._queue_reply(life, firmware.print_line(), now)
         life.due = max(now + firmware.period_s, life.line.free_at) if firmware.period_s else math.inf
 
-    def _say(self, life: _Life, reply: Reply, began: float) -> None:
+    def _queue_reply(self, life: _Life, reply: Reply, began: float) -> None:
+        """Puts a reply on the wire, through its faults, once the work that `began` then is done."""
         life.line.from_board(self._wire.to_host(reply.line, self.faults), began + reply.busy_s)
 
     def _deliver(self, life: _Life) -> None:
+        """Writes the replies that are due to the port, unless the board is silent or has been restarted."""
         for data in life.line.replies(time.monotonic()):
             with self._lock:
                 if self._end and life is self._life and not self.faults.silent:

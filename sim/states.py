@@ -11,7 +11,10 @@ from sim.devices import device
 
 
 def _between(start: Any, end: Any, share: float) -> Any:
-    """Numbers move in a straight line. All else, such as a fault that only one state has, changes at once."""
+    """Interpolates between two settings of a device, `share` of the way from `start` to `end`.
+
+    Numbers move in a straight line. All else, such as a fault that only one state has, changes at once.
+    """
     if isinstance(end, BaseModel) and isinstance(start, type(end)):
         return end.model_copy(update={key: _between(getattr(start, key), value, share) for key, value in end})
     if isinstance(start, tuple) and isinstance(end, tuple) and len(start) == len(end):
@@ -28,6 +31,8 @@ class _Change(NamedTuple):
 
 
 class States:
+    """A device that takes `change_s` to move from one named state to another, on the clock `seconds`."""
+
     def __init__(self, config: BoardConfig, seconds: Callable[[], float]) -> None:
         self._named = {"dut": config.dut, **config.states}
         self._change_s, self._seconds, self._began = config.change_s, seconds, time.monotonic()
@@ -36,13 +41,13 @@ class States:
         self._at_rest = {state: device(state, self._began) for state in self._named.values()}
 
     def enter(self, name: str) -> None:
-        """Sets out from wherever the device is now. A name that is no state changes nothing."""
+        """Starts a change to the named state, from wherever the device is now. Any other name is ignored."""
         if (end := self._named.get(name)) and end is not self._change.end:
             now = self._seconds()
             self._change = _Change(self.at(now), end, now)
 
     def at(self, seconds: float) -> DutConfig:
-        """The truth at a time of the board's clock. Only the last change is remembered."""
+        """Returns the device's settings at a time of the board's clock. Only the last change is kept."""
         start, end, began_s = self._change
         if seconds < began_s:
             return start
@@ -52,6 +57,7 @@ class States:
         return state
 
     def gamma(self, freq_hz: float) -> complex:
+        """Returns the device's true Γ now."""
         state = self.at(self._seconds())
         load = self._at_rest[state] if state in self._at_rest else device(state, self._began)
         return load(freq_hz) if callable(load) else load

@@ -7,7 +7,7 @@ from sim.config import BoardConfig
 
 
 class Switch:
-    """It has two stages: one chooses an internal load, and the other between that and the connector."""
+    """An RF switch of two stages: one chooses an internal load, and the other that or the connector."""
 
     def __init__(self, config: BoardConfig) -> None:
         self.throws = 0
@@ -19,13 +19,13 @@ class Switch:
         self._error = 0j
 
     def reached(self, load: str) -> str:
-        """Returns the load that the junction sees when this one is asked for."""
+        """Returns the load that the junction sees when `load` is asked for, and notes any internal one."""
         if load not in ("dut", "dark"):
             self._inner = load
         return self._inner if load == "dut" and self.sticks_inside else load
 
     def select(self, load: str) -> complex:
-        """Returns what this contact adds to Γ, which holds until the next throw."""
+        """Throws the switch to `load`, unless it is there. Returns the error that this contact adds to Γ."""
         if load != self._position:
             self._position, self.throws = load, self.throws + 1
             self._error = complex(self._rng.gauss(0, self._sigma), self._rng.gauss(0, self._sigma))

@@ -22,7 +22,10 @@ def write_s1p(path: Path, points: Iterable[tuple[int, complex]], z0: float = _Z0
 
 
 def read_s1p(path: Path) -> Callable[[float], complex]:
-    """Γ in 50 Ω against frequency: straight between the points, and constant beyond the ends."""
+    """Reads a file as a function from frequency to Γ in 50 Ω. Raises ValueError if it is malformed.
+
+    The function is straight between the points, and constant beyond the ends.
+    """
     points = _read_points(path)
     if not points:
         raise ValueError(f"{path} holds no data")
@@ -39,6 +42,7 @@ def read_s1p(path: Path) -> Callable[[float], complex]:
 
 
 def _read_points(path: Path) -> dict[float, complex]:
+    """Parses a file into Γ by frequency in hertz, renormalized to 50 Ω."""
     with path.open("rb") as file:
         data = file.read(_MAX_BYTES + 1)
     if len(data) > _MAX_BYTES:
@@ -75,6 +79,7 @@ def _impedance(text: str) -> float:
 
 
 def _options(words: list[str]) -> tuple[float, Callable[[float, float], complex], float]:
+    """Parses the option line. Returns the hertz in its unit, what converts a pair to Γ, and the impedance."""
     unit, to_complex, z0 = _UNITS["ghz"], _FORMATS["ma"], _Z0
     remaining = iter(words)
     for word in remaining:

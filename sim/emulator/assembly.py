@@ -21,7 +21,10 @@ _SILENT_S = 2.0  # with no use of the ADC or the UART; a request that is still u
 
 
 class Assembly:
-    """A whole board. Time passes only in `run`, and faults are made by setting the parts' attributes."""
+    """An emulated microcontroller, wired to its parts and through those to a simulated board.
+
+    Time passes only in `run`, and faults are made by setting the parts' attributes.
+    """
 
     def __init__(self, program: Program, board: Board) -> None:
         self.board = board
@@ -33,9 +36,9 @@ class Assembly:
         self.i2c = Twi(chip, [self.adc, self.thermometer])
         self._ports = [load for load in board.identity.loads if load != "dark"]
         self._to_board: deque[int] = deque()
-        self._heard, self._to_host = LineBuffer(), bytearray()
+        self._request_lines, self._to_host = LineBuffer(), bytearray()
         self._unanswered, self._active_s = 0, 0.0
-        chip.on_pin, chip.on_spi, chip.on_uart = self._pin_changed, self._shift, self._sent
+        chip.on_pin, chip.on_spi, chip.on_uart = self._pin_changed, self._shift, self._on_uart_byte
         chip.run(_BOOT_S)
 
     @property
@@ -67,7 +70,7 @@ class Assembly:
         if data and not self._to_board:
             self.chip.after(_BYTE_S, self._deliver)
         self._to_board.extend(data)
-        self._unanswered += sum(unframe(line) is not None for line in self._heard.feed(data))
+        self._unanswered += sum(unframe(line) is not None for line in self._request_lines.feed(data))
 
     def run(self) -> bytes:
         """Lets half a millisecond pass, and returns the lines that the board has ended in it."""
@@ -77,7 +80,10 @@ class Assembly:
         return lines
 
     def exchange(self, messages: Sequence[bytes], window: int = 1) -> list[bytes]:
-        """Returns the replies to these messages, of which a host with no delay keeps a window in flight."""
+        """Sends these messages with `window` of them in flight, and returns the replies, unframed.
+
+        The host has no delay. Raises RuntimeError if a reply is missing or out of order.
+        """
         replies: list[bytes] = []
         sent = 0
         while len(replies) < len(messages):
@@ -94,24 +100,28 @@ class Assembly:
         return replies
 
     def _deliver(self) -> None:
+        """Hands the host's next byte to the UART, and schedules the one after it."""
         self._active_s = self.chip.seconds
         self.chip.receive(self._to_board.popleft())
         if self._to_board:
             self.chip.after(_BYTE_S, self._deliver)
 
-    def _sent(self, byte: int) -> None:
+    def _on_uart_byte(self, byte: int) -> None:
+        """Queues a byte that the program has sent. The end of a line counts as an answer."""
         self._active_s = self.chip.seconds
         self._to_host.append(byte)
         if byte == ord("\n"):
             self._unanswered -= 1
 
     def _shift(self, byte: int) -> None:
+        """Clocks a byte of SPI into the source and the attenuator. Raises RuntimeError if a latch is open."""
         if self.chip.output(_SOURCE_LE) or self.chip.output(_ATTENUATOR_LE):
             raise RuntimeError("a latch is open while the shared SPI bus is clocked")
         self.source.shift(byte)
         self.attenuator.shift(byte)
 
     def _pin_changed(self, pin: int, level: bool | None) -> None:
+        """Passes a change of one of the program's output pins to the part that is wired to it."""
         if pin == _SOURCE_LE and level:
             self.source.latch()
         elif pin == _ATTENUATOR_LE and level:
@@ -122,7 +132,10 @@ class Assembly:
             self.i2c.scl_pulsed()
 
     def _detector_volts(self) -> Sequence[float]:
-        """Asks the board afresh for each conversion, so no noise is common to the four of a reading."""
+        """Returns the volts at the ADC's inputs, as the source, the attenuator and the switch are set now.
+
+        The board is read afresh for each conversion, so no noise is common to the four of a reading.
+        """
         self._active_s = self.chip.seconds
         board, tone, (low_hz, high_hz) = self.board, self.source.tone, self.board.band_hz
         down_db = _STRONGEST_DBM - tone.dbm + self.attenuator.db if tone else 0.0

@@ -16,11 +16,8 @@ HERTZ = 16_000_000
 SCK, MOSI = 13, 11
 _RAM_START, _RAM_END, _UNUSED_RAM = 0x100, 0x900, 0xA5
 _CRASHED, _UART_SENT = -1, 0x100
-_PORTS = {
-    0x29: range(8),
-    0x23: range(8, 14),
-    0x26: range(14, 20),
-}  # by the address of PINx; DDRx, PORTx follow
+# Each port's pins, by the address of its PINx. DDRx and PORTx have the next two addresses.
+_PORTS = {0x29: range(8), 0x23: range(8, 14), 0x26: range(14, 20)}
 _SPCR, _SPSR, _SPDR = 0x4C, 0x4D, 0x4E
 _SPI_FORMAT, _SPI_MASTER_MODE_0, _SPIF = 0x7C, 0x50, 0x80  # SPE and MSTR set; DORD, CPOL and CPHA clear
 
@@ -34,7 +31,7 @@ class _Core(ctypes.Structure):
 
 
 class Atmega:
-    """Set the `on_` attributes to what is wired to it."""
+    """An emulated ATmega328P that runs one program. Set its `on_` attributes to what is wired to it."""
 
     def __init__(self, program: Program) -> None:
         self.on_pin: Callable[[int, bool | None], None] = lambda pin, level: None  # None: no longer driven
@@ -62,6 +59,7 @@ class Atmega:
 
     @property
     def seconds(self) -> float:
+        """The emulated time, from the count of clock cycles."""
         return int(self._core.cycle) / HERTZ
 
     @property
@@ -87,16 +85,19 @@ class Atmega:
             self._handlers[address] = on_write
 
     def after(self, seconds: float, action: Callable[[], None]) -> None:
+        """Schedules `action` for this much emulated time from now. `run` calls it."""
         heapq.heappush(self._timers, (self._core.cycle + round(seconds * HERTZ), next(self._order), action))
 
     def interrupt(self, number: int) -> None:
+        """Raises the interrupt with this vector number."""
         self._library.core_interrupt(self._handle, number)
 
     def receive(self, byte: int) -> None:
+        """Hands one byte to the UART's receiver."""
         self._library.core_receive(self._handle, byte)
 
     def output(self, pin: int) -> bool | None:
-        """The level to which the program drives this pin, if it does."""
+        """Returns the level to which the program drives this pin, or None if the pin is an input."""
         return self._outputs[pin]
 
     def drive(self, pin: int, high: bool) -> None:
@@ -105,9 +106,10 @@ class Atmega:
             if pin in pins:
                 mask = 1 << pins.index(pin)
                 self._inputs[address] = self._inputs[address] & ~mask | mask * high
-                self._show_levels(address)
+                self._update_pin_register(address)
 
     def run(self, seconds: float) -> None:
+        """Runs the program and its callbacks for this emulated time. Raises RuntimeError on a crash."""
         core, timers, run = self._core, self._timers, self._library.core_run
         end = core.cycle + round(seconds * HERTZ)
         while core.cycle < end:
@@ -119,13 +121,15 @@ class Atmega:
             while timers and timers[0][0] <= core.cycle:
                 heapq.heappop(timers)[2]()
 
-    def _show_levels(self, address: int) -> None:
+    def _update_pin_register(self, address: int) -> None:
+        """Sets the PINx at `address` to the levels of its port's outputs and inputs."""
         driven = self.data[address + 1]
         self.data[address] = self.data[address + 2] & driven | self._inputs[address] & ~driven
 
     def _write_port(self, address: int, register: int, value: int) -> None:
+        """Stores a write to a port's DDRx or PORTx, and calls `on_pin` for each pin that changes."""
         self.data[register] = value
-        self._show_levels(address)
+        self._update_pin_register(address)
         driven, high = self.data[address + 1], self.data[address + 2]
         for bit, pin in enumerate(_PORTS[address]):
             level = bool(high >> bit & 1) if driven >> bit & 1 else None
@@ -134,6 +138,7 @@ class Atmega:
                 self.on_pin(pin, level)
 
     def _start_spi(self, byte: int) -> None:
+        """Begins to send a byte at the programmed bit rate. Raises RuntimeError if SPI is set up wrongly."""
         control = self.data[_SPCR]
         if control & _SPI_FORMAT != _SPI_MASTER_MODE_0 or None in (self.output(SCK), self.output(MOSI)):
             raise RuntimeError(
@@ -144,5 +149,6 @@ class Atmega:
         self.after(8 * cycles_per_bit / HERTZ, partial(self._end_spi, byte))
 
     def _end_spi(self, byte: int) -> None:
+        """Flags the transfer as complete, and hands its byte to `on_spi`."""
         self.data[_SPSR] |= _SPIF
         self.on_spi(byte)

@@ -43,6 +43,7 @@ class Program(NamedTuple):
 
 
 def _run(*command: str | Path) -> str:
+    """Runs a tool and returns its output. Raises `BuildError` if the tool is missing or fails."""
     try:
         done = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
     except FileNotFoundError:
@@ -64,6 +65,7 @@ def edited(settings: Settings) -> str:
 
 
 def _highest_volts(board: Board) -> float:
+    """Returns the largest voltage, of either sign, that any load gives at the strongest level."""
     identity = board.identity
     step_hz = (identity.fmax_hz - identity.fmin_hz) // (_SAMPLED_FREQUENCIES - 1)
     frequencies = [identity.fmin_hz + step_hz * index for index in range(_SAMPLED_FREQUENCIES)]

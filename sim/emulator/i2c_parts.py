@@ -24,10 +24,12 @@ class I2cPart(ABC):
         self._to_give: list[int] = []
 
     def acknowledges(self, address: int) -> bool:
+        """Begins a transfer to `address`, and returns whether this part answers to it."""
         self._called, self._taken, self._to_give = address, [], []
         return self.connected and address == self._address
 
     def take(self, byte: int) -> bool:
+        """Takes a byte that the master writes, and returns whether the part acknowledges it."""
         if self._called is None or not self.connected:
             return False
         self._taken.append(byte)
@@ -39,6 +41,7 @@ class I2cPart(ABC):
         return True
 
     def give(self) -> int:
+        """Returns the next byte of the selected register, high byte first, for the master to read."""
         if self._called is None or not self.connected:
             return 0xFF  # from the pull-up
         self._to_give = self._to_give or list(self._fetch(self._pointer).to_bytes(2))
@@ -52,7 +55,7 @@ class I2cPart(ABC):
 
 
 class Ads1115(I2cPart):
-    """Converts once when told to. Until a conversion ends, the result is that of the one before."""
+    """The ADS1115 converter in single-shot mode. Until a conversion ends, it gives the previous result."""
 
     _RATES = (8, 16, 32, 64, 128, 250, 475, 860)
     _RANGES_V = (6.144, 4.096, 2.048, 1.024, 0.512, 0.256, 0.256, 0.256)
@@ -94,7 +97,10 @@ class Ads1115(I2cPart):
                 self._convert(value)
 
     def _convert(self, config: int) -> None:
-        """Takes the input as it is at the start, which is the worst for a program that starts too soon."""
+        """Starts a conversion with these settings, whose result is stored once its time has passed.
+
+        The input is sampled at the start, which is the worst for a program that starts too soon.
+        """
         inputs, choice = self._inputs(), config >> 12 & 7
         volts = (
             inputs[choice - 4]
@@ -112,7 +118,7 @@ class Ads1115(I2cPart):
 
 
 class Mcp9808(I2cPart):
-    """Converts all the time, and reads 0 °C until its first conversion has ended."""
+    """The MCP9808 thermometer. It converts all the time, and reads 0 °C until its first conversion ends."""
 
     _CONVERSION_S = 0.25
 
@@ -126,6 +132,8 @@ class Mcp9808(I2cPart):
         self._convert(self._registers)
 
     def _convert(self, registers: dict[int, int]) -> None:
+        """Schedules the next conversion, which repeats until a power-up replaces these `registers`."""
+
         def end() -> None:
             if registers is not self._registers:  # it has been reset since
                 return

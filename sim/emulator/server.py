@@ -13,9 +13,10 @@ _IDLE_WAIT_S = 0.05
 
 
 class EmulatedServer:
-    """The board's clock stands still while it waits for the host, so it counts only the board's own time.
+    """A context manager that serves an `Assembly` on the pseudo-terminal `port`, from a thread.
 
-    If `paced`, the board does not run faster than a real one. Hold `lock` to change it from another thread.
+    The board's clock stands still while it waits for the host, so it counts only the board's own time. If
+    `paced`, the board does not run faster than a real one. Hold `lock` to change it from another thread.
     """
 
     def __init__(self, assembly: Assembly, link: Path | None = None, *, paced: bool = False) -> None:

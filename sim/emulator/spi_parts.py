@@ -9,6 +9,7 @@ from sim.emulator.atmega import Atmega
 
 
 def _bits(word: int, highest: int, lowest: int) -> int:
+    """Returns the field of `word` from bit `highest` down to bit `lowest`, both included."""
     return word >> lowest & (1 << highest - lowest + 1) - 1
 
 
@@ -52,7 +53,10 @@ class Tone(NamedTuple):
 
 
 class Adf4351:
-    """Retunes when R0 is written. While it chooses its VCO's band, its lock detector shows the old state."""
+    """The ADF4351 synthesizer, which retunes when R0 is written.
+
+    While it chooses its VCO's band, its lock detector shows the old state.
+    """
 
     _MUTED_DBM = -40.0
     _DETUNED = 0.99  # assumed, of a loop that has not locked
@@ -67,18 +71,19 @@ class Adf4351:
         self.power_up()
 
     def power_up(self) -> None:
+        """Clears the registers and the tuning, as a loss of power does."""
         self._shifted, self._registers = 0, [0] * 6
         self._tuning: Tuning | None = None
         self._lose_lock()
 
     @property
     def freq_hz(self) -> float:
-        """What it was last tuned to, or 0."""
+        """The frequency to which it was last tuned, or 0 if it has no valid tuning."""
         return float(self._tuning.freq_hz) if self._tuning else 0.0
 
     @property
     def tone(self) -> Tone | None:
-        """What comes out, or None if the VCO is off."""
+        """The frequency and power at the output, or None if the VCO is off."""
         if self._tuning is None or not self._is_running:
             return None
         r4 = self._registers[4]
@@ -95,23 +100,26 @@ class Adf4351:
         return self._is_powered and not _bits(self._registers[4], 11, 11)
 
     def enable(self, high: bool) -> None:
-        """Takes the level of the pin CE."""
+        """Sets the level of the chip-enable pin, CE."""
         self._enabled = high
-        self._changed()
+        self._update_lock_and_muxout()
 
     def shift(self, byte: int) -> None:
+        """Clocks a byte into the 32-bit shift register."""
         if self.connected:
             self._shifted = (self._shifted << 8 | byte) & 0xFFFFFFFF
 
     def latch(self) -> None:
+        """Stores the shifted word in the register that its lowest three bits name. R0 starts a retuning."""
         if not self.connected or (address := self._shifted & 7) > 5:
             return
         self._registers[address] = self._shifted
         if address == 0:
             self._retune()
-        self._changed()
+        self._update_lock_and_muxout()
 
     def _retune(self) -> None:
+        """Decodes the registers, and schedules the loss and return of lock. Invalid ones stop the output."""
         try:
             self._tuning = tuning = tuning_of(self._registers, self.reference_hz)
         except ValueError:
@@ -134,20 +142,20 @@ class Adf4351:
         self._attempt = object()
         self._drive_muxout()
 
-    def _changed(self) -> None:
+    def _update_lock_and_muxout(self) -> None:
         if self._is_running:
             self._drive_muxout()
         else:
             self._lose_lock()
 
     def _drive_muxout(self) -> None:
-        """A pin that nothing drives is taken to float high, which is the worse case."""
+        """Sets the MUXOUT pin as R2 selects. Undriven, it is taken to float high, the worse case."""
         levels = {1: True, 2: False, 6: self._shows_lock} if self._is_powered else {}
         self._muxout(levels.get(_bits(self._registers[2], 28, 26), True))
 
 
 class Pe4302:
-    """Six bits of 16 dB down to 0.5 dB. It powers up with none of them set."""
+    """The PE4302 step attenuator, with six bits of 16 dB down to 0.5 dB. It powers up with none set."""
 
     _SHORTEST_PERIOD_S = 1 / 25e3
 
@@ -163,6 +171,7 @@ class Pe4302:
         self._shifted = byte & 0x3F
 
     def latch(self) -> None:
+        """Applies the shifted attenuation. Raises RuntimeError if latched faster than the part allows."""
         if self._chip.seconds - self._latched_s < self._SHORTEST_PERIOD_S:
             raise RuntimeError("the PE4302 is switched faster than 25 kHz")
         if self.connected:
