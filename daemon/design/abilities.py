@@ -19,12 +19,15 @@ _WITH_RIM = np.concatenate([CHART[::6], np.exp(2j * np.pi * np.arange(12) / 12)]
 
 
 class Finding(NamedTuple):
+    """The verdict on one part or ability of a board, with a sentence or two for the user."""
+
     subject: str
     good: bool
     text: str
 
 
 def _detectors(rehearsal: BoardRehearsal, frequencies: Sequence[int], limits: set[Limit]) -> Finding:
+    """Reports the power that a match gives the detectors, and whether any is dead, starved or overdriven."""
     powers = np.array([rehearsal.board.powers(freq_hz, 0) for freq_hz in frequencies])
     pad_db = amplifier.pad_db if (amplifier := rehearsal.board.config.log_amp) else 0
     low, high = 10 * np.log10(np.maximum([powers.min(), powers.max()], 1e-20)) - pad_db
@@ -37,6 +40,7 @@ def _detectors(rehearsal: BoardRehearsal, frequencies: Sequence[int], limits: se
 def _converter(
     rehearsal: BoardRehearsal, frequencies: Sequence[int], limits: set[Limit], made: Made | None
 ) -> Finding:
+    """Reports the volts that the converter sees. It is poor if they clip, or if its steps are too coarse."""
     config = rehearsal.board.config
     volts = np.array([rehearsal.read(freq_hz, _WITH_RIM).values for freq_hz in frequencies])
     span = f"0 to {config.adc.range_v:g}" if config.adc else f"±{config.adc_range_v:g}"
@@ -50,6 +54,7 @@ def _converter(
 
 
 def _linearizing(rehearsal: BoardRehearsal, calibration: Calibration) -> Finding:
+    """Reports whether the board can measure its detectors' curves, or has no need to."""
     curves = rehearsal.curves()
     unused = (warning for warning in calibration.warnings if warning.startswith(UNUSED_SWEEP))
     if cause := curves.warning or next(unused, None):
@@ -60,12 +65,14 @@ def _linearizing(rehearsal: BoardRehearsal, calibration: Calibration) -> Finding
 
 
 def _way_to_loads(rehearsal: BoardRehearsal) -> str:
+    """Says how a board with too few internal loads can get them, or why it cannot."""
     if rehearsal.board.config.protocol == "lines":
         return "a board that only prints lines cannot be told to switch"
     return "--switch-ports proposes a set"
 
 
 def _tracking(rehearsal: BoardRehearsal, calibration: Calibration) -> Finding:
+    """Reports whether the board can track its drift, by trying some rounds."""
     if not (verdict := rehearsal.tracked(calibration)[1]):
         text = f"No: that needs {FEWEST_LOADS} internal loads, and {_way_to_loads(rehearsal)}."
         return Finding("track", False, text)
@@ -75,7 +82,10 @@ def _tracking(rehearsal: BoardRehearsal, calibration: Calibration) -> Finding:
 
 
 def _recalibrated_error(rehearsal: BoardRehearsal, made: Made, most_error: float) -> float:
-    """Recalibrates from the internal loads, and returns the worst RMS error. Raises if that falls short."""
+    """Recalibrates from the internal loads, and returns the worst frequency's RMS error.
+
+    Raises `CalibrationError` if the recalibration fails, or if that error exceeds `most_error`.
+    """
     first, kit = made.calibration, rehearsal.kit
     if not made.plan.internal_loads():
         raise CalibrationError(f"it has no internal loads, and {_way_to_loads(rehearsal)}")
@@ -99,6 +109,7 @@ def _recalibrated_error(rehearsal: BoardRehearsal, made: Made, most_error: float
 
 
 def _recalibrating(rehearsal: BoardRehearsal, made: Made, most_error: float) -> Finding:
+    """Reports whether the board can recalibrate by itself, by trying it."""
     try:
         error = _recalibrated_error(rehearsal, made, most_error)
     except CalibrationError as cause:
@@ -114,7 +125,10 @@ def judge_board(
     made: Made | None,
     most_error: float,
 ) -> Iterator[Finding]:
-    """`made` is a first calibration over the usable band. Without one, the board's abilities are unknown."""
+    """Yields a finding on the detectors, on the converter, and on each of the board's three abilities.
+
+    `made` is a first calibration over the usable band. Without one, only the first two are given.
+    """
     limits = {problem.limit for problem in problems}
     yield _detectors(rehearsal, frequencies, limits)
     yield _converter(rehearsal, frequencies, limits, made)

@@ -22,7 +22,7 @@ _Item = TypeVar("_Item")
 
 
 def at_most(count: int, items: Sequence[_Item]) -> list[_Item]:
-    """Picks evenly from the items, with both ends."""
+    """Picks up to `count` of the items, evenly spaced and with both ends."""
     return [items[round(index)] for index in np.linspace(0, len(items) - 1, min(count, len(items)))]
 
 
@@ -66,7 +66,11 @@ def _worst_between(board: Board, frequencies: Sequence[int], skipped: Sequence[i
 
 
 def frequencies_of(board: Board, count: int | None = None) -> list[int]:
-    """Returns `count` frequencies across the band, or else the file's own; and any trouble between them."""
+    """Returns the frequencies to try: `count` across the band, or else those of the junction's file.
+
+    Any between them at which the q-points are much worse are added. A board that prints lines has only its
+    one frequency.
+    """
     low, high = board.band_hz
     if board.config.protocol == "lines":
         return [board.config.lines.freq_hz]

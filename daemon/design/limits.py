@@ -32,7 +32,7 @@ _NUDGE = 1.25  # a change of power from which a detector's slope is taken
 
 
 class Limit(Enum):
-    """Each has what is wrong, and its remedy."""
+    """A cause that makes a frequency unusable. `text` says what is wrong, and `remedy` what to do."""
 
     DEAD = (
         "a detector gets no power",
@@ -111,6 +111,8 @@ class Limit(Enum):
 
 
 class Problem(NamedTuple):
+    """The limit that one frequency meets, with any detail, such as which detector."""
+
     limit: Limit
     detail: str = ""
 
@@ -137,7 +139,8 @@ def matrix_of(q: Complexes) -> Reals:
     return Junction(scale, -q * scale).matrix()
 
 
-def _of_geometry(q: Complexes) -> Problem | None:
+def _geometry_problem(q: Complexes) -> Problem | None:
+    """Returns the problem if the q-points are too far out, ambiguous or crowded, and otherwise None."""
     gain, matrix = noise_gain(q), matrix_of(q)
     magnified = f"{gain:.0f} times" if gain < 1000 else "without bound"
     # The same q-points drawn in, so that the middle one is at the usual radius.
@@ -151,7 +154,8 @@ def _of_geometry(q: Complexes) -> Problem | None:
     return Problem(Limit.CROWDED, magnified) if gain > _POOR_NOISE_GAIN else None
 
 
-def _of_ring(rehearsal: Rehearsal, freq_hz: int) -> Problem | None:
+def _ring_problem(rehearsal: Rehearsal, freq_hz: int) -> Problem | None:
+    """Returns the problem if the ring bunches or has changed its sense at this frequency, else None."""
     if not len(ring := rehearsal.ring(freq_hz)):
         return None
     if (distinct := count_distinct(ring)) < SMALLEST_RING:
@@ -164,12 +168,13 @@ def _of_ring(rehearsal: Rehearsal, freq_hz: int) -> Problem | None:
 
 
 def _numbered(detectors: ArrayLike) -> str:
+    """Names the detectors that a mask marks, counted from 1, as in "detectors 1, 3"."""
     numbers = [str(index + 1) for index in np.flatnonzero(detectors)]
     return f"detector{'s' * (len(numbers) > 1)} {', '.join(numbers)}"
 
 
-def _clipped(rehearsal: Rehearsal, freq_hz: int) -> Problem | None:
-    """Reads the rim, where every detector has its highest and its lowest power."""
+def _clipping_problem(rehearsal: Rehearsal, freq_hz: int) -> Problem | None:
+    """Returns the problem if a detector clips on the chart's rim, where its power is extreme, else None."""
     flags = np.bitwise_or.reduce(rehearsal.read(freq_hz, _RIM).flags) & CLIPPED_BITS
     return Problem(Limit.CLIPPED, _numbered(flags >> np.arange(4) & 1)) if flags else None
 
@@ -188,8 +193,8 @@ def _relative_noise(rehearsal: BoardRehearsal, freq_hz: int, gain: float) -> Rea
         return np.asarray(np.nan_to_num(np.abs(again - first).mean(axis=0) / slope, nan=np.inf))
 
 
-def _of_power(rehearsal: BoardRehearsal, freq_hz: int) -> Problem | None:
-    """Finds the detectors that would be clearly less noisy with more power, or with less."""
+def _power_problem(rehearsal: BoardRehearsal, freq_hz: int) -> Problem | None:
+    """Returns the problem if a detector would be clearly less noisy with more or less power, else None."""
     now = _relative_noise(rehearsal, freq_hz, 1)
     for limit, gain in ((Limit.STARVED, _OTHER_POWER), (Limit.COMPRESSED, 1 / _OTHER_POWER)):
         if (helped := _HELPS * _relative_noise(rehearsal, freq_hz, gain) < now).any():
@@ -198,12 +203,15 @@ def _of_power(rehearsal: BoardRehearsal, freq_hz: int) -> Problem | None:
 
 
 def _is_accurate(outcome: Outcome, most_error: float) -> bool:
-    """Also asks for a small u95, since a few calibrations that could be far off may all happen not to be."""
+    """Checks that the trials' RMS error is within `most_error`, and that their u95 is small to match.
+
+    u95 counts too, since a few calibrations that could be far off may all happen not to be.
+    """
     error, u95 = outcome.rms_error, outcome.u95
     return error is not None and u95 is not None and error <= most_error and u95 <= U95_PER_ERROR * most_error
 
 
-def _of_readings(rehearsal: Rehearsal, freq_hz: int, outcome: Outcome, most_error: float) -> Problem:
+def _readings_problem(rehearsal: Rehearsal, freq_hz: int, outcome: Outcome, most_error: float) -> Problem:
     """Tells what spoils the readings at a frequency that was calibrated."""
     assert outcome.rms_error is not None and outcome.meter
     if _is_accurate(outcome, most_error):
@@ -223,12 +231,15 @@ def _of_readings(rehearsal: Rehearsal, freq_hz: int, outcome: Outcome, most_erro
 
 
 def foreseen(rehearsal: Rehearsal, freq_hz: int) -> Problem | None:
-    """Returns what speaks against a frequency before any calibration is tried."""
+    """Returns a problem that shows with no calibration, or None.
+
+    That is a dead or clipped detector, poor q-points or a poor ring.
+    """
     board = rehearsal.board
     if (dead := np.sum([board.powers(freq_hz, gamma) for gamma in (0, 1)], axis=0) == 0).any():
         return Problem(Limit.DEAD, _numbered(dead))
     q = np.array(board.q_points(freq_hz))
-    return _clipped(rehearsal, freq_hz) or _of_geometry(q) or _of_ring(rehearsal, freq_hz)
+    return _clipping_problem(rehearsal, freq_hz) or _geometry_problem(q) or _ring_problem(rehearsal, freq_hz)
 
 
 def problem_of(
@@ -247,10 +258,10 @@ def problem_of(
         return Problem(Limit.ORDER, _numbered(blind))
     if suspected:
         return suspected
-    if isinstance(rehearsal, BoardRehearsal) and (of_power := _of_power(rehearsal, freq_hz)):
-        return of_power
+    if isinstance(rehearsal, BoardRehearsal) and (power_problem := _power_problem(rehearsal, freq_hz)):
+        return power_problem
     return (
         Problem(Limit.REFUSED, outcome.refusal)
         if outcome.refusal
-        else _of_readings(rehearsal, freq_hz, outcome, most_error)
+        else _readings_problem(rehearsal, freq_hz, outcome, most_error)
     )

@@ -20,6 +20,8 @@ _HIGHEST_RATIO = 1.3
 
 
 class Proposal(NamedTuple):
+    """A set of internal loads that is proposed for a switch and a band."""
+
     band_hz: tuple[int, int]
     switch: SwitchConfig
     loads: dict[str, LoadConfig]
@@ -37,6 +39,7 @@ class Proposal(NamedTuple):
 
     @property
     def note(self) -> str:
+        """The advice on how to build the loads, with a warning if the band is too wide for them."""
         note = (
             "Each is a pad, then a line, then its end. Only the differences between the lines matter, so you "
             "may add one length to all."
@@ -51,7 +54,7 @@ class Proposal(NamedTuple):
 
 
 def propose(band_hz: tuple[int, int], ports: int, switch: SwitchConfig) -> Proposal:
-    """Fills all of a switch's ports but the device's.
+    """Proposes a load for each of a switch's `ports` but the device's. Raises `InputError` below 1.5 MHz.
 
     The first choice is a ring with a match inside it and full reflections outside, which is the usual kit.
     Where there is no room for a ring, full reflections go evenly round the rim.

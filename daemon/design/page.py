@@ -18,6 +18,7 @@ _OFF_SCALE = 3  # times the limit: a larger error is drawn there, and so is a re
 
 
 def _verdict(prediction: Prediction) -> str:
+    """Returns the HTML of the verdict: the usable band, each obstacle with its remedy, and poor findings."""
     items = [(one.text, one.limit.remedy) for one in obstacles(prediction)]
     items += [(f"{one.subject.capitalize()}: {one.text}", "") for one in prediction.findings if not one.good]
     words = headline(prediction), summary(prediction), items
@@ -25,6 +26,7 @@ def _verdict(prediction: Prediction) -> str:
 
 
 def _error_figure(prediction: Prediction) -> str:
+    """Returns the plot of the RMS error against frequency, with its limit."""
     top = _OFF_SCALE * prediction.most_error
     mhz = np.array([point.freq_hz for point in prediction.points]) / 1e6
     errors = np.array([min(point.rms_error or top, top) for point in prediction.points])
@@ -39,6 +41,8 @@ def _error_figure(prediction: Prediction) -> str:
 
 
 def _error_maps(prediction: Prediction) -> Iterator[str]:
+    """Yields maps of the RMS error over the Smith chart, for the usable frequencies and for the others."""
+
     def mapped(where: str, points: Sequence[AtFrequency]) -> Iterator[str]:
         if squares := [point.squared_errors for point in points if point.squared_errors is not None]:
             errors = np.sqrt(np.mean(squares, axis=0))
@@ -48,7 +52,7 @@ def _error_maps(prediction: Prediction) -> Iterator[str]:
     yield from mapped("where it is not usable", [point for point in prediction.points if point.problem])
 
 
-def _board(prediction: Prediction) -> str:
+def _board_section(prediction: Prediction) -> str:
     rows = (
         (subject.capitalize(), "good" if good else "poor", text)
         for subject, good, text in prediction.findings
@@ -56,7 +60,7 @@ def _board(prediction: Prediction) -> str:
     return f"<section><h2>The board</h2>{table((), rows, words_from=1)}</section>"
 
 
-def _loads(proposal: Proposal) -> str:
+def _loads_section(proposal: Proposal) -> str:
     rows = (
         (name, f"{load.pad_db:g}", f"{load.length_mm:g}", str(load.end))
         for name, load in proposal.loads.items()
@@ -66,7 +70,7 @@ def _loads(proposal: Proposal) -> str:
     return f"<section><h2>{loads_title(proposal)}</h2><p>{note}</p>{body}</section>"
 
 
-def _by_frequency(prediction: Prediction) -> str:
+def _frequencies_section(prediction: Prediction) -> str:
     names = [f"q{k + 1}" for k in range(len(prediction.points[0].q))]
     rows = (
         (megahertz(point.freq_hz), *map(q_points.polar, point.q), *figures(point), str(point.problem or ""))
@@ -77,19 +81,19 @@ def _by_frequency(prediction: Prediction) -> str:
 
 
 def render(name: str, prediction: Prediction, proposal: Proposal | None) -> str:
-    """Returns the page about the file of this name."""
+    """Returns a prediction, and any proposed loads, as an HTML page. `name` is that of the design's file."""
     frequencies = [point.freq_hz for point in prediction.points]
     sections = [
         _verdict(prediction),
         f"<p>{escape(prediction.basis)}</p>",
-        _board(prediction) if prediction.findings else "",
+        _board_section(prediction) if prediction.findings else "",
         section(
             "The error",
             "Of Γ, after a calibration. Where that is refused, the dot is at the top, and no map counts it.",
             [_error_figure(prediction), *_error_maps(prediction)],
         ),
         q_points.paths(frequencies, np.array([point.q for point in prediction.points])),
-        _loads(proposal) if proposal else "",
-        _by_frequency(prediction),
+        _loads_section(proposal) if proposal else "",
+        _frequencies_section(prediction),
     ]
     return document(f"Design of {name}", sections)

@@ -23,6 +23,8 @@ _JUNCTION_TRIALS_IN_ALL, _BOARD_TRIALS_IN_ALL = 420, 210
 
 @dataclass(frozen=True, eq=False)
 class AtFrequency:
+    """What is predicted at one frequency. It is usable if it has no `problem`."""
+
     freq_hz: int
     q: Complexes  # on the connector
     rms_error: float | None  # None where the calibration is refused
@@ -33,6 +35,8 @@ class AtFrequency:
 
 @dataclass(frozen=True)
 class Prediction:
+    """How well a junction or a board will work, at each frequency that was tried."""
+
     points: tuple[AtFrequency, ...]
     most_error: float
     basis: str  # what was simulated
@@ -40,6 +44,7 @@ class Prediction:
 
     @property
     def usable(self) -> list[AtFrequency]:
+        """The points that have no problem."""
         return [point for point in self.points if not point.problem]
 
     @property
@@ -49,7 +54,7 @@ class Prediction:
 
     @property
     def widest_band(self) -> list[int]:
-        """The frequencies of the widest of those runs, or none."""
+        """The frequencies of the widest run of usable ones, or an empty list."""
         widest = max(self.bands, key=lambda run: run[-1].freq_hz - run[0].freq_hz, default=[])
         return [point.freq_hz for point in widest]
 

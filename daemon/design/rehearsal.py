@@ -53,7 +53,7 @@ Meter = Callable[[int, Complexes], Measurement]  # at a frequency, measures each
 
 
 class Rehearsal(Protocol):
-    """Each call draws new noise."""
+    """A simulated junction or board that can be calibrated and read. Each call draws new noise."""
 
     board: Board
     basis: str  # what is simulated, in a sentence or two
@@ -65,7 +65,7 @@ class Rehearsal(Protocol):
         """Reads each of these loads on the connector once."""
 
     def meter(self, calibration: Calibration) -> Meter:
-        """Returns what measures with this calibration."""
+        """Returns a function that reads loads of given Γ, and measures them with this calibration."""
 
     def ring(self, freq_hz: int) -> Complexes:
         """Returns the calibration's ring as Γ on the connector, in order. It is empty if there is none."""
@@ -76,6 +76,7 @@ def _cores() -> int:
 
 
 def _caution(board: Board) -> str:
+    """Returns a sentence of warning for a five-port that is calibrated with a ring, and otherwise ""."""
     if board.junction.detectors == 4 or board.config.loads == "ringless":
         return ""
     return " A five-port relies on its ring: pads that differ by ±0.1 dB add an error of about 0.01."
@@ -112,6 +113,8 @@ class JunctionRehearsal:
 
 
 class Made(NamedTuple):
+    """A calibration, with the capture that it was solved from and the plan that gave that capture."""
+
     calibration: Calibration
     capture: Capture
     plan: Plan
@@ -152,6 +155,10 @@ class BoardRehearsal:
         )
 
     def curves(self, stored: Linearization | None = None) -> Curves:
+        """Chooses, as the daemon does, between a level sweep and declared or `stored` detectors' curves.
+
+        Raises `CalibrationError` if none will do.
+        """
         try:
             return choose_curves(self.identity, self.detectors.linearization(), stored)
         except JobError as error:
@@ -161,9 +168,11 @@ class BoardRehearsal:
         return self.first_calibration(frequencies).calibration
 
     def first_calibration(self, frequencies: Sequence[int]) -> Made:
+        """Calibrates a new board with its kit, by hand if it needs that. Raises `CalibrationError`."""
         return self.make(frequencies, self.kit, self.curves(), by_hand=self._by_hand)
 
     def make(self, frequencies: Sequence[int], kit: Kit, curves: Curves, *, by_hand: bool = False) -> Made:
+        """Plans a calibration, reads its loads from the simulated board, and solves it."""
         needs = {"sweep": curves.sweep, "needs_dark": self.detectors.has_offsets, "manual": by_hand}
         plan = plan_calibration(self.identity, kit, frequencies, REPEATS, **needs)
         capture = capture_of(self.identity, self._follow(plan))
@@ -173,6 +182,7 @@ class BoardRehearsal:
         return calibrate(capture, kit, linearization=law, average=self.average, workers=_cores())
 
     def _follow(self, plan: Plan) -> Iterator[tuple[str, LoadRequest, Sample]]:
+        """Carries out a plan, the loads by hand first. Yields each reading's name, request and sample."""
         for index, (name, requests) in enumerate(plan.by_hand.items()):
             self.board.connect(name)
             yield from self._visit(in_turn({name: requests, **({} if index else plan.with_first)}))
@@ -180,6 +190,7 @@ class BoardRehearsal:
         yield from self._visit(plan.passes())
 
     def _visit(self, steps: Steps) -> Iterator[tuple[str, LoadRequest, Sample]]:
+        """Reads these steps, on a simulated clock. Yields each reading's name, request and sample."""
         for name, request in steps:
             self._readings += request.repeats
             made = replace(request, made_s=self._readings * _READING_S)
@@ -196,7 +207,10 @@ class BoardRehearsal:
         return Readings(np.array([one.volts for one in samples]), np.array([one.flags for one in samples]))
 
     def tracked(self, calibration: Calibration) -> tuple[Tracker, Verdict | None]:
-        """Makes the daemon's first rounds, if the board has the loads. Returns the last one's verdict too."""
+        """Makes a tracker, and gives it the daemon's first rounds. Returns it and the last round's verdict.
+
+        The verdict is None if the board lacks the loads for a round.
+        """
         tracker, verdict, rounds = Tracker(calibration), None, Rounds(0)
         rounds.calibration = calibration
         for now_s in _ROUNDS_S:
@@ -209,7 +223,7 @@ class BoardRehearsal:
         return tracker, verdict
 
     def meter(self, calibration: Calibration) -> Meter:
-        """Measures through the tracker, as the daemon does, since its rounds add noise of their own."""
+        """Returns a meter that measures through a tracker, as the daemon does, since rounds add noise too."""
         tracker, config = self.tracked(calibration)[0], self.board.config
         measure = partial(
             tracker.measure, temp_c=self.board.temp_c if config.thermometer else None, pooled=False

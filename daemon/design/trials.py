@@ -28,15 +28,17 @@ class Outcome:
 
     @property
     def squared_errors(self) -> Reals:
+        """The mean over the trials of |error|², at each point of `CHART`."""
         return np.asarray(np.mean(np.square(self.errors), axis=0))
 
     @property
     def rms_error(self) -> float | None:
+        """The RMS error of Γ over the chart and the trials, or None if a calibration was refused."""
         return None if self.refusal else float(np.sqrt(self.squared_errors.mean()))
 
     @property
     def u95(self) -> float | None:
-        """The median of what the readings state."""
+        """The median u95 that the readings state, or None if a calibration was refused."""
         return None if self.refusal else float(np.median(self.u95s))
 
     @property

@@ -20,24 +20,28 @@ _WIDTH = 100
 
 
 class Obstacle(NamedTuple):
+    """One limit, and the runs of frequencies that it makes unusable."""
+
     limit: Limit
     spans: list[list[AtFrequency]]
 
     @property
     def text(self) -> str:
-        """Gives the detail of the frequency in the middle of the widest span."""
+        """A sentence on where the limit is met, with the detail from the middle of its widest span."""
         widest = max(self.spans, key=len)
         where = _spans(self.spans)
         return f"{where[0].upper()}{where[1:]}, {widest[len(widest) // 2].problem}."
 
 
 def span(low_hz: int, high_hz: int) -> str:
+    """Puts a range of frequencies in words, as "from 100 to 200 MHz" or "at 100 MHz"."""
     if low_hz == high_hz:
         return f"at {megahertz(low_hz)}"
     return f"from {megahertz(low_hz).removesuffix(' MHz')} to {megahertz(high_hz)}"
 
 
 def _spans(runs: list[list[AtFrequency]]) -> str:
+    """Puts the widest few runs of frequencies in words, and counts the rest."""
     widest = sorted(sorted(runs, key=len)[-_MOST_SPANS:], key=lambda run: run[0].freq_hz)
     parts = [span(run[0].freq_hz, run[-1].freq_hz) for run in widest]
     if more := len(runs) - len(widest):
@@ -55,6 +59,7 @@ def obstacles(prediction: Prediction) -> list[Obstacle]:
 
 
 def headline(prediction: Prediction) -> str:
+    """Says in one line where the design is usable, or that it is not."""
     if not prediction.usable:
         return f"Not usable {span(prediction.points[0].freq_hz, prediction.points[-1].freq_hz)}"
     whole = len(prediction.usable) == len(prediction.points) > 1
@@ -62,6 +67,7 @@ def headline(prediction: Prediction) -> str:
 
 
 def summary(prediction: Prediction) -> str:
+    """Says what "usable" means, and gives the typical and the worst error where the design is."""
     usable = {point.freq_hz: point.rms_error or 0 for point in prediction.usable}
     most = prediction.most_error
     meaning = (
@@ -81,7 +87,7 @@ def loads_title(proposal: Proposal) -> str:
 
 
 def figures(point: AtFrequency) -> tuple[str, str]:
-    """Returns the RMS error and u95 as text."""
+    """Returns a point's RMS error and u95 as text, or "refused" and "" if it has none."""
     return ("refused", "") if point.rms_error is None else (f"{point.rms_error:.4f}", f"{point.u95:.4f}")
 
 
@@ -90,6 +96,7 @@ def _wrapped(text: str, first: str = "", indent: str = "") -> str:
 
 
 def _table(prediction: Prediction) -> Iterator[str]:
+    """Yields the lines of a table of q-points, error and u95, for an even choice of the frequencies."""
     points = prediction.points
     picks = at_most(_MOST_ROWS, points)
     yield (

@@ -39,21 +39,24 @@ class _Problem(NamedTuple):
 
 
 def _wording(cause: str | None) -> str:
+    """Strips the numbers from a cause, so that causes which differ only in those compare equal."""
     return re.sub(r"[-+.\d]+", "", cause or "")
 
 
-def _too_many(message: SweepMessage) -> list[int]:
-    """The flags of the doubtful readings, if there are too many of them simply to leave out."""
+def _flags_if_too_many(message: SweepMessage) -> list[int]:
+    """Gives the doubtful readings' flags if they are too many simply to leave out, or else an empty list."""
     doubtful = [flags for flags in message["flags"] if flags & DOUBTFUL]
     return doubtful if len(doubtful) > _MOST_LEFT_OUT * len(message["flags"]) else []
 
 
 def _uses(message: SweepMessage, known: Mapping[int, Use]) -> list[Use]:
+    """Gives each reading's use: the one `known` for its frequency, or else the one that its flags allow."""
     points = zip(message["freq_hz"], message["flags"], strict=True)
     return [known.get(freq_hz, use_of(flags)) for freq_hz, flags in points]
 
 
 def _readings_good_to(least: Use, message: SweepMessage, known: Mapping[int, Use]) -> Sweep:
+    """Makes a sweep of the readings whose use is `least` or better. The others count as missing."""
     re, im, u95, shared = np.array(
         [message["re"], message["im"], message["u95"], message["u95_shared"]], dtype=float
     )
@@ -62,23 +65,29 @@ def _readings_good_to(least: Use, message: SweepMessage, known: Mapping[int, Use
 
 
 def usable_readings(message: SweepMessage, uses: Mapping[int, Use] | None = None) -> Sweep:
-    """Gives the good readings. A result that is flagged anyway also gets those that may trip a threshold."""
-    return _readings_good_to(Use.TRIP if _too_many(message) else Use.ALL, message, uses or {})
+    """Makes a sweep of the good readings, for an analysis.
+
+    If so many are doubtful that the result is flagged anyway, those that may trip a threshold are kept too.
+    """
+    return _readings_good_to(Use.TRIP if _flags_if_too_many(message) else Use.ALL, message, uses or {})
 
 
 def reserve_of(swept: Swept) -> Reserve | None:
-    """Gives the sweep with its few readings that are left out but may trip a threshold, if there are any."""
+    """Gives a sweep to fall back on, which also has the flagged readings that may trip a threshold.
+
+    Returns None if there are none of those, or if `usable_readings` keeps them already.
+    """
     message = swept.message
     points = zip(message["flags"], _uses(message, swept.uses), strict=True)
     flags = reduce(or_, (flags & DOUBTFUL for flags, use in points if use >= Use.TRIP), 0)
-    if not flags or _too_many(message):
+    if not flags or _flags_if_too_many(message):
         return None
     return Reserve(_readings_good_to(Use.TRIP, message, swept.uses), flags)
 
 
 def _use_of_readings(swept: Swept) -> Use:
     """Says what a result is good for by the readings in it. A few that are left out do not count."""
-    if not _too_many(swept.message):
+    if not _flags_if_too_many(swept.message):
         return Use.ALL
     uses = _uses(swept.message, swept.uses)
     taken = [use for use in uses if use >= Use.TRIP]
@@ -88,7 +97,7 @@ def _use_of_readings(swept: Swept) -> Use:
 def stamped(fields: Fields, message: SweepMessage) -> Fields:
     """Adds the sweep's time and number to a result, and its flags if too many readings have them."""
     quality, cause = fields["quality"] | message["quality"] & ~DOUBTFUL, fields["cause"]
-    if flags := _too_many(message):
+    if flags := _flags_if_too_many(message):
         quality |= reduce(or_, flags)
         cause = "too many readings are flagged or missing" + (f"; {cause}" if cause else "")
     stamps = {name: value for name, value in message.items() if name in OfSweep.__annotations__}
@@ -97,11 +106,13 @@ def stamped(fields: Fields, message: SweepMessage) -> Fields:
 
 
 class Analyst:
+    """Sends each sweep to the worker, and turns the outcomes into results, quantities and conditions."""
+
     def __init__(
         self, settings: Settings, probe: ProbeStore, state: StateFile, worker: Worker[Submitted]
     ) -> None:
         self.worker = worker
-        self.has_evidence = False  # on its alarm, in this run
+        self.has_evidence = False  # whether this run has yet analysed a sweep with no failing result
         self._settings = settings
         self._probe = probe
         self._state = state
@@ -114,12 +125,17 @@ class Analyst:
 
     @property
     def conditions(self) -> Causes:
+        """The conditions that stand, with their causes: a hung analysis, or results that keep failing."""
         causes = {Condition.NO_RESULT: f"the analysis has hung for over {LONGEST_S} s"} if self._hangs else {}
         for name, problem in self._problems.items():
             causes.setdefault(problem.condition, f"{name}: {problem.cause}")
         return causes
 
     def submit(self, swept: Swept) -> None:
+        """Queues a sweep for every configured analysis, each with its baseline or references.
+
+        An analysis whose references will not do is not run: its result will give that cause.
+        """
         options: Options = {}
         refused: Outcomes = {}
         for kind, table in self._settings.analyses.items():
@@ -137,12 +153,17 @@ class Analyst:
         self.worker.submit((swept, refused), usable_readings(swept.message, swept.uses), options)
 
     def _baseline(self, swept: Swept) -> Sweep | None:
+        """Gives the stored baseline at the sweep's plane, or None if it lacks one of the frequencies."""
         stored, frequencies = self._state.value.baseline_at(swept.plane), swept.message["freq_hz"]
         if not stored.keys() >= set(frequencies):
             return None
         return Sweep.of(frequencies, [complex(*stored[freq_hz]) for freq_hz in frequencies])
 
     def results(self, now: float) -> Iterator[Found]:
+        """Yields each result that the worker has finished, and after it the quantities that follow from it.
+
+        It also kills a child that has hung, and updates `conditions`.
+        """
         self._hangs |= self.worker.kill_if_overdue(now)
         for _ in range(len(self.worker.done)):
             (swept, refused), outcomes = self.worker.done.popleft()
@@ -150,7 +171,7 @@ class Analyst:
             for kind, outcome in (outcomes | refused).items():
                 fields = completed(kind, outcome)
                 result = stamped(fields, swept.message) | {"z0": swept.z0}
-                # A flag of the analysis itself puts the figures in doubt by more than their u95.
+                # If the analysis itself has set a flag, the figures may be off by more than their u95.
                 is_useless = fields["quality"] and not ANALYSES[kind].trips_when_flagged
                 use = Use.NOTHING if is_useless else min(use_of(fields["quality"]), _use_of_readings(swept))
                 if kind in self._motions and use >= Use.TRIP:
@@ -162,6 +183,10 @@ class Analyst:
             self.has_evidence |= not self._failures
 
     def _watch(self, found: Found) -> None:
+        """Raises a result's condition after several doubtful results in a row, and ends it on a good one.
+
+        The cause is restated only if the condition changes, if new wording has lasted, or once it is old.
+        """
         name, quality = found.name, found.payload["quality"]
         if not quality & DOUBTFUL:
             self._failures.pop(name, None)

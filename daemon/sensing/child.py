@@ -17,7 +17,10 @@ Outcomes = dict[str, dict[str, Any] | str]
 
 
 class Child:
-    """The pickles never leave this daemon and its own child."""
+    """The daemon's handle on the process that analyses sweeps, which the constructor starts.
+
+    The two exchange pickles, which never leave this daemon and its own child.
+    """
 
     def __init__(self) -> None:
         pipe = subprocess.PIPE
@@ -25,22 +28,28 @@ class Child:
         self._process = subprocess.Popen(command, stdin=pipe, stdout=pipe, start_new_session=True)
 
     def ask(self, sweep: Sweep, options: Options) -> Outcomes:
+        """Sends a sweep to the child, and blocks until it returns each analysis's outcome.
+
+        Raises OSError, EOFError or `pickle.UnpicklingError` if the child has died.
+        """
         assert self._process.stdin and self._process.stdout
         pickle.dump((sweep, options), self._process.stdin)
         self._process.stdin.flush()
         return dict(pickle.load(self._process.stdout))
 
     def kill(self) -> None:
-        """From any thread. It makes `ask` fail."""
+        """Kills the child, which makes a waiting `ask` fail. Any thread may call it."""
         self._process.kill()
 
     def end(self) -> int:
+        """Kills the child, closes its pipes, waits for it, and returns its exit status."""
         with suppress(OSError), self._process:
             self.kill()
         return self._process.returncode
 
 
 def _serve() -> None:
+    """Runs the child: analyses each sweep from stdin and writes the outcomes to stdout, until stdin ends."""
     # systemd signals the whole unit, and the last sweeps are still to be done then.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)

@@ -15,7 +15,11 @@ class Reserve(NamedTuple):
 
 
 def analyzed(kind: str, sweep: Sweep, options: dict[str, Any]) -> Fields | str:
-    """The fields, or why there are none. What in `options` is no key of its table goes to it as an input."""
+    """Runs one kind of analysis. Returns the result's fields, or a sentence that says why there are none.
+
+    `options` has the analysis's settings, and its inputs under any other key. If the sweep gives no result,
+    the input "reserve" is tried, and a result from that carries its flags.
+    """
     analysis = ANALYSES[kind]
     own = {name: value for name, value in options.items() if name in analysis.options.model_fields}
     inputs = {name: value for name, value in options.items() if name not in own}

@@ -20,7 +20,10 @@ _SCATTER_TO_REACH = 2.0  # a vibration's usual change is about its amplitude, an
 
 
 def reach(times_s: Reals, values: Reals, u95: Reals, duration_s: float) -> float:
-    """How far a figure may have moved during the last of two or more sweeps, which ended at these times."""
+    """Estimates how far a figure may have moved during the last sweep, which took `duration_s`.
+
+    The arrays have the figure's history over two or more sweeps, which ended at `times_s`.
+    """
     gaps_s, changes, noise = np.diff(times_s), np.diff(values), np.hypot(u95[1:], u95[:-1])
     speeds = changes / gaps_s
 
@@ -39,7 +42,7 @@ def reach(times_s: Reals, values: Reals, u95: Reals, duration_s: float) -> float
 
 
 class Motion:
-    """Of the results of one analysis. Sweeps may be missing between them."""
+    """The recent results of one analysis, from which a device's motion is judged. Sweeps may be missing."""
 
     def __init__(self, analysis: Analysis[Any]) -> None:
         self._analysis = analysis
@@ -47,7 +50,10 @@ class Motion:
         self._seen: deque[tuple[float, Fields]] = deque(maxlen=_REMEMBERED)
 
     def covered(self, result: Fields, swept: Swept) -> Fields:
-        """With a u95 that covers the motion, unless no earlier sweep compares with this one."""
+        """Remembers a result, and returns it with each u95 widened for the device's motion.
+
+        It is returned unchanged if no earlier sweep compares with this one.
+        """
         if not self._follows(swept):
             self._seen.clear()
         self._latest = swept
@@ -62,7 +68,10 @@ class Motion:
         return self._analysis.with_motion(result, moved)
 
     def _follows(self, swept: Swept) -> bool:
-        """Other frequencies may show another resonance. A new calibration at the same plane does not."""
+        """Checks that a sweep compares with the last: it is later, at the same frequencies and plane.
+
+        Other frequencies may show another resonance. A new calibration at the same plane does not.
+        """
         latest = self._latest
         return (
             latest is not None

@@ -23,7 +23,10 @@ _ONE_PLANE = Plane("connector", "")  # `apply` converts all rows with one calibr
 
 
 def _swept(rows: Rows, number: int) -> Swept:
-    """A file does not say which part of u95 the readings share, so it counts in full as own and as shared."""
+    """Converts a file's rows to a sweep as the daemon would have made it, with the sequence `number`.
+
+    A file does not say which part of u95 the readings share, so it counts in full as own and as shared.
+    """
     message = {
         "time": rows.time or None,
         "seq": number,

@@ -27,7 +27,10 @@ class Found(NamedTuple):
 
 
 def completed(kind: str, outcome: Fields | str) -> Fields:
-    """Every field of that kind, null where it has no value. A text is the reason for there being none."""
+    """Fills out an analysis's outcome to all the fields of its kind, with None where it has no value.
+
+    An outcome that is text becomes the `cause` of a result that is flagged NO_RESULT.
+    """
     own = [name for name in RESULTS[kind].__annotations__ if name not in Result.__annotations__]
     fields = {"quality": 0, "cause": None} | dict.fromkeys(own)
     return fields | (
@@ -36,13 +39,19 @@ def completed(kind: str, outcome: Fields | str) -> Fields:
 
 
 class _Table(NamedTuple):
+    """A quantity's lookup table, with the analysis (`source`) and the figure that it is read by."""
+
     source: str
     figure: Figure
     lookup: Lookup
     own: QuantitySettings
 
     def read(self, result: Mapping[str, Any]) -> Fields:
-        """A tolerance widens u95, but has no say in whether the figure is within the table."""
+        """Looks up a result's figure, and gives the quantity's `value`, `u95` and `u95_omits`.
+
+        Raises `NoResult` if the figure is outside the table. A tolerance widens u95, but does not count in
+        that test.
+        """
         at, u95 = result[self.figure.field], result[self.figure.u95]
         value, _ = self.lookup(at, self.figure.own_u95(result))
         of_the_table = {"the table's rows": self.own.u95, "the curve between two rows": self.lookup.bend(at)}
@@ -52,11 +61,14 @@ class _Table(NamedTuple):
         return {"value": value, "u95": u95, "u95_omits": omitted}
 
     def bounds(self, result: Mapping[str, Any]) -> tuple[float, float] | None:
+        """Gives the least and the most that the quantity can be, or None if the figure has no value."""
         at = result[self.figure.field]
         return None if at is None else self.lookup.bounds(at, self.figure.own_u95(result) or 0.0)
 
 
 class Quantities:
+    """The user's quantities, such as moisture, each looked up in a table from a figure of a result."""
+
     def __init__(self, settings: Settings) -> None:
         named = settings.named_figures
         self._tables = {
@@ -64,7 +76,10 @@ class Quantities:
         }
 
     def of(self, kind: str, result: Mapping[str, Any]) -> dict[str, Fields]:
-        """Those that follow from this result, each with its quality and whatever stamps it has."""
+        """Gives the fields of each quantity that follows from a result of this `kind`, by name.
+
+        Each inherits the result's quality, time and number, and is flagged NO_RESULT if it has no value.
+        """
         inherited = {name: result[name] for name in Result.__annotations__ if name in result}
         quantities = {}
         for name, table in self._tables.items():
@@ -90,6 +105,7 @@ class Quantities:
         return quantities
 
     def following(self, source: Found) -> Iterator[Found]:
+        """Yields the quantities that follow from a result, each with its use and its bounds."""
         for name, fields in self.of(source.name, source.payload).items():
             use = source.use if fields["value"] is not None else min(source.use, Use.BOUNDS)
             yield Found(name, fields, source.swept_s, use, self._tables[name].bounds(source.payload))

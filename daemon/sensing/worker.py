@@ -21,7 +21,11 @@ Label = TypeVar("Label")
 
 
 class Worker(Generic[Label]):
-    """Outcomes arrive in `done`, in order, each with the label that its sweep was given."""
+    """A thread that passes sweeps to the child, one at a time, and starts a new child if that dies.
+
+    Outcomes arrive in `done`, in order, each with the label that its sweep was given. `wake` is called after
+    each.
+    """
 
     def __init__(
         self, wake: Callable[[], None], clock: Clock | None = None, start_child: Callable[[], Child] = Child
@@ -40,6 +44,7 @@ class Worker(Generic[Label]):
         self.thread = threading.Thread(target=self._run, name="analysis", daemon=True)
 
     def submit(self, label: Label, sweep: Sweep, options: Options) -> None:
+        """Queues a sweep without waiting. If the queue is full, the oldest sweep is skipped."""
         with self._lock:
             if len(self._waiting) >= MOST_WAITING:
                 self._waiting.popleft()
@@ -48,7 +53,10 @@ class Worker(Generic[Label]):
         self._changed.set()
 
     def kill_if_overdue(self, now: float) -> bool:
-        """Returns whether it is. A child that is stopped, or hangs on the disk, never gets its own alarm."""
+        """Kills the child if it has spent too long on one sweep, and returns whether it has.
+
+        The child's own SIGALRM does not end it if it is stopped, or hangs on the disk.
+        """
         child, asked_at = self._child, self._asked_at
         overdue = asked_at is not None and now - asked_at > LONGEST_S
         if overdue and child:
@@ -56,7 +64,7 @@ class Worker(Generic[Label]):
         return overdue
 
     def stop(self, timeout_s: float) -> None:
-        """Gives what is waiting that long. The child ends when its input does."""
+        """Tells the thread to finish the waiting sweeps and end the child, and waits up to `timeout_s`."""
         self._stopping = True
         self._changed.set()
         self._clock.join(self.thread, timeout_s)
@@ -75,6 +83,7 @@ class Worker(Generic[Label]):
         self._end_child()
 
     def _next(self) -> tuple[Label, Sweep, Options] | None:
+        """Takes the next sweep from the queue, or None. Overdue ones are skipped, except the newest."""
         with self._lock:
             while len(self._waiting) > 1 and self._clock.monotonic() - self._waiting[0][0] > LONGEST_WAIT_S:
                 self._waiting.popleft()
@@ -82,6 +91,7 @@ class Worker(Generic[Label]):
             return self._waiting.popleft()[1:] if self._waiting else None
 
     def _ask(self, sweep: Sweep, options: Options) -> Outcomes:
+        """Has the child analyse a sweep, starting it if need be. If it dies, outcomes are `CHILD_ENDED`."""
         try:
             child = self._child = self._child or self._start_child()
             return child.ask(sweep, options)
@@ -90,5 +100,6 @@ class Worker(Generic[Label]):
             return dict.fromkeys(options, CHILD_ENDED)
 
     def _end_child(self) -> int | None:
+        """Ends the child, and returns its exit status, or None if there is no child."""
         child, self._child = self._child, None
         return child.end() if child else None
