@@ -161,8 +161,7 @@ def _objection(differences: list[_Difference]) -> str | None:
 
 
 def _as_round(read: Capture, whole: Capture) -> Capture:
-    """Makes a round for the tracker: one row of `read` for each load and frequency, and a dark one of
-    `whole`."""
+    """Makes a round for the tracker: a row of `read` for each load and frequency, and a dark row."""
     firsts = np.unique(groups_of(read.load, read.freq_hz), return_index=True)[1]
     dark = np.flatnonzero(whole.load == DARK)[:1]
     columns = (

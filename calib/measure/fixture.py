@@ -70,8 +70,7 @@ class Fixture:
         return cls(terms_at)
 
     def checked_terms_at(self, freq_hz: float) -> Terms:
-        """Returns the terms at a frequency. Raises `InputError` if they are unknown there, or pass
-        nothing."""
+        """Returns the terms at a frequency. Raises `InputError` if they are unknown or pass nothing."""
         terms = self.terms_at(freq_hz)
         if abs(terms.round_trip) < _LEAST_ROUND_TRIP:
             raise InputError(

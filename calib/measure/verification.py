@@ -39,7 +39,9 @@ def verify(
     standards: Mapping[str, Standard],
     tracker: Tracker | None = None,
 ) -> list[Check]:
-    """Compares how known loads read with their true Γ, at each calibrated frequency of the capture.
+    """Compares how `standards` read with their known Γ. Returns a check for each load and frequency.
+
+    Only the calibrated frequencies at which the capture has that load are checked.
 
     With a `tracker` that is correcting, the check is of what that gives. `visit_s` must be on its clock.
     """

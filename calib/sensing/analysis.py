@@ -27,8 +27,7 @@ def flagged(flag: Quality, cause: str) -> Fields:
 
 
 class Figure(NamedTuple):
-    """One number of a result, which alarms can watch and outputs show. `field` and `u95` are its keys
-    there."""
+    """One number of a result, which alarms can watch and outputs show. `field` and `u95` are its keys."""
 
     field: str
     u95: str
@@ -142,8 +141,7 @@ class Analysis(Generic[Own]):
         return self._widened(fields, scale) | {"scale_u95": scale, "u95_omits": omitted, "gaps_hz": gaps_hz}
 
     def with_motion(self, fields: Fields, moved: Mapping[str, float]) -> Fields:
-        """Widens each u95 of a `result` to cover that its figures may have `moved` so far during the
-        sweep."""
+        """Widens each u95 of a `result`, given how far each figure may have `moved` during the sweep."""
         assert self.motion
         parts = self.motion(fields, moved)
         widened = {one.u95: math.hypot(fields[one.u95], parts[one.field]) for one in self.figures}

@@ -34,8 +34,8 @@ class NoResult(ValueError):
 def gaps_in(freq_hz: Reals) -> list[Gap]:
     """Finds the steps between rising frequencies that skip more points than can be bridged.
 
-    A step is counted in the median of the steps around it. So a logarithmic sweep has no gap, and nor has one
-    that changes from a fine step to a coarse one.
+    A step is counted in the median of the steps around it. So a logarithmic sweep of six or more points a
+    decade has no gap, and nor has a sweep that changes from a fine step to a coarse one.
     """
     steps = np.diff(freq_hz)
     if not (count := min(len(steps), _STEPS_COMPARED)):

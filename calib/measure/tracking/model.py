@@ -55,8 +55,7 @@ def _tangents(matrices: Reals) -> Reals:
 
 @dataclass(frozen=True, eq=False)
 class Corrected:
-    """A batch of n readings, with the drift taken out of their powers and put into the junction's
-    matrices."""
+    """A batch of readings, with the drift taken out of their powers and put into the junction's matrices."""
 
     powers: Powers
     matrices: Reals

@@ -70,13 +70,11 @@ class Prediction:
     def spread(
         self, rows: Integers, solution: Solution, level: Reals, known: Spread, sound: Mask
     ) -> tuple[Spread, Spread]:
-        """Returns the errors that drift adds to the rows last `corrected`: those foreseen, and those
-        suspected.
+        """Returns the foreseen and the suspected errors that drift adds to the rows last `corrected`.
 
-        It also adds the residuals of the `sound` rows to the pool.
-
-        With G the shifts of Γ and the constraint by the state, d nominal degrees add d²·G·Gᵀ. Then d² is the
-        larger of `degrees`² and what the pooled residuals show. With a trend, `degrees` counts as foreseen.
+        It also adds the residuals of the `sound` rows to the pool. With G the shifts of Γ and the constraint
+        by the state, d nominal degrees add d²·G·Gᵀ. Then d² is the larger of `degrees`² and what the pooled
+        residuals show. With a trend, `degrees` counts as foreseen.
         """
         by_state = solution.shifts(self._now.jacobian(solution.terms.T * level) / level[..., None])  # G
         foreseen, nominal = Spread.circular(self.steady_variance), Spread.of(by_state)

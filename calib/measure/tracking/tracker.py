@@ -23,14 +23,16 @@ from calib.thermometer import believed, held
 LOAD_U95 = 0.001
 _UNTRACKED_DEGREES = 0.7  # nominal degrees for each °C, or 0.001 in Γ, until the residuals show more
 # RMS change of an internal load's Γ, relative, for each °C. On FR-4 its size moves by up to 4e-4, and its
-# phase by 1.5e-4 of itself. What all loads share passes for drift of the junction, so no round can show it.
+# phase by 1.5e-4 of itself, as its line lengthens. What all loads share passes for drift of the junction, so
+# no round can show it.
 _LOAD_DRIFT = 2.5e-4
 _CURVE_DEGREES = 2.0  # nominal degrees for each °C: about 0.5 for bare diodes, and 3 for loaded ones
 _SLOPE_GUESS = 1.5  # nominal degrees for each °C, within that range, until rounds have shown the slope
 # A round that a load misfits is a strike, and one that it fits takes a strike back. One may be a bad contact,
 # so it takes three to name the load as changed. The cap lets a mended load return within five rounds.
 _STRIKES_TO_NAME, _MOST_STRIKES = 3, 5
-# A load named as changed must fit more closely to return, lest it come and go. A sound one does, 98 in 100.
+# A load named as changed must fit more closely to return, lest it come and go. A sound one does so in
+# 98 % of rounds.
 _RETURN_SIGMAS = 2.0
 _SCATTER_MEMORY = 10  # rounds: more would steady the estimate, but follow a wearing switch later
 _WORST_SCATTER = 0.01  # in Γ. With no cap, loads that have changed could pass for a loose switch
@@ -85,8 +87,7 @@ class Tracker:
 
     @property
     def changed_loads(self) -> list[str]:
-        """The internal loads that have misfitted for several rounds, and are left out until they fit
-        again."""
+        """The internal loads that have misfitted for several rounds, and are left out until they fit."""
         return sorted(self._changed)
 
     @property
@@ -121,11 +122,10 @@ class Tracker:
     def learn(
         self, capture: Capture, time_s: float, *, average: int | None = None, without: int | None = None
     ) -> Verdict:
-        """Fits one round and, if it is accepted, updates the trend, the switch's scatter and the changed
-        loads.
+        """Fits one round, and returns whether it is accepted.
 
-        `capture` has volts of `dark` and the internal loads, at any calibrated frequencies. A round that is
-        not accepted changes nothing.
+        An accepted round updates the trend, the switch's scatter and the changed loads. `capture` has volts
+        of `dark` and the internal loads, at any calibrated frequencies.
         """
         if (references := self.calibration.references) is None:
             return Verdict(False, problem="the calibration has no readings of the internal loads")

@@ -44,7 +44,6 @@ class Axis:
         return max(RESOLUTION_BINS, min(delay_s * self.span_hz, _MOST_GIVEN_UP * self.bins))
 
     def unwrapped(self, delay: float, size: float) -> float:
-        """Wraps a peak's delay, in bins, into the range. One that counts as before the port becomes
-        negative."""
+        """Wraps a peak's delay, in bins, into the range. It is negative for a peak before the port."""
         before = self._before_the_port(size)
         return float((delay + before) % self.bins - before)

@@ -16,8 +16,7 @@ class ResonanceSettings(WithSpan):
 
 
 def resonance(sweep: Sweep) -> Resonance:
-    """Measures the sweep's most prominent resonance. Raises `NoResult` if it has none that can be
-    measured."""
+    """Measures the sweep's most prominent resonance. Raises `NoResult` if none can be measured."""
     from calib.sensing.resonance.search import most_prominent  # loads SciPy
 
     return most_prominent(sweep)

@@ -72,8 +72,7 @@ def dips_elsewhere(trace: Sweep, fit: Fit, sigma: float) -> bool:
 
 
 def _is_turned(fit: Fit) -> bool:
-    """Checks whether the fitted circle itself dips away from f₀, which shows even if the span cuts the
-    dip."""
+    """Checks whether the fitted circle itself dips away from f₀. That shows even in a dip cut short."""
     size, away_hz = np.abs(fit.fitted), np.abs(fit.sweep.freq_hz - fit.f0_hz)
     at_f0 = size[away_hz <= away_hz.min() + _AT_F0 * fit.bandwidth_hz].min()
     return bool(at_f0 > size.min() + _TURNED * fit.diameter)

@@ -44,8 +44,7 @@ def _distances(fit: Fit, sweep: Sweep, out: Mask) -> Reals:
 
 
 def _proven(fit: Fit, sweep: Sweep, out: Mask, distances: Reals) -> Mask:
-    """Marks the points of `out` that lie far beyond the rest's scatter, any stated u95, and their
-    neighbours."""
+    """Marks the points of `out` that are far beyond the rest's scatter, any u95, and their neighbours."""
     least = _LEAST_VARIANCE if sweep.u95 is None else 1.0  # stated errors are the distances' unit
     variance = max(fit.chi2 / fit.dof, least)
     # χ² / 2σ² has Fisher's distribution with 2 and dof, whose tail is (1 + χ² / (σ²·dof))^(−dof / 2).
