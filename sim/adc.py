@@ -14,7 +14,7 @@ def _bent(volts: float, config: AdcConfig) -> float:
 
 
 def convert(volts: float, average: int, config: AdcConfig, rng: random.Random) -> tuple[float, bool]:
-    """Averages noisy conversions. Returns the mean in volts at the converter's pin, and whether any clipped."""
+    """Averages noisy conversions. Returns the mean in volts at the ADC's pin, and whether any clipped."""
     step, top = config.range_v / 2**config.bits, 2**config.bits - 1
     exact = _bent(config.bias_v + config.gain * volts, config) / step
     codes = [
