@@ -70,10 +70,10 @@ def first_objection(
 
 def main() -> None:
     cases = {
-        "right standards, new cable: doubted": (True, {}),
-        "open for short, same cable: doubted": (False, {"open": "short", "short": "open"}),
-        "open for short, new cable: doubted": (True, {"open": "short", "short": "open"}),
-        "open for match, new cable: doubted": (True, {"open": "match", "match": "open"}),
+        "right standards, new cable: objected": (True, {}),
+        "open for short, same cable: objected": (False, {"open": "short", "short": "open"}),
+        "open for short, new cable: objected": (True, {"open": "short", "short": "open"}),
+        "open for match, new cable: objected": (True, {"open": "match", "match": "open"}),
     }
     for title, frequencies in GRIDS.items():
         print(f"Standards by hand at {title}")
@@ -81,8 +81,8 @@ def main() -> None:
         calibration = calibrated(board, frequencies)
         for label, (changed, mix_ups) in cases.items():
             cables = [random_cable(rng) if changed else None for _ in range(_CABLES)]
-            doubted = sum(bool(first_objection(board, calibration, cable, mix_ups)) for cable in cables)
-            show(label, f"{doubted} of {_CABLES}")
+            objected = sum(bool(first_objection(board, calibration, cable, mix_ups)) for cable in cables)
+            show(label, f"{objected} of {_CABLES}")
 
 
 if __name__ == "__main__":

@@ -50,6 +50,15 @@ class Trace:
         """Returns whether the traces are near enough, given their uncertainties, to be of the same load."""
         return self.apart(other) <= ALIKE + self.blur(other)
 
+    def repeats(self, other: "Trace") -> bool:
+        """Returns whether the traces are as near as one load gives when it is connected again.
+
+        One load is readable at the same frequencies each time. Without that test, two loads that meet at one
+        frequency would pass for the same wherever the others are unknown.
+        """
+        same_frequencies = np.array_equal(np.isfinite(self.gamma), np.isfinite(other.gamma))
+        return same_frequencies and self.apart(other) <= REPEATS_TO + self.blur(other)
+
 
 def _rms(values: Complexes | Reals) -> float:
     """Returns the RMS size of the finite values, or NaN if there are none."""

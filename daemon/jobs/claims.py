@@ -275,8 +275,7 @@ class Claims:
         true = {name: self._true(name) for name in evidence.known}
         if rival := likest(read, seen_traces, before) or likest(read, true, before):
             return f"this reads like {rival}, {_NOT_AS_BEFORE}"
-        is_as_before = before and read.apart(before) <= REPEATS_TO + read.blur(before)
-        if all_were_seen or lens is None or lens.at_connector or is_as_before:
+        if all_were_seen or lens is None or lens.at_connector or (before and read.repeats(before)):
             return None
         unseen = (name for name in true if name not in evidence.seen and has_size_of(read, true[name]))
         rival = next(unseen, None)

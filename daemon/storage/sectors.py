@@ -39,8 +39,16 @@ class Sectors:
     def __init__(self, *witnesses: Path) -> None:
         self.gives_up = False
         self.given_up = 0
-        # `witnesses` is the released name of the control files. Both name one list, so change it in place.
-        self.control_files = self.witnesses = list(witnesses)
+        self.control_files = list(witnesses)
+
+    @property
+    def witnesses(self) -> list[Path]:
+        """The released name of `control_files`."""
+        return self.control_files
+
+    @witnesses.setter
+    def witnesses(self, paths: list[Path]) -> None:
+        self.control_files = paths
 
     def read(self, path: Path, at: int, size: int) -> bytes:
         """Reads `size` bytes at offset `at`, with a few tries. Raises OSError, unless it gives them up.
