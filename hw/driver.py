@@ -80,7 +80,7 @@ class Overlapping(Protocol):
         """The number of requests that may be unanswered at present."""
 
     def overlaps(self, request: Measure) -> bool:
-        """Whether this request may go through `ask` now. If not, it is for `measure`."""
+        """Says whether this request may go through `ask` now. If not, it is for `measure`."""
 
     def ask(self, request: Measure) -> None:
         """Sends a request without waiting for its reply, which `answer` collects."""

@@ -45,7 +45,10 @@ class LineReader:
         self._lines: deque[bytes] = deque()
 
     def next(self, deadline: float) -> bytes | None:
-        """Returns the next line that is not empty, or None if none comes by the deadline."""
+        """Takes the next line that is not empty, and counts it.
+
+        Returns None if none comes by the deadline.
+        """
         while not self._lines:
             if time.monotonic() >= deadline:
                 return None
@@ -56,7 +59,10 @@ class LineReader:
         return self._lines.popleft()
 
     def discard(self, deadline: float) -> int:
-        """Drops all that has arrived, and returns how many bytes were unread."""
+        """Drops all that has arrived, and returns how many bytes were unread.
+
+        Raises LinkError if bytes are still coming at the deadline.
+        """
         self._buffer = LineBuffer()
         self._lines.clear()
         dropped = 0

@@ -107,7 +107,7 @@ class NativeDriver:
         )
 
     def overlaps(self, request: Measure) -> bool:
-        """Whether this request may go through `ask` now. If not, it is for `measure`."""
+        """Says whether this request may go through `ask` now. If not, it is for `measure`."""
         return (
             self.window > 1
             and self._exchange.in_step
@@ -165,7 +165,7 @@ class NativeDriver:
         return self._decoded(request, reply)
 
     def _may_be_another_board(self) -> bool:
-        """Whether the board's ID is due to be checked: after a pause, after a timeout, or at intervals."""
+        """Says whether the board's ID is due to be checked: after a pause or a timeout, or at intervals."""
         now = time.monotonic()
         return (
             now - self._answered_s >= _PAUSE_S

@@ -34,7 +34,7 @@ def share_held(before: Sample, early: Sample, late: Sample) -> float:
 
 
 def shows_lag(shares: Sequence[float]) -> bool:
-    """Whether the shares held after TRIALS changes show a lag that is both harmful and beyond chance."""
+    """Says whether the shares held after TRIALS changes show a lag that is both harmful and beyond chance."""
     return fmean(shares) > max(_HARMLESS, _SURE * stdev(shares) / math.sqrt(len(shares)))
 
 
@@ -67,7 +67,7 @@ class Settling:
         return max(self._discards, self.presumed)
 
     def trusts(self, before: Measure | None, request: Measure) -> bool:
-        """Whether the first reading of this request will do, with no trial and nothing thrown away."""
+        """Says whether the first reading of this request will do, with no trial and nothing thrown away."""
         change = _change(before, request) if before else None
         return not self.discards and not (change and self._is_on_trial(change, request))
 
@@ -76,13 +76,14 @@ class Settling:
         self._latest = request, sample
 
     def _is_on_trial(self, change: str, request: Measure) -> bool:
-        """Whether this request is a trial: it is not for the device, and its change needs more trials."""
+        """Says whether a request is a trial: it is not for the device, and its change needs more trials."""
         return request.load != "dut" and len(self._shares[change]) < TRIALS
 
     def settled(self, request: Measure, read: Callable[[], Sample]) -> Sample:
         """Returns a settled reading for the request, which after a change may take several repeats.
 
-        `read` makes this request once.
+        `read` makes this request once. A change that is on trial takes at least two readings, and may raise
+        `discards` for later changes.
         """
         latest, sample, repeats = self._latest, read(), 0
         if latest and (change := _change(latest[0], request)):

@@ -276,7 +276,7 @@ class Board:
         """Returns the milliwatts that a foreign wave brings to each detector in this reading.
 
         The wave comes in by the connector, so the internal loads do not see it. `dark` leaves the switch as
-        it was.
+        it was. For any other load, this notes what the switch now selects.
         """
         wave = self.foreign
         if load != "dark":

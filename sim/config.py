@@ -65,7 +65,10 @@ class JunctionPorts(_Section):
     detectors: tuple[Annotated[int, Field(ge=1)], ...] | None = None
 
     def order(self, count: int) -> tuple[int, ...]:
-        """Returns the source, the device and the detectors of a file of `count` ports, counted from 0."""
+        """Returns the source, the device and the detectors of a file of `count` ports, counted from 0.
+
+        Raises ValueError unless they are five or six different ports of the file.
+        """
         others = [port for port in range(1, count + 1) if port not in (self.source, self.device)]
         ports = (self.source, self.device, *(others if self.detectors is None else self.detectors))
         if len(ports) not in (5, 6) or len(set(ports)) < len(ports) or max(ports) > count:
@@ -315,6 +318,7 @@ class BoardConfig(_Section):
     @field_validator("junction", mode="before")
     @classmethod
     def _built_in_or_a_file(cls, junction: Any) -> Any:
+        """Passes a built-in junction's name, and makes a Path of a name with a suffix. No file is read."""
         if junction in get_args(BuiltIn):
             return junction
         if not (isinstance(junction, str | Path) and Path(junction).suffix):
@@ -347,6 +351,7 @@ class BoardConfig(_Section):
 
     @model_validator(mode="after")
     def _all_detectors_converted(self) -> Self:
+        """Refuses a multiplexer of three detectors with a built-in junction that has four."""
         if self.multiplexer and len(self.multiplexer.order) < 4 and self.junction in ("mmic", "correlator"):
             raise ValueError("multiplexer.order lacks detector 4")
         return self
@@ -359,6 +364,7 @@ class BoardConfig(_Section):
 
     @model_validator(mode="after")
     def _ports_are_of_the_switch(self) -> Self:
+        """Refuses `ports` that do not suit `loads`, and a port whose name is malformed or reserved."""
         if self.ports and not self.has_own_loads:
             raise ValueError('ports needs loads = "eight_way" or "built"')
         if self.loads == "eight_way" and len(self.ports) > 7:
@@ -372,6 +378,7 @@ class BoardConfig(_Section):
 
     @model_validator(mode="after")
     def _log_amp_has_its_law(self) -> Self:
+        """Refuses `log_amp` unless the detectors' law is logarithmic."""
         if self.log_amp and self.law != "log":
             raise ValueError('log_amp needs law = "log"')
         return self

@@ -17,7 +17,8 @@ _IN_THE_PROBE_F, _IN_THE_SAMPLE_F = 8e-15, 30e-15  # the fringing field's capaci
 def device(config: DutConfig, began: float | None = None) -> complex | Load:
     """Builds the device that the settings describe, as a fixed Γ or as a function of frequency.
 
-    `began` is the monotonic time from which a resonator drifts; by default, now.
+    `began` is the monotonic time from which a resonator drifts; by default, now. Raises ValueError or OSError
+    if its Touchstone file cannot be read.
     """
     if config.gamma is not None:
         return complex(*config.gamma)

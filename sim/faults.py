@@ -45,7 +45,10 @@ class Wire:
         return _MODEM_PROBE + data if self._strikes(faults.modem_probe, faults) else data
 
     def to_host(self, line: bytes, faults: Faults) -> bytes:
-        """Returns what reaches the host now: any reply that was held back, then what is left of this line."""
+        """Returns what reaches the host now: any reply that was held back, then what is left of this line.
+
+        The `faults` may damage or lose the line, or hold it back until the next call.
+        """
         if self._strikes(faults.bit_flip, faults):
             damaged = bytearray(line)
             damaged[self._rng.randrange(len(line))] ^= 1 << self._rng.randrange(8)

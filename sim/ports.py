@@ -16,6 +16,7 @@ class Pty:
     """The board's end of a raw pseudo-terminal. The host opens `name`, which is the `link` if given."""
 
     def __init__(self, link: Path | None) -> None:
+        """Opens a pty and points `link` at it. Raises FileExistsError if that is there and is no symlink."""
         if link and link.exists() and not link.is_symlink():
             raise FileExistsError(f"{link} exists and is not a symbolic link")
         # Holding the host's end too keeps the terminal alive and raw between one host and the next.

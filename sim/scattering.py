@@ -43,6 +43,7 @@ class ScatteringJunction:
     """
 
     def __init__(self, frequencies_hz: Sequence[int], matrices: Sequence[Matrix]) -> None:
+        """Takes an S-matrix for each frequency. Raises ValueError if no power reaches any detector."""
         self.frequencies_hz = tuple(frequencies_hz)
         self.band_hz = (self.frequencies_hz[0], self.frequencies_hz[-1])
         self.detectors = len(matrices[0]) - 2

@@ -42,6 +42,7 @@ class Server:
     """
 
     def __init__(self, board: Board, *, link: Path | None = None, tcp_port: int | None = None) -> None:
+        """Raises ValueError if both `link` and `tcp_port` are given."""
         if link is not None and tcp_port is not None:
             raise ValueError("a board is served on a link or on a TCP port, not on both")
         self.board = board

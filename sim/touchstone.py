@@ -42,7 +42,10 @@ def read_s1p(path: Path) -> Callable[[float], complex]:
 
 
 def _read_points(path: Path) -> dict[float, complex]:
-    """Parses a file into Γ by frequency in hertz, renormalized to 50 Ω."""
+    """Parses a file into Γ by frequency in hertz, renormalized to 50 Ω.
+
+    Raises ValueError for a faulty line, or a file that is too large.
+    """
     with path.open("rb") as file:
         data = file.read(_MAX_BYTES + 1)
     if len(data) > _MAX_BYTES:
@@ -66,6 +69,7 @@ def _read_points(path: Path) -> dict[float, complex]:
 
 
 def _three_numbers(text: str) -> list[float]:
+    """Parses a data line into its frequency and pair. Raises ValueError unless all three are finite."""
     numbers = [float(word) for word in text.split()]
     if len(numbers) != 3 or not all(map(math.isfinite, numbers)):
         raise ValueError("expected a frequency and one pair of finite numbers")
@@ -73,13 +77,17 @@ def _three_numbers(text: str) -> list[float]:
 
 
 def _impedance(text: str) -> float:
+    """Parses a reference impedance. Raises ValueError unless it is finite and above 0."""
     if not text or not 0 < float(text) < math.inf:
         raise ValueError("expected a reference impedance above 0")
     return float(text)
 
 
 def _options(words: list[str]) -> tuple[float, Callable[[float, float], complex], float]:
-    """Parses the option line. Returns the hertz in its unit, what converts a pair to Γ, and the impedance."""
+    """Parses the option line. Returns the hertz in its unit, what converts a pair to Γ, and the impedance.
+
+    Raises ValueError for an unsupported option.
+    """
     unit, to_complex, z0 = _UNITS["ghz"], _FORMATS["ma"], _Z0
     remaining = iter(words)
     for word in remaining:

@@ -64,6 +64,10 @@ class AdcErrors:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any], detectors: int) -> Self:
+        """Restores stored errors.
+
+        Raises ValueError unless they describe a converter for this many detectors.
+        """
         leaks, bends = (np.array(stored[key], dtype=float) for key in ("leaks", "bends"))
         if leaks.shape != (detectors, detectors) or bends.shape != KNEES.shape or not stored["top"] > 0:
             raise ValueError("adc does not describe a converter for these detectors")

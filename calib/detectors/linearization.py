@@ -89,7 +89,7 @@ class Linearization:
         return bool(self.table.size) and all(abs(np.corrcoef(one)[0, 1]) > _STRAIGHT for one in self.table)
 
     def holds_at(self, temp_c: float | None) -> bool:
-        """Whether the curves are still good at this temperature, so that a new sweep would gain little.
+        """Says whether the curves are still good at this temperature, so that a new sweep would gain little.
 
         Swept curves are not known to hold if either temperature is unknown. A declared law never goes stale.
         """

@@ -65,6 +65,7 @@ class _Splines:
     """Cubic B-splines on even knots, which cover the same width about the middle of each detector's sweep."""
 
     def __init__(self, x: Reals, usable: Mask) -> None:
+        """Lays knots over the `usable` span of `x`. Raises CalibrationError if the span is too wide."""
         self.lowest, self.highest = (
             x.min(0, where=usable, initial=np.inf),
             x.max(0, where=usable, initial=-np.inf),

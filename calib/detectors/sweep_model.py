@@ -32,7 +32,7 @@ def swept_rows(load: NDArray[Any], level: NDArray[Any]) -> Mask:
 
 
 def uses_step(step: NDArray[Any]) -> bool:
-    """Whether these rows have the step attenuator both in and out."""
+    """Says whether these rows have the step attenuator both in and out."""
     return bool(step.any() and not step.all())
 
 

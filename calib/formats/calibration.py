@@ -85,7 +85,7 @@ def _checksum(content: dict[str, Any]) -> str:
 
 
 def _swept_elsewhere(calibration: Calibration) -> bool:
-    """Whether the detectors' curves were measured at another temperature than the calibration."""
+    """Says whether the detectors' curves were measured at another temperature than the calibration."""
     law = calibration.linearization
     return bool(law and not law.declared and law.temp_c != calibration.temp_c)
 

@@ -22,7 +22,10 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 
 def _step(table: DetectorTable, row: list[str]) -> bool:
-    """Reads whether the step attenuator was in. The cell may hold 0, 1 or one of `_STEP_WORDS`."""
+    """Reads whether the step attenuator was in. The cell may hold 0, 1 or one of `_STEP_WORDS`.
+
+    Raises InputError for anything else.
+    """
     word = table.text(row, "step").lower()
     step = _STEP_WORDS[word] if word in _STEP_WORDS else table.whole_number(row, "step", 0)
     if step > 1:
@@ -31,7 +34,10 @@ def _step(table: DetectorTable, row: list[str]) -> bool:
 
 
 def _parse_row(table: DetectorTable, row: list[str]) -> tuple[Any, ...]:
-    """Returns a row's (freq_hz, load, values, level, step, temp_c, flags, visit_s). No level gives −1."""
+    """Returns a row's (freq_hz, load, values, level, step, temp_c, flags, visit_s). No level gives −1.
+
+    Raises InputError for a bad cell, or a row from a newer release.
+    """
     if (version := table.whole_number(row, "format", 1)) > FORMAT_VERSION:
         raise table.error(f"format {version} is from a newer release of sixport")
     load, values = load_name(table.text(row, "load").removeprefix("'")), table.detectors(row)
@@ -54,7 +60,10 @@ def _parse_row(table: DetectorTable, row: list[str]) -> tuple[Any, ...]:
 
 
 def read_capture(path: Path | str, warn: Callable[[str], None] | None = None) -> Capture:
-    """Reads a capture file. `warn` is told if a spreadsheet seems to have rounded its frequencies."""
+    """Reads a capture file. `warn` is told if a spreadsheet seems to have rounded its frequencies.
+
+    Raises InputError for a faulty file, or one with no rows.
+    """
     table = DetectorTable(path, MAX_BYTES)
     if "load" not in table:
         raise table.error("the header has no load column")

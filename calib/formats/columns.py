@@ -74,5 +74,5 @@ def column_of(heading: str, unit: str = "") -> Column:
 
 
 def is_unit_of(column: str, unit: str) -> bool:
-    """Whether `unit` is one of those that this column, given by its standard name, may have."""
+    """Says whether `unit` is one of those that this column, given by its standard name, may have."""
     return any(_folded(unit) in units for _, name, units in _KINDS if name == column.rstrip("12345678"))

@@ -27,7 +27,10 @@ class Scattering(NamedTuple):
 
 
 def read_junction(path: Path | str, z0: float = 50.0) -> Scattering:
-    """Reads all the S-parameters, and converts them to `z0`. A solver's point at 0 Hz is left out."""
+    """Reads all the S-parameters, and converts them to `z0`. A solver's point at 0 Hz is left out.
+
+    Raises InputError unless the file is a plausible network of five or six ports.
+    """
     try:
         parser = parse(path, MOST_POINTS, MOST_BYTES)
     except InputError as error:

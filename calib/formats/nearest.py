@@ -33,7 +33,7 @@ def keys_of(model: type[BaseModel], table: Key = ()) -> Iterator[Key]:
 
 
 def is_at(known: Key, written: Sequence[str]) -> bool:
-    """Whether the `written` path is the `known` key, in which NAME matches any name."""
+    """Says whether the `written` path is the `known` key, in which NAME matches any name."""
     return len(known) == len(written) and all(a in (b, ANY_NAME) for a, b in zip(known, written, strict=True))
 
 

@@ -16,7 +16,10 @@ _HEADER = ["freq_hz", *(f"{s}_{part}" for s in ("s11", "s21", "s22") for part in
 
 
 def read_pair(path: Path | str) -> PairReadings:
-    """Reads a file with the first six-port's detectors as 1 to 4, and the second's as 5 to 8."""
+    """Reads a file with the first six-port's detectors as 1 to 4, and the second's as 5 to 8.
+
+    Raises InputError for a faulty file, or one with no rows.
+    """
     table = DetectorTable(path, MAX_BYTES)
     named = [column_of(heading).name for heading in table.headings]
     first = "p" if table.linear else "v"

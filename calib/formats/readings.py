@@ -84,6 +84,7 @@ class Readings:
                 yield *numbers, _temperature(table, row), [row[index] for index in self._others]
 
     def __iter__(self) -> Iterator[Block]:
+        """Yields the rows in blocks. Raises InputError if the file has no whole row."""
         parsed = self._rows()
         if not (rows := list(islice(parsed, _BLOCK_ROWS))):
             raise self.torn or InputError(f"{self._table.path}: there are no rows below the header")

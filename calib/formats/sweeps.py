@@ -36,7 +36,7 @@ class Rows(NamedTuple):
 
 
 def is_table(path: Path) -> bool:
-    """Whether a file is a CSV table of Γ rather than Touchstone, whose comments may name columns too."""
+    """Says whether a file is a CSV table of Γ rather than Touchstone, whose comments may name columns too."""
     if not path.is_file():  # a pipe can be read only once
         return False
     try:
@@ -92,6 +92,7 @@ class SweepTable:
     """
 
     def __init__(self, path: Path | str, warn: Callable[[str], None] | None = None) -> None:
+        """Reads the whole file. Raises InputError if it is faulty, or has no rows."""
         table = FrequencyTable(path, MAX_BYTES)
         if absent := [name for name in ("re", "im", "u95") if name not in table]:
             raise table.error(
@@ -116,7 +117,10 @@ class SweepTable:
 
     @staticmethod
     def _parsed(table: FrequencyTable, row: list[str]) -> tuple[int, complex, float, int, str, float]:
-        """Returns a row's (freq_hz, Γ, u95, quality, time, z0). A row that lacks Γ or u95 is flagged."""
+        """Returns a row's (freq_hz, Γ, u95, quality, time, z0). A row that lacks Γ or u95 is flagged.
+
+        Raises InputError for a bad cell, such as a u95 that is not above 0.
+        """
         re, im, u95, z0 = (table.number(row, name) for name in ("re", "im", "u95", "z0"))
         quality = table.whole_number(row, "quality", 0)
         if not math.isfinite(re + im + u95):

@@ -77,6 +77,7 @@ class Table:
     """
 
     def __init__(self, path: Path | str, max_bytes: int, key: str, *, may_be_torn: bool = False) -> None:
+        """Reads the header and any units. Raises InputError for a doubled column or a wrong unit."""
         self._key = key
         self.path = path
         self.line = 0
@@ -194,7 +195,7 @@ class Table:
         return True
 
     def _is_no_data(self, row: list[str], needed: int) -> bool:
-        """Whether a row is a comment, or the header or its units again, as in joined files.
+        """Says whether a row is a comment, or the header or its units again, as in joined files.
 
         Raises InputError if the header comes again with other units.
         """
@@ -230,7 +231,10 @@ class Table:
         return convert(value) if convert else value
 
     def _number(self, row: list[str], column: str) -> float:
-        """Parses a cell with either decimal mark and any digit grouping, but converts no unit."""
+        """Parses a cell with either decimal mark and any digit grouping, but converts no unit.
+
+        An empty cell gives NaN. Raises InputError for one that is not a number.
+        """
         cell = self.text(row, column)
         if self._decimal_mark == "." and "_" not in cell:
             try:
@@ -309,6 +313,7 @@ class DetectorTable(FrequencyTable):
     """A table of frequencies and the detectors' values."""
 
     def __init__(self, path: Path | str, max_bytes: int, *, may_be_torn: bool = False) -> None:
+        """Finds the detectors' columns. Raises InputError unless they are either volts or powers."""
         super().__init__(path, max_bytes, may_be_torn=may_be_torn)
         volts, self.linear = (all(name in self for name in names) for names in (VOLTS[:3], _POWERS[:3]))
         if volts and self.linear:  # the manual's spelling wins over a column of notes

@@ -36,7 +36,7 @@ class Ending:
         self._seen = 0
 
     def is_cut(self, last_word: str, line: str) -> bool:
-        """Whether this line's last number looks cut short. Call it for each line, as it learns from them.
+        """Says whether this line's last number looks cut short. It learns from each line, so call it for all.
 
         The number is cut if no newline follows it, and it has fewer decimals, or else digits, than each of
         two or more before it.
@@ -96,7 +96,10 @@ def read_text(path: Path | str, max_bytes: int = MAX_BYTES) -> str:
 
 
 def read_and_tell_guess(path: Path | str, max_bytes: int) -> tuple[str, bool]:
-    """Returns a small file's text, and True if that is not Unicode and so was taken to be Windows-1252."""
+    """Returns a small file's text, and True if that is not Unicode and so was taken to be Windows-1252.
+
+    Raises InputError if the file is larger than `max_bytes`.
+    """
     with _opened(path, max_bytes) as stream:
         data, encoding = stream.buffer.read(max_bytes + 1), stream.encoding
     if len(data) > max_bytes:

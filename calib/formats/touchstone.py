@@ -33,7 +33,10 @@ class Network(NamedTuple):
 
 
 def read_network(path: Path | str) -> Network:
-    """Reads a file's sweep as it stands. Points that `sixport apply` marked as flagged are left out."""
+    """Reads a file's sweep as it stands. Points that `sixport apply` marked as flagged are left out.
+
+    Raises InputError for a faulty file.
+    """
     parser = parse(path, MOST_SWEPT)
     freq_hz, values = np.array(list(parser.points)) * parser.unit, np.array(list(parser.points.values()))
     s11 = np.where([frequency in parser.flagged for frequency in parser.points], math.nan, values[:, 0])
@@ -57,7 +60,8 @@ def read_sweep(path: Path | str, z0: float = 50.0) -> Sweep:
 def read_two_port(path: Path | str) -> tuple[list[Tabulated], tuple[float, float]]:
     """Reads a two-port file, and returns its four parameters and its two ports' reference impedances.
 
-    The parameters are S11, the two transmissions in the file's order, and S22.
+    The parameters are S11, the two transmissions in the file's order, and S22. Raises InputError for a faulty
+    file, or one with another number of ports.
     """
     parser = parse(path)
     if parser.ports != 2:

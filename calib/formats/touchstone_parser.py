@@ -134,7 +134,10 @@ class Parser:
         self.port_impedances[next(reversed(self.points))] = impedances
 
     def _options(self, words: list[str]) -> None:
-        """Takes the frequency unit, the number format and the reference impedances from the option line."""
+        """Takes the frequency unit, the number format and the reference impedances from the option line.
+
+        Only the first option line counts. Raises ValueError if it follows data, or has an unsupported option.
+        """
         if self.has_options:  # the specification has later option lines ignored
             return
         if self.points:
@@ -159,7 +162,10 @@ class Parser:
                 )
 
     def _keyword(self, name: str, words: list[str]) -> None:
-        """Enters the section of a Touchstone 2 [keyword], and takes its value if that is needed."""
+        """Enters the section of a Touchstone 2 [keyword], and takes its value if that is needed.
+
+        Raises ValueError for mixed-mode data or a bad value.
+        """
         self.section = name
         if name == "mixed-mode order":
             raise ValueError(
@@ -185,7 +191,11 @@ class Parser:
             raise ValueError(f"there are more than {self.most_points} points, the most that a sweep may have")
 
     def _data(self, words: list[str]) -> None:
-        """Gathers a line of network data, and adds the point once all its numbers have come."""
+        """Gathers a line of network data, and adds the point once all its numbers have come.
+
+        A line that begins a two-port's noise data enters that section instead. Raises ValueError for a
+        falling frequency, or a wrong count of numbers or ports.
+        """
         if not 1 <= self.ports <= _MOST_PORTS:
             raise ValueError(f"a file may have 1 to {_MOST_PORTS} ports, but this one has {self.ports}")
         if len(self.option_references) not in (0, 1, self.ports):
@@ -240,7 +250,10 @@ class Parser:
         self._require_room_for(len(self.points))
 
     def _value(self, *pair: str) -> complex:
-        """Converts a pair of numbers in the file's format, which is RI, MA or DB, to a complex value."""
+        """Converts a pair of numbers in the file's format, which is RI, MA or DB, to a complex value.
+
+        Raises ValueError for a word that is no number, or a negative magnitude.
+        """
         if self.form == "db" and pair[0].replace("−", "-") in ("-inf", "-infinity", "-1.#inf"):
             return 0j
         first, second = map(_number, pair)
@@ -272,7 +285,10 @@ class Parser:
 
 
 def parse(path: Path | str, most_points: float = math.inf, most_bytes: int = MAX_BYTES) -> Parser:
-    """Reads a whole file. Data that have a Port Impedance come back in the option line's reference."""
+    """Reads a whole file. Data that have a Port Impedance come back in the option line's reference.
+
+    Raises InputError for a faulty file.
+    """
     suffix = re.fullmatch(r"\.s(\d+)p", Path(path).suffix.lower())
     parser = Parser(int(suffix[1]) if suffix else 1, most_points)
     ending = Ending()
@@ -321,7 +337,10 @@ def renormalized_matrices(s: Complexes, old_z: Complexes, new_z: float) -> Compl
 
 
 def _to_one_reference(parser: Parser, path: Path | str) -> None:
-    """Renormalizes the parser's points, in place, from their port impedances to the option line's."""
+    """Renormalizes the parser's points, in place, from their port impedances to the option line's.
+
+    Raises InputError if a point lacks its impedances, or a parameter is unusable.
+    """
     if len(parser.port_impedances) < len(parser.points):
         raise InputError(f"{path}: only {len(parser.port_impedances)} of its points have a Port Impedance")
     parser.require_all_parameters(path)

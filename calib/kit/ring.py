@@ -20,7 +20,7 @@ class Ring:
 
 
 def turns_clockwise(gamma: Complexes) -> bool:
-    """Whether the signed area of the polygon through these points, ½·Σ Im(Γₖ*·Γₖ₊₁), is negative."""
+    """Says whether the signed area of the polygon through these points, ½·Σ Im(Γₖ*·Γₖ₊₁), is negative."""
     return bool(np.sum(gamma.conj() * np.roll(gamma, -1)).imag < 0)
 
 

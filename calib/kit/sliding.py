@@ -19,7 +19,7 @@ def anchor_of(ideals: Complexes) -> int:
 
 
 def nearly_equal(radii: list[float]) -> bool:
-    """Whether the sliding terminations' |Γ| are too alike to fix the chart's centre."""
+    """Says whether the sliding terminations' |Γ| are too alike to fix the chart's centre."""
     return min(radii) > MOST_ALIKE * max(radii)
 
 

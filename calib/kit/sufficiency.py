@@ -36,7 +36,7 @@ def spread_out(gamma: Complexes, count: int) -> list[int]:
 
 
 def on_one_circle(ideals: Complexes) -> bool:
-    """Whether these standards lie on one circle or line, as any three do.
+    """Says whether these standards lie on one circle or line, as any three do.
 
     If so, they fit Γ and its mirror image in that circle alike.
     """

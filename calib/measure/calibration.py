@@ -64,8 +64,9 @@ class Drift(Protocol):
     ) -> tuple[Spread, Spread]:
         """Returns the errors that drift adds to the `known` ones: those foreseen, and those merely suspected.
 
-        They are of the readings just corrected. The residual is judged against the first, but not the second,
-        which it may itself have raised.
+        They are of the readings just corrected, whose powers were divided by `level` for the `solution`. The
+        residual is judged against the foreseen errors, but not the suspected ones, which it may itself have
+        raised. `sound` marks the readings whose residuals may be kept as evidence of drift.
         """
 
 
@@ -347,7 +348,10 @@ def widening_for(residual: Reals) -> Reals:
 
 
 def _column(name: str, given: ArrayLike, count: int) -> Reals:
-    """Returns one value for each reading, from a single value or from that many."""
+    """Returns one value for each reading, from a single value or from that many.
+
+    Raises InputError for any other count.
+    """
     column = np.asarray(given, dtype=float)
     if column.shape not in ((), (count,)):
         raise InputError(f"there are {count} readings, but {column.size} of {name}")

@@ -94,7 +94,10 @@ class Cleaned:
     _significance: Reals  # in standard deviations of the noise
 
     def shown(self, spread: Spread) -> Reals:
-        """Returns the `ratio` to publish: 0 where the errors in `spread` could as well have made it."""
+        """Returns the foreign power over that sent to the device, as it is to be published.
+
+        It is 0 where no wave was taken out, or where the errors in `spread` could as well have made it.
+        """
         sigmas = self._significance * np.sqrt(self.solution.noise.constraint / spread.constraint)
         return np.where(self.taken_out & (sigmas > _SHOWN_ABOVE), self.ratio, 0)
 
@@ -177,7 +180,10 @@ class ForeignWaves:
     def cleaned(
         self, freq_hz: Reals, volts: Reals, inverse: Inverse, matrices: Reals, powers: Reals, variance: Reals
     ) -> Cleaned:
-        """Solves readings without the wave. Their `volts` say how strongly each detector responds to one."""
+        """Solves readings for Γ, and takes out any foreign wave that they show.
+
+        Their `volts` say how strongly each detector responds to such a wave.
+        """
         calibration = self._calibration
         index = np.searchsorted(calibration.frequencies, freq_hz)
         own = calibration.powers(freq_hz, volts)

@@ -17,6 +17,10 @@ class Lookup:
     """A table that interpolates in straight lines between rows of (result, quantity), given in any order."""
 
     def __init__(self, rows: Sequence[Sequence[float]]) -> None:
+        """Takes rows of (result, value).
+
+        Raises InputError without two finite rows, or if a result repeats.
+        """
         table = np.array(sorted(map(tuple, rows)), dtype=float).reshape(-1, 2)
         if len(table) < 2 or not np.isfinite(table).all():
             raise InputError("the table needs at least two rows of two numbers")

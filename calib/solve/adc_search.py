@@ -85,7 +85,7 @@ def law_behind_adc(
 
 
 def _may_bend_unseen(law: Linearization, top: float, quantization: Reals) -> bool:
-    """Whether the converter may have a bend that the capture cannot show, so that u95 must allow for it.
+    """Says whether the converter may have a bend that the capture cannot show, so that u95 must allow for it.
 
     With no sweep, only a standard or two reach the top of the range, and the junction bends to fit them. So a
     microcontroller's converter that is driven hard is suspected, unless the law is stated to be exact. A
@@ -192,7 +192,7 @@ class _Junctions:
         return replace(trial, equations=equations)
 
     def agree_with(self, law: Linearization) -> bool:
-        """Whether the loads fit this law as it stands."""
+        """Says whether the loads fit this law as it stands."""
         fits = self._fits(law, _sound_adc(self.loads))
         return bool(fits) and all(map(healthy, fits))
 

@@ -222,7 +222,7 @@ def _columns_freeing(fit: Fit, index: int) -> Reals:
 
 
 def _explains(fit: Fit, chi2: float, used: int) -> bool:
-    """Whether a culprit that takes `used` parameters and leaves this χ² explains the fit's misfit.
+    """Says whether a culprit that takes `used` parameters and leaves this χ² explains the fit's misfit.
 
     That is judged by the known noise, or else by a ratio that holds whatever the noise.
     With ν degrees of freedom left, (χ² after / χ² before)^(ν/2) is the chance of so large a drop. That is the

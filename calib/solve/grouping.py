@@ -82,7 +82,7 @@ def diodes_swept_at(capture: Capture, given: Linearization | None) -> int | None
 
 
 def can_do_without_sweep(capture: Capture, given: Linearization | None) -> bool:
-    """Whether the capture has a sweep whose failure would leave the given law standing.
+    """Says whether the capture has a sweep whose failure would leave the given law standing.
 
     Diodes that fail a sweep with the step have shown a fault, which no law would mend.
     """
@@ -224,7 +224,10 @@ class GroupedCapture:
         return replace(noise, additive=np.hypot(noise.additive, self._quantization))
 
     def _group_rows(self, rows: Integers, detectors: Detectors) -> None:
-        """Converts these rows to powers, and stores each group's statistics and each load's group."""
+        """Converts these rows to powers, and stores each group's statistics and each load's group.
+
+        Raises CalibrationError if some volts give no finite power.
+        """
         capture = self._capture
         names, load = np.unique(capture.load[rows], return_inverse=True)
         level, step = capture.integers("level")[rows], capture.integers("step")[rows]

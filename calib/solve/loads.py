@@ -27,7 +27,7 @@ class Circle(NamedTuple):
         return float(np.abs(gamma[self.rows]).mean())
 
     def turns_as_stated(self, gamma: Complexes) -> bool:
-        """Whether the circle's loads turn in the kit's sense. `gamma` is that of all the loads."""
+        """Says whether the circle's loads turn in the kit's sense. `gamma` is that of all the loads."""
         return turns_clockwise(gamma[self.rows]) == self.clockwise
 
 
@@ -87,7 +87,7 @@ class Loads:
         return bool(self.slides) and count_distinct(self.ideals[self.known]) < FEWEST_STANDARDS
 
     def could_be(self, gamma: Complexes) -> bool:
-        """Whether these Γ could be the loads': the slides are passive, and one circle has its stated sense.
+        """Says whether these Γ could be the loads': slides are passive, and one circle turns as stated.
 
         That circle is the ring, or else the largest sliding termination.
         """
@@ -107,7 +107,7 @@ class Loads:
         return shortfall(known, ring, len(self.names) - ring - len(known), self.detectors, len(self.slides))
 
     def dispensable(self, index: int) -> bool:
-        """Whether this load is no standard, and the others would determine the junction without it."""
+        """Says whether this load is no standard, and the others would determine the junction without it."""
         return not self.known[index] and self.without(index).shortfall() is None
 
     def behind_switch(self, scatter: float) -> "Loads":

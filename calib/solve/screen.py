@@ -150,12 +150,12 @@ def _check_ring(result: Fit, limit: float) -> None:
 
 
 def _sound(result: Fit | None) -> bool:
-    """Whether there is a fit, with its χ² within chance and no fault in its sliding terminations."""
+    """Says whether there is a fit, with its χ² within chance and no fault in its sliding terminations."""
     return result is not None and healthy(result) and sliding_layout.fault(result) is None
 
 
 def _order_shows(loads: Loads) -> bool:
-    """Whether a swap of two standards could be why the fit failed, and so is worth looking for.
+    """Says whether a swap of two standards could be why the fit failed, and so is worth looking for.
 
     Three standards fit in any order, unless a swap leaves a sliding termination far off the centre.
     """

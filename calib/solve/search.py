@@ -108,12 +108,12 @@ def _sliding_starts(loads: Loads, thorough: bool) -> Iterator[Junction]:
 
 
 def healthy(result: Fit) -> bool:
-    """Whether χ² is within what chance exceeds once in 10,000."""
+    """Says whether χ² is within what chance exceeds once in 10,000."""
     return bool(result.chi2 <= chi2_limit(result.dof))
 
 
 def _good_enough(result: Fit | None) -> bool:
-    """Whether a fit needs no better start: its χ² is within chance, or may be noise that no repeats show.
+    """Says whether a fit needs no new start: its χ² is within chance, or may be noise that no repeats show.
 
     With no repeats and an even ring, a misfit of up to about 1 % may be the noise.
     """
@@ -125,7 +125,7 @@ def _good_enough(result: Fit | None) -> bool:
 
 
 def _admissible(result: Fit) -> bool:
-    """Whether the fitted loads are about passive, and turn in the kit's sense.
+    """Says whether the fitted loads are about passive, and turn in the kit's sense.
 
     Real standards fit the mirror image as well, and a fit from a poor start can land on it.
     """
@@ -147,7 +147,7 @@ def _rank(result: Fit) -> float:
 
 
 def _convincing(result: Fit) -> bool:
-    """Whether a fit's χ² is within chance, and its junction and kit could work."""
+    """Says whether a fit's χ² is within chance, and its junction and kit could work."""
     return healthy(result) and _rank(result) == result.chi2
 
 
@@ -167,7 +167,7 @@ def _best_fit(loads: Loads, starts: Iterable[Junction], best: Fit | None = None)
 
 
 def _paper_applies(loads: Loads) -> bool:
-    """Whether the paper's method can give a start: there are four detectors, a ring and three standards."""
+    """Says whether the paper's method can be used: it needs four detectors, a ring and three standards."""
     return loads.detectors == 4 and bool(loads.ring.any()) and not loads.rests_on_slides
 
 
@@ -205,7 +205,7 @@ def first_fit(loads: Loads, start: Junction | None = None, *, thorough: bool = T
 
 
 def _ends_search(best: Fit | None, thorough: bool) -> bool:
-    """Whether the best fit so far makes further starts needless.
+    """Says whether the best fit so far makes further starts needless.
 
     A degenerate junction's fit must be convincing, since its shallow false minima could pass for unknown
     noise.
@@ -253,7 +253,7 @@ def search(loads: Loads, start: Junction | None = None) -> tuple[Fit, int | None
 
 
 def _stands_out(trials: list[Fit], whole: Fit | None) -> bool:
-    """Whether the first trial is healthy, and clearly better than the next and than the fit of all loads."""
+    """Says whether the first trial is healthy, and clearly better than the next and the fit of all loads."""
     first, *others = trials
     next_chi2 = others[0].chi2 if others else np.inf
     whole_chi2 = whole.chi2 if whole else np.inf
@@ -283,7 +283,7 @@ def check_decided(result: Fit) -> None:
 
 
 def _differ(one: Junction, other: Junction) -> bool:
-    """Whether two junctions give clearly different powers at the `_PROBES`, apart from gains and levels."""
+    """Says whether two junctions give clearly different powers at the `_PROBES`, gains and levels aside."""
     first, second = (_PROBES @ junction.matrix().T for junction in (one, other))
     gains = first.mean(axis=0)
     first, second = (

@@ -17,7 +17,7 @@ _UNWORKABLE = 0.2  # of the chart being ambiguous: twice what is refused, so nob
 
 
 def _rivals(result: Fit, start: Junction, gamma: Complexes) -> bool:
-    """Whether this start is a board that could work, and leads to other Γ that fit as well."""
+    """Says whether this start is a board that could work, and leads to other Γ that fit as well."""
     loads = result.loads
     if loads.could_be(gamma) and ambiguous_share(start.matrix()) < _UNWORKABLE:
         with suppress(CalibrationError, np.linalg.LinAlgError):

@@ -112,7 +112,10 @@ def _swept_if_possible(
     given: Linearization | None,
     warnings: list[str],
 ) -> Calibration:
-    """Solves with the capture's level sweep, or with the given law if the sweep costs frequencies."""
+    """Solves with the capture's level sweep, or with the given law if the sweep costs frequencies.
+
+    Raises CalibrationError if neither way gives a calibration.
+    """
 
     def unswept(cause: object) -> Calibration:
         """Solves with the given law alone, and adds a warning that gives `cause` for not using the sweep."""
@@ -138,7 +141,7 @@ def _swept_if_possible(
 
 
 def _gives_curves(capture: Capture, given: Linearization | None) -> bool:
-    """Whether the detectors' law can be had from this capture, so that its level sweep is sound."""
+    """Says whether the detectors' law can be had from this capture, so that its level sweep is sound."""
     with suppress(CalibrationError), np.errstate(all="ignore"):
         return choose_linearization(capture, given) is not None
     return False
@@ -314,7 +317,10 @@ def _point(
 
 
 def _paper_matrix(final: Fit) -> Reals:
-    """Returns the junction's matrix by the paper's method, at the scale of the joint fit's matrix."""
+    """Returns the junction's matrix by the paper's method, at the scale of the joint fit's matrix.
+
+    Raises CalibrationError if there is no ring.
+    """
     if not final.loads.ring.any():
         raise CalibrationError("the paper's method needs a ring")
     matrix, terms = paper_junctions(final.loads)[0].matrix(), monomials(_CHART).mean(axis=0)

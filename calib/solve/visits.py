@@ -99,7 +99,10 @@ def switch_scatter(
 
 
 def _pooled(excess: Reals, noise: Reals) -> float:
-    """Returns the weighted mean of the excess variances. Each scatters as its total, so weighs 1/total²."""
+    """Returns the weighted mean of the excess variances. Each scatters as its total, so weighs 1/total².
+
+    Values that are not finite are left out, and outliers are capped. The mean is never below 0.
+    """
     excess, noise = excess[np.isfinite(excess)], noise[np.isfinite(excess)]
     if not len(excess):
         return 0.0

@@ -22,6 +22,7 @@ class Connection:
     """The readings of the device or of one standard. `name` says which, and begins each message."""
 
     def __init__(self, name: str, calibrations: Calibrations, readings: PairReadings) -> None:
+        """Pairs each six-port's readings with its calibration. An InputError names the six-port at fault."""
         self.name, self._freq_hz = name, readings.freq_hz
         self._ports: list[Port] = []
         for index, calibration in enumerate(calibrations):

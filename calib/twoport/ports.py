@@ -35,6 +35,7 @@ class PairReadings:
         linear: bool | tuple[bool, bool] = False,
         flags: ArrayLike = 0,
     ) -> None:
+        """Raises InputError unless each row has 8 values, and `freq_hz` and `flags` suit the rows."""
         self.values = np.asarray(values, dtype=float)
         if self.values.ndim != 2 or self.values.shape[1] != 8 or not self.values.size:
             raise InputError(f"two six-ports give rows of 8 values, not an array of {self.values.shape}")

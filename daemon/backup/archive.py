@@ -119,7 +119,10 @@ def _within_limits(listed: Iterator[Member], file_bytes: int | None) -> list[Mem
 
 
 def _zip_members(stream: IO[bytes], file_bytes: int, stack: ExitStack) -> list[Member]:
-    """Lists an open zip file's members, within the limits. They can be read until `stack` closes."""
+    """Lists an open zip file's members, within the limits. They can be read until `stack` closes.
+
+    Raises InputError if a limit is exceeded.
+    """
     if excess := _excess([], file_bytes):
         raise InputError(excess)
     reader = stack.enter_context(_Reader(io.FileIO(stream.fileno(), closefd=False)))
@@ -127,7 +130,11 @@ def _zip_members(stream: IO[bytes], file_bytes: int, stack: ExitStack) -> list[M
 
 
 def _members_of(path: Path, stack: ExitStack) -> list[Member]:
-    """Lists the members of a backup that is a zip file or a folder, or a lone zip file inside either."""
+    """Lists the members of a backup that is a zip file or a folder, or a lone zip file inside either.
+
+    An inner zip file is copied to a temporary file, which lasts until `stack` closes. Raises InputError if
+    there is no backup at `path`, or it exceeds a limit.
+    """
     if path.is_dir():
         members = _within_limits(of_folder(path), None)
     elif path.is_file():

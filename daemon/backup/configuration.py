@@ -37,7 +37,10 @@ _READERS: dict[tuple[str, str], Reader] = {
 
 
 def document_of(path: Path) -> Document:
-    """Reads a configuration file, with its top-level keys in lower case: settings take [MQTT] for [mqtt]."""
+    """Reads a configuration file, with its top-level keys in lower case: settings take [MQTT] for [mqtt].
+
+    Raises InputError if two of those keys differ only in their capitals.
+    """
     written = read_toml(path)
     if len(document := {key.lower(): value for key, value in written.items()}) < len(written):
         raise InputError(f"{path}: two keys or tables differ only in their capitals")

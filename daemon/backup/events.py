@@ -33,6 +33,7 @@ class Entry(BaseModel):
 
     @model_validator(mode="after")
     def _usable(self) -> Self:
+        """Refuses an event with no name or text, and settings or their names in the wrong form."""
         texts = (self.content.get(key) for key in ("name", "text"))
         if self.stream == EVENT and not all(isinstance(text, str) for text in texts):
             raise ValueError("an event has a name and a text")
@@ -93,7 +94,7 @@ def merge(saved: list[Entry], present: Iterable[Entry | None], text: str, clock:
     """Writes a new record with the backup's events, the present ones, and a `restore` event with `text`.
 
     A restore undoes nothing that has happened, so the present events stay. An event that is in both is
-    written once.
+    written once. Raises OSError if `target` cannot be written.
     """
     here, now = list(filter(None, present)), clock.monotonic()
     # Events are matched by monotonic time and not the time of day, which is corrected when the clock is set.

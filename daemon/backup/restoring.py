@@ -58,6 +58,7 @@ def _state_dir(config: Path, saved: object) -> str | None:
 
     This machine's own stays, since the service may write nowhere else. Without one, the backup's is taken
     only if it is the default or lies below the configuration, so that no backup can send files just anywhere.
+    Raises InputError if the backup's is needed and cannot be taken.
     """
     with suppress(InputError):
         if isinstance(own := document_of(config).get("state_dir"), str | None):
@@ -72,7 +73,8 @@ def _configuration(staging: Path, manifest: Manifest, config: Path) -> tuple[Set
     """Prepares the backup's configuration for this machine, and checks that it can be written.
 
     Returns the settings as they will be, and the contents of the files to write beside `config`, by name.
-    Unchanged files are left out, and `config` itself comes last.
+    Unchanged files are left out, and `config` itself comes last. It rewrites the configuration in `staging`.
+    Raises InputError for bad settings or a name that is in the way, and OSError if a folder is not writable.
     """
     document, home = document_of(staging / CONFIG), config.parent
     if state_dir := _state_dir(config, document.pop("state_dir", None)):

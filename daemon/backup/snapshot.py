@@ -118,7 +118,8 @@ def _lacking(state: State, names: Collection[str]) -> set[str]:
 def take(folder: Path, target: Path) -> list[str]:
     """Copies the state folder's calibrations, references and state into the new folder `target`.
 
-    Damaged files are left out, and the result has a note on each. A running daemon is not disturbed.
+    Damaged files are left out, and the result has a note on each. A running daemon is not disturbed. Raises
+    OSError if permission to read is lacking.
     """
     if not os.access(folder, os.R_OK | os.X_OK):
         raise OSError(f"{folder}: permission denied; try sudo")

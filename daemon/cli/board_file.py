@@ -19,7 +19,10 @@ def _anchored(dut: DutConfig, folder: Path) -> DutConfig:
 
 
 def read_board_config(file: Path | str | None, **overrides: Any) -> BoardConfig:
-    """Reads the settings, whose paths are relative to their file. An override of None changes nothing."""
+    """Reads the settings, whose paths are relative to their file. An override of None changes nothing.
+
+    Raises InputError if they are invalid.
+    """
     given = {key: value for key, value in overrides.items() if value is not None}
     try:
         config = BoardConfig.model_validate((read_toml(file) if file else {}) | given)
@@ -36,7 +39,10 @@ def read_board_config(file: Path | str | None, **overrides: Any) -> BoardConfig:
 
 
 def junction_of(config: BoardConfig) -> ScatteringJunction | None:
-    """Reads the junction's file, with its ports in the simulator's order. None if the settings name none."""
+    """Reads the junction's file, with its ports in the simulator's order. None if the settings name none.
+
+    Raises InputError if the file is faulty, or does not suit `junction_ports`.
+    """
     if not isinstance(config.junction, Path):
         return None
     network = read_junction(config.junction, config.z0)

@@ -55,6 +55,7 @@ class HelpByCommand(click.Command):
         return super().parse_args(ctx, args)
 
     def format_help(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Writes the help of the command that was named, or else the list of commands."""
         name: Any = ctx.meta.get(_NAMED)
         options = {option.name: option for option in self.get_params(ctx) if isinstance(option, click.Option)}
 

@@ -26,7 +26,10 @@ _BAR_STEPS = 1000
 
 
 def _ports(_context: click.Context, _option: click.Parameter, text: str | None) -> dict[str, Any] | None:
-    """Parses `--ports` into the numbers of the source, the device and the detectors."""
+    """Parses `--ports` into the numbers of the source, the device and the detectors.
+
+    Raises BadParameter if it cannot.
+    """
     if text is None:
         return None
     try:
@@ -37,7 +40,10 @@ def _ports(_context: click.Context, _option: click.Parameter, text: str | None) 
 
 
 def _band(_context: click.Context, _option: click.Parameter, ends: tuple[str, str] | None) -> Any:
-    """Parses `--band` into (low, high) in Hz."""
+    """Parses `--band` into (low, high) in Hz.
+
+    Raises BadParameter if it cannot, or if they are the wrong way round.
+    """
     if not ends:
         return None
     try:

@@ -91,7 +91,10 @@ def _connect(link: Link, options: _Options) -> NativeDriver | LinesDriver:
 
 
 def _in_hertz(text: str) -> int:
-    """Parses a frequency as the configuration does, except that a number need not be whole."""
+    """Parses a frequency as the configuration does, except that a number need not be whole.
+
+    Raises ValueError if the text is no valid frequency.
+    """
     value: str | float = text
     with suppress(ValueError, OverflowError):
         value = round(number) if (number := float(text)) >= 1000 else number
@@ -263,6 +266,7 @@ def _configuration(driver: Driver, freq_hz: int, options: _Options, learnt: _Lea
 
 
 def _parse_columns(_context: click.Context, _parameter: click.Parameter, text: str) -> list[str]:
+    """Splits the columns' names at commas and spaces. Raises BadParameter if they are not a valid set."""
     columns = text.replace(",", " ").split()
     try:
         check_columns(columns)

@@ -69,7 +69,7 @@ def locate(
     """Returns the broker's settings and the daemon's id, if known, from the options and the configuration.
 
     The options win. A username with no password file prompts for the password. It also silences the
-    connection's warnings.
+    connection's warnings. Raises BadInput for an invalid option.
     """
     logging.getLogger("daemon.mqtt.broker").setLevel(logging.ERROR)
     if probe and set(probe) & set("/+#"):

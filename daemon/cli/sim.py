@@ -55,7 +55,10 @@ def _follower(board: "Board", connector: Path) -> Callable[[object], None]:
 
 
 def _write_pair(first: "Board", second: "Board", folder: Path) -> None:
-    """Writes the example files for `sixport twoport` from two simulated boards."""
+    """Writes the example files for `sixport twoport` from two simulated boards.
+
+    Raises BadInput if a board does not cover 2 to 3 GHz.
+    """
     from sim.board import Unsupported
     from sim.pair import Pair
 

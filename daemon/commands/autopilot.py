@@ -78,7 +78,8 @@ class Autopilot:
     def _look_before_acting(self, standing: Collection[Condition], now: float) -> None:
         """Calls for a round when an unexplained disagreement has lasted long enough for the policy to act.
 
-        No recalibration cures a foreign wave, and a round tells at far less cost whether it is one.
+        No recalibration cures a foreign wave, and a round tells at far less cost whether it is one. At most
+        one round is called for in the policy's `min_interval_s`.
         """
         policy = self._settings.policy
         would_act = policy.action != "off" and policy.on_drift and Condition.UNEXPLAINED in standing

@@ -46,6 +46,7 @@ class References(Request):
 
     @model_validator(mode="after")
     def _one_of_them(self) -> Self:
+        """Requires either `temp_c` or `undo`, and not both."""
         if self.undo == (self.temp_c is not None):
             raise ValueError("give either temp_c, the water's temperature, or undo")
         return self
@@ -97,6 +98,7 @@ class History(Request):
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
+        """Refuses times in the wrong order, and the trend's arguments with any other table."""
         if self.since and self.until and self.since > self.until:
             raise ValueError("since is later than until")
         if self.table != "trend" and (self.step or self.figures or self.frequencies_hz):

@@ -199,6 +199,7 @@ class BoardRehearsal:
                 yield name, made, read(made.freq_hz, made.load)
 
     def read(self, freq_hz: int, gamma: Complexes) -> Readings:
+        """Reads each of these Γ once on the simulated board, and leaves the last as its device."""
         samples = []
         for self.board.dut in gamma.tolist():
             if len(self.identity.loads) > 1:  # so that each reading has a contact of its own
@@ -236,6 +237,7 @@ class BoardRehearsal:
         return meter
 
     def ring(self, freq_hz: int) -> Complexes:
+        """Returns the ring's true Γ as seen at the connector, and leaves the device connected."""
         gamma, path = [], self.board.config.path
         for name in self.kit.ring_among(self.identity.loads).loads:
             self.board.connect(name)

@@ -168,7 +168,7 @@ class Stored:
         return np.frombuffer(self._columns, "<f4", offset=8 * count).reshape(len(MEASURES), count)
 
     def at(self, freq_hz: Sequence[int] | Integers) -> NDArray[np.float32]:
-        """The `measures` at these frequencies, with NaN where one was not polled."""
+        """Returns the `measures` at these frequencies, with NaN where one was not polled."""
         columns = self.measures
         count = columns.shape[1]
         polled_hz = np.frombuffer(self._columns, "<i8", count).cumsum()

@@ -92,7 +92,7 @@ class Trend:
                     sample.figures[name] = [(math.nan if value is None else value) if good else None]
 
     def _oldest_is_complete(self, now: float) -> bool:
-        """Whether the oldest waiting sweep has its results, or the analysis has passed over it or hangs."""
+        """Says whether the oldest waiting sweep has its results, or the analysis has skipped it or hangs."""
         number, sample = self._waiting[0]
         crowded = len(self._waiting) > 8 * MOST_WAITING
         return not self._figures or number <= self._analysed or crowded or now - sample.at_s > LONGEST_S

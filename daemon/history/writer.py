@@ -63,6 +63,7 @@ class Writer:
         self._clock.join(self.thread, timeout_s)
 
     def _run(self) -> None:
+        """Writes each record when it is due, and all of them once more on stopping."""
         last_time = False
         while not last_time:
             self._woken.clear()
@@ -72,6 +73,7 @@ class Writer:
                 self._clock.wait(self._woken, max(0, min(self._due_s.values()) - self._clock.monotonic()))
 
     def write_what_is_due(self) -> None:
+        """Writes the records that are due, or all of them when stopping, and sets `has_tried`."""
         for record, due_s in list(self._due_s.items()):
             if self._stopping or due_s <= self._clock.monotonic():
                 self._write(record)

@@ -312,7 +312,11 @@ class Calibrator:
         return self._solve(job, capture, kit, self._settings.calibration.solver_timeout_s, **options)
 
     def _with_curves(self, job: Job, setup: _Setup, capture: Capture) -> Calibration:
-        """Solves the capture, and keeps a failed sweep from costing logarithmic detectors their curves."""
+        """Solves the capture, and keeps a failed sweep from costing logarithmic detectors their curves.
+
+        After such a sweep it solves again with the stored curves. If new curves were asked for, it raises
+        JobError instead, or with `force` keeps the declared law.
+        """
         new, old, wish = self._with_sweep(job, setup, capture), setup.succession.old, setup.succession.wish
         stored = old.linearization if old else None
         unused = next((warning for warning in new.warnings if warning.startswith(UNUSED_SWEEP)), None)
@@ -338,7 +342,7 @@ class Calibrator:
         """Solves the capture with any level sweep, and falls back on the law in hand if the sweep fails.
 
         A sweep that nobody asked for must not cost the calibration. The solver sees to that itself, unless
-        the sweep is of diodes and has the step.
+        the sweep is of diodes and has the step. Raises JobError if the solve fails and it may not fall back.
         """
         board, (law, sweep, warning) = setup.board, setup.curves
         if sweep and has_too_few_levels(capture, law):

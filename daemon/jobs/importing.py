@@ -27,7 +27,8 @@ class Upload:
     def add(self, name: str, part: int, parts: int, text: str) -> str | None:
         """Adds one part, counted from 0.
 
-        Returns the whole text once all the parts are in, and None until then.
+        Returns the whole text once all the parts are in, and None until then. A part with another `name` or
+        `parts` drops those gathered so far. Raises InputError unless `part` is below `parts`.
         """
         if part >= parts:
             raise InputError("part counts from 0, and must be below parts")

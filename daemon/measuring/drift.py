@@ -17,6 +17,7 @@ class _Evidence:
     drifting: bool = False
 
     def add(self, residual: float) -> None:
+        """Adds a residual to the cumulative sum. `drifting` is set at `_RAISE_AT`, and cleared at 0."""
         self.total = min(_CEILING, max(0.0, self.total + min(residual - _ALLOWANCE, _LARGEST_STEP)))
         self.drifting = self.total >= _RAISE_AT or (self.drifting and self.total > 0)
 
@@ -37,7 +38,11 @@ class DriftMonitor:
         return self._overall.drifting or bool(self._drifting_frequencies)
 
     def corrected(self) -> None:
-        """Lowers the sums after a round has taken the drift out, so that fewer healthy readings clear it."""
+        """Lowers the cumulative sums of the residuals, after a round has taken the drift out.
+
+        A sum that shows drift is capped at `_RAISE_AT`, so that fewer healthy readings clear it. The other
+        sums go to 0.
+        """
         for evidence in (self._overall, *self._by_frequency.values()):
             evidence.total = min(evidence.total, _RAISE_AT) * evidence.drifting
 

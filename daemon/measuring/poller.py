@@ -188,6 +188,7 @@ class Poller:
         self._clock.join(self.thread, timeout_s)
 
     def _run(self) -> None:
+        """Polls until stopped. A BoardError drops the link, which is opened again after a backoff."""
         while not self._stopping.is_set():
             self.turns += 1
             try:

@@ -36,6 +36,7 @@ class _Kind(Enum):
 
     @classmethod
     def of(cls, load: str) -> "_Kind":
+        """Classes a load, by its name, as the device, the dark reading or an internal load."""
         if load == DEVICE:
             return cls.DEVICE
         return cls.DARK if load_name(load) == DARK else cls.INTERNAL
@@ -125,6 +126,7 @@ class Window:
         )
 
     def _send(self, driver: Overlapping, asked: _Asked) -> None:
+        """Tells `on_send`, sends the request, and counts it as unanswered."""
         self._on_send(asked.request)
         if not self._unanswered:
             self._busy_since = self._clock.monotonic()

@@ -321,7 +321,7 @@ class Outbox:
                 self._delivered_rows.clear()
 
     def _is_drained(self, spool: Spool) -> bool:
-        """Whether every row of the spool is delivered, so that its file may be deleted.
+        """Says whether every row of the spool is delivered, so that its file may be deleted.
 
         It may not during a salvage: after a kill, a log without its spool is taken for a damaged file's.
         """

@@ -95,11 +95,13 @@ class Latest(Output):
         return Entry(payload, age_s, payload["quality"] | Quality.STALE.value * (not fresh))
 
     def reading(self, reading: Reading, now: float) -> None:
+        """Keeps a reading as its frequency's latest. Those at the first frequency also time the sweep."""
         if (reading["freq_hz"],) == self.frequencies[:1]:
             self._learn_period(_SWEEP, reading["freq_hz"], now)
         self._entries[reading["freq_hz"]], self._newest_s = (reading, now), now
 
     def result(self, found: Found, now: float) -> None:
+        """Keeps a result as its analysis's latest, and learns how often such results come."""
         self._learn_period(found.name, found.name, found.swept_s)
         self.found[found.name] = found
         self._entries[found.name] = (found.payload, found.swept_s)

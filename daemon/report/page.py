@@ -48,7 +48,7 @@ def _title(calibration: Calibration, probe: str | None) -> str:
 
 
 def _has_ellipses(point: Point) -> bool:
-    """Whether the ring's ellipses can be drawn: the point has ring readings and is not degenerate."""
+    """Says whether the ring's ellipses can be drawn: the point has ring readings and is not degenerate."""
     return bool(point.ring.size) and not is_degenerate(point.matrix)
 
 

@@ -39,6 +39,7 @@ class Backoff:
     _last_s: float = 0.0
 
     def next_delay(self) -> float:
+        """Moves on to the next delay and returns it: `first_s`, then twice the last, up to `longest_s`."""
         self._last_s = min(self.longest_s, 2 * self._last_s or self.first_s)
         return self._last_s
 

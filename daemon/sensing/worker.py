@@ -70,6 +70,7 @@ class Worker(Generic[Label]):
         self._clock.join(self.thread, timeout_s)
 
     def _run(self) -> None:
+        """Analyses the waiting sweeps into `done`. On stopping it finishes them, and ends the child."""
         while self._waiting or not self._stopping:
             self._changed.clear()
             if task := self._next():

@@ -174,6 +174,7 @@ class Settings(_WithAnalyses):
 
     @model_validator(mode="after")
     def _outputs_carry_something(self) -> Self:
+        """Refuses an output that carries no readings when there is no analysis to give it results."""
         for name, output in self.carriers.items():
             if "readings" not in output.carry and not self.analyses:
                 tables = ", ".join(f"[{kind}]" for kind in ANALYSES)

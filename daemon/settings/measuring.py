@@ -32,6 +32,7 @@ class SerialSettings(Section):
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
+        """Refuses keys of the lines protocol with another protocol, and a bad scale, clip or columns."""
         misplaced = sorted(self.model_fields_set & (_OF_LINES - _OF_NATIVE))
         if misplaced and self.protocol != "lines":
             raise ValueError(f'{misplaced[0]} needs protocol = "lines"')

@@ -36,6 +36,7 @@ class MqttSettings(Section):
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
+        """Refuses a TLS or login key that lacks the key which it depends on, and two passwords."""
         if (self.ca_file or self.cert_file) and not self.tls:
             raise ValueError("ca_file and cert_file need tls = true")
         if self.key_file and not self.cert_file:
@@ -79,6 +80,7 @@ class CarrySettings(Section):
 
     @model_validator(mode="after")
     def _carries_something(self) -> Self:
+        """Refuses an empty `carry`, and `frequencies_hz` where no readings are carried."""
         if not self.carry:
             raise ValueError('carry leaves nothing: name "readings", "results" or both')
         if self.frequencies_hz and "readings" not in self.carry:

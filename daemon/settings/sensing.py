@@ -40,6 +40,7 @@ class QuantitySettings(Section):
 
     @model_validator(mode="after")
     def _usable(self) -> Self:
+        """Refuses an `of` that is no figure of an analysis, and a table that `Lookup` does not accept."""
         known = [f"{kind}.{figure.field}" for kind, one in ANALYSES.items() for figure in one.figures]
         if self.of not in known:
             raise ValueError(f"of must be one of {', '.join(known)}")
@@ -60,6 +61,7 @@ class ThresholdSettings(Section):
 
     @model_validator(mode="after")
     def _one_limit(self) -> Self:
+        """Requires exactly one of `above` and `below`."""
         if (self.above is None) == (self.below is None):
             raise ValueError("give exactly one of above and below")
         return self

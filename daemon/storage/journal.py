@@ -72,6 +72,7 @@ class Journal:
             self.problem = None
 
     def _forget_oldest(self) -> None:
+        """Deletes the oldest entries' files while there are too many or they are too large. One stays."""
         while len(self._paths) > REMEMBERED or (
             len(self._paths) > 1 and sum(self._sizes.values()) > _MAX_BYTES
         ):

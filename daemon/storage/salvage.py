@@ -79,7 +79,8 @@ class Salvage:
     def resume(self) -> None:
         """Takes up the damaged files that an earlier run left. Raises OSError.
 
-        Call it before the spool is opened.
+        Call it before the spool is opened. If the spool's file is missing, any write-ahead log that it left
+        is moved to the last damaged file, unless that has its own.
         """
         paths = [path for _, path in sorted(self._on_disk().items())]
         if paths and not self._spool_path.exists():

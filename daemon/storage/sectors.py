@@ -68,7 +68,7 @@ class Sectors:
 
 
 def _is_readable(path: Path) -> bool:
-    """Whether any of a few places, spread over the file, can be read from the disk itself."""
+    """Says whether any of a few places, spread over the file, can be read from the disk itself."""
     with suppress(OSError), path.open("rb", buffering=0) as file:
         if hasattr(os, "posix_fadvise"):  # or the kernel's cache would answer for a disk that is away
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)

@@ -33,13 +33,13 @@ class _Point:
     seconds: float
 
     def differs_in(self, other: "_Point", detector: int) -> bool:
-        """Whether a detector's mean differs between the two settings by more than noise and drift explain."""
+        """Says whether a detector's means at the two settings differ by more than noise and drift explain."""
         noise = math.hypot(self.sigmas[detector], other.sigmas[detector])
         limit = _DISTINCT_SIGMAS * noise + _DISTINCT_FRACTION * abs(self.means[detector])
         return abs(self.means[detector] - other.means[detector]) > limit
 
     def differs(self, other: "_Point") -> bool:
-        """Whether any detector tells the two settings apart."""
+        """Says whether any detector tells the two settings apart."""
         return any(self.differs_in(other, detector) for detector in range(len(self.means)))
 
 
@@ -200,7 +200,7 @@ class ReadingChecks:
         return spreads[1] > _SPREAD_KEPT * spreads[0]
 
     def _levels_fall(self) -> bool:
-        """Whether the last detector shows no level to be stronger than the one before it."""
+        """Says whether the last detector shows no level to be stronger than the one before it."""
         if not self._levels:
             return True
         # Volts may rise or fall with power, but always move towards the dark reading as it weakens.
@@ -222,7 +222,10 @@ class ReadingChecks:
         return Finding("ok", "loads", f"all {len(self._internal)} read differently")
 
     def _distinct(self, first: str, second: str) -> bool:
-        """Whether two loads read differently. If they seem alike, both are read at the band's edges too."""
+        """Says whether two loads read differently.
+
+        If they seem alike, both are read at the band's edges too.
+        """
         if self._loads[first].differs(self._loads[second]):
             return True
         # Two sound loads of unequal delay may meet at one frequency.

@@ -54,7 +54,10 @@ def _run(*command: str | Path) -> str:
 
 
 def edited(settings: Settings) -> str:
-    """Returns the sketch's text as a user would leave it who had made these settings."""
+    """Returns the sketch's text as a user would leave it who had made these settings.
+
+    A value of None removes the setting. Raises BuildError for one that the sketch lacks.
+    """
     text = SKETCH.read_text()
     for name, value in settings.items():
         line = "" if value is None else f"#define {name} {value}"

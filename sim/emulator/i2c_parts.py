@@ -77,6 +77,7 @@ class Ads1115(I2cPart):
         return super().acknowledges(address) or (self.connected and address == _GENERAL_CALL)
 
     def take(self, byte: int) -> bool:
+        """Takes a byte as any part does, but also acknowledges a general call, whose 0x06 resets it."""
         if self._called != _GENERAL_CALL:
             return super().take(byte)
         if byte == 0x06:
@@ -87,6 +88,10 @@ class Ads1115(I2cPart):
         return self._registers[pointer & 3] | (pointer & 3 == 1 and self._conversion is None) << 15
 
     def _store(self, pointer: int, value: int) -> None:
+        """Writes a register. Setting the configuration's top bit starts a conversion, unless one is running.
+
+        Raises NotImplementedError for the continuous mode.
+        """
         if pointer & 3 > 1:
             self._registers[pointer & 3] = value
         elif pointer & 3 == 1:

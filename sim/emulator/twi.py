@@ -39,7 +39,10 @@ class Twi:
         self.hold_sda(max(self._held_for - 1, 0))
 
     def _after_bits(self, bits: int, action: Callable[[], None]) -> None:
-        """Schedules `action` after this many bit times. It is dropped if the TWI is disabled meanwhile."""
+        """Schedules `action` after this many bit times. It is dropped if the TWI is disabled meanwhile.
+
+        Raises RuntimeError if the bit rate is too fast for the parts.
+        """
         data, step = self._chip.data, self._steps
         bit_hz = HERTZ / (16 + 2 * data[_TWBR] * 4 ** (data[_TWSR] & 3))
         if bit_hz > _FASTEST_HZ:

@@ -119,7 +119,8 @@ def _possible_bands(trace: Trace, best: int, may_be_best_hz: Reals, limit: float
 def _worst_vswr(trace: Trace, band_hz: _Band | None) -> tuple[float, float, float, float]:
     """Gives the highest VSWR that was measured, its u95, its frequency, and the least that it can be.
 
-    If `band_hz` reaches into a gap, its true worst may be any that is higher.
+    If `band_hz` reaches into a gap, its true worst may be any that is higher. Raises NoResult if the band
+    lies wholly in a gap.
     """
     freq_hz, gap = trace.freq_hz, band_hz and gap_within(trace.gaps, *band_hz)
     if band_hz:

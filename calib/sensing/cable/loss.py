@@ -30,6 +30,7 @@ class Loss:
     """
 
     def __init__(self, stated: StatedLoss, sweep: Sweep, window: Reals) -> None:
+        """Scales the stated loss over the sweep as √f. Raises InputError if its numbers are out of range."""
         swept_hz = sweep.swept_hz
         at_hz = (swept_hz[0] + swept_hz[-1]) / 2 if stated.at_hz is None else stated.at_hz
         if not (0 <= stated.db_per_m < math.inf and at_hz > 0 and 0 <= stated.percent <= 100):

@@ -23,7 +23,7 @@ def along_the_cable(
     With a loss, a far fault is smaller at the port than `smallest`, so a second search goes deeper. It does
     so only as far as the first has shown a cable: beyond that, every ripple would grow into a fault. It adds
     peaks, and leaves those of the first as they are. Noise sets its floor at the port, and so is never
-    amplified.
+    amplified. Raises InputError for a velocity factor or a loss that is out of range.
     """
     if not 0 < velocity_factor <= 1:
         raise InputError("the velocity factor is a fraction of the speed of light, such as 0.66")

@@ -92,7 +92,10 @@ def _await(settings: Settings, topic: str, **fields: object) -> None:
 
 
 def _take_references(settings: Settings, board: Board) -> None:
-    """Runs the command `references`, and connects each load that it asks for on the simulated board."""
+    """Runs the command `references`, and connects each load that it asks for on the simulated board.
+
+    Raises Failed if the daemon reports a problem or an error.
+    """
 
     def do_as_asked(reply: Payload) -> Payload | None:
         if reply["status"] != "waiting":

@@ -109,6 +109,7 @@ class EdgeNode(Output):
             self._inbox.append((self._broker.session, message))
 
     def reading(self, reading: Reading, now: float) -> None:
+        """Notes that a reading has come, and queues it if this output carries its frequency."""
         self._newest = (reading["run"], reading["seq"])
         self._ages.reading(reading, now)
         if not self._chosen.carries_reading(reading["freq_hz"]):
@@ -118,6 +119,7 @@ class EdgeNode(Output):
         self._outbox.add(_READING, payloads.encode(reading), now)
 
     def result(self, found: Found, now: float) -> None:
+        """Queues a result without its lists, if this output carries results. A stale one is withdrawn."""
         if not self._chosen.carries_results:
             return
         self._ages.result(found, now)
@@ -312,7 +314,7 @@ class EdgeNode(Output):
         )
 
     def _is_history(self, key: Key, spooled: Mapping[str, Any], born_with: int) -> bool:
-        """Whether a spooled value goes as historical: it is of an earlier run, or the host has later word.
+        """Says whether a spooled value is historical: it is of an earlier run, or the host has later word.
 
         Such word came in the birth, which had the `seq` `born_with`, or by a withdrawal.
         """

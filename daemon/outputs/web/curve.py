@@ -217,7 +217,7 @@ class Curve:
         return _Point(row.first_s, row.last_s, row.sweeps, row.values, after_gap, partial, pause_s)
 
     def _follows(self, row: _RowSummary, pause_s: float) -> bool:
-        """Whether the line goes on from the row before to this row.
+        """Says whether the line goes on from the row before to this row.
 
         It does not over a long pause, a step of the clock, a change of plane or a break.
         """
