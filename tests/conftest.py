@@ -9,6 +9,14 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of some hundred processes compiles the source anew
 
 
+@pytest.fixture(scope="session", autouse=True)
+def sixport_starts_as_a_fork():
+    from tests.support.forks import forking
+
+    with forking():
+        yield
+
+
 @pytest.fixture(autouse=True)
 def log_levels_put_back():
     """A command quietens loggers for the rest of its process. Run in ours, it would deafen later tests."""
@@ -75,6 +83,10 @@ def swept_rig(tmp_path, swept_calibration):
 
 @pytest.fixture
 def new_rig(rig):
+    """Has no calibration. Its daemon is no fork, so a test can see what a whole start loads."""
+    from tests.support.forks import AFRESH
+
+    rig.daemon.launcher = AFRESH
     rig.daemon.configure(calibration={"file": None})
     return rig
 

@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from contextlib import ExitStack, suppress
@@ -15,6 +16,7 @@ from datetime import datetime
 from paho.mqtt.client import CallbackAPIVersion, Client
 
 from daemon.mqtt.embedded_broker import HOST, embedded_broker, free_port
+from tests.support import forks
 from tests.support.tools import find, missing
 
 PATIENCE_S = 60
@@ -236,8 +238,15 @@ def environment(**extra):
 
 
 def sixport(*arguments, **extra):
-    command = [sys.executable, "-m", "daemon", *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=120, env=environment(**extra))
+    with tempfile.TemporaryFile("w+") as stdout, tempfile.TemporaryFile("w+") as stderr:
+        process = forks.start(arguments, environment(**extra), stdout, stderr)
+        try:
+            status = process.wait(120)
+        finally:
+            process.send_signal(signal.SIGKILL)
+        stdout.seek(0)
+        stderr.seek(0)
+        return subprocess.CompletedProcess(arguments, status, stdout.read(), stderr.read())
 
 
 class Daemon:
@@ -247,7 +256,7 @@ class Daemon:
             folder / "log",
             folder / "state",
         )
-        self.process = None
+        self.process = self.launcher = None
         self.config = {
             "id": "probe1",
             "state_dir": "state",
@@ -268,11 +277,14 @@ class Daemon:
             self.config.setdefault(name, {}).update(keys)
         self.config_path.write_text(toml(self.config))
 
-    def start(self, launcher=(sys.executable, "-m", "daemon"), env=None, **sections):
+    def start(self, launcher=None, env=None, **sections):
         self.configure(**sections)
-        command = [*launcher, "run", "--config", self.config_path]
+        arguments, env = ["run", "--config", self.config_path], environment(**env or {})
         with self.log_path.open("a") as log:
-            self.process = subprocess.Popen(command, stderr=log, env=environment(**env or {}))
+            if launcher := launcher or self.launcher:
+                self.process = subprocess.Popen([*launcher, *arguments], stderr=log, env=env)
+            else:
+                self.process = forks.start(arguments, env, sys.__stdout__, log)
 
     def stop(self, how=signal.SIGTERM):
         self.process.send_signal(how)
