@@ -1,12 +1,17 @@
 """What stands in for the serial link, the broker and the two child processes. The mathematics is real."""
 
+import hashlib
+import io
 import json
+import pickle
 import threading
 from collections import deque
+from copy import deepcopy
 from dataclasses import asdict, replace
 from types import SimpleNamespace
 
 from calib import CalibrationError, InputError, calibrate
+from calib.kit.standards import Tabulated
 from daemon.jobs.job import JobError
 from daemon.runtime.clock import rfc3339
 from daemon.sensing.kinds import analyzed
@@ -17,6 +22,8 @@ from tests.simulation.violation import require
 READING_S = 0.004
 SILENCE_S = 3.0  # until the driver gives up
 _FATES = ["answered"] * 8 + ["request lost", "reply lost"]
+_SOLUTIONS_KEPT = 64
+_solutions = {}  # by the digest of the problem, the least recently used first
 
 
 class Link:
@@ -104,9 +111,30 @@ class Broker:
         self._on_message(SimpleNamespace(topic=f"cmd/{name}", payload=payload, retain=False))
 
 
+class _ByValue(pickle.Pickler):
+    """Leaves out the path of a standard's file, since each story has a folder of its own."""
+
+    def reducer_override(self, value):
+        if isinstance(value, Tabulated):
+            return tuple, ([vars(value) | {"source": None}],)
+        return NotImplemented
+
+
+def _calibrate_once(capture, kit, **options):
+    """Stories of one seed begin alike, and so give the solver the very same problem."""
+    pickler = _ByValue(problem := io.BytesIO())
+    pickler.fast = True  # so that the bytes do not depend on which equal values are one object
+    pickler.dump((capture, kit, options))
+    digest = hashlib.sha256(problem.getvalue()).digest()
+    _solutions[digest] = _solutions.pop(digest, None) or calibrate(capture, kit, **options)
+    if len(_solutions) > _SOLUTIONS_KEPT:
+        del _solutions[next(iter(_solutions))]
+    return deepcopy(_solutions[digest])
+
+
 def solved(plant, capture, kit, **options):
     """With an id and a time that follow from the seed."""
-    calibration = calibrate(capture, kit, **options)
+    calibration = _calibrate_once(capture, kit, **options)
     return replace(calibration, id=f"cal{next(plant.numbers)}", created=rfc3339(plant.clock.wall()))
 
 
