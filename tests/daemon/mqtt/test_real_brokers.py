@@ -35,6 +35,8 @@ def after_an_outage(rig, cable, readings, **mqtt):
     )
     wait_for(rig.polls(readings))
     rig.server.unplug()
+    # The pace is on top of the live rate, so the last sweeps must be past before the replay begins.
+    wait_for(lambda: "is not there" in rig.daemon.log)
     cable.accepting = True
 
 
