@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from bench.days import FREQUENCIES, Day, plant_board, wandering
+from bench.days import FREQUENCIES, Day, plant_board
 from bench.figures import show
-from hw.protocol import Measure
 from sim.config import ForeignConfig
+from tests.support.moving import MovingDevice
 from tests.support.plant import gamma, wait_for
 from tests.support.rig import Rig
 
@@ -25,20 +25,15 @@ _WAVES = {
 
 
 def _run(rig: Rig, wave: ForeignConfig | None, *, take_out: bool) -> tuple[Day, list[float]]:
-    truth: list[complex] = []
-
-    def move(request: Measure) -> None:
-        if request.load == "dut":
-            rig.board.dut = wandering(0.7 * len(truth))
-            truth.append(rig.board.dut)
-
-    rig.board.foreign, rig.server.on_request = wave, move
+    device = MovingDevice(rig.board, 0.7)
+    rig.board.foreign, rig.server.on_request = wave, device.on_request
     mqtt = rig.start(interference={}) if take_out else rig.start()
     run = mqtt.latest["health"]["run"]
     wait_for(lambda: mqtt.readings[-1]["run"] == run and mqtt.readings[-1]["seq"] >= _READINGS)
     rig.daemon.stop()
     heard: list[dict[str, Any]] = [one for one in mqtt.readings[:] if one["run"] == run][:_READINGS]
-    errors = np.array([abs(gamma(one) - truth[one["seq"]]) if one["u95"] else np.nan for one in heard])
+    truth, _ = device.truth_of(heard)
+    errors = np.abs([gamma(one) if one["u95"] else np.nan for one in heard] - truth)
     u95, quality = np.array([one["u95"] for one in heard], float), np.array([one["quality"] for one in heard])
     levels = [one["foreign_db"] for one in heard if one.get("foreign_db") is not None]
     return Day(errors, u95, quality, np.zeros(len(heard))), levels
@@ -49,7 +44,7 @@ def main() -> None:
     runs: dict[str, list[tuple[Day, list[float]]]] = {}
     for seed in range(_BOARDS):
         with tempfile.TemporaryDirectory() as scratch, Rig(Path(scratch), board=plant_board(seed)) as rig:
-            # A retried request would be read twice and published once.
+            # A retried request would move the device before its first answer is taken.
             rig.daemon.configure(
                 measure={"frequencies_hz": FREQUENCIES, "interval_s": 0.005}, serial={"timeout_s": 20}
             )
