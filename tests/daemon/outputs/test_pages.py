@@ -235,12 +235,12 @@ def test_a_process_alarm_is_unmissable_and_nothing_doubtful_looks_good(swept_rig
         assert page.locator(".lead .value").bounding_box()["y"] < 300
         state = page.request.get(f"{url}state.json").json()
         assert verdict()[:2] == ["well", "All is well"]
-        assert verdict(lead={"good": False})[:2] == ["doubt", "Do not rely on the value"]
-        assert verdict(lead={"value": 26})[:2] == ["doubt", "Past the limit: wet"]
-        assert verdict(alarm={"unknown": True})[:2] == ["doubt", "Cannot judge: wet"]
-        assert verdict(health={"broker": {"link": "down"}})[0] == "doubt"
+        assert verdict(lead={"good": False})[:2] == ["caution", "Do not rely on the value"]
+        assert verdict(lead={"value": 26})[:2] == ["caution", "Past the limit: wet"]
+        assert verdict(alarm={"unknown": True})[:2] == ["caution", "Cannot judge: wet"]
+        assert verdict(health={"broker": {"link": "down"}})[0] == "caution"
         looks, _, symbols = zip(*(verdict(status=one) for one in get_args(DeviceStatus)), strict=True)
-        assert (looks, len(set(symbols))) == (("well", "doubt", "doubt", "doubt", "bad"), 5)
+        assert (looks, len(set(symbols))) == (("well", "caution", "caution", "caution", "bad"), 5)
         for bounds, words in (
             ([None, None], "Cannot judge.*not known.*cannot judge"),
             ([20.126, None], "Cannot judge.*more than 20.12 %.*cannot judge"),

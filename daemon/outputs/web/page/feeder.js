@@ -51,8 +51,8 @@ function drawMatch(state) {
 
 // Returns [class, sentence] on whether, and where, the cable has changed since the baseline.
 function findingOf({ changes, quality, cause }, doubtful) {
-  if (quality & doubtful) return ["doubt", `Do not rely on this plot: ${cause ?? "the sweep is flagged or stale"}.`];
-  if (!changes) return ["doubt", "Without a baseline, no change can be told."];
+  if (quality & doubtful) return ["caution", `Do not rely on this plot: ${cause ?? "the sweep is flagged or stale"}.`];
+  if (!changes) return ["caution", "Without a baseline, no change can be told."];
   if (!changes.length) return ["", "Nothing has changed since the baseline."];
   const each = [...changes].sort((a, b) => a.distance_m - b.distance_m).map((one) => `by ${fixed(one.magnitude, 3)} at ${fixed(one.distance_m, 1, " m")}`);
   const advice = changes.length > 1 ? " Look at the nearest first: a fault also alters how all behind it looks." : "";

@@ -28,7 +28,7 @@ function doubtOf(lead, { flags, doubtful }) {
 
 // Returns the list item that states one limit, and how the value stands to it.
 function limitLine({ label, side, limit, active, unknown, past }, unit) {
-  const [look, words] = active ? ["bad", "⚠ in alarm"] : unknown ? ["doubt", "? cannot judge"] : past ? ["doubt", "! past the limit"] : ["well", "✓ within"];
+  const [look, words] = active ? ["bad", "⚠ in alarm"] : unknown ? ["caution", "? cannot judge"] : past ? ["caution", "! past the limit"] : ["well", "✓ within"];
   return element("li", "", "", element("span", `${label}: alarm ${side} ${amount(limit, unit)}`), element("b", words, look));
 }
 

@@ -13,7 +13,7 @@ const STATUS = {
   check: ["Function check", "M.5 3H31.5L16 31Z", "M12.5 7V10A3.5 3.5 0 0 0 19.5 10V7M16 13.5V23"],
   failure: ["Failure", "M16 1A15 15 0 1 0 16 31A15 15 0 1 0 16 1Z", "M10 10L22 22M22 10L10 22"],
 };
-const SIGNS = { well: "✓", doubt: "?", bad: "⚠" };
+const SIGNS = { well: "✓", caution: "?", bad: "⚠" };
 let probe = "sixport";
 
 function showStatus(status, cause) {
@@ -39,12 +39,12 @@ function verdict(state) {
   const [raised, blind, past] = [named((one) => one.active), named((one) => one.unknown), named((one) => one.past)];
   if (raised) return ["bad", `Alarm: ${raised}`];
   if (state.status === "failure") return ["bad", "The instrument has failed"];
-  if (state.status === "check") return ["doubt", "Not measuring for now"];
-  if (state.status === "out_of_spec" || !state.leads.every((lead) => lead.good)) return ["doubt", "Do not rely on the value"];
-  if (blind) return ["doubt", `Cannot judge: ${blind}`];
-  if (past) return ["doubt", `Past the limit: ${past}`];
-  if (state.status !== "ok" || state.health.alarms.length) return ["doubt", "The instrument needs attention"];
-  if (state.health.broker.link !== "up") return ["doubt", "Values are not being delivered"];
+  if (state.status === "check") return ["caution", "Not measuring for now"];
+  if (state.status === "out_of_spec" || !state.leads.every((lead) => lead.good)) return ["caution", "Do not rely on the value"];
+  if (blind) return ["caution", `Cannot judge: ${blind}`];
+  if (past) return ["caution", `Past the limit: ${past}`];
+  if (state.status !== "ok" || state.health.alarms.length) return ["caution", "The instrument needs attention"];
+  if (state.health.broker.link !== "up") return ["caution", "Values are not being delivered"];
   return ["well", "All is well"];
 }
 
@@ -91,9 +91,9 @@ function cards(state) {
       "bad", `⚠ ${limit.label}`, since(alarm),
       `${alarm.cause}.${alarm.unknown || (!lead.good && lead.value == null && !lead.bounds) ? " It cannot judge at present, so this is the last that it knew." : ""}`, remedyOf(limit, lead, state))),
     ...builtIn.filter(([, alarm]) => alarm?.active).map(([name, alarm]) => card(
-      "doubt", `Instrument: ${alarmLabel(name, state)}`, since(alarm), `${alarm.cause}.`, `${sentence(alarm.remedy ?? "see the cause")}.`)),
+      "caution", `Instrument: ${alarmLabel(name, state)}`, since(alarm), `${alarm.cause}.`, `${sentence(alarm.remedy ?? "see the cause")}.`)),
     ...(broker.link === "up" ? [] : [card(
-      "doubt", "The broker is away", "", `${spool.stored} messages wait on the disk${broker.problem ? ` (${broker.problem})` : ""}.`,
+      "caution", "The broker is away", "", `${spool.stored} messages wait on the disk${broker.problem ? ` (${broker.problem})` : ""}.`,
       "Check the MQTT broker and the network. What waits is sent when it is back.")]),
   ];
 }
