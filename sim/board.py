@@ -132,8 +132,7 @@ class Board:
         """Puts something on the connector, as a person would by hand.
 
         `name` is a load of the kit, a liquid probe's reference, or `dark` to turn the source off. Any other
-        name connects the device: the name of one of its states also brings that about, and `dut` the usual
-        one.
+        name connects the device: in the state of that name, or for `dut` in its usual state.
         """
         self.states.enter(name)
         self.source_on, self.dut = name != "dark", (self._bank | self._of_probe).get(name, self._device)

@@ -82,8 +82,8 @@ class Detector:
         """Returns a diode's mean output in volts.
 
         An unloaded diode passes no mean current, so V = nVt·ln I0(peak / nVt). That is square-law well below
-        nVt, and follows the peak well above it. A video resistor R draws current, which takes nVt·ln(1 + V /
-        (R·Is)) off V; and Is doubles every 8 °C or so.
+        nVt, and follows the peak well above it. A video resistor R draws current, which takes
+        nVt·ln(1 + V / (R·Is)) off V; and Is doubles every 8 °C or so.
         """
         thermal_v = self._ideality * _BOLTZMANN_V_PER_K * (temp_c + _ZERO_C_IN_K)
         unloaded = thermal_v * _log_bessel_i0(math.sqrt(_PEAK_V2_PER_MW * power_mw) / thermal_v)

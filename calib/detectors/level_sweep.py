@@ -235,8 +235,8 @@ class _Regression:
     def _learn_noise(self, fit: SweepFit) -> None:
         """Updates the detectors' own noise, the source's jitter and the curves' exponent from a fit.
 
-        The residuals of a row differ by each detector's own noise. Their mean has the variance jitter + own /
-        d.
+        The residuals of a row differ by each detector's own noise.
+        Their mean has the variance jitter + own / d.
         """
         strong = fit.residuals[fit.strong]
         self._own = max(1e-12, float(strong.var(axis=1, ddof=1).mean()))

@@ -201,8 +201,8 @@ class Solution:
         """Changes `sensitivities` and `noise` to those of a Γ that ignores any change along `direction`.
 
         The powers then reach the cone along that direction f, and not by the shortest way. An error δp is
-        undone by a step of −(nᵀ·δp)/(nᵀ·f) along f, with n the cone's normal. So g becomes g −
-        n·(gᵀ·f)/(nᵀ·f).
+        undone by a step of −(nᵀ·δp)/(nᵀ·f) along f, with n the cone's normal.
+        So g becomes g − n·(gᵀ·f)/(nᵀ·f).
         """
         real, imag, normal = self.sensitivities
         gain = real + 1j * imag

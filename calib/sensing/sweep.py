@@ -77,8 +77,8 @@ class Sweep:
     ) -> Self:
         """Makes a sweep from points in any order. Those whose Γ or u95 is NaN count as missing.
 
-        Raises `InputError` for unequal lengths, a repeated or negative frequency, or a u95 that is not above
-        0.
+        Raises `InputError` for unequal lengths, a repeated or negative frequency, or a u95 that is not
+        positive.
         """
         try:
             columns = np.broadcast_arrays(
@@ -140,8 +140,8 @@ class Sweep:
     def converted(self, old_z0: float, new_z0: float) -> "Sweep":
         """Renormalizes the sweep from one reference impedance to another.
 
-        With s = (old − new) / (old + new), Γ′ = (Γ + s) / (1 + s·Γ), and errors scale by (1 − s²) / |1 +
-        s·Γ|².
+        With s = (old − new) / (old + new), Γ′ = (Γ + s) / (1 + s·Γ).
+        Errors scale by (1 − s²) / |1 + s·Γ|².
         """
         step = (old_z0 - new_z0) / (old_z0 + new_z0)
         loop = 1 + step * self.gamma

@@ -55,8 +55,7 @@ def leads_of(settings: Settings | None) -> dict[Lead, list[str]]:
 def standing(lead: Lead, latest: Latest) -> dict[str, Any]:
     """Returns a lead's present value, uncertainty, quality and age, as state.json has them.
 
-    A stale value is None. `good` is false if the value is stale or flagged, or if a frequency that it covers
-    is.
+    A stale value is None. `good` is false if the value, or a frequency that it covers, is stale or flagged.
     """
     found = _of_result(lead.result, lead.figure, latest) if lead.result else _of_readings(lead, latest)
     quality = found["quality"]
