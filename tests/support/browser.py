@@ -1,6 +1,7 @@
 """Headless Chromium."""
 
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import cache
 
 from playwright.sync_api import sync_playwright
 
@@ -13,19 +14,34 @@ OFFLINE = [
     "--disable-quic",
 ]
 
+_running = ExitStack()
+
+
+@cache
+def _window():
+    """All pages are tabs of one window, since a new one takes a second of CPU. The first holds it open."""
+    _running.callback(_window.cache_clear)
+    playwright = _running.enter_context(sync_playwright())
+    browser = playwright.chromium.launch(executable_path=require("chromium"), args=OFFLINE)
+    window = _running.enter_context(browser).new_context()
+    window.new_page()
+    return window
+
+
+def close_browser():
+    _running.close()
+
 
 @contextmanager
 def page_at(url, width=1100):
     """Fails if the page raises an error, or asks for anything from elsewhere."""
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=require("chromium"), args=OFFLINE)
-        page = browser.new_page(viewport={"width": width, "height": 800})
+    with _window().new_page() as page:
+        page.set_viewport_size({"width": width, "height": 800})
         errors, requests = [], []
         page.on("pageerror", lambda error: errors.append(error))
         page.on("request", lambda request: requests.append(request.url))
         page.goto(url)
         yield page
-        browser.close()
     assert errors == []
     assert all(request.startswith(url) for request in requests)
 

@@ -26,7 +26,7 @@ from daemon.mqtt.embedded_broker import HOST, free_port
 from daemon.outputs.web.server import MOST_CLIENTS, LivePage
 from daemon.report.reservations import reservations
 from daemon.settings import WebSettings
-from tests.support.browser import fits_its_window, page_at
+from tests.support.browser import close_browser, fits_its_window, page_at
 from tests.support.plant import sixport, wait_for
 from tests.support.rig import RESONATOR, SWEEP
 
@@ -62,6 +62,12 @@ EVENTS = {
         f"Alarm “Calibration problem” raised: the calibration of T is damaged; run rollback --cal {CAL}"
     ),
 }
+
+
+@pytest.fixture(scope="module", autouse=True)
+def browser_closed_at_the_end():
+    yield
+    close_browser()
 
 
 @contextmanager
