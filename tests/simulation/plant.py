@@ -70,6 +70,7 @@ class Plant(ExitStack):
         self.enter_context(patch("os.fsync", self._fsync))
         self.enter_context(patch("daemon.service.release_memory", lambda: None))
         self.enter_context(patch.object(calibration_file, "load", partial(self._load, calibration_file.load)))
+        self.enter_context(patch("calib.formats.kit.read_touchstone", stand_ins.read_standard))
         self.callback(sys.setswitchinterval, sys.getswitchinterval())
         self.callback(self.clock.kill_all)
         return self

@@ -7,10 +7,11 @@ import pickle
 import threading
 from collections import deque
 from copy import deepcopy
-from dataclasses import asdict, replace
+from dataclasses import replace
 from types import SimpleNamespace
 
 from calib import CalibrationError, InputError, calibrate
+from calib.formats.touchstone import read_touchstone
 from calib.kit.standards import Tabulated
 from daemon.jobs.job import JobError
 from daemon.runtime.clock import rfc3339
@@ -22,8 +23,8 @@ from tests.simulation.violation import require
 READING_S = 0.004
 SILENCE_S = 3.0  # until the driver gives up
 _FATES = ["answered"] * 8 + ["request lost", "reply lost"]
-_SOLUTIONS_KEPT = 64
-_solutions = {}  # by the digest of the problem, the least recently used first
+_RESULTS_KEPT = 128
+_results = {}  # the least recently used first
 
 
 class Link:
@@ -74,8 +75,9 @@ class Link:
         fate = plant.rng.choice(_FATES) if "lossy" in plant.faults else "answered"
         if fate == "request lost":
             return None
+        setting = {"level": request.level, "step": request.step, "average": request.average}
         try:
-            sample = self._measure(**asdict(request))
+            sample = self._measure(request.freq_hz, request.load, **setting)
         except Refused as refusal:
             return refusal
         return None if fate == "reply lost" else sample
@@ -120,16 +122,28 @@ class _ByValue(pickle.Pickler):
         return NotImplemented
 
 
+def _once(key, work):
+    _results[key] = _results.pop(key, None) or work()
+    if len(_results) > _RESULTS_KEPT:
+        del _results[next(iter(_results))]
+    return deepcopy(_results[key])
+
+
+def read_standard(path, *options):
+    """The daemon reads its kit for every job, and most stories have the very same files in theirs."""
+    if not path.is_file():
+        return read_touchstone(path, *options)
+    standard = _once((path.name, path.read_bytes(), options), lambda: read_touchstone(path, *options))
+    return replace(standard, source=str(path))
+
+
 def _calibrate_once(capture, kit, **options):
     """Stories of one seed begin alike, and so give the solver the very same problem."""
     pickler = _ByValue(problem := io.BytesIO())
     pickler.fast = True  # so that the bytes do not depend on which equal values are one object
     pickler.dump((capture, kit, options))
     digest = hashlib.sha256(problem.getvalue()).digest()
-    _solutions[digest] = _solutions.pop(digest, None) or calibrate(capture, kit, **options)
-    if len(_solutions) > _SOLUTIONS_KEPT:
-        del _solutions[next(iter(_solutions))]
-    return deepcopy(_solutions[digest])
+    return _once(digest, lambda: calibrate(capture, kit, **options))
 
 
 def solved(plant, capture, kit, **options):
