@@ -21,6 +21,7 @@ SQUARE = {"law": "square"}
 RIM = {name: (cmath.rect(0.97, turn), 0) for name, turn in zip("abcdefg", range(7), strict=True)}
 
 
+@pytest.mark.long
 def test_log_detectors_with_no_step_and_eight_ways_need_one_calibration_by_hand():
     with station(module_board(1), detectors=AD8318, policy=POLICY) as site:
         by_hand = site.ok("recalibrate", manual=True)

@@ -141,6 +141,7 @@ def test_a_leak_is_told_from_a_ripple():
     assert "leaks" in warning
 
 
+@pytest.mark.long
 def test_tracking_follows_logarithmic_amplifiers():
     board = plant_board(0, **RIPPLING)
     day = live_through(board, Tracker(calibrated(board)), rounds=15, readings=20)

@@ -73,6 +73,7 @@ def test_with_no_rounds_u95_grows_until_the_reading_is_flagged(thermometer):
     assert_honest(day)
 
 
+@pytest.mark.long
 def test_frequencies_that_no_round_has_read_are_tracked_too():
     day = days([2], frequencies=range(1_400_000_000, 3_000_000_000, 20_000_000), rounds=24)
     assert day.good_share >= 0.95
@@ -80,6 +81,7 @@ def test_frequencies_that_no_round_has_read_are_tracked_too():
     assert_honest(day)
 
 
+@pytest.mark.long
 def test_logarithmic_detectors_are_tracked():
     day = days([0, 2], {"law": "log", "drift": {"gain": 2e-3, "offset_v": 1e-4}}, rounds=20)
     assert day.good_share >= 0.95
@@ -185,6 +187,7 @@ def test_the_loads_stated_stability_is_in_u95(board):
     assert read(board, tracker, 1).u95.min() > 0.02
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("thermometer", [True, False])
 def test_u95_allows_for_loads_on_fr4(thermometer):
     assert_honest(days(range(2), {"load_drift": {}, "thermometer": thermometer}, rounds=15))

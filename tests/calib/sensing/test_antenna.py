@@ -37,6 +37,7 @@ def test_a_measured_patch_and_dipole_read_as_their_traces():
     )
 
 
+@pytest.mark.long
 def test_u95_covers_the_truth():
     assert coverage(computed_antennas(40)).min() >= 0.9
 

@@ -63,6 +63,7 @@ def test_missing_points_bring_no_side_lobes():
     assert places(cable(Sweep.of(F, gamma), 0.66).reflections) == pytest.approx([2, 5], abs=0.01)
 
 
+@pytest.mark.long
 def test_u95_covers_the_truth():
     covered = []
     for seed in range(150):

@@ -34,6 +34,7 @@ def test_a_far_short_has_its_true_size_in_the_list_and_the_profile(loss):
     assert "quality" not in found
 
 
+@pytest.mark.long
 def test_u95_covers_a_data_sheets_error():
     covered = []
     for seed, loss in enumerate(np.random.default_rng(0).normal(1, 0.1 / 1.96, 100)):

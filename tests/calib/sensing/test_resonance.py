@@ -131,6 +131,7 @@ def test_frequencies_may_be_uneven_behind_a_long_line(freq_hz, delay_s):
     assert resonance(Sweep.of(freq_hz, gamma)).q_loaded == pytest.approx(100, rel=0.02)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("mismatch", "loss_db"), [(0.02, 0), (0, 3)])
 def test_a_connector_or_a_lossy_cable_gives_a_result_that_u95_covers(mismatch, loss_db):
     rng, freq_hz, covered = np.random.default_rng(0), np.linspace(2.35e9, 2.45e9, 101), []
@@ -171,6 +172,7 @@ def test_an_antenna_of_one_mode_is_answered():
     assert not any(answer.far_off for answer in answers)
 
 
+@pytest.mark.long
 def test_an_antenna_of_several_modes_is_refused_or_covered():
     answers = list(antennas(20, [2, 2, 3, 4]))
     assert len(answers) >= 3

@@ -64,6 +64,7 @@ def test_the_result_depends_on_neither_row_order_nor_detector_gain(seed, kind, d
     assert other.u95 == pytest.approx(plain.u95, rel=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", KINDS)
 def test_errors_are_near_the_floor_and_u95_covers_them(kind):
     ratio, shares = outcome(KINDS[kind])
@@ -72,16 +73,19 @@ def test_errors_are_near_the_floor_and_u95_covers_them(kind):
     assert shares.max() < 3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("apart", [False, True])
 @pytest.mark.parametrize("kind", ["good", "noisy"])
 def test_with_no_repeats_the_noise_comes_from_the_fit(kind, apart):
     assert 0.88 < np.mean(outcome(KINDS[kind], repeats=1, apart=apart)[1] <= 1) < 0.995
 
 
+@pytest.mark.long
 def test_one_frequency_alone_has_an_honest_u95():
     assert 0.9 < np.mean(outcome(KINDS["uneven"], apart=True)[1] <= 1) < 0.995
 
 
+@pytest.mark.long
 def test_the_papers_method_is_worse_and_its_u95_says_so():
     ratio, shares = outcome(KINDS["flat"], method="paper")
     assert ratio > 1.3 * outcome(KINDS["flat"])[0]

@@ -179,6 +179,7 @@ def test_back_up_and_replace_the_card_and_then_the_board(plant):
     assert '"board": "SIM2"' in (rig.daemon.state / "state.json").read_text()
 
 
+@pytest.mark.long
 def test_look_into_an_alarm(plant):
     def table(name):
         return list(csv.DictReader((plant.folder / name).read_text().splitlines()))
