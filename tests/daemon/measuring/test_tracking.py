@@ -100,13 +100,13 @@ def test_a_load_that_resets_the_board_does_not_stop_the_readings(rig):
     assert is_right(rig.start(serial={"timeout_s": 0.3}).fresh(4))
 
 
-def test_a_calibration_of_an_earlier_release_is_tracked_from_its_stored_capture(new_rig):
-    new_rig.start().ok("recalibrate")
-    new_rig.daemon.stop()
-    (path,) = new_rig.daemon.state.glob("calibrations/*/calibration.json")
+def test_a_calibration_of_an_earlier_release_is_tracked_from_its_stored_capture(rig):
+    rig.start(calibration={"file": None}).ok("recalibrate")
+    rig.daemon.stop()
+    (path,) = rig.daemon.state.glob("calibrations/*/calibration.json")
     calibration_file.save(replace(calibration_file.load(path), references=None), path)
-    new_rig.board.temp_c = 60
-    assert is_right(new_rig.start().fresh(4))
+    rig.board.temp_c = 60
+    assert is_right(rig.start().fresh(4))
     assert "references" not in json.loads(path.read_text())
 
 

@@ -70,6 +70,13 @@ def browser_closed_at_the_end():
     close_browser()
 
 
+@pytest.fixture
+def swept_rig(swept_rig):
+    """The page asks once a second, so more sweeps would be analysed and never drawn."""
+    swept_rig.daemon.configure(measure={"interval_s": 0.5})
+    return swept_rig
+
+
 @contextmanager
 def under_prefix(prefix, port):
     """A reverse proxy that has nothing outside the prefix."""
@@ -343,7 +350,7 @@ def test_no_line_crosses_the_gap_between_two_bands(swept_rig):
     port, swept = free_port(), SWEEP["frequencies_hz"]
     bands = {"frequencies_hz": [*swept[:8], *swept[-8:]]}
     mqtt = swept_rig.start(
-        web={"port": port}, measure=SWEEP | bands, alarms={"match": {"quantity": "vswr", "above": 99}}
+        web={"port": port}, measure=bands, alarms={"match": {"quantity": "vswr", "above": 99}}
     )
     wait_for(lambda: mqtt.call("baseline")["status"] == "ok")
     with page_at(f"http://{HOST}:{port}/") as page:

@@ -8,9 +8,9 @@ import pytest
 from tests.support.plant import ROOT, sixport, wait_for
 
 
-def test_real_traffic_follows_the_schemas(new_rig):
+def test_real_traffic_follows_the_schemas(rig):
     schemas = json.loads(sixport("schema").stdout)
-    mqtt = new_rig.start()
+    mqtt = rig.start(calibration={"file": None})
     mqtt.ok("recalibrate")
     mqtt.ok("configure", frequencies_hz=[1.8e9, 2e9])
     mqtt.fresh(4)
