@@ -5,7 +5,7 @@ import pytest
 from tests.simulation.story import running, simulate
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.long) for seed in (1, 2, 3))])
 def test_no_promise_is_broken(seed):
     counts = simulate(seed, events=25)
     assert counts["readings checked"] > 0
