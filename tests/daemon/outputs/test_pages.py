@@ -26,7 +26,7 @@ from daemon.mqtt.embedded_broker import HOST, free_port
 from daemon.outputs.web.server import MOST_CLIENTS, LivePage
 from daemon.report.reservations import reservations
 from daemon.settings import WebSettings
-from tests.support.browser import fits_its_window, page_at
+from tests.support.browser import close_browser, fits_its_window, page_at
 from tests.support.plant import sixport, wait_for
 from tests.support.rig import RESONATOR, SWEEP
 
@@ -62,6 +62,19 @@ EVENTS = {
         f"Alarm “Calibration problem” raised: the calibration of T is damaged; run rollback --cal {CAL}"
     ),
 }
+
+
+@pytest.fixture(scope="module", autouse=True)
+def browser_closed_at_the_end():
+    yield
+    close_browser()
+
+
+@pytest.fixture
+def swept_rig(swept_rig):
+    """The page asks once a second, so more sweeps would be analysed and never drawn."""
+    swept_rig.daemon.configure(measure={"interval_s": 0.5})
+    return swept_rig
 
 
 @contextmanager
@@ -337,7 +350,7 @@ def test_no_line_crosses_the_gap_between_two_bands(swept_rig):
     port, swept = free_port(), SWEEP["frequencies_hz"]
     bands = {"frequencies_hz": [*swept[:8], *swept[-8:]]}
     mqtt = swept_rig.start(
-        web={"port": port}, measure=SWEEP | bands, alarms={"match": {"quantity": "vswr", "above": 99}}
+        web={"port": port}, measure=bands, alarms={"match": {"quantity": "vswr", "above": 99}}
     )
     wait_for(lambda: mqtt.call("baseline")["status"] == "ok")
     with page_at(f"http://{HOST}:{port}/") as page:
