@@ -12,6 +12,7 @@ import pytest
 
 from daemon.mqtt.embedded_broker import HOST, free_port
 from sim import Board, BoardConfig
+from tests.support import forks
 from tests.support.plant import environment, listening, wait_for
 from tests.support.rig import Rig
 from tests.support.tools import require
@@ -67,7 +68,7 @@ def test_it_polls_and_raises_its_alarms(tmp_path, stored_calibration, name, alar
         port = free_port()
         ports = {"SERIAL": rig.server.port, "MQTT": rig.broker.port, "WEB": port, "MODBUS": free_port()}
         overrides = {f"SIXPORT_{table}__PORT": str(value) for table, value in ports.items()}
-        command = [sys.executable, "-m", "daemon", "run", "--config", tmp_path / f"{name}.toml"]
-        rig.daemon.process = subprocess.Popen(command, env=environment(**overrides))
+        command = ["run", "--config", tmp_path / f"{name}.toml"]
+        rig.daemon.process = forks.start(command, environment(**overrides), sys.__stdout__, sys.__stderr__)
         wait_for(polls_and_alarms)
         assert rig.daemon.stop() == 0

@@ -14,6 +14,7 @@ from tests.support.rig import DEVICE
 
 
 @pytest.mark.parametrize("detector", range(4))
+@pytest.mark.turned
 def test_a_two_percent_gain_change_raises_drift_within_100_readings(rig, detector):
     mqtt = rig.start(measure={"interval_s": 0.01})
     mqtt.alarm("drift", active=False)
@@ -24,6 +25,7 @@ def test_a_two_percent_gain_change_raises_drift_within_100_readings(rig, detecto
     mqtt.alarm("drift", active=False)
 
 
+@pytest.mark.turned
 def test_drift_is_remembered_over_a_restart(rig):
     mqtt = rig.start()
     rig.board.gains = [1, 1.02, 1, 1]
@@ -34,6 +36,7 @@ def test_drift_is_remembered_over_a_restart(rig):
     assert next(reading for reading in mqtt.readings if reading["run"] == run)["quality"] & Quality.DRIFT
 
 
+@pytest.mark.turned
 def test_the_policy_heals_drift(rig):
     mqtt = rig.start(policy={"action": "recalibrate", "hold_s": 0, "min_interval_s": 0.1})
     old = mqtt.state("calibration")["id"]
@@ -44,18 +47,21 @@ def test_the_policy_heals_drift(rig):
     assert abs(gamma(reading) - DEVICE) < 0.01
 
 
+@pytest.mark.turned
 def test_the_policy_verifies_with_age(rig):
     mqtt = rig.start(policy={"action": "verify", "max_age_s": 0.5, "hold_s": 0, "min_interval_s": 0.1})
     assert mqtt.state("reply/verify", lambda reply: reply["status"] == "ok")["id"].startswith("auto-age")
 
 
 @pytest.mark.long
+@pytest.mark.turned
 def test_through_a_day_of_15_to_55_degrees_good_readings_stay_within_002(rig):
     day = simulate_day(rig, policy=True, steps=24)
     assert day.worst_good_error <= 0.02
     assert day.good_share > 0.5
 
 
+@pytest.mark.turned
 def test_thresholds_trip_and_clear(rig):
     alarms = {
         "antenna": {"quantity": "vswr", "above": 4, "hysteresis": 0.5},
@@ -108,6 +114,7 @@ def test_a_clock_jump_neither_stalls_nor_rushes_the_schedule(rig):
     assert sweeps <= (time.monotonic() - began) / 0.04 + 1
 
 
+@pytest.mark.turned
 def test_a_restart_gives_no_false_all_clear_and_keeps_the_onset(rig):
     rig.board.dut = lambda freq_hz: 0.8 if freq_hz > 2e9 else 0.1
     mqtt = rig.start(alarms={"antenna": {"quantity": "vswr", "above": 4, "hold_s": 1}})
@@ -119,6 +126,7 @@ def test_a_restart_gives_no_false_all_clear_and_keeps_the_onset(rig):
 
 
 @pytest.mark.parametrize("change", [{"alarms": {"antenna": None}}, {"measure": {"frequencies_hz": [1.8e9]}}])
+@pytest.mark.turned
 def test_an_alarm_clears_once_its_table_or_its_frequency_is_gone(rig, change):
     rig.start(alarms={"antenna": {"quantity": "vswr", "above": 2, "frequencies_hz": [2.5e9]}}).alarm(
         "antenna"
@@ -127,6 +135,7 @@ def test_an_alarm_clears_once_its_table_or_its_frequency_is_gone(rig, change):
     rig.start(**change).alarm("antenna", active=False)
 
 
+@pytest.mark.turned
 def test_frequencies_that_trip_one_after_another_are_one_alarm(rig):
     mqtt = rig.start(alarms={"antenna": {"quantity": "vswr", "above": 4}})
     rig.board.dut = lambda freq_hz: 0.8 if freq_hz > 2e9 else 0.1

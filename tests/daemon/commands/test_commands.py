@@ -84,6 +84,7 @@ def test_killed_in_mid_calibration_it_keeps_the_old_one_and_does_not_run_the_id_
     assert mqtt.fresh(1)[0]["cal"] == old
 
 
+@pytest.mark.turned
 def test_a_failed_verification_flags_readings_until_a_recalibration(rig):
     mqtt = rig.start(measure={"interval_s": 0.3})
     assert mqtt.ok("verify")["passed"]
@@ -96,6 +97,7 @@ def test_a_failed_verification_flags_readings_until_a_recalibration(rig):
     assert mqtt.fresh(1)[0]["quality"] == 0
 
 
+@pytest.mark.turned
 def test_history_is_bounded_and_a_rollback_outlives_a_restart(rig):
     mqtt = rig.start(calibration={"keep": 2})
     assert "no earlier" in mqtt.call("rollback")["error"]
@@ -108,6 +110,7 @@ def test_history_is_bounded_and_a_rollback_outlives_a_restart(rig):
     assert "cal" in mqtt.call("export", cal="../../sixport.toml")["error"]
 
 
+@pytest.mark.turned
 def test_a_damaged_calibration_falls_back_with_an_alarm(rig):
     mqtt = rig.start()
     old = mqtt.state("calibration")["id"]
@@ -119,6 +122,7 @@ def test_a_damaged_calibration_falls_back_with_an_alarm(rig):
     assert f"{new} is damaged" in mqtt.alarm("calibration")
 
 
+@pytest.mark.turned
 def test_configure_outlives_a_restart_but_not_an_edit_of_the_file(rig):
     mqtt = rig.start()
     assert "outside" in mqtt.call("configure", frequencies_hz=[9e9])["error"]

@@ -1,4 +1,4 @@
-"""The record of the real daemon, read on the device, over MQTT and on the page."""
+"""The record of a running daemon, read on the device, over MQTT and on the page."""
 
 import csv
 import json
@@ -120,6 +120,7 @@ def test_the_page_has_its_history_after_a_restart(rig):
         assert (values[0], values[-1]) == pytest.approx((abs(DEVICE), 0.8), abs=0.01)
 
 
+@pytest.mark.turned
 def test_a_record_that_cannot_be_written_raises_an_alarm_and_no_more(rig):
     (rig.daemon.state / "history.db").mkdir(parents=True)
     (rig.daemon.state / "events.db").write_bytes(b"\xff" * 9000)

@@ -13,6 +13,7 @@ from sim import Board, BoardConfig
 from tests.support.operator import Operator, attend, connect
 from tests.support.plant import gamma, sixport, wait_for
 from tests.support.rig import DEVICE, Rig
+from tests.support.turned import TurnedRig
 
 LAWS = {"square": {"law": "square"}, "log": {"law": "log", "slope_v_per_db": -0.025, "intercept_dbm": 20}}
 
@@ -57,6 +58,7 @@ def test_a_dark_that_was_taken_with_the_source_on_is_named_and_can_be_redone(tmp
         assert operator.follow()["status"] == "ok"
 
 
+@pytest.mark.turned
 def test_it_notices_an_unchanged_or_unsteady_load_and_lets_a_step_be_redone(rig):
     mqtt = rig.start(calibration={"kit": None})
     operator = Operator(rig, manual=True)
@@ -78,7 +80,14 @@ def test_it_notices_an_unchanged_or_unsteady_load_and_lets_a_step_be_redone(rig)
     assert all(abs(gamma(reading) - DEVICE) < 0.01 for reading in mqtt.readings)
 
 
-@pytest.mark.parametrize("ending", ["cancel", "timeout", "crash"])
+@pytest.mark.parametrize(
+    "ending",
+    [
+        pytest.param("cancel", marks=pytest.mark.turned),
+        pytest.param("timeout", marks=pytest.mark.turned),
+        "crash",
+    ],
+)
 def test_no_gamma_until_the_device_is_confirmed_back(rig, ending):
     mqtt = rig.start(calibration={"manual_timeout_s": 0.5 if ending == "timeout" else 900})
     operator = Operator(rig, manual=True)
@@ -99,7 +108,7 @@ def test_no_gamma_until_the_device_is_confirmed_back(rig, ending):
 
 
 def test_a_remote_recalibration_keeps_the_connectors_plane(tmp_path):
-    with Rig(tmp_path, board=Board(BoardConfig(path={}))) as rig:
+    with TurnedRig(tmp_path, board=Board(BoardConfig(path={}))) as rig:
 
         def error():
             readings = mqtt.fresh(8)
@@ -120,6 +129,7 @@ def test_a_remote_recalibration_keeps_the_connectors_plane(tmp_path):
         assert mqtt.ok("verify")["passed"]
 
 
+@pytest.mark.turned
 def test_without_transfer_standards_the_plane_does_not_fall_back_to_the_switch(rig):
     rig.board._loads = ("dut", "dark", "open", "short", "mismatch")
     mqtt = rig.start(calibration={"kit": None})
@@ -130,6 +140,7 @@ def test_without_transfer_standards_the_plane_does_not_fall_back_to_the_switch(r
     mqtt.state("reply/recalibrate", lambda reply: (reply["id"], reply["status"]) == ("remote", "waiting"))
 
 
+@pytest.mark.turned
 def test_a_port_extension_moves_the_published_plane(rig):
     rig.board.dut = lambda freq_hz: DEVICE * cmath.rect(10**-0.1, -4 * cmath.pi * freq_hz * 300e-12)
     rig.start(fixture={"delay_ps": 300, "loss_db": 1}).fresh(4)

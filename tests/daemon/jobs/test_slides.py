@@ -14,7 +14,8 @@ from sim import Board, BoardConfig
 from sim.networks import Reflection
 from tests.support.operator import Operator
 from tests.support.plant import gamma
-from tests.support.rig import DEVICE, Rig
+from tests.support.rig import DEVICE
+from tests.support.turned import TurnedRig
 
 KIT_FILE = Path(__file__).parents[2] / "samples/kit-v1-sliding.toml"
 KIT = read_kit(KIT_FILE)
@@ -61,7 +62,7 @@ def test_the_prompts_lead_to_a_calibration_whose_plane_the_internal_loads_then_k
         assert not any(reading["quality"] for reading in readings)
         return max(abs(gamma(reading) - DEVICE) for reading in readings)
 
-    with Rig(tmp_path, board=Board(BoardConfig(path={}))) as rig:
+    with TurnedRig(tmp_path, board=Board(BoardConfig(path={}))) as rig:
         mqtt = rig.start(calibration={"kit": KIT_FILE})
         operator = Operator(rig)
         reply = operator.next()

@@ -1,3 +1,5 @@
+import pytest
+
 from daemon.jobs.forecast import Forecast
 from tests.support.operator import Operator, connect
 
@@ -18,8 +20,8 @@ def test_the_forecast_follows_the_board_and_the_person():
     assert forecast.left_s is None
 
 
+@pytest.mark.turned
 def test_a_recalibration_says_how_long_it_has_left(rig):
-    rig.board.config = rig.board.config.model_copy(update={"settle_s": 0.02})
     mqtt = rig.start()
     reply = mqtt.call("recalibrate")
     left = [
@@ -31,6 +33,7 @@ def test_a_recalibration_says_how_long_it_has_left(rig):
     assert left[0] > left[-1] > 0
 
 
+@pytest.mark.turned
 def test_so_does_one_by_hand(rig):
     rig.start()
     operator = Operator(rig, manual=True)

@@ -1,4 +1,4 @@
-"""Board to broker, through the real process."""
+"""From the board to the broker: readings, their flags, and how the daemon starts and ends."""
 
 import cmath
 import math
@@ -29,6 +29,7 @@ def test_a_reading_carries_gamma_and_what_follows_from_it(rig):
         assert complex(reading["r_ohm"], reading["x_ohm"]) == pytest.approx(57.7 - 61.5j, abs=2)
 
 
+@pytest.mark.turned
 def test_with_no_calibration_it_says_so_and_publishes_no_gamma(new_rig):
     mqtt = new_rig.start()
     health = mqtt.state("health", lambda health: health["counters"]["withheld"] > 10)
@@ -56,6 +57,7 @@ def test_status_goes_offline_however_it_ends(rig, how, code):
     mqtt.state("status", lambda status: status == {"state": "offline"})
 
 
+@pytest.mark.turned
 def test_an_unlocked_source_and_a_dead_detector_are_flagged(rig):
     mqtt = rig.start()
     rig.board.unlocked = True
@@ -64,6 +66,7 @@ def test_an_unlocked_source_and_a_dead_detector_are_flagged(rig):
     assert all(reading["quality"] for reading in mqtt.fresh(4))
 
 
+@pytest.mark.turned
 def test_another_boards_calibration_is_not_applied(rig):
     rig.board.serial = "OTHER"
     mqtt = rig.start(calibration={"on_first_start": True})

@@ -1,14 +1,17 @@
-"""Other junctions and kits, and a detector that dies, in the real process."""
+"""Other junctions and kits, and a detector that dies."""
 
 import cmath
 
 import pytest
+from click.testing import CliRunner
 
 from calib import Quality
+from daemon.cli import sixport
 from sim import Board, BoardConfig
 from tests.support.operator import LOADS, Operator
-from tests.support.plant import gamma, sixport, toml
+from tests.support.plant import gamma, toml
 from tests.support.rig import DEVICE, Rig
+from tests.support.turned import TurnedRig
 
 KNOWN = {"open": 1, "short": -1, "match": 0, "short2": cmath.rect(0.95, 1.3), "short3": cmath.rect(0.9, -2)}
 
@@ -26,14 +29,14 @@ def kit_by_hand(rig, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("settings", "kind"),
+    ("rig_class", "settings", "kind"),
     [
-        ({"junction": "correlator", "adc": {"gain": 4}}, "correlator"),
-        ({"junction": "five_port", "loads": "ringless"}, "five-port"),
+        (TurnedRig, {"junction": "correlator", "adc": {"gain": 4}}, "correlator"),
+        (Rig, {"junction": "five_port", "loads": "ringless"}, "five-port"),
     ],
 )
-def test_it_calibrates_by_itself_tracks_and_reports_its_kind(tmp_path, settings, kind):
-    with Rig(tmp_path, board=Board(BoardConfig(drift={"gain": 2e-3}, **settings))) as rig:
+def test_it_calibrates_by_itself_tracks_and_reports_its_kind(tmp_path, rig_class, settings, kind):
+    with rig_class(tmp_path, board=Board(BoardConfig(drift={"gain": 2e-3}, **settings))) as rig:
         readings = rig.start(calibration={"on_first_start": True}).fresh(4)
         rig.daemon.stop()
         rig.board.temp_c = 50
@@ -44,7 +47,8 @@ def test_it_calibrates_by_itself_tracks_and_reports_its_kind(tmp_path, settings,
         }
         assert rig.mqtt.latest["health"]["tracking"]["miss"] > 0.015
         (stored,) = rig.daemon.state.glob("calibrations/*/calibration.json")
-        assert sixport("report", stored, "-o", tmp_path / "report.html").returncode == 0
+        report = ["report", str(stored), "-o", str(tmp_path / "report.html")]
+        assert CliRunner().invoke(sixport, report).exit_code == 0
         assert f"<dd>{kind}" in (tmp_path / "report.html").read_text()
 
 
@@ -70,7 +74,7 @@ def test_a_five_port_that_prints_lines_is_calibrated_by_hand_from_known_loads(tm
 
 
 def test_internal_loads_with_no_ring_keep_the_connectors_plane(tmp_path, monkeypatch):
-    with Rig(tmp_path, board=Board(BoardConfig(path={}, loads="ringless"))) as rig:
+    with TurnedRig(tmp_path, board=Board(BoardConfig(path={}, loads="ringless"))) as rig:
         mqtt = rig.start(calibration=kit_by_hand(rig, monkeypatch))
         by_hand = Operator(rig, manual=True).follow()["data"]
         rig.board.gains = [1.04, 0.97, 1, 1.02]
@@ -79,6 +83,7 @@ def test_internal_loads_with_no_ring_keep_the_connectors_plane(tmp_path, monkeyp
 
 
 @pytest.mark.parametrize(("detector", "gain"), [(1, 0), (3, 0), (2, 1e4)])
+@pytest.mark.turned
 def test_a_failed_detector_is_named_and_readings_go_on_until_it_is_back(rig, detector, gain):
     mqtt = rig.start(tracking={"interval_s": 0.1})
     rig.board.gains = [gain if number == detector else 1 for number in range(4)]
@@ -94,6 +99,7 @@ def test_a_failed_detector_is_named_and_readings_go_on_until_it_is_back(rig, det
     assert rig.worst_good_error() < 0.01
 
 
+@pytest.mark.turned
 def test_a_source_that_fails_or_an_active_load_blames_no_detector(rig):
     mqtt = rig.start()
     for rig.board.source_on, rig.board.dut in ((False, DEVICE), (True, 1.2j), (True, -1.3)):

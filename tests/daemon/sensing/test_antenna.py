@@ -1,4 +1,4 @@
-"""An antenna, through the simulator and the real daemon, on every output."""
+"""An antenna, through the simulator and the daemon, on every output."""
 
 from statistics import median
 from urllib.request import urlopen
@@ -87,6 +87,7 @@ def test_a_band_or_span_that_is_not_polled_is_advised_against():
     ]
 
 
+@pytest.mark.turned
 def test_a_quantity_that_is_older_than_the_analysis_keeps_its_name(swept_rig):
     tables = {
         "resonance": {},
@@ -102,6 +103,7 @@ def test_a_quantity_that_is_older_than_the_analysis_keeps_its_name(swept_rig):
     assert swept_rig.start(**tables).alarm("high") == "antenna 110, above 100"
 
 
+@pytest.mark.turned
 def test_a_75_ohm_system_reads_its_own_match(new_rig):
     for file in (new_rig.folder / "kit").iterdir():
         file.write_text(file.read_text().replace("z0 = 50", "z0 = 75").replace("R 50", "R 75"))

@@ -1,4 +1,4 @@
-"""Sweeps and their results, through the simulator and the real daemon."""
+"""Sweeps and their results, through the simulator and the daemon."""
 
 import csv
 import json
@@ -48,6 +48,7 @@ def test_nothing_is_published_or_started_until_it_is_configured(swept_rig):
     assert "no [permittivity]" in mqtt.call("references", temp_c=20)["error"]
 
 
+@pytest.mark.turned
 def test_a_sweep_is_the_readings_of_one_pass_in_rising_order(swept_rig):
     mqtt = swept_rig.start(
         sweep={}, measure={"frequencies_hz": [*FREQUENCIES[::-1], 2_900_000_000, 9_000_000_000]}
@@ -119,6 +120,7 @@ def test_a_resonance_its_quantity_and_their_alarms(swept_rig):
 
 
 @pytest.mark.parametrize(("every", "quality"), [(7, 0), (2, Quality.UNLOCKED)])
+@pytest.mark.turned
 def test_flagged_readings_stay_out_of_the_fit_and_too_many_flag_it(swept_rig, every, quality):
     spoilt = FREQUENCIES[::every]
     swept_rig.server.on_request = lambda request: setattr(
@@ -180,6 +182,7 @@ def test_results_stay_current_when_the_fits_are_slower_than_the_sweeps(monkeypat
     assert ([label for label, _ in worker.done], worker.skipped) == ([9], 9)
 
 
+@pytest.mark.turned
 def test_two_reflections_are_placed_and_a_new_fault_raises_an_alarm(swept_rig):
     rig, sound = swept_rig, [(0.83, 0.1), (3.21, -0.4)]
     rig.put_on(cable={"reflections": sound})
@@ -244,6 +247,7 @@ def test_permittivity_from_references_that_ctl_guides_and_the_store_keeps(swept_
     assert (moved["eps_real"], "before a change of fixture" in moved["cause"]) == (None, True)
 
 
+@pytest.mark.turned
 def test_a_reference_is_never_published_and_a_wrong_one_is_never_stored(swept_rig):
     rig, mqtt = swept_rig, swept_rig.start(permittivity={})
     operator = Operator(rig, "references", temp_c=25)
@@ -291,6 +295,7 @@ def test_watch_shows_results(swept_rig):
     assert {row["figure"]: float(row["value"]) for row in rows}["f0_hz"] == pytest.approx(2.31e9, abs=2e6)
 
 
+@pytest.mark.turned
 def test_a_cut_cable_trips_its_alarm_even_if_the_loss_is_overstated(swept_rig):
     swept_rig.put_on(cable={"reflections": [(3, 0.9)], "loss_db_per_m": 0.3})
     tables = {"cable": {"velocity_factor": 0.66, "loss_db_per_m": 1}}
