@@ -6,10 +6,6 @@ from tests.support.rig import RESONATOR, SWEEP
 from tests.support.turned import TurnedRig
 
 
-def pytest_configure(config):
-    config.addinivalue_line("markers", "turned: its rig is that of tests/support/turned.py")
-
-
 def turned_rig_with(folder, calibration):
     with TurnedRig(folder, calibration) as rig:
         yield rig
