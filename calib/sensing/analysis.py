@@ -172,4 +172,6 @@ class Analysis(Generic[Own]):
         else:
             yield from options.doubts(chosen_hz)
 
-    doubts = warnings  # its released name
+    def doubts(self, options: Own, polled_hz: Reals) -> Iterator[str]:
+        """The released name of `warnings`. The daemon calls this one, since a subclass may override it."""
+        return self.warnings(options, polled_hz)

@@ -42,7 +42,7 @@ def _range_of(figure: Figure, polled: Collection[int]) -> tuple[float, float]:
 def _analysis_warnings(settings: Settings, polled: Collection[int]) -> Iterator[str]:
     """Yields the warnings about each analysis's table, and about quantities whose table is never reached."""
     for kind, table in settings.analyses.items():
-        yield from ANALYSES[kind].warnings(table, np.array(sorted(polled), dtype=float))
+        yield from ANALYSES[kind].doubts(table, np.array(sorted(polled), dtype=float))
     for name, quantity in settings.quantities.items():
         lowest, highest = _range_of(_figure(settings, quantity.of), polled)
         if max(quantity.table)[0] < lowest or min(quantity.table)[0] > highest:
