@@ -129,6 +129,10 @@ def _once(key, work):
     return deepcopy(_results[key])
 
 
+def forget_results():
+    _results.clear()
+
+
 def read_standard(path, *options):
     """The daemon reads its kit for every job, and most stories have the very same files in theirs."""
     if not path.is_file():

@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.simulation.stand_ins import forget_results
 from tests.simulation.story import running, simulate
 
 
@@ -13,6 +14,7 @@ def test_no_promise_is_broken(seed):
 
 def test_a_seed_always_tells_the_same_story():
     def told():
+        forget_results()  # or the solver would be asked only once
         with running(5) as story:
             story.tell(6)
             return story.now, story.oracle.counts, [one["re"] for one in story.oracle.latest.values()]

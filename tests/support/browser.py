@@ -20,9 +20,10 @@ _running = ExitStack()
 @cache
 def _window():
     """All pages are tabs of one window, since a new one takes a second of CPU. The first holds it open."""
+    chromium = require("chromium")  # before Playwright starts, which it cannot do twice
     _running.callback(_window.cache_clear)
     playwright = _running.enter_context(sync_playwright())
-    browser = playwright.chromium.launch(executable_path=require("chromium"), args=OFFLINE)
+    browser = playwright.chromium.launch(executable_path=chromium, args=OFFLINE)
     window = _running.enter_context(browser).new_context()
     window.new_page()
     return window

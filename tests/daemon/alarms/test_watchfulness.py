@@ -144,4 +144,4 @@ def test_frequencies_that_trip_one_after_another_are_one_alarm(rig):
         mqtt.fresh(2)
     later = mqtt.state("alarm/antenna", lambda alarm: 1800000000 in alarm["frequencies_hz"])
     assert later["time"] == first["time"]
-    assert rig.daemon.log.count("alarm antenna") <= 3
+    assert 1 <= rig.daemon.log.count("alarm antenna") <= 3
