@@ -14,11 +14,11 @@ A batch of readings goes first to `weigh_detectors`, since dropping a detector c
 `weigh_readings`. The watchers meet in these rules:
 
 - A fault is blamed on one cause. A reading that is clipped, unlocked, weak, out of range or frozen is no
-  evidence of drift, and one that has such a flag already is none of a frozen converter.
+  evidence of drift, unless a wave may have made it weak. Nor is it evidence of a frozen converter.
 - A detector that alone is frozen is dropped like a dead one, and stays out until its values move.
-- Three detectors cannot disagree, so while one is out, the doubts about drift and waves wait.
+- Three detectors cannot disagree, so while one is out, `Disagreement`'s finding waits.
 - Drift and a wave look alike in a reading, but the internal loads see only drift. So either calls for a
-  round, and its verdict goes to every watcher.
+  round. If tracking accepts that round, every watcher is told.
 
 `doubts` is what must outlast a restart. `conditions` names it for the table in `daemon/conditions.py`, from
 which the flags and the alarms follow.
