@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import logging
 import sys
 import threading
 from importlib import import_module
@@ -26,6 +27,8 @@ def load_less() -> None:
     Call it before importing the libraries, which would load 5 MB of these only to leave them unused.
     """
     _load_on_first_use("asyncio")
+    # From Python 3.12, each log record would otherwise ask asyncio for its task, and so load both.
+    vars(logging)["logAsyncioTasks"] = False
     _load_on_first_use("ssl", SSLWantReadError=_NeverRaised, SSLWantWriteError=_NeverRaised)
     if find_spec("_sha256") or find_spec("_sha2"):  # Python's own hashes, which a distribution may leave out
         sys.modules.setdefault("_hashlib", None)  # type: ignore[arg-type]

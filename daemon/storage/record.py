@@ -156,7 +156,7 @@ class RecordFile:
     def _connect(self, mode: str) -> sqlite3.Connection:
         """Opens the file with the URI parameter `mode`. Refuses a format from a newer release."""
         db = sqlite3.connect(
-            f"{self.path.absolute().as_uri()}?{mode}", _BUSY_S, isolation_level=None, uri=True
+            f"{self.path.absolute().as_uri()}?{mode}", timeout=_BUSY_S, isolation_level=None, uri=True
         )
         try:
             db.execute(f"PRAGMA cache_size = {_CACHE_PAGES}")

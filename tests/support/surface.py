@@ -22,7 +22,8 @@ def _is_ours(thing):
 
 def parameters(thing):
     """Such as `(a, b=, *, c)`, or empty for what is not a function or class of ours."""
-    if not (inspect.isroutine(thing) or inspect.isclass(thing)) or not _is_ours(thing):
+    # A cached_property counts as a routine, and from Python 3.13 as one of ours.
+    if not (callable(thing) and (inspect.isroutine(thing) or inspect.isclass(thing)) and _is_ours(thing)):
         return ""
     if inspect.isclass(thing) and issubclass(thing, Enum):
         return ""
