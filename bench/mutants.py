@@ -25,17 +25,25 @@ _LIBRARIES = ["numpy", "paho.mqtt.client", "pydantic_settings", "pytest", "scipy
 _STALE_EDIT = ("NameError", "ImportError", "SyntaxError", "AttributeError")
 
 
+def mutated_texts(mutant: Mutant) -> dict[str, str]:
+    """Returns each edited file's new text, by path. Raises ValueError if an edit no longer fits."""
+    texts: dict[str, str] = {}
+    for path, sound, broken in mutant.edits:
+        text = texts.get(path) or (_ROOT / path).read_text()
+        if text.count(sound) != 1:
+            raise ValueError(f"{path} no longer has {sound!r} just once")
+        texts[path] = text.replace(sound, broken)
+    return texts
+
+
 @contextmanager
 def _mutated_copy(mutant: Mutant) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
         shutil.copy(_ROOT / "pyproject.toml", folder)
         for package in _PACKAGES:
             shutil.copytree(_ROOT / package, Path(folder, package))
-        for path, sound, broken in mutant.edits:
-            text = Path(folder, path).read_text()
-            if text.count(sound) != 1:
-                raise ValueError(f"{path} no longer has {sound!r} just once")
-            Path(folder, path).write_text(text.replace(sound, broken))
+        for path, text in mutated_texts(mutant).items():
+            Path(folder, path).write_text(text)
         yield Path(folder)
 
 

@@ -1,16 +1,33 @@
-"""With any one safeguard taken out of the source, its test fails."""
+"""With any one safeguard taken out of the source, its test fails. `make mutants` runs all of them."""
+
+from pathlib import Path
 
 import pytest
 
-from bench.mutants import failure_of
+from bench.mutants import failure_of, mutated_texts
 from bench.safeguards import MUTANTS
 
 CHEAPEST = MUTANTS["a board is not asked for its ID again"]
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("name", MUTANTS)
-def test_each_mutant_is_caught(name):
+def test_each_mutant_fits_the_source_and_names_a_test(name):
+    for path, text in mutated_texts(MUTANTS[name]).items():
+        compile(text, path, "exec")
+    path, test = MUTANTS[name].caught_by.split("::")
+    assert f"\ndef {test}(" in (Path(__file__).parents[1] / path).read_text()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "name",
+    [
+        "a board is not asked for its ID again",
+        "a switch that sticks inside is not tested",
+        "calibration.plane is ignored",
+    ],
+)
+def test_a_mutant_is_caught(name):
     assert failure_of(MUTANTS[name])
 
 
